@@ -1,0 +1,1 @@
+"""The case file: reading it, checking it and writing it back."""

@@ -1,0 +1,58 @@
+"""The `pharmaflow` command. Verbs import the numerical libraries only once they run."""
+
+import io
+import pkgutil
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from pharmaflow import cli
+from pharmaflow.cli.terminal import say
+from pharmaflow.errors import InputError, SolverError
+from pharmaflow.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+rtd = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Fit and analyse residence time distributions.")
+app.add_typer(rtd, name="rtd")
+
+for module in pkgutil.iter_modules(cli.__path__):
+    if (
+        command := getattr(import_module(f"pharmaflow.cli.{module.name}"), "command", None)
+        if module.name != "main"
+        else None
+    ):
+        (rtd if module.name.startswith("rtd_") else app).command(module.name.removeprefix("rtd_").replace("_", "-"))(
+            command
+        )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"pharmaflow {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Dynamic flowsheets for continuous pharmaceutical manufacturing."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A Windows pipe has no code for "σ" or "≤".
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="pharmaflow")
+    except InputError as error:
+        say(str(error), error=True)
+        sys.exit(2)
+    except SolverError as error:
+        say(str(error), error=True)
+        sys.exit(1)

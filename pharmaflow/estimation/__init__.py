@@ -1,0 +1,1 @@
+"""Fits to tracer tests and to plant data."""

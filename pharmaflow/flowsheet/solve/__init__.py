@@ -1,0 +1,1 @@
+"""The routes from a Pyomo model to a trajectory."""

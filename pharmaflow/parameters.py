@@ -1,0 +1,281 @@
+"""A parameter is declared once: its validation, its error message and its reference entry come from that."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, model_validator
+from pydantic_core import PydanticCustomError, core_schema
+
+from pharmaflow.errors import InputError, Problem, nearest, quoted, suggest
+from pharmaflow.quantities import Quantity, quantity, show
+
+REST = "rest"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Declares a number: `rate: Annotated[Quantity, Measure("kg/h", least=0)]`.
+
+    `unit` gives the dimension and the unit for display; None takes any dimension. Bounds are in SI.
+    A `constant` cannot change during a run. `rest` also takes the word "rest", for shares that sum to one.
+    """
+
+    unit: str | None
+    least: float | None = None
+    above: float | None = None
+    most: float | None = None
+    below: float | None = None
+    constant: bool = False
+    difference: bool = False
+    whole: bool = False
+    rest: bool = False
+
+    def read(self, given: object) -> Any:
+        if self.rest and given == REST:
+            return REST
+        value = quantity(given, self.unit, difference=self.difference)
+        if self.whole and not value.is_integer():
+            raise InputError(f"must be a whole number, not {value:g}")
+        if broken := self.broken_bound(value, value.unit):
+            raise InputError(f"{broken}, but is {show(value, value.unit, 8, difference=self.difference)}")
+        return value
+
+    def broken_bound(self, value: float, unit: str) -> str | None:
+        """The bound that an SI value breaks, in words."""
+
+        def shown(bound: float) -> str:
+            return show(bound, unit, 8, difference=self.difference)
+
+        if self.least is not None and value < self.least:
+            return (
+                "cannot be negative" if shown(self.least).startswith("0 ") else f"must be at least {shown(self.least)}"
+            )
+        if self.above is not None and value <= self.above:
+            return f"must be above {shown(self.above)}"
+        if self.most is not None and value > self.most:
+            return f"must be at most {shown(self.most)}"
+        if self.below is not None and value >= self.below:
+            return f"must be below {shown(self.below)}"
+        return None
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        def validate(given: object) -> Any:
+            try:
+                return self.read(given)
+            except InputError as error:
+                raise _for_pydantic(error) from None
+
+        return core_schema.no_info_plain_validator_function(validate)
+
+
+@dataclass(frozen=True)
+class Label:
+    """Declares text that events may change and that no equation uses, such as a lot's name."""
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Declares a bool, or a Literal of words, that events may change. Equations see 0, 1, 2... in their order."""
+
+    words: tuple[str, ...] = ()
+
+
+Time = Annotated[Quantity, Measure("s", least=0)]
+PositiveTime = Annotated[Quantity, Measure("s", above=0)]
+Period = Annotated[Quantity, Measure("s", above=0, constant=True)]
+Instant = Annotated[Quantity, Measure("s", least=0, constant=True)]
+Mass = Annotated[Quantity, Measure("kg", least=0)]
+MassFlow = Annotated[Quantity, Measure("kg/h", least=0)]
+Fraction = Annotated[Quantity, Measure("%", least=0, most=1)]
+Share = Annotated[Quantity, Measure("%", least=0, most=1, rest=True)]
+Number = Annotated[Quantity, Measure("")]
+Seed = Annotated[Quantity, Measure("", least=0, most=2**53, constant=True, whole=True)]
+Temperature = Annotated[Quantity, Measure("°C", above=0)]
+AnyQuantity = Annotated[Quantity, Measure(None)]
+
+
+class Leaf(NamedTuple):
+    """One value inside a table of parameters, with its declaration if it has one."""
+
+    value: Any
+    kind: Measure | Label | Switch | None
+
+
+class Parameters(BaseModel):
+    """An immutable table of declared parameters. Each field's docstring is its reference entry."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True, coerce_numbers_to_str=True
+    )
+
+    def __init__(self, /, **given: Any) -> None:
+        try:
+            super().__init__(**given)
+        except ValidationError as error:
+            raise InputError(_problems(type(self), error)) from None
+
+    # Without this mark, pydantic would call `__init__` for nested tables and lose their location.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def mistakes(self) -> Iterator[Problem]:
+        """Mistakes that involve several keys. Called once each key is valid by itself."""
+        return iter(())
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _check_together(cls, given: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            made = handler(given)
+            if found := list(made.mistakes()):
+                raise InputError(found)
+        except InputError as error:
+            raise _for_pydantic(error) from None
+        return made
+
+    @classmethod
+    def read(cls, table: object) -> Self:
+        """Validate a table from a case file, listing all its mistakes at once."""
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            raise InputError(_problems(cls, error)) from None
+
+    def as_table(self) -> dict[str, Any]:
+        """The keys that were given, as nested dicts and lists that `read` takes back."""
+        return {name: _plain(getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set}
+
+    def leaves(self) -> dict[str, Leaf]:
+        """Every value by its dotted path, with None for an optional key that is absent."""
+        return dict(_leaves("", self, None))
+
+    def changed(self, values: Mapping[str, Any]) -> Self:
+        """A validated copy with the values at these dotted paths replaced."""
+        table: Any = self.as_table()
+        for path, value in values.items():
+            table = replaced(table, path.split("."), value)
+        return self.read(table)
+
+
+def replaced(table: Any, keys: list[str], value: Any) -> Any:
+    """A copy of nested dicts and lists with one value replaced, or removed if it is None."""
+    if not keys:
+        return value
+    key, *rest = keys
+    if isinstance(table, list):
+        if not (key.isdecimal() and int(key) < len(table)):
+            raise InputError(f"no item {quoted(key)} in a list of {len(table)}; items count from 0")
+        return [replaced(item, rest, value) if index == int(key) else item for index, item in enumerate(table)]
+    table = dict(table) if isinstance(table, Mapping) else {}
+    # A key may itself hold dots, as those of `set` and `outputs` do.
+    for length in range(len(keys), 1, -1):
+        if ".".join(keys[:length]) in table:
+            key, rest = ".".join(keys[:length]), keys[length:]
+            break
+    table[key] = replaced(table.get(key), rest, value)
+    if table[key] is None:
+        del table[key]
+    return table
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one with dotted keys: TOML nests `api.rate = …` unless the key is quoted."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def parts_of(annotation: Any) -> Iterator[Any]:
+    """An annotation and everything nested in it: union members, item types and metadata."""
+    yield annotation
+    for argument in get_args(annotation):
+        yield from parts_of(argument)
+
+
+_KINDS: dict[type, dict[str, Any]] = {}
+
+
+def kinds_of(table: type[Parameters]) -> dict[str, Any]:
+    """The declaration of each field's numbers or text, or None."""
+    if table not in _KINDS:
+        _KINDS[table] = {
+            name: next(
+                (p for p in (*field.metadata, *parts_of(field.annotation)) if isinstance(p, Measure | Label | Switch)),
+                None,
+            )
+            for name, field in table.model_fields.items()
+        }
+    return _KINDS[table]
+
+
+def _leaves(path: str, value: Any, kind: Any) -> Iterator[tuple[str, Leaf]]:
+    prefix = f"{path}." if path else ""
+    if isinstance(value, Parameters):
+        for name, inner in kinds_of(type(value)).items():
+            yield from _leaves(prefix + name, getattr(value, name), inner)
+    elif isinstance(value, Mapping | tuple | list):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _leaves(f"{prefix}{key}", item, kind)
+    else:
+        yield path, Leaf(value, None if isinstance(kind, Measure) and isinstance(value, str) else kind)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Parameters):
+        return value.as_table()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def _for_pydantic(error: InputError) -> PydanticCustomError:
+    return PydanticCustomError("refusal", "refused", {"problems": error.problems})
+
+
+def _keys_at(table: type[Parameters], location: tuple[Any, ...]) -> list[str]:
+    """The keys that are valid in the nested table at `location`."""
+    tables = [table]
+    for key in location:
+        fields = [t.model_fields[key] for t in tables if key in t.model_fields]
+        inner = [p for f in fields for p in parts_of(f.annotation) if isinstance(p, type) and issubclass(p, Parameters)]
+        tables = inner or tables
+    return list(dict.fromkeys(name for t in tables for name in t.model_fields))
+
+
+_EXPECTED = {
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "bool_parsing": "true or false",
+    **dict.fromkeys(["int_type", "int_parsing", "int_from_float"], "a whole number"),
+    **dict.fromkeys(["dict_type", "model_type", "model_attributes_type"], "a table, such as { key = value }"),
+    **dict.fromkeys(["tuple_type", "list_type"], "a list in square brackets"),
+}
+
+
+def _problems(table: type[Parameters], error: ValidationError) -> list[Problem]:
+    problems: list[Problem] = []
+    meant = set()
+    for item in error.errors():
+        location, kind, given = item["loc"], item["type"], item["input"]
+        where = ".".join(str(key) if str(key).isprintable() else quoted(key) for key in location)
+        if kind == "refusal":
+            problems += InputError(item["ctx"]["problems"]).under(where)
+        elif kind == "extra_forbidden":
+            key, valid = str(location[-1]), _keys_at(table, location[:-1])
+            meant.add(".".join([*map(str, location[:-1]), nearest(key, valid) or ""]))
+            problems.append(Problem(where, f"unknown key {quoted(key)}{suggest(key, valid)}"))
+        elif kind == "missing":
+            problems.append(Problem(where, "is missing"))
+        elif kind == "literal_error":
+            words = [word.strip("' ") for word in item["ctx"]["expected"].replace(" or ", ", ").split(",")]
+            problems.append(Problem(where, f"{quoted(given)} is not allowed{suggest(str(given), words)}"))
+        elif kind in _EXPECTED:
+            problems.append(Problem(where, f"expected {_EXPECTED[kind]}, not {quoted(given)}"))
+        else:
+            problems.append(Problem(where, item["msg"].removeprefix("Value error, ")))
+    # A misspelt key is one mistake, not also a missing one.
+    return [problem for problem in problems if not (problem.cause == "is missing" and problem.where in meant)]

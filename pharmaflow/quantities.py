@@ -1,0 +1,231 @@
+"""Numbers with units: text in, SI floats inside, and the user's unit again on the way out.
+
+The number is parsed here and Pint sees only the unit, since Pint reads "1,5" as 15 and evaluates expressions.
+"""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+from pharmaflow.errors import InputError, quoted, suggest
+
+_BASES = {"[mass]": "kg", "[length]": "m", "[time]": "s", "[temperature]": "K", "[substance]": "mol", "[current]": "A"}
+_NAMES = {
+    "": "a plain number or a share",
+    "kg": "a mass",
+    "m": "a length",
+    "s": "a time",
+    "K": "a temperature",
+    "m^3": "a volume",
+    "kg/s": "a mass flow",
+    "m^3/s": "a volume flow",
+    "1/s": "a frequency or speed of rotation",
+    "kg/m^3": "a density",
+}
+_SPELLINGS = {
+    **dict.fromkeys(["rpm", "rev/min", "r/min", "u/min", "tr/min"], "rpm"),
+    **dict.fromkeys(["°c", "° c", "degc", "deg c", "celsius"], "degC"),
+    **dict.fromkeys(["°f", "° f", "degf", "deg f"], "degF"),
+    **dict.fromkeys(["wt%", "wt %", "wt.%", "%w/w", "% w/w", "%(w/w)", "% (w/w)", "%lc", "% lc", "pct"], "%"),
+    **dict.fromkeys(["-", "1", "w/w"], ""),
+}
+# Whole words that mean one thing in a plant in any letter case. "Mg" and "ML" are left as SI has them.
+_WORDS = {
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], "h"),
+    **dict.fromkeys(["min", "mins", "minute", "minutes"], "min"),
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
+    **dict.fromkeys(["kg", "kgs"], "kg"),
+    **dict.fromkeys(["l", "ltr"], "L"),
+    **{"g": "g", "rpm": "rpm", "hz": "Hz", "rev": "turn", "mcg": "ug", "tablets": "count"},
+}
+_COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
+_NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
+_POWER = re.compile(r"\^(?:-?\d(?:\.\d+)?|\(-?\d(?:\.\d+)?\))(?![\d^.])")
+_SUPERSCRIPTS = re.compile("[⁻¹²³⁴⁵⁶⁷⁸⁹]+")
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """The powers of mass, length, time, temperature, amount and current."""
+
+    powers: tuple[float, ...] = (0,) * len(_BASES)
+
+    def __mul__(self, other: "Dimension") -> "Dimension":
+        return Dimension(tuple(a + b for a, b in zip(self.powers, other.powers, strict=True)))
+
+    def __truediv__(self, other: "Dimension") -> "Dimension":
+        return Dimension(tuple(a - b for a, b in zip(self.powers, other.powers, strict=True)))
+
+    @property
+    def si(self) -> str:
+        """The SI unit, such as "kg/s"; empty for a plain number."""
+        terms = [
+            (base if abs(power) == 1 else f"{base}^{abs(power):g}", power)
+            for base, power in zip(_BASES.values(), self.powers, strict=True)
+        ]
+        above = "*".join(term for term, power in terms if power > 0)
+        below = "".join(f"/{term}" for term, power in terms if power < 0)
+        return (above or "1") + below if below else above
+
+    def __str__(self) -> str:
+        return _NAMES.get(self.si, f"a quantity in {self.si}")
+
+
+PLAIN = Dimension()
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A unit of measure: SI value = number × factor + offset. Both conversions take arrays too."""
+
+    text: str
+    dimension: Dimension
+    factor: float
+    offset: float = 0.0
+
+    def to_si(self, number: Any, *, difference: bool = False) -> Any:
+        return number * self.factor + (0.0 if difference else self.offset)
+
+    def from_si(self, value: Any, *, difference: bool = False) -> Any:
+        return (value - (0.0 if difference else self.offset)) / self.factor
+
+
+class Quantity(float):
+    """An SI value that remembers the unit it was given in."""
+
+    __slots__ = ("unit",)
+    unit: str
+
+    def __new__(cls, value: float, unit: str = "") -> Self:
+        made = super().__new__(cls, value)
+        made.unit = unit
+        return made
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Quantity, (float(self), self.unit)
+
+    @property
+    def dimension(self) -> Dimension:
+        return scale(self.unit).dimension
+
+    if TYPE_CHECKING:
+        # Inside a unit's `build`, each quantity stands for its Pyomo parameter, indexed by time.
+        def __getitem__(self, time: float) -> Any: ...
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _tidy(text: str) -> str:
+    text = _SUPERSCRIPTS.sub(lambda found: "^" + found[0], text.replace("º", "°").replace("˚", "°"))
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("⁄", "/")
+    return " ".join(text.split())
+
+
+def _for_pint(unit: str) -> str:
+    text = _tidy(unit)
+    if text.lower() in _SPELLINGS:
+        return _SPELLINGS[text.lower()]
+    text = re.sub(r"[·⋅]|(?<=[a-zA-Z])\.(?=[a-zA-Z])", "*", text).replace("**", "^").replace(" per ", "/")
+    text = re.sub(r"(?<=[a-zA-Z])(-?\d)(?![\w.])", r"^\1", text)
+    text = re.sub(r"°\s?([CcFf])", lambda found: "deg" + found[1].upper(), text)
+    text = re.sub(r"[a-zA-Z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    text = "1" + text if text.startswith("/") else text
+    names_only = re.sub(r"(^|\()1 ?/", r"\1", _POWER.sub("", text))
+    if len(text) > 60 or not re.fullmatch(r"(?:[^\W\d]|[%*/() ])*", names_only):
+        raise InputError(f"{quoted(unit)} is not a unit; give one number and one unit, with no arithmetic")
+    return text.replace("%", " percent ")
+
+
+@lru_cache(maxsize=1024)
+def scale(unit: str) -> Scale:
+    """The unit of measure that `unit` spells. Rotation is counted in turns: 60 rpm is 1 1/s."""
+    text = _for_pint(unit)
+    if not text:
+        return Scale(unit, PLAIN, 1.0)
+    registry = _registry()
+    try:
+        parsed = registry.parse_units(text)
+        zero, one = (registry.Quantity(number, parsed).to_base_units() for number in (0.0, 1.0))
+        powers = dict(parsed.dimensionality)
+    except Exception:  # Pint's parser raises a dozen unrelated types.
+        raise InputError(f"unknown unit {quoted(unit)}{suggest(unit, _COMMON)}") from None
+    if set(powers) - set(_BASES):
+        raise InputError(f"the unit {quoted(unit)} is not one of mass, length, time, temperature, amount or current")
+    turns = (2 * math.pi) ** dict(one.unit_items()).get("radian", 0)
+    factor = float(f"{one.magnitude - zero.magnitude:.12g}") if zero.magnitude else one.magnitude / turns
+    # Pint's chained definitions leave a litre as 0.0010000000000000002 m³.
+    factor = rounded if math.isclose(rounded := float(f"{factor:.10g}"), factor, rel_tol=1e-14) else factor
+    return Scale(unit, Dimension(tuple(powers.get(base, 0) for base in _BASES)), factor, zero.magnitude)
+
+
+def _number(digits: str, whole: str) -> str:
+    """The digits with a decimal point and no grouping."""
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", digits):
+        raise InputError(
+            f"{quoted(whole)} is ambiguous: the comma may mark decimals or thousands; "
+            f"write {digits.replace(',', '.')} or {digits.replace(',', '')}"
+        )
+    if digits.count(",") + digits.count(".") <= 1:
+        return digits.replace(",", ".")
+    for group, point in (",.", ".,"):
+        if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?", digits):
+            return digits.replace(group, "").replace(point, ".")
+    raise InputError(f"{quoted(whole)} does not start with a number")
+
+
+@lru_cache(maxsize=4096)
+def split(text: str) -> tuple[float, str]:
+    """The number and the unit of a quantity's text."""
+    tidy = " ".join(text.replace("−", "-").split())
+    found = _NUMBER.fullmatch(tidy)
+    if not found:
+        if re.match(r"[+-]?(nan|inf)", tidy, re.IGNORECASE):
+            raise InputError(f"{quoted(text)} is not a finite number")
+        raise InputError(f"{quoted(text)} does not start with a number")
+    return float(_number(found[1], text) + (found[2] or "")), found[3]
+
+
+def quantity(given: object, like: str | None = None, *, difference: bool = False) -> Quantity:
+    """Read a quantity such as "1,8 kg/h" as an SI value.
+
+    `like` is any unit of the dimension that is due ("" for a plain number or a share), or None for any.
+    With `difference`, "2 °C" is 2 K.
+    """
+    if isinstance(given, Quantity):
+        value, unit = float(given), given.unit
+    elif isinstance(given, str):
+        number, unit = split(given)
+        value = scale(unit).to_si(number, difference=difference)
+    elif isinstance(given, Real) and not isinstance(given, bool):
+        value, unit = (float(given) if -1e308 < given < 1e308 or given != given else math.inf), ""  # type: ignore[operator]
+    else:
+        example = f'a quantity such as "1 {like}"' if like else "a number"
+        raise InputError(f"expected {example}, not {quoted(given)}")
+    if not math.isfinite(value):
+        raise InputError(f"{quoted(given)} is not a finite number")
+    if like is not None and unit != like and (found := scale(unit).dimension) != (due := scale(like).dimension):
+        if not unit:
+            raise InputError(f'{value:g} has no unit; write it in quotes with one, such as "{value:g} {like}"')
+        shown = show(value, unit) if isinstance(given, Quantity) else given
+        raise InputError(f"{quoted(shown)} is {found}, but {due} is needed" + (f", such as {like}" if like else ""))
+    return Quantity(value, unit)
+
+
+def show(value: float, unit: str, digits: int = 4, *, difference: bool = False) -> str:
+    """An SI value as text in `unit`, which `quantity` reads back."""
+    number = float(f"{scale(unit).from_si(value, difference=difference):.{digits}g}") + 0.0
+    return f"{number:.15g} {unit}".rstrip()
+
+
+def show_time(seconds: float) -> str:
+    """A time in the unit that suits its size."""
+    return show(seconds, "s", 5) if abs(seconds) < 7200 else show(seconds, "h", 5)

@@ -1,0 +1,60 @@
+"""What every verb produces: findings, a summary, tables and the sections of a page."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from pharmaflow.report.chart import Chart
+
+
+@dataclass(frozen=True)
+class Code:
+    """Text shown as it is, in a fixed-width box. With a `caption`, it starts folded."""
+
+    text: str
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """SVG markup of our own making. Its author escapes users' text."""
+
+    svg: str
+
+
+Content = str | pd.DataFrame | Chart | Code | Drawing
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading with paragraphs, tables and charts. Neighbouring `half` charts sit side by side."""
+
+    title: str
+    content: Sequence[Content]
+
+
+@dataclass(frozen=True)
+class Document:
+    """One verb's whole outcome. Sections are made only when a page is asked for."""
+
+    title: str
+    kind: str
+    """What was done, such as "Simulation"."""
+    findings: Sequence[str]
+    """The answer in a few sentences: printed, and first on the page."""
+    summary: Mapping[str, Any]
+    """The verb's own keys of `summary.json`, in SI."""
+    sections: Callable[[], Sequence[Section]]
+    warnings: Sequence[str] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """CSV files by name. The first is the result's `table`."""
+    files: Mapping[str, str] = field(default_factory=dict)
+    """Further text files by name, such as a fitted case."""
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    """The SHA-256 of each input, by its name."""
+    succeeded: bool = True
+    """False for a fit that did not converge or a criterion not met: exit status 1."""
+    plot: Callable[[Sequence[str]], Chart] | None = None
+    """Draws the named tags, for `Result.plot`."""

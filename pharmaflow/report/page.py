@@ -1,0 +1,59 @@
+"""A document as one HTML page that opens offline."""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from pharmaflow.report.chart import Chart
+from pharmaflow.report.document import Code, Content, Document, Drawing
+from pharmaflow.report.summary import plain
+
+MOST_ROWS = 300
+
+
+@cache
+def _plotly_script() -> str:
+    return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+
+
+def _cell(value: Any) -> dict[str, Any]:
+    value = plain(value) if pd.api.types.is_number(value) else value
+    if value is None or value is pd.NaT or value is pd.NA:
+        return {"text": "", "number": True}
+    if isinstance(value, float):
+        return {"text": f"{value:.0f}" if 1e5 <= abs(value) < 1e10 else f"{value:.5g}", "number": True}
+    return {"text": str(value), "number": isinstance(value, int)}
+
+
+def _item(content: Content) -> dict[str, Any]:
+    if isinstance(content, Chart):
+        return {"kind": "chart", "title": content.title, "half": content.half, "figure": plain(content.figure())}
+    if isinstance(content, Code):
+        return {"kind": "code", "text": content.text, "caption": content.caption}
+    if isinstance(content, Drawing):
+        return {"kind": "drawing", "svg": content.svg}
+    if isinstance(content, str):
+        return {"kind": "text", "text": content}
+    rows = [[_cell(value) for value in row] for row in content.head(MOST_ROWS).itertuples(index=False)]
+    columns = [
+        {"text": str(name), "number": all(row[index]["number"] for row in rows)}
+        for index, name in enumerate(content.columns)
+    ]
+    return {"kind": "table", "columns": columns, "rows": rows, "hidden": len(content) - len(rows)}
+
+
+def page(document: Document, versions: Mapping[str, str]) -> str:
+    environment = Environment(
+        loader=PackageLoader("pharmaflow.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    sections = [
+        {"title": section.title, "content": [_item(content) for content in section.content]}
+        for section in document.sections()
+        if len(section.content)
+    ]
+    template = environment.get_template("page.html")
+    return template.render(document=document, sections=sections, versions=versions, plotly=_plotly_script())

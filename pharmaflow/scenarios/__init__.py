@@ -1,0 +1,1 @@
+"""Questions asked of a case: runs, comparisons, tracing, optimisation and studies."""
