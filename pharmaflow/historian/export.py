@@ -1,0 +1,101 @@
+"""A file's tags on the file's own clock, and several files on one."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.historian.options import option
+from pharmaflow.historian.series import Series
+
+DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    """A plant export as it was understood."""
+
+    name: str
+    sha256: str
+    tags: dict[str, Series]
+    origin: pd.Timestamp | None
+    """The earliest stamp, which is time 0. None for elapsed time, which is taken as it stands."""
+    duration: float
+    """The seconds from the first sample to the last."""
+    warnings: tuple[str, ...] = ()
+    dated: bool = True
+    """False where the stamps are times of day with no date; the origin's date then means nothing."""
+    notes: tuple[tuple[int, float | None, str], ...] = ()
+    """Text found among the rows: its row, the time of the sample before it, and its words."""
+    understood: dict[str, str] = field(default_factory=dict)
+    """What was found or assumed about the file's form, such as its separator."""
+
+    def tag(self, name: str) -> Series:
+        """A tag by its whole heading, or by the heading without its unit."""
+        if name in self.tags:
+            return self.tags[name]
+        for spelt in (str, folded):
+            found = [key for key, tag in self.tags.items() if spelt(name) in map(spelt, (key, tag.heading, tag.name))]
+            if len(found) == 1:
+                return self.tags[found[0]]
+            if found:
+                raise InputError(f"{quoted(name)} could be {' or '.join(map(quoted, found))}", source=self.name)
+        raise InputError(f"no tag {quoted(name)}{suggest(name, self.tags)}", source=self.name)
+
+    def shifted(self, seconds: float) -> "Export":
+        """The same samples, counted from an origin this much earlier."""
+        return replace(
+            self,
+            tags={name: tag.shifted(seconds) for name, tag in self.tags.items()},
+            origin=None if self.origin is None else self.origin - pd.Timedelta(seconds=seconds),
+            notes=tuple((row, None if at is None else at + seconds, words) for row, at, words in self.notes),
+        )
+
+
+def folded(name: str) -> str:
+    """A name without the differences that typing makes: letter case, spacing and the form of accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def on_one_clock(exports: Sequence[Export]) -> list[Export]:
+    """The exports with their times counted from the earliest stamp of them all.
+
+    Elapsed time stays as it is. Whatever had to be assumed is added to that export's warnings.
+    """
+    clocked = [export for export in exports if export.origin is not None]
+    if not clocked:
+        return list(exports)
+    dated = {export: pd.Timestamp(export.origin) for export in clocked if export.dated}
+    zoned = [export for export, start in dated.items() if start.tzinfo]
+    plain = [export for export in dated if export not in zoned]
+    if zoned and plain:
+        raise InputError(
+            f"its stamps have no UTC offset, but those of {quoted(zoned[0].name)} do, so the two cannot be lined up; "
+            f'say where it was logged with {option("time_zone")}, such as "Europe/Berlin" or "UTC"',
+            source=plain[0].name,
+        )
+    anchor = min(dated, key=dated.__getitem__) if dated else clocked[0]
+    starts = {export: dated.get(export) or _nearest_day(export, anchor) for export in clocked}
+    origin = min(starts.values())
+    placed = []
+    for export in exports:
+        assumed = []
+        if export not in starts:
+            first = min(starts, key=starts.__getitem__).name
+            assumed = [f"{export.name} counts elapsed time; its time 0 is taken as the earliest stamp of {first}."]
+        else:
+            if not export.dated and export is not anchor:
+                assumed = [f"{export.name} has times of day but no dates; it is put on the day nearest {anchor.name}."]
+            export = replace(export.shifted((starts[export] - origin).total_seconds()), origin=origin)
+        placed.append(replace(export, warnings=(*export.warnings, *assumed)))
+    return placed
+
+
+def _nearest_day(export: Export, anchor: Export) -> pd.Timestamp:
+    """The start of an undated export, on the day that brings its middle closest to the middle of `anchor`."""
+    own, other = pd.Timestamp(export.origin), pd.Timestamp(anchor.origin)
+    start = other.tz_localize(None).normalize() + (own - own.normalize())
+    apart = (other.tz_localize(None) - start) + pd.Timedelta(seconds=(anchor.duration - export.duration) / 2)
+    return (start + round(apart / DAY) * DAY).tz_localize(other.tzinfo, ambiguous=True, nonexistent="shift_forward")
