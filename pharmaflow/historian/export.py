@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import pandas as pd
 
@@ -31,6 +32,8 @@ class Export:
     """Text found among the rows: its row, the time of the sample before it, and its words."""
     understood: dict[str, str] = field(default_factory=dict)
     """What was found or assumed about the file's form, such as its separator."""
+    clock_change: bool = False
+    """True where a repeated hour was counted on with no time zone given, so that later times are off the wall clock."""
 
     def tag(self, name: str) -> Series:
         """A tag by its whole heading, or by the heading without its unit."""
@@ -43,6 +46,10 @@ class Export:
             if found:
                 raise InputError(f"{quoted(name)} could be {' or '.join(map(quoted, found))}", source=self.name)
         raise InputError(f"no tag {quoted(name)}{suggest(name, self.tags)}", source=self.name)
+
+    def resampled(self, period: float | str, by: Literal["hold", "mean", "median"] = "mean") -> "Export":
+        """Every tag at whole multiples of `period`, as `Series.resampled` has it."""
+        return replace(self, tags={name: tag.resampled(period, by) for name, tag in self.tags.items()})
 
     def shifted(self, seconds: float) -> "Export":
         """The same samples, counted from an origin this much earlier."""
@@ -75,6 +82,13 @@ def on_one_clock(exports: Sequence[Export]) -> list[Export]:
             f"its stamps have no UTC offset, but those of {quoted(zoned[0].name)} do, so the two cannot be lined up; "
             f'say where it was logged with {option("time_zone")}, such as "Europe/Berlin" or "UTC"',
             source=plain[0].name,
+        )
+    changed = [export for export in dated if export.clock_change]
+    if changed and len(changed) < len(dated):
+        raise InputError(
+            "its clock goes back for daylight saving, so it can be lined up with the other files only if each "
+            f'has {option("time_zone")}, such as "Europe/Berlin"',
+            source=changed[0].name,
         )
     anchor = min(dated, key=dated.__getitem__) if dated else clocked[0]
     starts = {export: dated.get(export) or _nearest_day(export, anchor) for export in clocked}

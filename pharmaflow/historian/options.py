@@ -50,6 +50,8 @@ class ReadOptions(Parameters):
     """The codes or words of the quality column that mean good."""
     bad_values: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
     """Numbers that stand for a failed reading, such as -9999."""
+    repeats: Literal["last", "mean", "keep"] | None = None
+    """What to do with samples that share a time. By default the last good one stays, or the mean of replicates."""
     resample: Period | None = None
     """Put every tag on a grid of this period."""
     resample_by: Literal["hold", "mean", "median"] | None = None
@@ -120,4 +122,4 @@ def seconds_in(unit: str) -> float | None:
 
 def option(name: str) -> str:
     """An option as a message names it, for users of the command line and of case files alike."""
-    return f"--{name.replace('_', '-')} ({name} in a case or in Python)"
+    return f"--{name.replace('_', '-')} (or the key {name})" if "_" in name else f"--{name}"

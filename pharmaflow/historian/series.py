@@ -15,6 +15,18 @@ MOST_BLOCKS = 20_000_000
 METHODS = ("hold", "mean", "median")
 # A stamp this close below a block's edge, in periods, is on the edge: 0.3 s / 0.1 s is 2.9999999999999996.
 EDGE = 1e-9
+NEARLY = 0.01
+"""Stamps closer than this share of the usual step are nearly repeated."""
+
+
+def usual_step(steps: NDArray[np.float64]) -> float:
+    """The median time between samples, leaving out stamps that are repeated or nearly so; 0 if there is none."""
+    # An uneven stride through a long record, so that no rhythm in it is mistaken for the rule.
+    steps = steps if len(steps) <= 20_000 else steps[(np.arange(10_000) * 0.6180339887 % 1 * len(steps)).astype(int)]
+    steps = steps[steps > 0]
+    if not len(steps):
+        return 0.0
+    return float(np.median(steps[steps > min(NEARLY * np.quantile(steps, 0.75, method="lower"), 0.5)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +37,7 @@ class Series:
     unit: str | None
     """The unit as the file spells it."""
     time: NDArray[np.float64]
-    """Seconds from the export's origin, strictly increasing. After resampling, the start of each block."""
+    """Seconds from the export's origin, strictly increasing unless repeats are kept. Resampled, each block's start."""
     values: NDArray[Any]
     """Floats in the file's own unit, NaN where bad; for a text tag, strings, None where bad."""
     good: NDArray[np.bool_]
@@ -49,7 +61,7 @@ class Series:
     @property
     def period(self) -> float | None:
         """The median time between samples."""
-        return float(np.median(np.diff(self.time))) if len(self.time) > 1 else None
+        return usual_step(np.diff(self.time)) or None
 
     def shifted(self, seconds: float) -> Self:
         centres = None if self.block_centres is None else self.block_centres + seconds

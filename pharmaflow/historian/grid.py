@@ -1,0 +1,83 @@
+"""A file's cells before anything is known of their meaning, and the account kept of reading it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+MOST_COLUMNS = 20_000
+HEAD_ROWS = 500
+"""How far down the header is looked for."""
+
+
+@dataclass
+class Account:
+    """What the reader found and assumed, for the report."""
+
+    understood: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, sentence: str) -> None:
+        if sentence not in self.warnings:
+            self.warnings.append(sentence)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Arrow columns of equal length, in which an empty cell is null. Item 0 is the file's row 1."""
+
+    columns: Sequence[Any]
+    headings: Sequence[str] | None = None
+    """Given only where the format keeps them apart from the cells, which may then be numbers and stamps."""
+    separator: str = ""
+    fields: Sequence[int] = ()
+    """How many fields each of the first rows of a text file has."""
+
+    def head(self, count: int) -> list[tuple[str, ...]]:
+        cells = [[(cell or "").strip() for cell in column[:count].to_pylist()] for column in self.columns]
+        return list(zip(*cells, strict=True))
+
+
+def columns_of(rows: Sequence[Sequence[str]], width: int = 0) -> list[Any]:
+    """Rows of any length as at least `width` columns."""
+    columns = [pa.array([cell or None for cell in cells], pa.string()) for cells in zip_longest(*rows)]
+    return columns + [pa.nulls(len(rows), pa.string())] * (width - len(columns))
+
+
+def is_text(cells: Any) -> bool:
+    return bool(pa.types.is_string(cells.type))
+
+
+def mask(flags: Any) -> np.ndarray:
+    """Arrow's booleans as NumPy's, with False for null."""
+    return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def encoded(cells: Any) -> tuple[np.ndarray, list[str]]:
+    """A column as indices into its distinct texts, trimmed. An empty cell is the text ""."""
+    coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
+    coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+    distinct: dict[str, int] = {}
+    merged = [distinct.setdefault(text.strip(), len(distinct)) for text in coded.dictionary.to_pylist()]
+    return np.array(merged, dtype=np.int32)[coded.indices.to_numpy()], list(distinct)
+
+
+def grouped(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    """The positions of each code, in order."""
+    if count <= 4:
+        return [np.flatnonzero(codes == code) for code in range(count)]
+    # NumPy sorts 16-bit integers by radix, in linear time.
+    order = np.argsort(codes.astype(np.uint16) if count < 2**16 else codes, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some(items: Sequence[str], most: int = 4) -> str:
+    """The first few of a list, and how many more there are."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")

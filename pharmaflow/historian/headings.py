@@ -1,0 +1,87 @@
+"""What headings say: a name, a unit, and the words by which historians mark a column's role."""
+
+import re
+import unicodedata
+
+from pharmaflow.historian.options import seconds_in_word
+
+_BRACKETED = re.compile(r"(.*?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|\{([^{}]*)\})", re.DOTALL)
+_BRACKETS = str.maketrans("（）［］【】", "()[][]")
+_UNITS = re.compile(
+    r"[kmµμun]?(g|l|m|v|a|w|s|n|pa|bar|mol|hz|au)[23]?|[cdm]m[23]?|[kmh]pa|barg|psi[ag]?|rpm|pp[mb]|ph|ntu|abs|a\.u\."
+    r"|deg ?[cf]?|[ckf]|volts?|counts?|pcs|lbs?|kwh|nm|wt|-+|1",
+    re.IGNORECASE,
+)
+_TIME = re.compile(
+    r"(local|utc|sample|event|log|run|test|elapsed|rel|relative|abs|absolute|iptrend|source|e)?"
+    r"(time|timestamp|datetime|dateandtime|date|stamp)(string|stamp|utc|local|elapsed|ms)?"
+    r"|t|ts|tstamp|elapsed|duration|dayfraction.*|(datum)?(uhr)?zeit(stempel|punkt)?|datum|temps|heure|dateheure"
+    r"|horodatage|tiempo|fecha|hora|fechahora|tempo|dataora|ora|tijd|tid|czas|время|дата|时间|時間|時刻|日時|시간"
+)
+_TIME_INSIDE = re.compile(r"(?<![a-z])(time|timestamp|zeit|temps|tiempo|elapsed)(?![a-z])|^t[ _]?\d+$")
+_LOT = re.compile(r"(^|[^a-z])(lot|batch)[ _.-]?(id|no\.?|nr\.?|number|name|code|#)?$|^charge(nnummer|nnr\.?)$")
+
+
+def cleaned(text: str) -> str:
+    """A name on one line, with single spaces, composed accents and no terminal colour codes."""
+    return " ".join(unicodedata.normalize("NFC", re.sub(r"\x1b\[[\d;]*m|[\u200b\ufeff]", "", text)).split())
+
+
+def split_heading(heading: str) -> tuple[str, str | None]:
+    """The name and the unit in brackets at its end."""
+    found = _BRACKETED.fullmatch(heading.translate(_BRACKETS)) if len(heading) < 300 else None
+    if not found or not found[1]:
+        return heading, None
+    unit = (found[2] or found[3] or found[4] or "").strip()
+    # "Level[2]" is an item of an array.
+    if unit.isdecimal() and heading[len(found[1])] != " ":
+        return heading, None
+    return heading[: len(found[1])], unit or None
+
+
+def unbracketed(cell: str) -> str:
+    cell = cell.translate(_BRACKETS)
+    return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
+
+
+def key(name: str) -> str:
+    """A name in lower case, as letters and digits only."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def is_unit(text: str) -> bool:
+    """Whether text looks like a unit of measure, or like a date's pattern."""
+    plain = unicodedata.normalize("NFKC", text)
+    if unbracketed(plain) != plain or seconds_in_word(plain) or re.search(r"(?i)hh:mm|mm:ss|yyyy", plain):
+        return True
+    parts = re.split(r"\s?[/*·]\s?", plain)
+    known = [bool(_UNITS.fullmatch(part) or seconds_in_word(part)) for part in parts]
+    return len(plain) <= 16 and (bool(re.search("[%°‰]", plain)) or known[-1] or (len(parts) > 1 and known[0]))
+
+
+def time_unit_in(name: str) -> tuple[str, str | None]:
+    """The name and the unit of a time column that is headed like "time_s", "t / min", "Time in h" or "Minutes"."""
+    found = re.fullmatch(r"(.*?)(?:(?:\s+in\s+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z]))([A-Za-z]+))", name[:200])
+    if found and seconds_in_word(found[2]):
+        return found[1], found[2]
+    return ("time", name) if seconds_in_word(name) and (len(name) > 1 or name == "s") else (name, None)
+
+
+def names_time(heading: str) -> bool:
+    """Whether a heading is a word for time, and nothing more."""
+    name, unit = split_heading(heading)
+    if key(name) in ("t", "ts") and unit and not seconds_in_word(unit) and unit != "-":
+        return False
+    return bool(_TIME.fullmatch(key(time_unit_in(name)[0])))
+
+
+def mentions_time(heading: str) -> bool:
+    """Whether a heading might be that of a time column, like "FT101 Time" or "t2"."""
+    name, unit = split_heading(heading)
+    if unit and (seconds_in_word(unit) is None and unit != "-") and is_unit(unit):
+        return names_time(heading)
+    return names_time(heading) or bool(_TIME_INSIDE.search(time_unit_in(name)[0].casefold()))
+
+
+def names_lot(name: str) -> bool:
+    return bool(_LOT.search(name.casefold()))

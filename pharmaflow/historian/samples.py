@@ -1,0 +1,194 @@
+"""One tag's cells as a Series: good told from bad, in order of time, with one sample at each."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pharmaflow.errors import quoted
+from pharmaflow.historian.grid import Account, counted, some
+from pharmaflow.historian.headings import key, names_lot
+from pharmaflow.historian.numbers import Numbers, is_fault
+from pharmaflow.historian.options import ReadOptions, option
+from pharmaflow.historian.quality import Flags
+from pharmaflow.historian.series import NEARLY, Series, usual_step
+
+EMPTY = "empty cell"
+# Instruments write 9.9e37 or the largest single-precision number for an overload.
+OVERLOAD = 1e30
+SENTINELS = (-9999.0, -999.0, -999.25, -99999.0, -32768.0, 9999.0, 99999.0, 32767.0, 65535.0)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One tag's rows, oldest first."""
+
+    name: str
+    heading: str
+    unit: str | None
+    time: np.ndarray
+    numbers: Numbers
+    texts: Callable[[], np.ndarray]
+    flags: Sequence[Flags]
+    shares_rows: bool
+    """True in a wide table, where an empty cell may only mean that the row is another tag's."""
+    typed_text: bool
+    """True where the historian itself stores the tag as text."""
+
+
+@dataclass
+class Sampler:
+    options: ReadOptions
+    account: Account
+    _repeats: Counter[str] = field(default_factory=Counter)
+    _conflicts: dict[str, Counter[str]] = field(default_factory=dict)
+
+    def series(self, cells: Cells, *, as_text: bool) -> Series:
+        faults: Counter[str] = Counter()
+        good = cells.numbers.filled.copy()
+
+        def fail(rows: np.ndarray, reason: str) -> None:
+            if count := int(np.count_nonzero(rows & good)):
+                faults[reason] += count
+                good[rows] = False
+
+        for flags in cells.flags:
+            _fail_by_code(flags.codes, flags.reasons, good, faults)
+        as_text = as_text or (names_lot(cells.name) and not cells.unit) or self._is_worded(cells)
+        if as_text:
+            values, unit = cells.texts(), cells.unit
+            if cells.numbers.odd is not None:
+                reasons = [word if is_fault(word) else "" for word in cells.numbers.words]
+                _fail_by_code(cells.numbers.odd + 1, ["", *reasons], good, faults)
+        else:
+            values, unit = cells.numbers.values, self._fail_words(cells, good, faults)
+            for number in self.options.bad_values:
+                fail(values == number, f"{number:g}")
+            self._check_extremes(cells.name, values, good, fail)
+        time, kept = cells.time, cells.numbers.filled
+        if not kept.all():
+            kept = kept | (_missed(time, kept) & (not as_text) if cells.shares_rows else True)
+            faults[EMPTY] += int(np.count_nonzero(kept & ~cells.numbers.filled))
+            time, values, good = time[kept], values[kept], good[kept]
+        if not good.all():
+            values = np.where(good, values, None if as_text else np.nan)  # type: ignore[arg-type]
+        empty = len(cells.time) - len(time)
+        return Series(
+            cells.name, unit, *self._ordered(cells.name, time, values, good), cells.heading, dict(+faults), empty
+        )
+
+    def _is_worded(self, cells: Cells) -> bool:
+        """Whether a tag is text: most of its cells are words, and not words for a failed reading."""
+        numbers = cells.numbers
+        if numbers.odd is None:
+            return False
+        codes, counts = np.unique(numbers.odd[numbers.filled & np.isnan(numbers.values)], return_counts=True)
+        worded = sum(count for code, count in zip(codes, counts, strict=True) if not is_fault(numbers.words[code]))
+        numeric = int(np.count_nonzero(~np.isnan(numbers.values)))
+        # A few words repeated among many different numbers are an instrument's states.
+        varied = worded > numeric and len(np.unique(numbers.values[~np.isnan(numbers.values)])) > 2 * len(codes)
+        if worded > numeric > 0 and not varied:
+            self.account.warn(
+                f"{quoted(cells.name)} was read as text, though {counted(numeric, 'cell')} held a number."
+            )
+        return bool(worded > numeric and not varied)
+
+    def _fail_words(self, cells: Cells, good: np.ndarray, faults: Counter[str]) -> str | None:
+        """Mark the words among the numbers, and numbers in another unit, as bad. Returns the tag's unit."""
+        numbers, unit = cells.numbers, cells.unit
+        if numbers.odd is None:
+            return unit
+        _fail_by_code(np.where(np.isnan(numbers.values), numbers.odd + 1, 0), ["", *numbers.words], good, faults)
+        if any(numbers.units):
+            typed: Counter[str] = Counter()
+            for text, count in zip(("", *numbers.units), np.bincount(numbers.odd[good] + 1), strict=False):
+                typed[text] += count
+            unit = unit or max(typed, key=typed.__getitem__, default="") or None
+            same = (key(unit or ""), "%" in (unit or ""))
+            others = ["" if not text or (key(text), "%" in text) == same else f"in {text}" for text in numbers.units]
+            _fail_by_code(numbers.odd + 1, ["", *others], good, faults)
+        return unit
+
+    def _check_extremes(
+        self, name: str, values: np.ndarray, good: np.ndarray, fail: Callable[[np.ndarray, str], None]
+    ) -> None:
+        for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)) if len(values) else ():
+            if abs(extreme) >= OVERLOAD:
+                fail(np.abs(values) >= OVERLOAD, "overload")
+            elif extreme in SENTINELS and (good & (values == extreme)).any():
+                others = values[good & (values != extreme)]
+                if not len(others) or np.abs(others).max() < abs(extreme) / 2:
+                    self.account.warn(
+                        f"{quoted(name)} holds {extreme:g}, which was counted as good; if it stands for a failed "
+                        f"reading, list it in {option('bad_values')}."
+                    )
+
+    def _ordered(
+        self, name: str, time: np.ndarray, values: np.ndarray, good: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        steps = np.diff(time)
+        if len(steps) and steps.min() < 0:
+            order = np.argsort(time, kind="stable")
+            time, values, good = time[order], values[order], good[order]
+            steps = np.diff(time)
+        if not len(steps) or steps.min() > (near := min(NEARLY * usual_step(steps), 0.5)):
+            return time, values, good
+        if self.options.repeats == "keep":
+            return time, values, good
+        copies = (steps <= near) & ((values[1:] == values[:-1]) | ~(good[1:] | good[:-1]))
+        starts = np.flatnonzero(np.append(True, (steps > 0) & ~copies))
+        # The last good sample at each time, or a bad one if there is no other.
+        last = np.maximum(np.maximum.reduceat(np.where(good, np.arange(len(time)), -1), starts), starts)
+        merged = values[last]
+        differing = int(np.count_nonzero((steps == 0) & ~copies))
+        if values.dtype != object and self._averages(values, starts, differing):
+            with np.errstate(invalid="ignore"):
+                merged = np.add.reduceat(np.where(good, values, 0), starts) / np.add.reduceat(good * 1, starts)
+            self._conflicts.setdefault("their mean", Counter())[name] += differing
+        elif differing:
+            self._conflicts.setdefault("the last good one", Counter())[name] += differing
+        self._repeats[name] += int(np.count_nonzero(copies))
+        return time[starts], merged, good[last]
+
+    def _averages(self, values: np.ndarray, starts: np.ndarray, differing: int) -> bool:
+        if self.options.repeats or not differing:
+            return self.options.repeats == "mean" and bool(differing)
+        # Replicates and a coarse clock repeat most times. So does a trend drawn in steps, but it repeats values too.
+        in_steps = np.count_nonzero(values[starts[1:]] == values[starts[1:] - 1]) > 0.9 * (len(starts) - 1)
+        return differing >= len(starts) / 2 and not in_steps
+
+    def finish(self) -> None:
+        """Say what was merged."""
+        if repeats := +self._repeats:
+            self.account.warn(
+                "Samples that repeat the one before, in value and exactly or nearly in time, were counted once: "
+                f"{_by_tag(repeats)}."
+            )
+        for kept, counts in self._conflicts.items():
+            self.account.warn(
+                f"Some samples share a time but differ in value, and {kept} was kept: {_by_tag(counts)}. "
+                f"See {option('repeats')}; if the stamps are coarser than the logging, give {option('period')}."
+            )
+
+
+def _by_tag(counts: Counter[str]) -> str:
+    return some([f"{count:,} of {quoted(name)}" for name, count in counts.items()])
+
+
+def _fail_by_code(codes: np.ndarray, reasons: Sequence[str], good: np.ndarray, faults: Counter[str]) -> None:
+    failed = np.array([bool(reason) for reason in reasons])[codes] & good
+    for code, count in zip(*np.unique(codes[failed], return_counts=True), strict=True):
+        faults[reasons[code]] += int(count)
+    good[failed] = False
+
+
+def _missed(time: np.ndarray, filled: np.ndarray) -> np.ndarray:
+    """The empty cells of a wide table where a sample was due: the tag fills most rows, and has no sample near."""
+    logged = np.sort(time[filled])
+    if len(logged) <= max(1, (len(time) + 1) / 2) or not (steps := np.diff(logged)).any():
+        return np.zeros(len(time), dtype=bool)
+    missed, at = ~filled, time[~filled]
+    after = np.searchsorted(logged, at).clip(1, len(logged) - 1)
+    missed[~filled] = np.minimum(np.abs(at - logged[after - 1]), np.abs(logged[after] - at)) > 0.75 * usual_step(steps)
+    return missed
