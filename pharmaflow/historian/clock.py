@@ -109,7 +109,8 @@ class ClockReader:
         if any("fraction" in spelling.spans for spelling in stamps.spellings):
             return True
         known = stamps.seconds[~np.isnan(stamps.seconds)]
-        if min(known[0], known[-1]) < 3600 and np.abs(np.diff(known)).max(initial=0) < DAY / 2 or known.max() > DAY:
+        from_zero = min(known[0], known[-1]) < 3600 and np.abs(np.diff(known)).max(initial=0) < DAY / 2
+        if from_zero or known.max() > DAY:
             raise InputError(
                 f"times such as {quoted(column.sample[-1])} are ambiguous: they may be hours and minutes, or minutes "
                 f"and seconds; give {option('time_unit')} as h or min",

@@ -60,10 +60,10 @@ def _sniffed(lines: list[str], options: ReadOptions) -> str:
 
     def score(separator: str) -> int:
         rows = [_rows(line, separator)[0] for line in sample]
-        if separator != NO_SEPARATOR and all(len(row) < 2 for row in rows):
-            return -1
-        cells = (cell.strip() for row in rows for cell in row)
-        return sum(len(cell) for cell in cells if kind_of(cell) in (Kind.NUMBER, Kind.STAMP))
+        if separator == NO_SEPARATOR:
+            return sum(len(cell) for (cell, *_) in rows if kind_of(cell.strip()) is Kind.NUMBER)
+        cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
+        return sum(len(cell) for cell in cells if kind_of(cell) in (Kind.NUMBER, Kind.STAMP)) if cells else -1
 
     best = max(_NAMES, key=score)
     return "," if best == NO_SEPARATOR and _two_whole_columns(lines, options) else best
@@ -74,7 +74,7 @@ def _two_whole_columns(lines: list[str], options: ReadOptions) -> bool:
     pairs = {at: found for at, line in enumerate(lines) if (found := re.fullmatch(r"(-?\d+),[\d.]+", line.strip()))}
     if not pairs or options.decimal == ",":
         return False
-    above = [line for line in lines[: min(pairs)] if kind_of(line.strip()) is Kind.TEXT]
+    above = [line for line in lines[: min(pairs)] if line.strip()]
     if any("," in line for line in above[-2:]):
         return True
     firsts = [int(found[1]) for found in pairs.values()]

@@ -22,11 +22,12 @@ def gaps(tag: Series) -> list[Stretch]:
     time = tag.time[tag.good]
     steps = np.diff(time)
     long = np.flatnonzero(steps > GAP_STEPS * (usual_step(steps) or np.inf))
-    around = (long[:, None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 1)).clip(0, len(steps) - 1)
     # A laboratory samples the tail of a test more sparsely than its peak; that is no gap.
-    if len(long) and len(steps) > 2 * NEIGHBOURS:
-        usual = np.where(around == long[:, None], usual_step(steps), steps[around])
-        long = long[steps[long] > GAP_STEPS * np.median(usual, axis=1)]
+    if len(long):
+        padded = np.pad(steps, NEIGHBOURS, constant_values=usual_step(steps))
+        windows = np.lib.stride_tricks.sliding_window_view(padded, NEIGHBOURS)
+        before, after = np.median(windows[long], axis=1), np.median(windows[long + NEIGHBOURS + 1], axis=1)
+        long = long[steps[long] > GAP_STEPS * np.maximum(before, after)]
     return list(map(Stretch, time[long].tolist(), time[long + 1].tolist()))
 
 

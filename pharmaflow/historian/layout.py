@@ -36,6 +36,10 @@ class Block:
     either: bool = False
     """True where the value columns are one for each type, so that a row fills only one."""
 
+    def columns(self) -> list[Column]:
+        flags = [column for listed in self.flags.values() for column, _ in listed]
+        return [column for column in (*self.timing, *self.values, *flags, self.names, self.units) if column]
+
 
 def find_blocks(table: Table, times: TimeColumns, options: ReadOptions, account: Account) -> list[Block]:
     timings = times.paired() if options.layout in (None, "paired") and options.period is None else []
@@ -51,13 +55,7 @@ def find_blocks(table: Table, times: TimeColumns, options: ReadOptions, account:
         long = None if options.layout == "wide" else _long(timing, others, options.layout == "long", account)
         blocks = [long or _wide(timing, others, account)]
     account.understood["Layout"] = "paired columns" if timings else "long" if blocks[0].names else "wide"
-    used = {
-        column.index
-        for block in blocks
-        for column in (*block.timing, *block.values, block.names, block.units)
-        + tuple(flag for flags in block.flags.values() for flag, _ in flags)
-        if column
-    }
+    used = {column.index for block in blocks for column in block.columns()}
     if unused := [column for column in table.columns if column.index not in used]:
         account.understood["Columns not used"] = some([quoted(column.label) for column in unused], 12)
     lost = [c for c in unused if not times.spare(c) and c.key not in QUALITY_KEYS and c.kind is not Kind.EMPTY]

@@ -107,14 +107,14 @@ class NumberReader:
         if doubtful is None or self._given:
             return usual
         used = doubtful[-4]
-        if self._shown == {used} or (used == "." and not self._shown):
+        if (self._shown == {used} and self._separator != used) or (used == "." and not self._shown):
             return used
         proof = rf"^\s*[+-]?((0|\d{{4,}})\{used}\d+|\d+\{used}(\d{{1,2}}|\d{{4,}}))\s*$"
         if pc.any(pc.match_substring_regex(column.cells, proof)).as_py():
             return used
-        if not self._shown and self._separator == ";":
+        if self._shown == {used} or (not self._shown and self._separator == ";"):
             self._account.warn(
-                f"{quoted(doubtful)} was read with a decimal comma, as is usual beside semicolons; "
+                f"In {quoted(column.label)}, {quoted(doubtful)} was read with a decimal comma; "
                 f"if the comma marks thousands, give {option('decimal')}."
             )
             return used

@@ -37,8 +37,10 @@ class Flags:
 def _code(text: str) -> int | None:
     if re.fullmatch(r"0x[\da-f]{1,16}", text):
         return int(text, 16)
-    found = re.fullmatch(r"(-?\d{1,18})([.,]0*)?", text)
-    return int(found[1]) if found else None
+    if not re.fullmatch(r"[+-]?\d{1,18}([.,]\d*)?(e[+-]?\d\d?)?", text):
+        return None
+    number = float(text.replace(",", "."))
+    return int(number) if number.is_integer() else None
 
 
 def looks_like_quality(column: Column, *, by_codes: bool) -> bool:

@@ -113,10 +113,11 @@ class Sampler:
     def _check_extremes(
         self, name: str, values: np.ndarray, good: np.ndarray, fail: Callable[[np.ndarray, str], None]
     ) -> None:
-        for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)) if len(values) else ():
-            if abs(extreme) >= OVERLOAD:
-                fail(np.abs(values) >= OVERLOAD, "overload")
-            elif extreme in SENTINELS and (good & (values == extreme)).any():
+        low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
+        if max(-low, high) >= OVERLOAD:
+            fail(np.abs(values) >= OVERLOAD, "overload")
+        for extreme in (low, high):
+            if extreme in SENTINELS and (good & (values == extreme)).any():
                 others = values[good & (values != extreme)]
                 if not len(others) or np.abs(others).max() < abs(extreme) / 2:
                     self.account.warn(

@@ -23,7 +23,7 @@ _REFUSED = {
     rb"%PDF": "is a PDF; export the data as CSV or as a workbook",
 }
 _REFUSED_TEXT = {
-    rb"(?i)\s*<(\?xml|!doctype|html|table|meta|head)": "is a web page or XML; open it in a spreadsheet and save it as CSV",
+    rb"(?i)\s*<(\?xml|!doctype|html|table|meta|head)": "is a web page or XML; save it as CSV from a spreadsheet",
     rb'\s*(\[\s*)?\{\s*"': "is JSON; export the data as CSV, or load it into a DataFrame",
 }
 

@@ -38,8 +38,8 @@ _HALF = r"(?:\s?(?P<half>[ap])\.?\s?m\b\.?)?"
 _TIMES = [
     re.compile(pattern + _HALF + _ZONE, re.IGNORECASE)
     for pattern in (
-        r"(?P<before>[上下]午|午[前後]|오[전후])?\s?(?<!0)(?P<hour>0{1,4}):(?P<minute>00?)(?::(?P<second>00?))?"
-        r"(?:[.,:](?P<fraction>0+))?(?!0)",
+        r"(?P<before>[上下]午|午[前後]|오[전후])?\s?(?:(?<=0000):)?(?<!0)(?P<hour>^0{3,4}|00?):(?P<minute>00?)"
+        r"(?::(?P<second>00?))?(?:[.,:](?P<fraction>0+))?(?!0)",
         r"(?<=0[\sT_-])(?P<hour>00?)(?P<mark>[.h-])(?P<minute>00)[.m-](?P<second>00)(?:[.,](?P<fraction>0+))?(?!0)(?<=.{14})",
         r"(?<=^0{8})[\sT_-]?(?P<hour>00)(?P<minute>00)(?P<second>00)(?:[.,](?P<fraction>0+))?(?!0)",
     )

@@ -183,7 +183,7 @@ def _header(grid: Grid, given: int | None, account: Account) -> tuple[list[str],
             if named.count(headings[index]) > 1:
                 headings[index] = group if key(headings[index]) == "value" else f"{group} {headings[index]}".strip()
     for below in range(at + 1, min(at + 5, len(rows))):
-        if body.holds(rows[below]) and body.worded(rows[below]) < len(body.used) / 2:
+        if body.holds(rows[below]):
             break
         if _lists_units(rows[below], body, headed=True):
             account.understood["Units"] = f"row {below + 1}"

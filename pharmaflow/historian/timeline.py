@@ -121,7 +121,7 @@ def _offsets_in(zone: str, day: int, seconds: np.ndarray, rows: np.ndarray) -> n
     either = offsets(summer=True), offsets(summer=False)
     first, second = np.maximum(*either), np.minimum(*either)
     if (skipped := np.isnan(first)).any():
-        cause = f"{local[skipped.argmax()]} never came in {zone}, where the clocks went forward; check {option('time_zone')}"
+        cause = f"{local[skipped.argmax()]} was skipped by the clocks in {zone}; check {option('time_zone')}"
         raise InputError(cause, where=f"row {rows[skipped.argmax()]}")
     twice = np.flatnonzero(first != second)
     for night in np.split(twice, np.flatnonzero(np.abs(np.diff(seconds[twice])) > DAY) + 1) if len(twice) else []:
@@ -149,7 +149,7 @@ def _second_pass(seconds: np.ndarray) -> np.ndarray | None:
 
 def _is_changeover(stamp: pd.Timestamp) -> bool:
     """Clocks change early on a Sunday in spring or autumn."""
-    return stamp.dayofweek == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 3
+    return stamp.day_of_week == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 3
 
 
 def _repair_clock_change(runs: Sequence[Run], day: int, first_row: int, account: Account) -> bool:

@@ -78,8 +78,7 @@ class TimeColumns:
             after = np.array([*firsts[1:], len(columns)]) - lasts - 1
             before = np.array(firsts) - [-1, *lasts[:-1]] - 1
             sizes = after if after[-1] else before
-            alike = len({re.sub(r"\d", "", t[0].key)[-4:] for t in timings}) == 1
-            if sizes.all() and (forced or alike or timings[0][0].kind is Kind.STAMP or self._uneven(timings)):
+            if sizes.all() and (forced or timings[0][0].kind is Kind.STAMP or self._belong_together(timings)):
                 return timings
         if forced and len(columns) % 2:
             raise InputError(
@@ -87,11 +86,20 @@ class TimeColumns:
             )
         return [(column,) for column in columns[::2]] if forced else []
 
-    def _uneven(self, timings: list[Timing]) -> bool:
-        """Whether numeric time columns are alternate, as pairs are, under headings that differ."""
-        places = [self._table.columns.index(timing[0]) for timing in timings]
-        alternate = places == list(range(0, len(self._table.columns), 2))
-        return alternate and len({names_time(timing[0].heading) for timing in timings}) == 1
+    def _belong_together(self, timings: list[Timing]) -> bool:
+        """Whether numeric columns are each tag's own time, and not one clock beside, say, a residence time."""
+        clocks = [timing[0] for timing in timings]
+        if len({re.sub(r"\d", "", clock.key) for clock in clocks}) == 1:
+            return True
+        words = {c: set(re.findall(r"[^\W_]+", c.name.casefold())) for c in self._table.columns}
+        shared = set.intersection(*(words[clock] for clock in clocks))
+        beside = [[words[c] for c in words if abs(c.index - clock.index) == 1] for clock in clocks]
+        if all(
+            any((words[clock] - shared) & near for near in nears) for clock, nears in zip(clocks, beside, strict=True)
+        ):
+            return True
+        # Only a tag's own time column goes on where the first has ended.
+        return any(clock.cells.null_count < clocks[0].cells.null_count for clock in clocks)
 
     def single(self) -> Timing:
         """The one time column of a wide or long table."""
