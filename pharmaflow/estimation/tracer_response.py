@@ -4,10 +4,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pharmaflow.estimation.tracer_curves import Curve
 from pharmaflow.estimation.tracer_inlet import dose
-from pharmaflow.rtd.base import RTD, Array
+from pharmaflow.rtd.base import RTD, Array, Spectrum
 from pharmaflow.rtd.tanks import Tanks
 
 _MOST_GRID_POINTS = 4096
@@ -40,7 +41,7 @@ class Response:
         self._basis = np.linalg.qr(self._columns)[0]
         self._unexplained = self._without_baseline(self.values * self._weights)
 
-    def _blocks(self, time: Array, most: int | None) -> Array:
+    def _blocks(self, time: Array, most: int | None) -> NDArray[np.intp]:
         """The first sample of each block. Most blocks go where the signal moves."""
         if most is None or len(time) <= most:
             return np.arange(len(time))
@@ -55,7 +56,7 @@ class Response:
         return column - self._basis @ (self._basis.T @ column)
 
     @cached_property
-    def _inlet(self) -> tuple[Array, Array]:
+    def _inlet(self) -> tuple[Array, Spectrum]:
         """An even grid of times, and the spectrum of the inlet on it."""
         inlet = self.dose
         assert inlet is not None

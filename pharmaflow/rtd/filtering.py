@@ -43,5 +43,5 @@ def fluctuations(rtd: RTD, values: ArrayLike, period: float) -> Fluctuations:
     before = 2 * np.abs(np.fft.rfft(record)[1:] / len(record)) ** 2
     if len(record) % 2 == 0:
         before[-1] /= 2
-    frequency = np.fft.rfftfreq(len(record), period)[1:]
+    frequency = np.arange(1, len(before) + 1) / (len(record) * period)
     return Fluctuations(frequency, before, before * filterability(rtd, frequency) ** 2)

@@ -68,7 +68,7 @@ class Series(RTD):
         for index, part in enumerate(self.parts):
             others = (other.atoms for other in self.parts[:index] + self.parts[index + 1 :])
             if _spread_share(part) > 1e-12:
-                ways += [(part, time, share) for time, share in reduce(crossed, others, ((0.0, 1.0),))]
+                ways += [(part, time, share) for time, share in reduce(crossed, others)]
         return ways
 
     @cached_property

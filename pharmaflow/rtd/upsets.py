@@ -1,6 +1,7 @@
 """How much of an upset at the inlet reaches the outlet (Hurley 2022, §4.3; Engisch and Muzzio 2016, Fig. 15)."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from pharmaflow.rtd.base import RTD, Array, require
 _CELL_MASS = 2e-3
 
 
+@lru_cache(maxsize=32)
 def outline(rtd: RTD) -> tuple[Array, Array]:
     """Times that resolve the whole distribution, closer together where more leaves, and F at each."""
     spread = (rtd.mean - rtd.delay) or rtd.mean or 1.0
