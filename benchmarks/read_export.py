@@ -72,7 +72,8 @@ def main() -> None:
                 raise SystemExit(f"{form}: {samples:,} good samples were read")
             ratio = ours / theirs
             print(
-                f"{ROWS:,} rows, {form}: {ours:.2f} s, pandas {theirs:.2f} s, ratio {ratio:.2f}; {verdict(ratio, MOST_RATIO)}"
+                f"{ROWS:,} rows, {form}: {ours:.2f} s, pandas {theirs:.2f} s, "
+                f"ratio {ratio:.2f}; {verdict(ratio, MOST_RATIO)}"
             )
         write(path, 10 * ROWS, "clock stamps")
         growth = best(historian.read, path) / ours

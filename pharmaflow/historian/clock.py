@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.grid import Account, is_text
-from pharmaflow.historian.headings import time_unit_in
+from pharmaflow.historian.headings import PARTS, time_unit_in
 from pharmaflow.historian.numbers import NumberReader
 from pharmaflow.historian.options import CLOCK_UNITS, ReadOptions, option, seconds_in, seconds_in_word
 from pharmaflow.historian.stamps import DAY, Stamps, read_stamps
@@ -49,6 +49,8 @@ class ClockReader:
         compact = first.sample and all(re.fullmatch(r"(19|20)\d{12}", cell) for cell in first.sample)
         if pa.types.is_timestamp(first.cells.type) and not more:
             return _typed(first.cells)
+        if first.kind is not Kind.STAMP and more:
+            return self._in_parts(columns)
         if first.kind is not Kind.STAMP and not compact:
             return self._counted(first)
         stamps = self._stamps(first)
@@ -62,6 +64,21 @@ class ClockReader:
                 seconds = stamps.seconds + np.nan_to_num(self.numbers(column).values) / 1000
                 stamps = Stamps(stamps.days, seconds, stamps.offset, stamps.spellings)
         return self._undated(first, stamps) if np.isnan(stamps.days).all() else self._dated(first, stamps)
+
+    def _in_parts(self, columns: tuple[Column, ...]) -> Clock:
+        parts = {PARTS.get(column.key, column.key): self.numbers(column).values for column in columns}
+        if "date" in parts:
+            days, seconds = parts["date"] - SERIAL_OF_1970, np.round(parts["time"] * DAY, 3)
+        else:
+            seconds = parts["hour"] * 3600 + parts["minute"] * 60 + parts.get("second", 0)
+            if not {"year", "month", "day"} <= parts.keys():
+                return Clock(seconds, "times of day", cycle=DAY)
+            years = parts["year"] + 2000 * (parts["year"] < 100)
+            dates = pd.to_datetime({"year": years, "month": parts["month"], "day": parts["day"]}, errors="coerce")
+            days = ((dates - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
+        if np.isnan(days).all():
+            raise _no_times(columns[0])
+        return self._dated(columns[0], Stamps(days, seconds, np.full(len(days), np.nan), []))
 
     def _stamps(self, column: Column) -> Stamps:
         cells = column.cells if is_text(column.cells) else column.cells.cast(pa.string())
@@ -98,6 +115,13 @@ class ClockReader:
         )
         restarts = np.abs(np.diff(seconds[~np.isnan(seconds)])).max(initial=0) > cycle / 2
         if elapsed or np.nanmax(seconds) > cycle or (cycle < DAY and not restarts):
+            return Clock(seconds, "elapsed time")
+        # A stopwatch starts near zero far more often than a logger starts just after midnight.
+        if np.nanmin(seconds) < 600 and not restarts and all(s.afternoon is None for s in stamps.spellings):
+            if np.nanmin(seconds) > 0:
+                self.account.warn(
+                    f"Times such as {quoted(column.sample[0])} were taken as elapsed time, and not as times of day."
+                )
             return Clock(seconds, "elapsed time")
         return Clock(seconds, "times of day", cycle=cycle)
 

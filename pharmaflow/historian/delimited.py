@@ -84,7 +84,8 @@ def _two_whole_columns(lines: list[str], options: ReadOptions) -> bool:
 def _tabbed(text: bytes, lines: list[str]) -> bytes:
     """Columns that are set apart by spaces, with tabs in their place."""
     valued = [line.strip() for line in lines if re.search(r"\d", line)]
-    padded = all(kind_of(cell) is not Kind.TEXT for line in valued[-5:] for cell in re.split(r"\s{2,}", line))
+    cells = [cell for line in valued[-5:] for cell in re.split(r"\s{2,}", line)]
+    padded = all(kind_of(cell) is not Kind.TEXT or not re.search(r"\d\S* | \S*\d", cell) for cell in cells)
     gap = rb"[ \t]{2,}|\t" if padded else rb'("[^"\n]*")|[ \t]+(?![ \t(\[]|[AaPp][Mm]\b)'
     text = re.sub(rb"(?m)^#?[ \t]+", b"", text)
     return re.sub(gap, b"\t" if padded else lambda found: found[1] or b"\t", text)
@@ -151,7 +152,7 @@ def _bulk(text: Any, separator: str, width: int, above: int, *, quotes: bool) ->
         # Arrow numbers the rows that it sets aside only when it runs on one thread.
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=evenly, block_size=4 << 20),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=evenly, block_size=2 << 20),
             pyarrow.csv.ParseOptions(
                 delimiter=separator,
                 newlines_in_values=quotes,

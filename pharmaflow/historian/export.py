@@ -24,7 +24,7 @@ class Export:
     origin: pd.Timestamp | None
     """The earliest stamp, which is time 0. None for elapsed time, which is taken as it stands."""
     duration: float
-    """The seconds from the first sample to the last."""
+    """The seconds from the earliest time to the latest."""
     warnings: tuple[str, ...] = ()
     dated: bool = True
     """False where the stamps are times of day with no date; the origin's date then means nothing."""

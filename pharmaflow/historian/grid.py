@@ -1,13 +1,15 @@
 """A file's cells before anything is known of their meaning, and the account kept of reading it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import zip_longest
-from typing import Any
+from itertools import accumulate, zip_longest
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+T = TypeVar("T")
 MOST_COLUMNS = 20_000
 HEAD_ROWS = 500
 """How far down the header is looked for."""
@@ -54,6 +56,23 @@ def is_text(cells: Any) -> bool:
 def mask(flags: Any) -> np.ndarray:
     """Arrow's booleans as NumPy's, with False for null."""
     return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def each_chunk(work: Callable[[Any, int], T], cells: Any) -> list[T]:
+    """`work` on each chunk of a column and the index of its first cell. Arrow's kernels run side by side."""
+    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+    firsts = accumulate(map(len, chunks), initial=0)
+    if len(cells) < 100_000:
+        return list(map(work, chunks, firsts))
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, chunks, firsts))
+
+
+def translated(chunk: Any, table: bytes) -> Any:
+    """A chunk of text with its bytes replaced through a table, all at once."""
+    valid, offsets, data = chunk.buffers()
+    changed = pa.py_buffer(data.to_pybytes().translate(table) if data else b"")
+    return pa.Array.from_buffers(pa.string(), len(chunk), [valid, offsets, changed], offset=chunk.offset)
 
 
 def encoded(cells: Any) -> tuple[np.ndarray, list[str]]:

@@ -19,6 +19,13 @@ _TIME = re.compile(
     r"|horodatage|tiempo|fecha|hora|fechahora|tempo|dataora|ora|tijd|tid|czas|время|дата|时间|時間|時刻|日時|시간"
 )
 _TIME_INSIDE = re.compile(r"(?<![a-z])(time|timestamp|zeit|temps|tiempo|elapsed)(?![a-z])|^t[ _]?\d+$")
+PARTS = {
+    **{word: word for word in ("year", "month", "day", "hour", "minute", "second")},
+    **dict.fromkeys(["h", "hh", "hr", "hours"], "hour"),
+    **dict.fromkeys(["min", "minutes"], "minute"),
+    **dict.fromkeys(["s", "ss", "sec", "seconds"], "second"),
+}
+"""The headings of a time that is spread over several columns."""
 _LOT = re.compile(r"(^|[^a-z])(lot|batch)[ _.-]?(id|no\.?|nr\.?|number|name|code|#)?$|^charge(nnummer|nnr\.?)$")
 
 

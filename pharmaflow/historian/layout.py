@@ -18,6 +18,7 @@ _NAME_KEYS = ("name", "variable", "signal", "point", "item", "parameter", "chann
 _VALUE_KEYS = ("value", "varvalue", "iptrendvalue", "tagvalue", "val", "wert", "messwert", "valeur", "valor", "reading")
 _TYPED_VALUE_KEYS = ("floatvalue", "intvalue", "stringvalue", "datevalue", "vvalue", "valuestring")
 _UNIT_KEYS = ("unit", "units", "uom", "engunits", "engunit", "ipengunits", "einheit", "unitsabbreviation")
+_STATE = re.compile("mode|state|phase|step|operator|comment|note|event")
 _FLAG_SUFFIX = re.compile(r"(?i)(.*?)[\s._:/-]*(quality|validity|status|(?<=[._ ])q)")
 
 
@@ -102,7 +103,8 @@ def _wide(timing: Timing, columns: list[Column], account: Account) -> Block:
             owners = [by_key[stem]] if stem in by_key else []
         else:
             owners = [value for value in values if since < value.index < column.index] or values
-        if owners and looks_like_quality(column, by_codes=role in ("quality", "validity")):
+        coded = role in ("quality", "validity") or all(owner.key in _VALUE_KEYS for owner in owners)
+        if owners and looks_like_quality(column, by_codes=coded):
             flags |= {owner: [(column, role)] for owner in owners}
             since = column.index
         elif owners:
@@ -122,10 +124,11 @@ def _long(timing: Timing, columns: list[Column], forced: bool, account: Account)
     numeric = [column for column in rest if column.kind is Kind.NUMBER]
     names = next(iter(headed(*_TAG_KEYS)), None)
     if names is None and values:
-        names = next((c for c in headed(*_NAME_KEYS) if len(set(c.sample)) < len(c.sample) or qualities), None)
+        marked = qualities or values[0].key in ("iptrendvalue", "varvalue", "tagvalue")
+        names = next((c for c in headed(*_NAME_KEYS) if len(set(c.sample)) < len(c.sample) or marked), None)
     if names is None:
         alone = len(values or numeric) == 1
-        texts = [c for c in rest if c.kind is Kind.TEXT and not names_lot(c.name)]
+        texts = [c for c in rest if c.kind is Kind.TEXT and not names_lot(c.name) and not _STATE.search(c.key)]
         texts += [c for c in headed("id", *_NAME_KEYS) if c.kind is Kind.NUMBER]
         names = next((c for c in texts if _tells_rows_apart(c, timing, alone=alone)), None)
         if names is None and forced:
@@ -157,8 +160,5 @@ def _tells_rows_apart(column: Column, timing: Timing, *, alone: bool) -> bool:
         distinct = len(np.unique(stamps))
         if distinct < 0.75 * len(codes) and len(np.unique(stamps * len(texts) + codes)) > 1.3 * distinct:
             return True
-    return (
-        alone
-        and len(codes) >= 3 * len(texts)
-        and np.count_nonzero(np.diff(codes)) > max(len(codes) / 5, 2 * len(texts))
-    )
+    switches = int(np.count_nonzero(np.diff(codes)))
+    return alone and len(codes) >= 3 * len(texts) and switches > max(len(codes) / 5, 2 * len(texts))

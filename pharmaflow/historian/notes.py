@@ -1,10 +1,12 @@
 """The rows of a table that are not samples: notes, totals, repeated headers, and values with no time."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
+from pharmaflow.historian.clock import Clock
 from pharmaflow.historian.grid import Account, counted, some
 from pharmaflow.historian.headings import key
 from pharmaflow.historian.layout import Block
@@ -41,25 +43,42 @@ def sample_rows(table: Table, block: Block, numbers: NumberReader, account: Acco
     return valued
 
 
-def find_notes(table: Table, timed: np.ndarray, account: Account) -> list[tuple[int, str]]:
+def without_footer(table: Table, block: Block, clock: Clock) -> Clock:
+    """The clock without a last row that has a time out of step and no values: a dated footer, or a row cut short."""
+    rows = np.flatnonzero(~np.isnan(clock.seconds[-1000:]))[-20:] + max(len(table) - 1000, 0)
+    if len(rows) < 3 or any(column.cells[int(rows[-1])].is_valid for column in block.values):
+        return clock
+    *steps, last = np.diff(clock.seconds[rows])
+    if min(*steps, 0) * 3 <= last <= max(*steps, 0) * 3:
+        return clock
+    seconds = clock.seconds.copy()
+    seconds[rows[-1]] = np.nan
+    return replace(clock, seconds=seconds)
+
+
+def find_notes(table: Table, times: np.ndarray, account: Account) -> list[tuple[int, str]]:
     """The index and the words of each row that holds something but has no time."""
+    timed = ~np.isnan(times)
     if timed.all():
         return []
     rows = np.flatnonzero(~timed & table.filled())
     header = [key(column.heading) for column in table.columns]
-    notes, valued = [], []
+    notes: list[tuple[int, str]] = []
+    valued = []
     for row, cells in zip(rows[:MOST_NOTES], table.rows(rows[:MOST_NOTES]), strict=True):
         words, keys = [cell for cell in cells if cell], [key(cell) for cell in cells]
-        if not words or keys == header or words[0].startswith(("$RT_", "```")):
+        # A header that comes again under a title of its own, and times that start again, are another tag's.
+        titled = keys == header and notes and notes[-1][0] >= row - 2 and _starts_again(times, row)
+        if not words or (keys == header and not titled) or words[0].startswith(("$RT_", "```")):
             continue
         heads = len(words) > 1 and all(kind_of(word) is Kind.TEXT for word in words) and set(keys) & set(header) - {""}
         if heads and timed[row:].any():
             raise InputError(
-                "another table starts here, under other headings; give each table a file of its own",
+                "another table starts here; give each table a file of its own",
                 where=f"row {table.first_row + row}",
             )
         notes.append((int(row), " ".join(words)))
-        if len(words) > len(cells) / 2 and any(kind_of(word) is Kind.NUMBER for word in words):
+        if len(words) >= len(cells) / 2 and any(kind_of(word) is Kind.NUMBER for word in words):
             valued.append(notes[-1])
     if len(valued) > 10 and len(valued) * len(rows) / min(len(rows), MOST_NOTES) > np.count_nonzero(timed) / 4:
         raise InputError(
@@ -73,3 +92,8 @@ def find_notes(table: Table, timed: np.ndarray, account: Account) -> list[tuple[
         what = "with no time that can be read, some holding numbers," if valued else "of notes"
         account.warn(f"{counted(count, 'row')} {what} {'was' if count == 1 else 'were'} set aside: {some(shown, 3)}.")
     return notes
+
+
+def _starts_again(times: np.ndarray, row: int) -> bool:
+    above, below = (part[~np.isnan(part)] for part in (times[:row], times[row:]))
+    return bool(len(above) and len(below) and above.min() <= below[0] <= above.max() and below[0] != above[-1])

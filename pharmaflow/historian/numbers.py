@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.grid import Account, encoded, is_text, mask
+from pharmaflow.historian.grid import Account, each_chunk, encoded, is_text, mask, translated
 from pharmaflow.historian.headings import is_unit
 from pharmaflow.historian.options import option
 
@@ -28,12 +28,13 @@ _NUMBER = re.compile(
     re.ASCII,
 )
 _FAULT = re.compile(
-    r"[<>#?*].*|\[-?\d+\].*|[-–—.]+|\(?(null|none|nil)\)?|n[./]? ?[ad]\.?|nat|[+-]?(nan|inf|infinity|∞|1\.#\w+)"
+    r"[<>?*].*|#(?!\d).*|\[-?\d+\].*|[-–—.]+|\(?(null|none|nil)\)?|n[./]? ?[ad]\.?|nat|[+-]?(nan|inf|infinity|∞|1\.#\w+)"
     r"|.*\b(bad|error|err|fail|failed|failure|fault|time ?out|timed out|invalid|shutdown|no (good )?data|no result"
     r"|no sample|no value|missing|offline|off-line|(over|under|out of) ?(range|flow)|scan off|intf shut|pt created"
     r"|configure|not connect(ed)?|out of serv(ice)?|unit down|doubtful|uncertain|not found|lod|loq)\b.*",
     re.IGNORECASE,
 )
+_SWAP = bytes.maketrans(b".,", b",.")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -175,28 +176,20 @@ def _typed(cells: Any) -> Numbers:
 
 def _plain(cells: Any, mark: str) -> np.ndarray:
     """The cells that are nothing but a number with this mark; NaN elsewhere."""
-    values, done = np.empty(len(cells)), 0
-    # Chunk by chunk, so that one word slows only its own neighbourhood.
-    for chunk in cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]:
-        chunk = _marks_swapped(chunk) if mark == "," else chunk
+    values = np.empty(len(cells))
+
+    def fill(chunk: Any, first: int) -> None:
+        chunk = translated(chunk, _SWAP) if mark == "," else chunk
         try:
             numbers = chunk.cast(pa.float64())
         except pa.ArrowInvalid:
             chunk = pc.ascii_trim_whitespace(chunk)
             plain = pc.match_substring_regex(chunk, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$")
             numbers = pc.if_else(plain, chunk, None).cast(pa.float64())
-        values[done : done + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
-        done += len(chunk)
+        values[first : first + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
+
+    each_chunk(fill, cells)
     return values
-
-
-_SWAP = bytes.maketrans(b".,", b",.")
-
-
-def _marks_swapped(chunk: Any) -> Any:
-    valid, offsets, data = chunk.buffers()
-    swapped = pa.py_buffer(data.to_pybytes().translate(_SWAP) if data else b"")
-    return pa.Array.from_buffers(pa.string(), len(chunk), [valid, offsets, swapped], offset=chunk.offset)
 
 
 def _value(found: re.Match[str], mark: str) -> float:

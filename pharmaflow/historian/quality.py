@@ -23,7 +23,7 @@ _GOOD_WORD = re.compile(r"(good|ok|okay|valid|normal|gut|bon)(?![a-z]).*|good.*|
 _BAD_WORD = re.compile(r"(bad|uncertain|suspect|questionable|stale|schlecht).*|false|no|nok|b|u")
 # OPC DA sets the top two bits of the low byte for good; Ignition follows it.
 _OPC_GOOD = range(192, 256)
-_USUAL_CODES = {0, 1, 4, 8, 12, 16, 20, 24, 28, 32, 64, 68, 80, 84, 88, 133, 192, 216}
+_USUAL_CODES = {0, 1, 2, 4, 5, 6, 8, 12, 16, 20, 24, 28, 32, 64, 68, 80, 84, 88, 133, 192, 216}
 
 
 @dataclass(frozen=True)

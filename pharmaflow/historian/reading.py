@@ -17,13 +17,14 @@ from pharmaflow.historian.export import Export, folded
 from pharmaflow.historian.grid import Account, Grid, counted, encoded, grouped, some
 from pharmaflow.historian.headings import cleaned, split_heading
 from pharmaflow.historian.layout import Block, find_blocks
-from pharmaflow.historian.notes import find_notes, sample_rows
+from pharmaflow.historian.notes import find_notes, sample_rows, without_footer
 from pharmaflow.historian.numbers import NumberReader, Numbers
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.quality import Flags, read_flags
 from pharmaflow.historian.samples import EMPTY, Cells, Sampler
 from pharmaflow.historian.series import Series
 from pharmaflow.historian.source import file_grid, frame_grid
+from pharmaflow.historian.stamps import DAY
 from pharmaflow.historian.table import Column, find_table
 from pharmaflow.historian.timeline import Run, align
 from pharmaflow.historian.timing import TimeColumns
@@ -70,8 +71,9 @@ class _Reading:
         row_times = np.full(len(self.table), np.nan)
         for *_, run in reversed(runs):
             row_times[_as_slice(run.rows)] = run.seconds
-        notes = find_notes(self.table, ~np.isnan(row_times), self.account)
+        notes = find_notes(self.table, row_times, self.account)
         self._check_order([run for *_, run in runs])
+        self._check_leaps([run for *_, run in runs])
         tags = self._tags([cells for block, tag, run in runs for cells in self._cells(block, tag, run)])
         spans = [(tag.time[0], tag.time[-1]) for tag in tags.values() if len(tag.time)]
         if not spans:
@@ -82,7 +84,7 @@ class _Reading:
             sha256,
             tags,
             line.origin,
-            float(np.ptp(spans)),
+            float(np.ptp(spans) if line.origin is None else np.max(spans)),
             tuple(self.account.warnings),
             line.dated,
             tuple(
@@ -101,6 +103,7 @@ class _Reading:
             self.account.understood["Time"] = clock.description
         else:
             clock = ClockReader(self.table, self.numbers, self.options, self.account)(block.timing)
+            clock = without_footer(self.table, block, clock)
             columns = some([quoted(column.label) for each in self.blocks for column in each.timing])
             self.account.understood["Time"] = f"{clock.description}, from {columns}"
             self._check_placed(block, clock)
@@ -143,6 +146,20 @@ class _Reading:
                 "the rows were sorted by time."
             )
 
+    def _check_leaps(self, runs: list[Run]) -> None:
+        """A clock that was not yet set, or a mistyped year, moves the origin of every other sample."""
+        for run in runs:
+            if len(run.rows) > 3 and (span := np.ptp(run.seconds)) > 20 * DAY:
+                order = np.argsort(run.seconds, kind="stable")
+                steps = np.diff(run.seconds[order])
+                if steps.max() > 0.9 * span:
+                    rows = self.table.first_row + run.rows[order[steps.argmax() :][:2]]
+                    self.account.warn(
+                        f"Time leaps by {steps.max() / DAY:,.0f} days from row {rows[0]} to row {rows[1]}; "
+                        "check those stamps."
+                    )
+                    return
+
     def _cells(self, block: Block, tag: str, run: Run) -> Iterator[Cells]:
         rows = _as_slice(run.rows)
         for columns in [block.values] if block.either else [[column] for column in block.values]:
@@ -173,7 +190,7 @@ class _Reading:
             numbers = read[column]
             nulls = [code for code, word in enumerate(numbers.words) if word.lower().strip("()\\") in ("null", "n")]
             null = np.isin(numbers.odd, nulls) if numbers.odd is not None else np.False_
-            return np.count_nonzero(~np.isnan(numbers.values)), np.count_nonzero(numbers.filled & ~null)
+            return int(np.sum(~np.isnan(numbers.values))), int(np.sum(numbers.filled & ~null))
 
         best = max(columns, key=merit)
         numbers = read[best]

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,12 @@ _REFUSED_TEXT = {
 def file_grid(path: Path, options: ReadOptions, account: Account) -> tuple[Grid, str]:
     """The cells of a file, and its SHA-256."""
     content = _content(path)
+    with ThreadPoolExecutor(1) as pool:
+        digest = pool.submit(hashlib.sha256, content)
+        return _content_grid(content, options, account), digest.result().hexdigest()
+
+
+def _content_grid(content: bytes, options: ReadOptions, account: Account) -> Grid:
     _refuse(content, _REFUSED)
     is_workbook = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if is_workbook:
@@ -45,7 +52,7 @@ def file_grid(path: Path, options: ReadOptions, account: Account) -> tuple[Grid,
         grid = _unfolded(delimited_grid(text, options, account), options, account)
     if options.sheet is not None and not is_workbook:
         account.warn(f"The file is not a workbook, so it has no sheet {quoted(options.sheet)}; all of it was read.")
-    return grid, hashlib.sha256(content).hexdigest()
+    return grid
 
 
 def frame_grid(frame: pd.DataFrame, account: Account) -> tuple[Grid, str]:

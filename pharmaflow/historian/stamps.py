@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.grid import Account, grouped
+from pharmaflow.historian.grid import Account, each_chunk, grouped, translated
 from pharmaflow.historian.options import option
 from pharmaflow.historian.spelling import SHAPE, Span, Spelling, spelling_of_shape
 
@@ -97,7 +97,7 @@ def read_stamps(
     cells: Any, first_row: int, order: str | None, account: Account, serials: Callable[[], np.ndarray | None]
 ) -> Stamps:
     """`serials` may give each row's days since 1970 from another column, to settle day against month."""
-    shapes = _shapes(cells)
+    shapes = [shape for found in each_chunk(_shapes, cells) for shape in found]
 
     def gathered(field: Callable[[_Shape], Any], among: list[_Shape]) -> np.ndarray:
         values = np.full(len(cells), np.nan)
@@ -159,16 +159,13 @@ def _settled(
     return readings
 
 
-def _shapes(cells: Any) -> list[_Shape]:
+def _shapes(cells: Any, first: int) -> list[_Shape]:
+    """The shapes in one chunk of a column, whose first cell is in row `first`."""
     cells = cells.fill_null("") if cells.null_count else cells
-    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    _, offsets, data = cells.buffers()
-    if not data:
+    if not len(cells) or not (data := cells.buffers()[2]):
         return []
-    masked = pa.py_buffer(data.to_pybytes().translate(SHAPE))
-    coded = pa.Array.from_buffers(pa.binary(), len(cells), [None, offsets, masked], offset=cells.offset)
-    coded = coded.dictionary_encode()
-    starts = np.frombuffer(offsets, np.int32)[cells.offset : cells.offset + len(cells)]
+    coded = translated(cells, SHAPE).view(pa.binary()).dictionary_encode()
+    starts = np.frombuffer(cells.buffers()[1], np.int32)[cells.offset : cells.offset + len(cells)]
     text = np.frombuffer(data, np.uint8)
     shapes = coded.dictionary.to_pylist()
     found = []
@@ -176,7 +173,8 @@ def _shapes(cells: Any) -> list[_Shape]:
         if spelling := spelling_of_shape(shape):
             windows = np.lib.stride_tricks.sliding_window_view(text, len(shape))
             if len(shapes) == 1:
-                found.append(_Shape(spelling, slice(None), windows[starts[0] :: len(shape)][: len(cells)]))
+                every = windows[starts[0] :: len(shape)][: len(cells)]
+                found.append(_Shape(spelling, slice(first, first + len(cells)), every))
             else:
-                found.append(_Shape(spelling, rows, windows[starts[rows]]))
+                found.append(_Shape(spelling, first + rows, windows[starts[rows]]))
     return found

@@ -22,6 +22,8 @@ from pharmaflow.historian.spelling import spelling_of
 
 Row = Sequence[str]
 SAMPLED = 100
+_DESCRIPTIONS = ("description", "descriptor", "desc", "comment", "beschreibung")
+_TAG_CODE = re.compile(r"\S*\d\S*")
 
 
 class Kind(Enum):
@@ -60,6 +62,11 @@ class Column:
     def label(self) -> str:
         return self.heading or f"column {self.index + 1}"
 
+    @property
+    def title(self) -> str:
+        """The name and the unit, wherever the unit was written."""
+        return f"{self.name} [{self.unit}]" if self.unit and self.name else self.name
+
     @cached_property
     def key(self) -> str:
         return key(self.name)
@@ -70,8 +77,8 @@ class Column:
         cells = self.cells.drop_null() if self.cells.null_count > len(self.cells) / 2 else self.cells
         # An uneven stride, so that the tags of a long table are all met.
         spread = (np.arange(SAMPLED) * 0.6180339887 % 1 * len(cells)).astype(int)
-        rows = np.unique([*range(min(SAMPLED, len(cells))), *spread]) if len(cells) else []
-        return [text for row in rows if (value := cells[int(row)].as_py()) is not None and (text := str(value).strip())]
+        rows = sorted({*range(min(SAMPLED, len(cells))), *spread.tolist()}) if len(cells) else []
+        return [text for row in rows if (value := cells[row].as_py()) is not None and (text := str(value).strip())]
 
     @cached_property
     def kind(self) -> Kind:
@@ -117,7 +124,7 @@ def find_table(grid: Grid, options: ReadOptions, account: Account) -> Table:
     for index, (heading, cells) in enumerate(zip(headings, grid.columns, strict=True)):
         name, unit = split_heading(heading)
         below = unbracketed(units[index]) if units and key(units[index]) not in ("unit", "units") else ""
-        column = Column(index, heading, name, unit or below or None, cells[start:])
+        column = Column(index, heading, name, unit or (None if "--" in below else below) or None, cells[start:])
         if heading or column.kind is not Kind.EMPTY:
             columns.append(column)
     if all(column.kind is Kind.EMPTY for column in columns):
@@ -185,7 +192,7 @@ def _header(grid: Grid, given: int | None, account: Account) -> tuple[list[str],
     for below in range(at + 1, min(at + 5, len(rows))):
         if body.holds(rows[below]):
             break
-        if _lists_units(rows[below], body, headed=True):
+        if _lists_units(rows[below], rows[at], body):
             account.understood["Units"] = f"row {below + 1}"
             return headings, [cleaned(cell) for cell in rows[below]], below + 1
     return headings, None, at + 1
@@ -201,15 +208,21 @@ def _header_row(rows: list[tuple[str, ...]], body: _Body) -> int:
         if full and any(map(names_time, rows[at])) and not any(any(map(names_time, r)) for r in rows[:first]):
             return at
     candidates = [at for at in range(first) if body.could_head(rows[at])]
-    names = [at for at in candidates if at == candidates[0] or not _lists_units(rows[at], body, headed=False)]
+    names = candidates[:1]
+    for at in candidates[1:]:
+        if key(rows[at][0]) not in _DESCRIPTIONS and not _lists_units(rows[at], rows[names[-1]], body):
+            names.append(at)
     if not names:
         return -1
 
-    def merit(at: int) -> tuple[bool, bool, int, int]:
+    def merit(at: int) -> tuple[bool, bool, int, bool, int]:
         cells = [rows[at][used] for used in body.used]
         labelled = any(cell.endswith(":") for cell in cells) or Kind.STAMP in map(kind_of, cells)
         near = sum(any(row) for row in rows[at + 1 : first]) <= 4
-        return near and not labelled, any(map(mentions_time, cells)) and body.worded(rows[at]) > 1, _spread(cells), at
+        timed = any(map(mentions_time, cells)) and body.worded(rows[at]) > 1
+        # Historians put a tag's code above its description.
+        coded = key(cells[0]) in ("", "tag", "tagname", "name") and all(map(_TAG_CODE.fullmatch, cells[1:]))
+        return near and not labelled, timed, _spread(cells), coded, at
 
     best = max(names, key=merit)
     # In a file with no header, "Interval,30" is a detail of the export.
@@ -222,17 +235,22 @@ def _spread(cells: Row) -> int:
     return 1 + sum(map(bool, cells[1:]))
 
 
-def _lists_units(row: Row, body: _Body, *, headed: bool) -> bool:
+def _lists_units(row: Row, header: Row, body: _Body) -> bool:
     cells = [row[at] for at in body.used if row[at]]
-    if not cells or any(kind_of(cell) is Kind.STAMP or (names_time(cell) and not is_unit(cell)) for cell in cells):
+    clocks = [cell for cell in cells if names_time(cell) and not is_unit(cell) and cell != "TS"]
+    if not cells or clocks or Kind.STAMP in map(kind_of, cells):
         return False
     if key(cells[0]) in ("unit", "units", "engunits", "einheit"):
         return True
-    words = [cell for cell in cells if kind_of(cell) is Kind.TEXT]
-    if words and sum(map(is_unit, words)) >= len(cells) / 2:
+    headed = any(map(mentions_time, header))
+    # "Seconds, Signal" is a header, unless it stands below one.
+    units = [
+        cell for cell in cells if kind_of(cell) is Kind.TEXT and is_unit(cell) and (headed or not names_time(cell))
+    ]
+    if units and len(units) >= len(cells) / (3 if headed else 2):
         return True
-    unlabelled = not row[body.used[0]] and len(words) == len(cells) == len(body.used) - 1
-    return headed and unlabelled and all(len(word) <= 8 and not is_fault(word) for word in words)
+    unlabelled = not row[body.used[0]] and body.worded(row) == len(cells) == len(body.used) - 1
+    return headed and unlabelled and all(len(cell) <= 8 and not is_fault(cell) for cell in cells)
 
 
 def _check_width(grid: Grid, header: int) -> None:

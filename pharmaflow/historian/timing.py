@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
+from pharmaflow.historian.export import folded
 from pharmaflow.historian.grid import Account, some
-from pharmaflow.historian.headings import mentions_time, names_time
+from pharmaflow.historian.headings import PARTS, mentions_time, names_lot, names_time
 from pharmaflow.historian.numbers import NumberReader
 from pharmaflow.historian.options import ReadOptions, option, seconds_in_word
 from pharmaflow.historian.spelling import spelling_of
@@ -25,8 +26,13 @@ class TimeColumns:
         self._headed = any(column.heading for column in table.columns)
         self.stamped = self._stamped()
 
+    def _is_stamps(self, column: Column) -> bool:
+        """A lot's name may look like a date."""
+        wanted = {folded(column.name), folded(column.heading)} & set(map(folded, self._options.text))
+        return column.kind is Kind.STAMP and not wanted and not names_lot(column.name)
+
     def _stamped(self) -> list[Timing]:
-        columns = [c for c in self._table.columns if c.kind is Kind.STAMP and c.key != "datevalue"]
+        columns = [c for c in self._table.columns if self._is_stamps(c) and c.key != "datevalue"]
         by_place = {column.index: column for column in self._table.columns}
         found: list[Timing] = []
         for date in [column for column in columns if _holds(column) == "date"]:
@@ -51,7 +57,7 @@ class TimeColumns:
             return False
         steps = self._steps(column)
         up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-        return up + down > len(steps) / 5 and min(up, down) <= (up + down) / 8
+        return bool(up + down > len(steps) / 5 and min(up, down) <= (up + down) / 8)
 
     def counts_rows(self, column: Column) -> bool:
         if not self._headed or column.kind is not Kind.NUMBER or not _COUNTER.fullmatch(column.key) or column.unit:
@@ -61,18 +67,18 @@ class TimeColumns:
 
     def spare(self, column: Column) -> bool:
         """Whether a column tells the time or counts rows, and so is no tag even when it is not the time column."""
-        if column.kind is Kind.STAMP:
+        if self._is_stamps(column):
             return True
-        return (names_time(column.heading) and self.advances(column)) or (
-            not column.heading and self.counts_rows(column)
-        )
+        if not column.heading:
+            return self.counts_rows(column)
+        return names_time(column.title) and not _may_be_temperature(column) and self.advances(column)
 
     def paired(self) -> list[Timing]:
         """The time columns, if they are laid out evenly with values beside each."""
         columns, forced = self._table.columns, self._options.layout == "paired"
-        timings = [timing for timing in self.stamped if _variety(timing) > 0.2 or mentions_time(timing[0].heading)]
+        timings = [timing for timing in self.stamped if _variety(timing) > 0.2 or mentions_time(timing[0].title)]
         if len(timings) < 2:
-            timings = [(c,) for c in columns if mentions_time(c.heading) and self.advances(c)]
+            timings = [(c,) for c in columns if mentions_time(c.title) and self.advances(c)]
         if len(timings) >= 2:
             firsts, lasts = ([columns.index(pick(t, key=lambda c: c.index)) for t in timings] for pick in (min, max))
             after = np.array([*firsts[1:], len(columns)]) - lasts - 1
@@ -108,23 +114,22 @@ class TimeColumns:
             return next((timing for timing in self.stamped if column in timing), (column,))
         numeric = [column for column in self._table.columns if column.kind is Kind.NUMBER]
         fullest = max(len(column.sample) for column in self._table.columns)
-        named = [c for c in numeric if names_time(c.heading) and len(c.sample) > min(1, fullest - 1)]
-        # A bare "T" is as often a temperature.
-        named = [
-            c for c in named if c.key not in ("t", "ts") or self.advances(c) or (c.name == "t" and c is numeric[0])
-        ]
+        named = [c for c in numeric if names_time(c.title) and len(c.sample) > min(1, fullest - 1)]
+        named = [c for c in named if not _may_be_temperature(c) or self.advances(c)]
         named.sort(key=lambda column: (column.key in ("t", "ts", "duration", "date"), not self.advances(column)))
         if self.stamped:
             best = max(
-                self.stamped, key=lambda t: (round(_variety(t), 1), _holds(t[0]) != "time", names_time(t[0].heading))
+                self.stamped, key=lambda t: (round(_variety(t), 1), _holds(t[0]) != "time", names_time(t[0].title))
             )
             # Stamps to the minute, as a spreadsheet saves them, are worse than a column of seconds.
             finer = named and self.advances(named[0]) and _variety((named[0],)) > 1.5 * _variety(best)
             return (named[0],) if finer else best
+        if parts := _in_parts(numeric):
+            return parts
         if named:
             return (named[0],)
         for column in self._table.columns:
-            if column.kind is Kind.TEXT and names_time(column.heading) and len(column.key) > 2:
+            if column.kind is Kind.TEXT and names_time(column.title) and len(column.key) > 2:
                 raise InputError(
                     f"{quoted(column.sample[0])} is not a time that can be read; write it like 2026-03-13 23:58:00",
                     where=f"column {quoted(column.label)}",
@@ -135,7 +140,7 @@ class TimeColumns:
         rising = (
             [c for c in numeric if self.advances(c) and not self.counts_rows(c)] if len(self._table.columns) > 1 else []
         )
-        likely = [c for c in rising if mentions_time(c.heading) or seconds_in_word(c.unit or "")]
+        likely = [c for c in rising if mentions_time(c.title) or seconds_in_word(c.unit or "")]
         for column in [] if likely else rising:
             steps = self._steps(column)
             even = np.allclose(steps, np.median(steps), rtol=0.02, atol=0)
@@ -147,9 +152,24 @@ class TimeColumns:
                 f"no time column was found among {some([quoted(c.label) for c in self._table.columns], 8)}; name it "
                 f'with {option("time")}, or give the time between rows with {option("period")}, such as "4 s"'
             )
-        if likely[0].heading and not mentions_time(likely[0].heading):
+        if likely[0].heading and not mentions_time(likely[0].title):
             self._account.warn(f"{quoted(likely[0].label)} was taken as the time; name another with {option('time')}.")
         return likely[0]
+
+
+def _in_parts(numeric: list[Column]) -> Timing:
+    """Numeric columns that are one time together: year to second, or a spreadsheet's date and time of day."""
+    parts = {part: column for column in numeric if not column.unit and (part := PARTS.get(column.key))}
+    if {"hour", "minute"} <= parts.keys():
+        return tuple(parts.values())
+    date, time = (next((c for c in numeric if c.key == word and not c.unit), None) for word in ("date", "time"))
+    if date and time and all(re.fullmatch(r"[3-6]\d{4}(\.0)?", cell) for cell in date.sample):
+        return (date, time) if all(re.fullmatch(r"0([.,]\d+)?|.*[eE]-\d+", cell) for cell in time.sample) else ()
+    return ()
+
+
+def _may_be_temperature(column: Column) -> bool:
+    return column.name in ("T", "Ts", "TS", "ts") and not column.unit
 
 
 def _holds(column: Column) -> str:

@@ -41,13 +41,15 @@ def document(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Docu
     logged = read(source, **given.for_reading() | {"resample": None, "resample_by": None})
     method = given.resample_by or "mean"
     export = logged if given.resample is None else logged.resampled(given.resample, method)
-    tags = [_described(name, series, export.tags[name]) for name, series in logged.tags.items()]
+    tags = [_described(name, series) for name, series in logged.tags.items()]
     warnings = [*export.warnings, *_health_warnings(tags)]
     tables = {"results.csv": _samples(export, warnings), "tags.csv": _overview(tags)}
     findings = _findings(logged, tags)
     if given.resample is not None:
         how = "holding the last good value" if method == "hold" else f"each block's {method}"
-        findings.append(f"Resampled to {show_time(given.resample)} by {how}.")
+        findings.append(
+            f"Those figures are as logged; results.csv is resampled to {show_time(given.resample)} by {how}."
+        )
     summary = {
         "duration": logged.duration,
         "origin": export.origin.isoformat() if export.origin is not None and export.dated else None,
@@ -66,18 +68,18 @@ def document(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Docu
     )
 
 
-def _described(name: str, logged: Series, resampled: Series) -> _Tag:
-    values = resampled.values[resampled.good]
+def _described(name: str, logged: Series) -> _Tag:
+    values = logged.values[logged.good]
     numeric = len(values) and not logged.is_text
     holes, flats = gaps(logged), flat_stretches(logged)
     summary = {
         "unit": logged.unit,
         "good": len(values),
-        "bad": len(resampled.good) - len(values),
+        "bad": len(logged.good) - len(values),
         "mean": float(values.mean()) if numeric else None,
         "min": float(values.min()) if numeric else None,
         "max": float(values.max()) if numeric else None,
-        "period": resampled.period,
+        "period": logged.period,
         "gaps": len(holes),
         "flat_stretches": len(flats),
     }
@@ -214,7 +216,8 @@ def _chart(export: Export, tag: _Tag, resampled: Series | None, *, half: bool) -
     chart = Chart(tag.name, axis, series.unit or "", half=half)
     _draw(chart, "logged" if resampled else "", series, seconds)
     if resampled and not series.is_text:
-        chart.line("resampled", resampled.time / seconds, resampled.values, steps=True)
+        ends = np.append(resampled.time, max(resampled.time[-1], series.time[-1]))
+        chart.line("resampled", ends / seconds, np.append(resampled.values, resampled.values[-1]), steps=True)
     if len(bad := series.time[~series.good]) and not series.is_text:
         bad = bad[:: len(bad) // 500 + 1]
         floor = np.full(len(bad), np.nanmin(series.values))

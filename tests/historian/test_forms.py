@@ -1,6 +1,7 @@
 """However a file is saved, it gives the samples that were written into it."""
 
 import io
+import re
 import zipfile
 from datetime import datetime, time, timedelta
 
@@ -82,6 +83,9 @@ FORMS = {
     "shuffled": HEADER + "".join(ROWS[at] for at in (2, 0, 1, 5, 3, 4)),
     "repeated stamps": HEADER + "".join(row * 2 for row in ROWS),
     "nearly repeated stamps": HEADER + "".join(row + row.replace(",", ".001,", 1) for row in ROWS),
+    "dated footer": CLEAN + "\n2026-05-23\n",
+    "codes above descriptions": "Tag,Flow [kg/h],Level [L]\nDescription,Feeder,Hopper\n" + BODY,
+    "time in six columns": "Year,Month,Day,Hour,Minute,Second" + HEADER[4:] + re.sub("[-: ]", ",", BODY),
     "upper case": CLEAN.replace("Time", "TIME").replace("Flow", "FLOW"),
     "time last": each_line(lambda line: ",".join(reversed(line.split(",")))),
     "date and time apart": "Date," + HEADER + BODY.replace(" ", ","),
@@ -236,6 +240,7 @@ def zipped():
         ("t (s),x\n0,1,5\n1,2,5\n", "row 2: has more fields"),
         (HEADER + ROWS[0] + ROWS[1].replace(",", ',"', 1) + "".join(ROWS[2:]), "row 3: .*closing quote"),
         (CLEAN + "Time,Level [L],Flow [kg/h]\n" + BODY, "row 8: another table"),
+        ("Line 1\n" + CLEAN + "\nLine 2\n" + CLEAN, "row 11: another table"),
         ("Flow,Level\n3,1.5\n2,2.5\n4,3.5\n", "no time column.*--period"),
         ("Sample,Assay\n1,99.5\n2,101.5\n3,98.5\n", "no time column.*--period"),
     ],

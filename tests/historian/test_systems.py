@@ -138,3 +138,13 @@ def test_a_tag_is_found_with_or_without_its_unit(read):
         export.tag("F")
     with pytest.raises(InputError, match='did you mean "API"'):
         export.tag("APJ")
+
+
+def test_a_rising_temperature_called_t_is_not_a_clock(read):
+    export = read(f"Timestamp,T\n,°C\n{T0},20.5\n{T1},21.5\n{T2},22.5\n")
+    assert (export.tag("T").unit, export.tag("T").values.tolist()) == ("°C", [20.5, 21.5, 22.5])
+
+
+def test_a_lot_named_like_a_date_is_text(read):
+    export = read(f"Time,x,Lot,Drum\n{T0},1,26-05-20,#12\n{T1},2,26-05-21,#13\n")
+    assert [export.tag(name).values.tolist() for name in ("Lot", "Drum")] == [["26-05-20", "26-05-21"], ["#12", "#13"]]

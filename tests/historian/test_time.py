@@ -199,3 +199,8 @@ def test_files_with_and_without_offsets_are_not_lined_up_by_guessing(read):
     exports = [read(log([f"2026-01-20 08:00:00{zone}", f"2026-01-20 08:01:00{zone}"])) for zone in ("", "Z")]
     with pytest.raises(InputError, match="--time-zone"):
         historian.on_one_clock(exports)
+
+
+def test_a_stamp_from_a_clock_that_was_not_yet_set_is_warned_of(read):
+    export = read(log(["1970-01-01 00:00:00", *(f"2026-01-20 08:0{minute}:00" for minute in range(4))]))
+    assert "from row 2 to row 3" in export.warnings[0]
