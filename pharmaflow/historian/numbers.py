@@ -28,7 +28,8 @@ _NUMBER = re.compile(
     re.ASCII,
 )
 _FAULT = re.compile(
-    r"[<>?*].*|#(?!\d).*|\[-?\d+\].*|[-–—.]+|\(?(null|none|nil)\)?|n[./]? ?[ad]\.?|nat|[+-]?(nan|inf|infinity|∞|1\.#\w+)"
+    r"[<>?*].*|#(?!\d).*|\[-?\d+\].*|[-–—.]+|\(?(null|none|nil)\)?|n[./]? ?[ad]\.?|nat"
+    r"|[+-]?(nan|inf|infinity|∞|1\.#\w+)"
     r"|.*\b(bad|error|err|fail|failed|failure|fault|time ?out|timed out|invalid|shutdown|no (good )?data|no result"
     r"|no sample|no value|missing|offline|off-line|(over|under|out of) ?(range|flow)|scan off|intf shut|pt created"
     r"|configure|not connect(ed)?|out of serv(ice)?|unit down|doubtful|uncertain|not found|lod|loq)\b.*",

@@ -8,12 +8,15 @@ from pharmaflow.errors import InputError
 T0, T1, T2 = (f"2026-05-21 08:00:{second}" for second in (10, 20, 30))
 
 
-def long(header, row, good, bad, times=(T0, T1, T2)):
+def long(header, row, good, bad):
     samples = [("A", (1.5, 2.5, 3.5), (good, bad, good)), ("B", (7, 8, 9), (good,) * 3)]
-    rows = [row.format(tag=tag, time=times[at], value=v[at], flag=f[at]) for at in range(3) for tag, v, f in samples]
+    rows = [
+        row.format(tag=tag, time=(T0, T1, T2)[at], value=v[at], flag=f[at]) for at in range(3) for tag, v, f in samples
+    ]
     return "\n".join([header, *rows, ""])
 
 
+MS = 1779350410000
 WONDERWARE = "TagName;DateTime;Value;Quality", "{tag};{time}.0000000;{value};{flag}"
 ASPEN = "NAME,IP_TREND_TIME,IP_TREND_VALUE,IP_TREND_QSTATUS", "{tag},{time},{value},{flag}"
 PLAIN = "Tag,Timestamp,Value,Quality", "{tag},{time},{value},{flag}"
@@ -26,13 +29,11 @@ SYSTEMS = {
     "Aspen suspect": long(*ASPEN, 0, 1),
     "Aspen edited": long(*ASPEN, 4, 6),
     "Aspen words": long(*ASPEN, "Good", "Suspect"),
-    "Ignition": long(
-        "tagid,intvalue,floatvalue,stringvalue,datevalue,dataintegrity,t_stamp",
-        "{tag},NULL,{value},NULL,NULL,{flag},{time}",
-        192,
-        0,
-        [1779350410000, 1779350420000, 1779350430000],
-    ).replace("B,NULL,", "B,"),
+    "Ignition": "tagid,intvalue,floatvalue,stringvalue,datevalue,dataintegrity,t_stamp\n"
+    + "".join(
+        f"A,NULL,{a},NULL,NULL,{flag},{stamp}\nB,{b},NULL,NULL,NULL,192,{stamp}\n"
+        for a, b, flag, stamp in [(1.5, 7, 192, MS), (2.5, 8, 0, MS + 10_000), (3.5, 9, 192, MS + 20_000)]
+    ),
     "OPC codes": long(*PLAIN, 192, 0),
     "codes with exponents": long(*PLAIN, "1.92E+02", "2.4E+01"),
     "long, other headings": long("Zeit,Messung,Betrag", "{time},{tag},{value}", 0, 0).replace("2.5", "Bad"),
@@ -44,10 +45,6 @@ SYSTEMS = {
     "names above pairs": f"A,,B,\nTime,Value,Time,Value\n{T0},1.5,{T0},7\n{T1},NaN,{T1},8\n{T2},3.5,{T2},9\n",
     "wide with flags": f"Time,A,A Quality,B,B.Status\n{T0},1.5,192,7,Good\n{T1},2.5,0,8,Good\n{T2},3.5,192,9,Good\n",
 }
-SYSTEMS["Ignition"] = "\n".join(
-    line.replace(",NULL,NULL,", ",NULL,NULL,NULL,") if line[:1] == "B" else line
-    for line in SYSTEMS["Ignition"].splitlines()
-)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
