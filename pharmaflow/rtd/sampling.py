@@ -4,7 +4,9 @@ The upset is a pulse, the hardest kind to see, so the outlet's potency is 1 + AÂ
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,10 +21,10 @@ def sampling_interval(rtd: RTD, samples: float) -> float:
 
 
 def tightened_limit(rtd: RTD, limit: float) -> float:
-    """The limit that a pulse which just reaches `limit` stays beyond for one standard deviation (Fig. 20)."""
+    """The limit that a pulse which just reaches `limit` stays beyond for one unbroken standard deviation (Fig. 20)."""
     peak = peak_density(rtd)
     require(math.isfinite(peak + rtd.sd), "rtd", "needs a finite peak and a finite standard deviation")
-    return 1 + (limit - 1) * _level_exceeded_for(rtd, rtd.sd) / peak
+    return 1 + (limit - 1) * _level_exceeded_for(rtd, rtd.sd, np.max) / peak
 
 
 def time_in_view(rtd: RTD, time_out: float, limit: float, alarm: float) -> float:
@@ -30,7 +32,7 @@ def time_in_view(rtd: RTD, time_out: float, limit: float, alarm: float) -> float
 
     Sampling at least this often is certain to see it.
     """
-    level = _level_exceeded_for(rtd, time_out) * (alarm - 1) / (limit - 1)
+    level = _level_exceeded_for(rtd, time_out, np.sum) * (alarm - 1) / (limit - 1)
     stretches = _stretches_above(rtd, level)
     longest = float(stretches.max(initial=0.0))
     # The tails of a sharp peak run out of digits before they span a long time.
@@ -64,6 +66,9 @@ def _stretches_above(rtd: RTD, level: float) -> Array:
     return crossings[1::2] - crossings[::2]
 
 
-def _level_exceeded_for(rtd: RTD, duration: float) -> float:
+def _level_exceeded_for(rtd: RTD, duration: float, counted: Callable[..., Any]) -> float:
+    def too_brief(log_level: Array) -> bool:
+        return bool(counted(_stretches_above(rtd, math.exp(log_level)), initial=0.0) <= duration)
+
     top = math.log(_density(rtd)[1].max())
-    return math.exp(bisect(lambda log: _stretches_above(rtd, math.exp(log)).sum() <= duration, top - 60, top, 40))
+    return math.exp(bisect(too_brief, top - 60, top, 40))

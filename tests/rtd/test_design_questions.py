@@ -127,6 +127,13 @@ def test_a_tightened_limit_lets_slower_sampling_see_every_upset(share, plain, ti
     assert detection_chance(plain, [plain / 2, plain, 4 * plain]) == approx([1, 1, 0.25])
 
 
+def test_with_two_peaks_the_tightened_limit_is_held_without_a_break():
+    rtd = parallel([Tanks(40, 8), Tanks(100, 50)], [0.5, 0.5])
+    time = np.arange(0, 300, 0.01)
+    above = np.flatnonzero(0.25 * rtd.E(time) / rtd.E(time).max() < tightened_limit(rtd, 1.25) - 1.0001)
+    assert 0.01 * np.diff(above).max() >= rtd.sd
+
+
 def test_an_upset_far_longer_than_a_sharp_peak_is_in_view_throughout():
     assert time_in_view(Tanks(100, 1e5), 45, 1.25, 1.22) >= 45
 
