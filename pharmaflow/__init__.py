@@ -3,6 +3,18 @@
 from pharmaflow.exports import lazy
 from pharmaflow.version import __version__ as __version__
 
-_HOMES = {"Result": "api", "read": "api", "fit_rtd": "api", "InputError": "errors", "SolverError": "errors"}
+_HOMES = {
+    **dict.fromkeys(["Case", "Flowsheet", "Result", "compare", "fit_law", "fit_rtd", "load", "read"], "api"),
+    **dict.fromkeys(["InputError", "SolverError"], "errors"),
+    "Blender": "units.blender",
+    "Conveyor": "units.conveyor",
+    "FeedFrame": "units.feed_frame",
+    "Feeder": "units.feeder",
+    "Hopper": "units.hopper",
+    "Mill": "units.mill",
+    "Sink": "units.sink",
+    "Splitter": "units.splitter",
+    "TabletPress": "units.tablet_press",
+}
 __all__ = sorted(_HOMES)
 __getattr__ = lazy(__name__, _HOMES)

@@ -64,7 +64,7 @@ class Measure:
             try:
                 return self.read(given)
             except InputError as error:
-                raise _for_pydantic(error) from None
+                raise for_pydantic(error) from None
 
         return core_schema.no_info_plain_validator_function(validate)
 
@@ -130,7 +130,7 @@ class Parameters(BaseModel):
             if found := list(made.mistakes()):
                 raise InputError(found)
         except InputError as error:
-            raise _for_pydantic(error) from None
+            raise for_pydantic(error) from None
         return made
 
     @classmethod
@@ -232,7 +232,7 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
-def _for_pydantic(error: InputError) -> PydanticCustomError:
+def for_pydantic(error: InputError) -> PydanticCustomError:
     return PydanticCustomError("refusal", "refused", {"problems": error.problems})
 
 

@@ -54,16 +54,20 @@ def results_folder(out: Path | None, source: str | Path, verb: str) -> Path:
     return out or Path("results", Path(source).stem + ("" if verb == "run" else f"-{verb}"))
 
 
-def deliver(work: Callable[[], "Result"], folder: Path) -> None:
-    """Do the work, save its result, and print the findings and where the report is."""
-    with progress_bar():
-        result = work()
-        report = result.save(folder)
+def say_findings(result: "Result") -> None:
     say(result.title)
     for finding in result.findings:
         say(f"  {finding}")
     for warning in result.warnings:
         say(f"warning: {warning}", error=True)
+
+
+def deliver(work: Callable[[], "Result"], folder: Path) -> None:
+    """Do the work, save its result, and print the findings and where the report is."""
+    with progress_bar():
+        result = work()
+        report = result.save(folder)
+    say_findings(result)
     say(f"Report: {report}")
     if not result.succeeded:
         raise typer.Exit(1)

@@ -1,0 +1,78 @@
+"""The types of unit and controller that a case can name: ours, those of entry points, and those of plugins."""
+
+import hashlib
+import pkgutil
+import sys
+from functools import cache
+from importlib import import_module
+from importlib.metadata import entry_points
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+
+from pharmaflow.errors import InputError, blaming, quoted, suggest
+from pharmaflow.flowsheet.assembly import failure_in_users_code
+from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
+
+ENTRY_POINTS = "pharmaflow.units"
+
+
+@cache
+def _load_built_in() -> None:
+    for package in ("pharmaflow.units", "pharmaflow.control"):
+        for module in pkgutil.iter_modules(import_module(package).__path__):
+            import_module(f"{package}.{module.name}")
+
+
+@cache
+def _load_installed() -> None:
+    for entry in entry_points(group=ENTRY_POINTS):
+        try:
+            entry.load()
+        except Exception as error:
+            cause = failure_in_users_code(error, entry.module)
+            raise InputError(f"the installed units {quoted(entry.value)} failed to load: {cause}") from None
+
+
+def types(*, controllers: bool) -> dict[str, type[Unit]]:
+    _load_built_in()
+    return {name: kind for name, kind in TYPES.items() if issubclass(kind, Controller) == controllers}
+
+
+def type_named(name: object, *, controllers: bool) -> type[Unit]:
+    if not isinstance(name, str):
+        raise InputError(f"is missing{suggest('', types(controllers=controllers))}" if name is None else "must be text")
+    if name not in types(controllers=controllers):
+        _load_installed()
+    if name in types(controllers=not controllers):
+        raise InputError(f"{quoted(name)} belongs under [{'units' if controllers else 'controllers'}.NAME]")
+    if name not in TYPES:
+        raise InputError(f"unknown type {quoted(name)}{suggest(name, types(controllers=controllers))}")
+    return TYPES[name]
+
+
+def load_plugin(path: Path) -> str:
+    """Run a user's Python file, which defines units, and return its SHA-256. An unchanged file runs once."""
+    _load_built_in()
+    with blaming(str(path)):
+        try:
+            source = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"the plugin cannot be read: {error.strerror}") from None
+        digest = hashlib.sha256(source).hexdigest()
+        name = f"pharmaflow_plugin_{digest[:16]}"
+        if name in sys.modules:
+            own = (
+                kind for kind in vars(sys.modules[name]).values() if isinstance(kind, type) and issubclass(kind, Unit)
+            )
+            TYPES.update({kind.type_name: kind for kind in own if kind.__module__ == name and kind.type_name})
+            return digest
+        spec = spec_from_file_location(name, path)
+        if spec is None:
+            raise InputError("a plugin must be a .py file")
+        sys.modules[name] = module = module_from_spec(spec)
+        try:
+            exec(compile(source, str(path), "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            raise InputError(f"the plugin failed to load: {failure_in_users_code(error, name)}") from None
+        return digest

@@ -1,0 +1,223 @@
+"""A case file's table, validated into the description that every verb starts from."""
+
+import os
+import pkgutil
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+from pharmaflow.case import files, tables
+from pharmaflow.case.catalogue import load_plugin
+from pharmaflow.case.data import Log, Measurement, Records, read_records
+from pharmaflow.case.files import Origin
+from pharmaflow.case.plant import read_events, read_plant, table_of
+from pharmaflow.case.settings import applied
+from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted, suggest
+from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.plant import Plant
+from pharmaflow.flowsheet.scenario import Scenario, Start
+from pharmaflow.flowsheet.signals import snapped
+from pharmaflow.flowsheet.solve.routes import Route
+from pharmaflow.parameters import Measure, Parameters, flattened
+from pharmaflow.quantities import Quantity, scale, show_time
+
+CORE_KEYS = ("title", "run", "components", "units", "controllers", "events", "data", "outputs")
+_Length = Annotated[Quantity, Measure("s", least=limits.SHORTEST_STEP, most=limits.DURATION)]
+
+
+class RunTable(Parameters):
+    """How long to simulate, and how."""
+
+    duration: _Length | None = None
+    """The length of the run. With data, it defaults to their span."""
+    step: _Length | None = None
+    """The time between rows of results; it does not affect accuracy. With data, the fastest input's period."""
+    start: Start = "steady"
+    """Whether the plant starts at the steady state of its first values, or empty."""
+    route: Route = "auto"
+    """How to solve. "auto" convolves wherever that applies, and otherwise integrates."""
+
+
+@cache
+def verb_tables() -> tuple[str, ...]:
+    return tuple(module.name for module in pkgutil.iter_modules(tables.__path__))
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    origin: Origin
+    table: Mapping[str, Any]
+    """The case as TOML gives it, with `changes` made."""
+    changes: Mapping[str, Any]
+    title: str
+    scenario: Scenario
+    route: Route
+    given_outputs: Mapping[str, str]
+    records: Records
+    logs: Mapping[str, Log]
+    measurements: Sequence[Measurement]
+    _verb_tables: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def outputs(self) -> Mapping[str, str]:
+        """The unit of each column of the results."""
+        scenario = self.scenario
+        usual = [tag for tag, reading in scenario.readings.items() if reading.default]
+        usual += [*scenario.drivers, *scenario.inputs, *(measurement.tag for measurement in self.measurements)]
+        return self.given_outputs or {tag: scenario.reading(tag).unit for tag in usual}
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        pairs = zip(self.records.tables, self.records.exports, strict=True)
+        return {**self.origin.hashes, **{Path(table.file).name: export.sha256 for table, export in pairs}}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was assumed about the data."""
+        found = [warning for export in self.records.exports for warning in export.warnings]
+        for path, log in self.logs.items():
+            found += log.warnings
+            last = log.series.time[-1]
+            if log.signal and self.scenario.duration - last > max(
+                5 * (log.series.period or 0), self.scenario.duration / 100
+            ):
+                found.append(
+                    f"{quoted(log.series.name)} ends at {show_time(last)}; {path} holds its value from then on."
+                )
+        return list(dict.fromkeys(found))
+
+    def changed(self, changes: Mapping[str, Any]) -> "Description":
+        """A validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a key."""
+        return describe(self.table, self.origin, changes, earlier=self.changes)
+
+    def verb_table(self, name: str) -> Any:
+        """The validated `[estimate]`, `[study]` or the like; None if the case has none."""
+        if name in self.table and name not in self._verb_tables:
+            with blaming(self.origin.name):
+                try:
+                    self._verb_tables[name] = import_module(f"{tables.__name__}.{name}").read(self.table[name], self)
+                except InputError as error:
+                    raise error if error.source else InputError(error.under(name)) from None
+        return self._verb_tables.get(name)
+
+    def checked(self) -> "Description":
+        """Itself, once the verbs' tables have proved valid too."""
+        problems: list[Problem] = []
+        for name in verb_tables():
+            try:
+                self.verb_table(name)
+            except InputError as error:
+                if error.source != self.origin.name:
+                    raise
+                problems += error.problems
+        if problems:
+            raise InputError(problems, source=self.origin.name)
+        return self
+
+
+def _run_table(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log]) -> tuple[RunTable, float, float]:
+    run = RunTable.read(table.get("run", {}))
+    periods = [log.series.period for log in logs.values() if log.signal and log.series.period]
+    periods = periods or [tag.period for export in records.exports for tag in export.tags.values() if tag.period]
+    duration, step = run.duration or records.span(), run.step or (float(f"{min(periods):.6g}") if periods else None)
+    if not (duration and step):
+        examples = {"duration": (duration, "30 min"), "step": (step, "1 s")}
+        missing = [Problem(k, f'is missing; give one such as {k} = "{e}"') for k, (v, e) in examples.items() if not v]
+        raise InputError(missing)
+    if step > duration:
+        raise InputError(f"is longer than the run's {show_time(duration)}", where="step")
+    if duration / step > limits.OUTPUT_POINTS:
+        cause = f"gives {duration / step:,.0f} output points; the limit is {limits.OUTPUT_POINTS:,}. Lengthen the step"
+        raise InputError(cause, where="step")
+    return run, float(snapped(duration)), float(step)
+
+
+def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems: list[Problem]) -> dict[str, str]:
+    outputs = flattened(given)
+    for tag, unit in outputs.items():
+        with collecting(problems, f"outputs.{quoted(tag)}"):
+            if not isinstance(unit, str):
+                raise InputError(f'expected a unit in quotes, such as "kg/h", not {quoted(unit)}')
+            found, name = scale(unit).dimension, tag.partition(".")[0]
+            if whole and found != (due := scale(scenario.reading(tag).unit).dimension):
+                raise InputError(f"{quoted(unit)} is {found}, but the tag is {due}")
+            if not whole and name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
+                raise InputError(f"no unit {quoted(name)}{suggest(name, names)}")
+    return outputs
+
+
+def _starting_from(logs: Mapping[str, Log], plant: Plant, problems: list[Problem]) -> Plant:
+    units = dict(plant.units)
+    for name in dict.fromkeys(path.partition(".")[0] for path in logs):
+        with collecting(problems, plant.key(name)):
+            firsts = {path.partition(".")[2]: log.first for path, log in logs.items() if path.startswith(f"{name}.")}
+            units[name] = units[name].changed(firsts)
+    return replace(plant, units=units) if logs else plant
+
+
+def describe(
+    table: Mapping[str, Any], origin: Origin, changes: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
+) -> Description:
+    """Validate a case, and list all of its mistakes at once."""
+    keys = (*CORE_KEYS, *verb_tables())
+    with blaming(origin.name):
+        table = applied(table, changes, keys)
+        problems = [
+            Problem(key, f"unknown key {quoted(key)}{suggest(key, (*keys, 'extends'))}")
+            for key in table
+            if key not in keys
+        ]
+        title = table.get("title", Path(origin.name).stem)
+        if not isinstance(title, str):
+            problems.append(Problem("title", "expected text in quotes"))
+        plant, events = read_plant(table, problems), read_events(table, problems)
+        before_data = len(problems)
+        data = table_of(table, "data", list, problems)
+        records = read_records(data, plant, origin, problems) if data else Records()
+        logs = records.logs(plant, problems)
+        problems += [
+            Problem(path, "is driven by a logged input, so a new value has no effect")
+            for path in changes
+            if path in logs
+        ]
+        run, duration, step, data_is_faulty = RunTable(), 1.0, 1.0, len(problems) > before_data
+        with collecting([] if data_is_faulty else problems, "run"):
+            run, duration, step = _run_table(table, records, logs)
+        timed = len(problems) == before_data
+        for log in logs.values() if timed else ():
+            if (first := log.series.time[log.series.good][0]) > duration:
+                cause = (
+                    f"{quoted(log.series.name)} starts at {show_time(first)}, outside the run of {show_time(duration)}"
+                )
+                problems.append(Problem(log.where, cause))
+        scenario = Scenario(
+            _starting_from(logs, plant, problems),
+            duration,
+            run.start,
+            events,
+            {path: log.signal for path, log in logs.items() if log.signal},
+            {path: log.labels for path, log in logs.items() if not log.signal},
+            step,
+        )
+        faults = list(scenario.problems())
+        problems += faults
+        whole = scenario.is_whole and not any(where.startswith(("units", "controllers")) for where, _ in faults)
+        outputs = _outputs(table_of(table, "outputs", dict, problems), scenario, whole, problems)
+        measurements = records.measurements(scenario, problems) if whole and timed else []
+        if problems:
+            raise InputError(problems)
+        changes = {**(earlier or {}), **changes}
+        return Description(origin, table, changes, title, scenario, run.route, outputs, records, logs, measurements)
+
+
+def load(
+    name: str | os.PathLike[str], changes: Mapping[str, Any], plugins: Iterable[str | os.PathLike[str]] = ()
+) -> Description:
+    paths = tuple(map(Path, plugins))
+    hashes = {path.name: load_plugin(path) for path in paths}
+    table, origin = files.read(files.locate(os.fspath(name)), os.fspath(name))
+    origin = replace(origin, hashes={**origin.hashes, **hashes}, plugins=tuple(path.resolve() for path in paths))
+    return describe(table, origin, changes).checked()

@@ -1,0 +1,149 @@
+"""Finding a case, decoding it as it was saved, and laying it over the case that it extends."""
+
+import codecs
+import hashlib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pharmaflow.errors import InputError, blaming, nearest, quoted
+from pharmaflow.flowsheet import limits
+from pharmaflow.parameters import flattened, replaced
+
+EXAMPLES = Path(__file__).with_name("examples")
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a case came from. All of its changed copies share one."""
+
+    name: str
+    """As messages name it."""
+    folder: Path = Path()
+    """What its files are relative to."""
+    texts: Mapping[str, str] = field(default_factory=dict)
+    """The text of the case and then of each that it extends, by name."""
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    plugins: tuple[Path, ...] = ()
+    cache: dict[Any, Any] = field(default_factory=dict)
+    """Data files that have been read."""
+
+
+def example_names() -> list[str]:
+    return sorted(path.stem for path in EXAMPLES.glob("*.toml"))
+
+
+def locate(name: str, folder: Path = Path()) -> Path:
+    """A file, or else a shipped example."""
+    path = folder / os.path.expanduser(name)
+    if os.path.isfile(path):
+        return path
+    if name in example_names():
+        return EXAMPLES / f"{name}.toml"
+    if os.path.isdir(path):
+        raise InputError("is a folder, not a case file", source=name)
+    beside = (
+        [str(Path(name).with_name(f.name)) for f in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
+    )
+    close = nearest(name, [*beside, *example_names()])
+    hint = f"; did you mean {quoted(close)}?" if close else "; `pharmaflow examples` lists those"
+    raise InputError(f"no such file or shipped example{hint}", source=name)
+
+
+def _decoded(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and content.count(0) > len(content) / 3:
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        # Notepad's "ANSI". A unit or a name that this misreads is refused later as unknown.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text.rstrip("\0"):
+        raise InputError("is not a text file; a case is written in TOML")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("is nested too deeply to be a case") from None
+    except ValueError as error:
+        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
+        if not found:
+            raise InputError(f"is not valid TOML: {error}") from None
+        line = text.split("\n")[int(found[2]) - 1].strip()
+        hint = ""
+        if set("“”„‘’") & set(line):
+            hint = '; use straight quotes (")'
+        elif "\\" in line:
+            hint = "; write a path with / or in 'single quotes'"
+        elif re.search(r"=\s*[-+]?\d[\d.,]*\s*[^\d\s,.}\]#]", line):
+            hint = '; a quantity goes in quotes, as in rate = "1.8 kg/h"'
+        elif re.search(r"=\s*[-+]?\d+,\d", line):
+            hint = "; a bare number takes a decimal point"
+        raise InputError(f"not valid TOML: {found[1]}, in {line[:100]!r}{hint}", where=f"line {found[2]}") from None
+
+
+def _merged(base: Any, over: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(over, dict)):
+        return over
+    if any(
+        over.get(key, base.get(key)) != base.get(key)
+        for key in ("type", "law", "model")
+        if isinstance(over.get(key), str)
+    ):
+        return over
+    return base | {key: _merged(base.get(key), value) if key != "to" else value for key, value in over.items()}
+
+
+def _moved(table: Any, old: Path, new: Path) -> Any:
+    """The same table, with each `file` in it relative to another folder."""
+    if isinstance(table, list):
+        return [_moved(item, old, new) for item in table]
+    if not isinstance(table, dict):
+        return table
+    moved = {key: _moved(value, old, new) for key, value in table.items()}
+    return moved | {"file": str(old / table["file"])} if isinstance(table.get("file"), str) and old != new else moved
+
+
+def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Origin]:
+    """A case's table, with what it extends merged in."""
+    with blaming(shown):
+        try:
+            if path.stat().st_size > limits.CASE_BYTES:
+                raise InputError(f"is larger than {limits.CASE_BYTES // 10**6} MB, the limit for a case file")
+            content = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot be read: {error.strerror}") from None
+        text, folder = _decoded(content), path.resolve().parent
+        table = {"optimise" if key == "optimize" else key: value for key, value in parsed(text).items()}
+        texts, hashes = {path.name: text}, {path.name: hashlib.sha256(content).hexdigest()}
+        parent, removed = table.pop("extends", None), table.pop("remove", [])
+        if parent is None:
+            if removed:
+                raise InputError("belongs with extends", where="remove")
+            return table, Origin(shown, folder, texts, hashes)
+        if not isinstance(parent, str):
+            raise InputError("expected a file or an example's name in quotes", where="extends")
+        try:
+            base_path = locate(parent, folder)
+        except InputError as error:
+            raise InputError(str(error), where="extends") from None
+        if base_path.resolve() in (*within, path.resolve()) or len(within) > 20:
+            raise InputError(f"{quoted(parent)} leads back to this case, or through too many others", where="extends")
+        base, origin = read(base_path, parent, (*within, path.resolve()))
+        base = _moved(base, origin.folder, folder)
+        for key in removed if isinstance(removed, list) else [removed]:
+            if not any(f"{known}.".startswith(f"{key}.") for known in flattened(base)):
+                raise InputError(f"{quoted(parent)} has no key {quoted(key)}", where="remove")
+            base = replaced(base, key.split("."), None)
+        texts |= {f"{name} (extended)" if name in texts else name: v for name, v in origin.texts.items()}
+        hashes |= {f"{name} (extended)" if name in hashes else name: v for name, v in origin.hashes.items()}
+        return _merged(base, table), Origin(shown, folder, texts, hashes)

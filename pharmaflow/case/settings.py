@@ -1,0 +1,53 @@
+"""Changes to a case by dotted path, as `--set`, `Case.set`, fits and studies make them."""
+
+import tomllib
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.parameters import replaced
+
+
+def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
+    """Each "path=value" of the command line. A value is TOML if it reads as such, or else text; none removes the key."""
+    changes = {}
+    for setting in settings:
+        path, equals, text = (part.strip() for part in setting.partition("="))
+        if not (equals and path):
+            raise InputError(f'{quoted(setting)} should be PATH=VALUE, such as "api.rate=16 kg/h"', where="--set")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"] if text else None
+        except (ValueError, RecursionError):
+            value = text
+        is_name = path.endswith(("lot", "title")) and not text.startswith(("'", '"'))
+        changes[path.replace('"', "")] = text or None if is_name else value
+    return changes
+
+
+def keys_of(table: Mapping[str, Any], path: str, tables: Collection[str]) -> list[str]:
+    """Where a path stands in a case's table: "api.rate" is ["units", "api", "rate"]."""
+    keys = path.split(".")
+    groups = {group: own for group in ("units", "controllers") if isinstance(own := table.get(group), Mapping)}
+    for group, own in groups.items():
+        if keys[0] in own:
+            return [group, *keys]
+    keys[0] = "optimise" if keys[0] == "optimize" else keys[0]
+    if keys[0] not in tables:
+        names = [name for own in groups.values() for name in own]
+        raise InputError(f"no unit {quoted(keys[0])}{suggest(keys[0], [*names, *tables])}")
+    # These tables' own keys are paths.
+    for depth, holder in ((1, ["outputs"]), (3, ["events", "set"]), (3, ["events", "ramp"])):
+        if len(keys) > depth and [keys[0], *keys[2:depth]] == holder:
+            return [*keys[:depth], ".".join(keys[depth:])]
+    return keys
+
+
+def applied(table: Mapping[str, Any], changes: Mapping[str, Any], tables: Collection[str]) -> dict[str, Any]:
+    problems: list[Problem] = []
+    changed = dict(table)
+    for path, value in changes.items():
+        with collecting(problems, str(path)):
+            changed = replaced(changed, keys_of(changed, str(path), tables), value)
+    if problems:
+        raise InputError(problems)
+    return changed

@@ -1,0 +1,225 @@
+"""A blueprint as one Pyomo DAE model: a block for each unit, and an arc for each stream."""
+
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from pyomo.core import Block, ConcreteModel, Constraint, Expression, Param, Reals, Var
+from pyomo.dae import ContinuousSet
+from pyomo.network import Arc, Port
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.sheet import Rule, Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import WARMTH, Stream, component_of, components_in, mass_keys
+from pharmaflow.parameters import Label, Parameters
+
+TRICKLE = 1e-9
+
+
+def _symbolic(value: Any, path: str, symbols: Mapping[str, Any]) -> Any:
+    """A copy of a table with Pyomo parameters for its numbers, so that no number can be baked into an equation."""
+    if isinstance(value, Parameters):
+        fields = {name: _symbolic(getattr(value, name), f"{path}.{name}", symbols) for name in type(value).model_fields}
+        return type(value).model_construct(value.model_fields_set, **fields)
+    if isinstance(value, Mapping):
+        return {key: _symbolic(item, f"{path}.{key}", symbols) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(_symbolic(item, f"{path}.{index}", symbols) for index, item in enumerate(value))
+    return symbols.get(path, value)
+
+
+def _add(block: Any, name: str, component: Any) -> Any:
+    block.add_component(f"{name}_" if hasattr(block, name) else name, component)
+    return component
+
+
+class Assembly:
+    """`model.units[name]` is a unit's block, and `model.parameters[name]` holds its parameters."""
+
+    def __init__(self, blueprint: Blueprint, times: Sequence[float]) -> None:
+        self.blueprint, self.scenario = blueprint, blueprint.scenario
+        self.model = model = ConcreteModel(name="flowsheet")
+        model.time = ContinuousSet(initialize=times)
+        model.elapsed = self._over_time(lambda t: t)
+        model.units = Block(list(self.scenario.sites))
+        model.parameters = Block([*self.scenario.sites, "components."])
+        model.streams = Block()
+        self.parameters: dict[str, Any] = {}
+        """The Param over time of each path and signal."""
+        self.derived: dict[str, Any] = {}
+        """The scalar Param of each "unit::name"."""
+        self.symbols: dict[str, Any] = {}
+        """What each path means in the equations: its Param, or a Var if a controller drives it."""
+        self.tags: dict[str, tuple[Rule, Rule | None]] = {}
+        self.sheets: dict[str, Sheet] = {}
+        self.outlets: dict[tuple[str, str], Stream] = {}
+        self._add_parameters()
+        for site in self.scenario.sites.values():
+            self._add_outlets(site)
+        problems: list[Problem] = []
+        for stage in (self._build, self._join):
+            for site in self.scenario.sites.values():
+                with collecting(problems, self.scenario.plant.key(site.name)):
+                    stage(site)
+            if problems:
+                raise InputError(problems)
+
+    def _over_time(self, value: Callable[[float], float]) -> Any:
+        # A default rule also gives values at the points that a discretisation adds later.
+        return Param(self.model.time, mutable=True, within=Reals, default=lambda _, t: value(t))
+
+    def _add_parameter(self, block: Any, local: str, name: str) -> Any:
+        signal, number = self.scenario.signals.get(name), self.scenario.numbers.get(name, 0.0)
+        # A collocation point at an event closes the element before it.
+        parameter = self._over_time(lambda t: float(signal.at(t, before=True)) if signal else number)
+        self.parameters[name] = _add(block, local, parameter)
+        return parameter
+
+    def _add_parameters(self) -> None:
+        scenario, blocks = self.scenario, self.model.parameters
+        for path, leaf in scenario.plant.leaves.items():
+            name, _, key = path.partition(".")
+            block = blocks[name if name in scenario.sites else "components."]
+            if isinstance(leaf.kind, Label):
+                self.symbols[path] = None
+            elif path in scenario.numbers:
+                self.symbols[path] = self._add_parameter(block, key, path)
+            if path in scenario.drivers:
+                driven = Var(self.model.time, initialize=scenario.numbers.get(path, 0.0))
+                self.symbols[path] = _add(self.model.units[name], f"driven_{key}", driven)
+        for name, numbers in self.blueprint.derived.items():
+            constants = _add(
+                blocks[name], "derived", Param(list(numbers), mutable=True, within=Reals, initialize=numbers)
+            )
+            self.derived |= {f"{name}::{key}": constants[key] for key in numbers}
+
+    def _add_outlets(self, site: Site) -> None:
+        block = self.model.units[site.name]
+        for port in site.unit.destinations():
+            flow = _add(block, f"{port}_flow", Var(site.outlet_keys(port), self.model.time, initialize=0.0))
+            _add(block, f"{port}_port", Port(initialize={"flow": flow}))
+            self.outlets[site.name, port] = Stream(site.outlet_keys(port), flow, self._trickle(site))
+
+    def _trickle(self, site: Site) -> Any:
+        return TRICKLE * self.derived[f"{site.name}::flow_scale"]
+
+    def _mixed_inlet(self, site: Site, port: str) -> Stream:
+        block, arrivals = self.model.units[site.name], []
+        for link in self.scenario.plant.arriving[site.name]:
+            if link.inlet == port:
+                keys, name = self.scenario.cargo[link.source, link.outlet], f"from_{link.source}_{link.outlet}"
+                flow = _add(block, name, Var(keys, self.model.time, initialize=0.0))
+                end = _add(block, f"{name}_port", Port(initialize={"flow": flow}))
+                start = self.model.units[link.source].component(f"{link.outlet}_port")
+                _add(
+                    self.model.streams,
+                    f"{link.source}_{link.outlet}_to_{site.name}",
+                    Arc(source=start, destination=end),
+                )
+                arrivals.append(Stream(keys, flow, self._trickle(site)))
+        keys = site.inlet_keys(port)
+        mixed = Expression(keys, self.model.time, rule=lambda _, key, t: sum(one.get(key, t) for one in arrivals))
+        return Stream(keys, _add(block, f"{port}_flow", mixed), self._trickle(site))
+
+    def _build(self, site: Site) -> None:
+        name, unit, model = site.name, site.unit, self.model
+        made = self.blueprint.networks.get(name)
+        own_signals = [key.removeprefix(f"{name}:") for key in self.scenario.signals if key.startswith(f"{name}:")]
+        sheet = self.sheets[name] = Sheet(
+            name=name,
+            block=model.units[name],
+            time=model.time,
+            elapsed=model.elapsed,
+            structure=self.blueprint.structures[name],
+            derived={key: self.derived[f"{name}::{key}"] for key in self.blueprint.derived[name]},
+            signals={k: self._add_parameter(model.parameters[name], f"signal_{k}", f"{name}:{k}") for k in own_signals},
+            settings={path: self.parameters[path] for path in unit.drives().values() if path in self.parameters},
+            properties={p.partition(".")[2]: v for p, v in self.parameters.items() if p.startswith("components.")},
+            inlets={port: self._mixed_inlet(site, port) for port in unit.inlets},
+            outlets={port: self.outlets[name, port] for port in unit.destinations()},
+            layout=made.layout if made else None,
+        )
+        try:
+            _symbolic(unit, name, self.symbols).build(sheet.block, sheet)
+        except InputError:
+            raise
+        except Exception as error:
+            if unit.is_built_in():
+                raise
+            raise InputError(
+                f"its build method failed: {failure_in_users_code(error, type(unit).__module__)}"
+            ) from None
+        self.tags |= {
+            f"{name}.{key}": rules for key, rules in (_stream_tags(site, sheet) | sheet.declared.reports).items()
+        }
+        self.tags |= {f"{name}:{key}": (rule, None) for key, rule in _tracing_tags(site, sheet).items()}
+        if missing := [key for key in site.readings if f"{name}.{key}" not in self.tags]:
+            raise InputError(f"declares the result {quoted(missing[0])}, but its build method does not give it")
+
+    def rule(self, tag: str) -> Rule:
+        """A result, or else a parameter."""
+        if tag in self.tags:
+            return self.tags[tag][0]
+        self.scenario.reading(tag)
+        return lambda t: self.symbols[tag][t]
+
+    def _join(self, site: Site) -> None:
+        sheet = self.sheets[site.name]
+        pairs = [(f"reading_{tag}", variable, self.rule(tag)) for tag, variable in sheet.declared.reads.items()]
+        for path, value in sheet.declared.drives.items():
+            if self.scenario.drivers.get(path) != site.name:
+                raise InputError(f"drives {quoted(path)} without listing it in `drives`")
+            pairs.append((f"driving_{path}", self.symbols[path], value))
+        for name, variable, value in pairs:
+            _add(sheet.block, name, Constraint(sheet.time, rule=_equal(variable, value)))
+        if site.pulsed_keys and not (sheet.declared.landing or sheet.declared.transport):
+            raise InputError("has no hold-up for a pulse to drop into; send the pulse into a unit that has")
+
+
+def _equal(variable: Any, value: Rule) -> Callable[[Any, float], Any]:
+    return lambda _, t: variable[t] == value(t)
+
+
+def failure_in_users_code(error: BaseException, module: str) -> str:
+    """An exception in one line, with the last place that it passed in the user's module."""
+    steps = [(f, line) for f, line in traceback.walk_tb(error.__traceback__) if f.f_globals.get("__name__") == module]
+    place = f" ({steps[-1][0].f_code.co_filename}, line {steps[-1][1]})" if steps else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}{place}"
+
+
+def account(sheet: Sheet, kind: str, keys: Sequence[str], component: str | None = None) -> Rule:
+    """The sum of one of a unit's accounts over the mass keys, or over those of one component."""
+    rule = sheet.declared.accounts.get(kind)
+    chosen = [key for key in mass_keys(keys) if component in (None, component_of(key))]
+    return lambda t: sum(rule(key, t) for key in chosen) if rule else 0.0
+
+
+def _bound(method: Callable[[str, float], Any], component: str) -> Rule:
+    return lambda t: method(component, t)
+
+
+def _stream_tags(site: Site, sheet: Sheet) -> dict[str, tuple[Rule, Rule | None]]:
+    tags: dict[str, tuple[Rule, Rule | None]] = {}
+    for prefix, port in site.stream_tags.items():
+        stream = sheet.outlet(port) if port else sheet.inlet()
+        tags[f"{prefix}flow"] = (stream.total, None)
+        tags |= {
+            f"{prefix}fraction.{c}": (_bound(stream.fraction, c), stream.total) for c in components_in(stream.keys)
+        }
+        if WARMTH in stream.keys:
+            tags[f"{prefix}temperature"] = (stream.temperature, stream.total)
+    if "held" in sheet.declared.accounts:
+        tags["holdup"] = (account(sheet, "held", site.keys), None)
+    return tags
+
+
+def _tracing_tags(site: Site, sheet: Sheet) -> dict[str, Rule]:
+    """Tags for passes over a trajectory, not for users: "unit:out.port.component" and the like."""
+    tags = {f"held.{c}": account(sheet, "held", site.keys, c) for c in components_in(site.keys)}
+    for port, stream in sheet.outlets.items():
+        tags |= {f"out.{port}.{c}": _bound(stream.component, c) for c in components_in(stream.keys)}
+    if given := sheet.declared.transport:
+        tags["mean"] = given.mean
+    return tags

@@ -1,0 +1,183 @@
+"""Units joined by streams: who feeds whom, and roughly how much."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.streams import Phase
+from pharmaflow.flowsheet.unit import Controller, Unit
+from pharmaflow.parameters import Leaf, Measure, Parameters
+from pharmaflow.quantities import Quantity
+
+
+class Component(Parameters):
+    """A substance's properties. Each is needed only where a unit uses it."""
+
+    density: Annotated[Quantity, Measure("kg/m^3", above=0, constant=True)] | None = None
+    """Volumes add: a mixture's volume is the sum of mass over density."""
+    heat_capacity: Annotated[Quantity, Measure("J/kg/K", above=0, constant=True)] | None = None
+    """For an energy balance."""
+    phase: Phase | None = None
+    """The phase in which feeders deliver it, unless they say otherwise. By default, solid."""
+
+
+class Link(NamedTuple):
+    """One stream. With no `target`, it leaves the plant."""
+
+    source: str
+    outlet: str
+    target: str | None
+    inlet: str | None
+
+
+def reachable(starts: Iterable[str], edges: Iterable[tuple[str, str]]) -> set[str]:
+    following: dict[str, list[str]] = {}
+    for source, target in edges:
+        following.setdefault(source, []).append(target)
+    found, waiting = set(), list(starts)
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += following.get(name, [])
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    units: Mapping[str, Unit]
+    """Controllers too, after the equipment."""
+    components: Mapping[str, Component] = field(default_factory=dict)
+    unread: frozenset[str] = frozenset()
+    """Units whose tables have mistakes. The rest is checked without them, so that all mistakes are listed."""
+
+    def key(self, name: str) -> str:
+        """Where a unit stands in a case file."""
+        return f"{'controllers' if isinstance(self.units[name], Controller) else 'units'}.{name}"
+
+    @cached_property
+    def leaves(self) -> dict[str, Leaf]:
+        """Every parameter, by its path."""
+        tables = {**self.units, **{f"components.{name}": table for name, table in self.components.items()}}
+        return {f"{name}.{path}": leaf for name, table in tables.items() for path, leaf in table.leaves().items()}
+
+    def inlet_at(self, destination: str) -> tuple[str, str]:
+        """The unit and the port that "unit" or "unit.port" means."""
+        name, _, port = destination.partition(".")
+        if name in self.unread:
+            return name, port
+        if name not in self.units:
+            takers = [*(other for other, unit in self.units.items() if unit.inlets), *self.unread]
+            raise InputError(f"no unit {quoted(name)}{suggest(name, takers)}")
+        inlets = self.units[name].inlets
+        if not inlets:
+            raise InputError(f"{quoted(name)} is a {self.units[name].type_name}, which has no inlet")
+        if port and port not in inlets:
+            raise InputError(f"{quoted(name)} has no inlet {quoted(port)}{suggest(port, inlets)}")
+        return name, port or inlets[0]
+
+    @cached_property
+    def _wiring(self) -> tuple[list[Link], list[Problem]]:
+        links: list[Link] = []
+        problems: list[Problem] = []
+        for name, unit in self.units.items():
+            with collecting(problems, self.key(name)):
+                for port, destination in unit.destinations().items():
+                    with collecting(problems, f"{self.key(name)}.to"):
+                        end = (None, None) if destination is None else self.inlet_at(destination)
+                        links.append(Link(name, port, *end))
+        return links, problems
+
+    @property
+    def links(self) -> list[Link]:
+        return self._wiring[0]
+
+    @cached_property
+    def arriving(self) -> dict[str, list[Link]]:
+        links: dict[str, list[Link]] = {name: [] for name in self.units}
+        for link in self.links:
+            if link.target in links:
+                links[link.target].append(link)
+        return links
+
+    @cached_property
+    def running_links(self) -> dict[Link, float]:
+        """The streams that flow in normal running, each with its share of its source's flow."""
+        shares = {name: unit.shares() for name, unit in self.units.items()}
+        return {link: share for link in self.links if (share := shares[link.source].get(link.outlet, 0.0)) > 0}
+
+    @cached_property
+    def order(self) -> list[str]:
+        """The units from upstream to downstream, a recycle aside, and then the controllers."""
+        ordered: list[str] = []
+        seen: set[str] = set()
+        following: dict[str, list[str]] = {name: [] for name in self.units}
+        for link in self.links:
+            if link.target in following:
+                following[link.source].append(link.target)
+        sources = [name for name, unit in self.units.items() if not unit.inlets]
+        for start in (*reversed(sources), *self.units):
+            stack = [] if start in seen else [(start, iter(following[start]))]
+            seen.add(start)
+            while stack:
+                name = next((target for target in stack[-1][1] if target not in seen), None)
+                if name is None:
+                    ordered.append(stack.pop()[0])
+                else:
+                    seen.add(name)
+                    stack.append((name, iter(following[name])))
+        return sorted(reversed(ordered), key=lambda name: isinstance(self.units[name], Controller))
+
+    @cached_property
+    def products(self) -> list[str]:
+        """The units whose main stream leaves the plant, the largest flow first."""
+        leaving = {link.source for link in self.links if link.target is None and link in self.running_links}
+        ends = [n for n, unit in self.units.items() if unit.inlets and (n in leaving or not unit.outlets)]
+        main = [name for name in ends if not self.units[name].destinations().get(self.units[name].main_outlet() or "")]
+        return sorted(main or leaving, key=lambda name: (-self.flows[name], name))
+
+    @cached_property
+    def feeds(self) -> dict[str, float]:
+        """Each feeder's rate at the start."""
+        return {name: rate for name, unit in self.units.items() if (rate := unit.feed_rate()) is not None}
+
+    @cached_property
+    def flows(self) -> dict[str, float]:
+        """The mass flow through each unit at the start, from the feeders' rates and the nominal shares."""
+        index = {name: i for i, name in enumerate(self.units)}
+        balance = np.eye(len(index))
+        for link, share in self.running_links.items():
+            if link.target in index:
+                balance[index[link.target], index[link.source]] -= share
+        return dict(zip(index, np.linalg.solve(balance, [self.feeds.get(n, 0.0) for n in index]).tolist(), strict=True))
+
+    def nominal_flow(self, tag: str) -> float:
+        """What "unit.flow" or "unit.outlet.flow" is at the start, by `flows`."""
+        name, _, port = tag.removesuffix(".flow").partition(".")
+        if name not in self.units:
+            raise InputError(f"no tag {quoted(tag)}{suggest(tag, [f'{other}.flow' for other in self.units])}")
+        port = port or self.units[name].main_outlet() or ""
+        return self.flows[name] * (self.units[name].shares().get(port, 0.0) if port else 1.0)
+
+    def problems(self) -> Iterator[Problem]:
+        """Mistakes in the connections."""
+        yield from self._wiring[1]
+        edges = [(link.source, link.target) for link in self.running_links if link.target is not None]
+        edges = [(source, target) for source, target in edges if target in self.units]
+        looped = {source for source, _ in edges}
+        inner = [link for link in self.running_links if link.target in self.units]
+        exits = {link.source for link in self.running_links.keys() - inner} | (self.units.keys() - looped)
+        if trapped := looped - reachable(exits, [(target, source) for source, target in edges]):
+            loop = [n for n in self.units if n in trapped and n in reachable([t for s, t in edges if s == n], edges)]
+            cause = f"the recycle through {', '.join(map(quoted, loop))} has no way out; send a share of it onward"
+            yield Problem(f"{self.key(loop[-1])}.to", cause)
+        if self.unread or self._wiring[1]:
+            return
+        sources = [name for name, unit in self.units.items() if not unit.inlets]
+        fed = reachable(sources, [(link.source, link.target) for link in self.links if link.target])
+        for name, unit in self.units.items():
+            if unit.inlets and not (name in fed and any(link.inlet == unit.inlets[0] for link in self.arriving[name])):
+                yield Problem(self.key(name), f"nothing is fed to its inlet; give a unit upstream to = {quoted(name)}")

@@ -1,0 +1,208 @@
+"""A plant and all that happens to it: the validated description that every route solves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from pharmaflow.errors import InputError, Problem, collecting, nearest, quoted, suggest
+from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.events import Event
+from pharmaflow.flowsheet.plant import Plant
+from pharmaflow.flowsheet.schedule import Schedule, changeable, number_of, schedule
+from pharmaflow.flowsheet.signals import Signal, snapped
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
+from pharmaflow.flowsheet.unit import Reading
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import show_time
+
+Start = Literal["steady", "empty"]
+
+
+class Drop(NamedTuple):
+    """A mass that enters a unit at one instant."""
+
+    at: float
+    into: str
+    key: str
+    mass: float
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    plant: Plant
+    duration: float
+    start: Start = "steady"
+    events: Sequence[Event | None] = ()
+    logs: Mapping[str, Signal] = field(default_factory=dict)
+    """Inputs given as whole signals, by path. The plant holds each one's first value."""
+    logged_labels: Mapping[str, list[tuple[float, str]]] = field(default_factory=dict)
+    step: float = 1.0
+    """The time between rows of results, over which rates of change are reported."""
+
+    @cached_property
+    def sites(self) -> dict[str, Site]:
+        return {name: Site(name, self) for name in self.plant.order}
+
+    @cached_property
+    def drivers(self) -> dict[str, str]:
+        """The controller that drives each path."""
+        return {path: name for name, unit in reversed([*self.plant.units.items()]) for path in unit.drives().values()}
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        taken = dict.fromkeys([*self.logs, *self.logged_labels], "a logged input")
+        taken |= {path: f"the controller {quoted(name)}" for path, name in self.drivers.items()}
+        return schedule(self.plant, self.events, taken)
+
+    @cached_property
+    def inputs(self) -> dict[str, Signal]:
+        """Each parameter that an event or a log changes."""
+        return {**self._schedule.signals, **self.logs}
+
+    @property
+    def labels(self) -> dict[str, list[tuple[float, str]]]:
+        """Each change of a text parameter, such as a lot."""
+        return {**self._schedule.labels, **self.logged_labels}
+
+    @cached_property
+    def signals(self) -> dict[str, Signal]:
+        """`inputs`, and the units' own signals as "unit:name"."""
+        own = {f"{n}:{key}": s for n, site in self.sites.items() for key, s in site.unit.signals(site).items()}
+        return self.inputs | own
+
+    @cached_property
+    def numbers(self) -> dict[str, float]:
+        """Every numeric parameter's value at the start."""
+        return {path: value for path, leaf in self.plant.leaves.items() if (value := number_of(leaf)) is not None}
+
+    @cached_property
+    def _fed_keys(self) -> dict[str, str]:
+        """The key under which each component is fed."""
+        sources = [site for site in self.sites.values() if not site.unit.inlets]
+        keys = [key for s in sources for port in s.unit.outlets for key in s.unit.carries(port, (), s)]
+        return {component_of(key): key for key in reversed(mass_keys(keys))}
+
+    def phase_of(self, component: str) -> str:
+        """The phase that `[components]` gives, or solid."""
+        properties = self.plant.components.get(component)
+        return properties.phase if properties and properties.phase else "solid"
+
+    @cached_property
+    def pulses(self) -> list[Drop]:
+        drops = []
+        for event in self.events:
+            if event and (pulse := event.pulse):
+                usual = self._fed_keys.get(pulse.component) or key_of(pulse.component, self.phase_of(pulse.component))
+                key = key_of(pulse.component, pulse.phase) if pulse.phase else usual
+                drops.append(Drop(float(snapped(event.at)), pulse.into, key, float(pulse.mass)))
+        for site in self.sites.values():
+            for at, key, mass in site.unit.pulses(site):
+                into = (site.unit.destinations()[site.unit.outlets[0]] or "").partition(".")[0]
+                drops.append(Drop(float(snapped(at)), into, key, mass))
+        return sorted(drops, key=lambda drop: drop.at)
+
+    @cached_property
+    def cargo(self) -> dict[tuple[str, str], tuple[str, ...]]:
+        """The keys that can leave each unit by each outlet."""
+        found: dict[tuple[str, str], tuple[str, ...]] = {(link.source, link.outlet): () for link in self.plant.links}
+        growing = True
+        while growing:
+            growing = False
+            for name, site in self.sites.items():
+                upstream = [key for link in self.plant.arriving[name] for key in found[link.source, link.outlet]]
+                arriving = tuple(dict.fromkeys([*upstream, *site.pulsed_keys]))
+                for port in site.unit.destinations():
+                    known = found.get((name, port), ())
+                    found[name, port] = tuple(dict.fromkeys([*known, *site.unit.carries(port, arriving, site)]))
+                    growing |= len(found[name, port]) > len(known)
+        return found
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        return components_in(key for site in self.sites.values() for key in site.keys)
+
+    @cached_property
+    def readings(self) -> dict[str, Reading]:
+        """Every result, by its tag."""
+        return {f"{n}.{key}": reading for n, site in self.sites.items() for key, reading in site.readings.items()}
+
+    def reading(self, tag: str) -> Reading:
+        """What a tag is: a result, or else a numeric parameter."""
+        name, _, key = tag.partition(".")
+        if name in self.sites and key in self.sites[name].readings:
+            return self.sites[name].readings[key]
+        if tag in self.numbers or (tag in self.drivers and tag in self.plant.leaves):
+            value, kind = self.plant.leaves[tag]
+            usual = kind.unit if isinstance(kind, Measure) else ""
+            return Reading(getattr(value, "unit", "") or usual or "", "Parameter")
+        own = [f"{name}.{result}" for result in self.sites[name].readings] if name in self.sites else []
+        if not own:
+            own = [f"{other}.{key}" for other in self.sites if other == nearest(name, self.sites)]
+        raise InputError(f"no tag {quoted(tag)}{suggest(tag, [*own, *self.numbers])}")
+
+    def resolution(self) -> float:
+        """A spacing in time at which no rise and fall of a result is missed."""
+        scales = [scale for site in self.sites.values() if (scale := site.unit.time_scale(site))]
+        return min([self.duration / 100, *scales]) / 8
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether every unit was read and is connected, so that the plant can be asked about as a whole."""
+        return not (self.plant.unread or any(self.plant.problems()))
+
+    def problems(self) -> Iterator[Problem]:
+        """Every mistake that can be found without building the equations."""
+        yield from () if self.is_whole else self.plant.problems()
+        yield from self._schedule.problems
+        yield from self._driver_problems()
+        yield from self._pulse_problems()
+        if not self.is_whole:
+            return
+        if len(self.components) > limits.COMPONENTS:
+            yield Problem("units", f"{len(self.components)} components; the limit is {limits.COMPONENTS}")
+            return
+        problems: list[Problem] = []
+        for name, site in self.sites.items():
+            with collecting(problems, self.plant.key(name)):
+                if found := list(site.unit.problems(site)):
+                    raise InputError(found)
+        for name, site in self.sites.items() if not problems else ():
+            for key, tag in site.unit.reads().items():
+                with collecting(problems, f"{self.plant.key(name)}.{key}"):
+                    self.reading(tag)
+        yield from problems
+
+    def _driver_problems(self) -> list[Problem]:
+        problems: list[Problem] = []
+        for name, unit in self.plant.units.items():
+            for key, path in unit.drives().items():
+                with collecting(problems, f"{self.plant.key(name)}.{key}"):
+                    if path.partition(".")[0] in self.plant.unread:
+                        continue
+                    if not isinstance(changeable(self.plant, path, may_be_absent=True).kind, Measure):
+                        raise InputError(f"{quoted(path)} is not a number")
+                    if path in self.logs or self.drivers[path] != name:
+                        other = "a logged input" if path in self.logs else quoted(self.drivers[path])
+                        raise InputError(f"{quoted(path)} has two drivers: {quoted(name)} and {other}")
+        return problems
+
+    def _pulse_problems(self) -> Iterator[Problem]:
+        for index, event in enumerate(self.events):
+            if event and event.pulse and (into := event.pulse.into) not in {*self.plant.units, *self.plant.unread}:
+                yield Problem(f"events.{index}.pulse.into", f"no unit {quoted(into)}{suggest(into, self.plant.units)}")
+
+    def cautions(self) -> Iterator[str]:
+        """What is allowed, but may not be meant."""
+        if late := [event.at for event in self.events if event and event.at > self.duration]:
+            yield f"{len(late)} of the events, from {show_time(min(late))} on, come after the end of the run."
+        pulsed = dict.fromkeys(event.pulse.component for event in self.events if event and event.pulse)
+        for component in pulsed:
+            if component not in self.plant.components and component not in self._fed_keys:
+                close = nearest(component, self._fed_keys)
+                ending = f"; did you mean {quoted(close)}?" if close else "."
+                yield f"No feeder delivers {quoted(component)}, so its pulse is taken as a new component{ending}"
+        for component in self.plant.components:
+            if component not in self.components:
+                yield f"The component {quoted(component)} has properties, but is nowhere in the plant."

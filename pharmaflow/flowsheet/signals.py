@@ -1,0 +1,51 @@
+"""Inputs over time: constant or linear between the instants at which they change."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+TICK = 1e-7
+"""Instants closer than this many seconds are one instant."""
+
+
+def snapped(times: Any) -> Any:
+    """Times rounded to a tick, so that an event at 0.3 s meets the output at 3 × 0.1 s."""
+    return np.round(times, 7)
+
+
+def every(period: float, duration: float, first: float = 0.0) -> Array:
+    """The instants `first`, `first + period`... up to and including `duration`."""
+    return snapped(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """From `times[k]` on, the signal is `values[k] + slopes[k] * (t - times[k])`. Before them all it is `first`."""
+
+    first: float
+    times: Array
+    values: Array
+    slopes: Array | None = None
+
+    @classmethod
+    def steps(cls, first: float, times: ArrayLike, values: ArrayLike) -> "Signal":
+        """A signal that holds each value until the next. Repeats of a value are not changes."""
+        held = np.asarray(values, dtype=float)
+        changed = np.diff(held, prepend=first) != 0
+        return cls(float(first), snapped(np.asarray(times, dtype=float))[changed], held[changed])
+
+    def line(self, t: ArrayLike, *, before: bool = False) -> tuple[Array, Array]:
+        """The offset and slope of the piece in force from each `t`, or up to it."""
+        piece = np.searchsorted(self.times, t, side="left" if before else "right")
+        if self.slopes is None:
+            offset = np.concatenate([[self.first], self.values])[piece]
+            return offset, np.zeros_like(offset)
+        offsets = np.concatenate([[self.first], self.values - self.slopes * self.times])
+        return offsets[piece], np.concatenate([[0.0], self.slopes])[piece]
+
+    def at(self, t: ArrayLike, *, before: bool = False) -> Array:
+        offset, slope = self.line(t, before=before)
+        return offset if self.slopes is None else offset + slope * np.asarray(t)

@@ -1,0 +1,113 @@
+"""The equations of one instant, checked for structure and solved for their unknowns in terms of the states."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from pharmaflow.errors import InputError, Problem
+
+
+class Named(NamedTuple):
+    where: str
+    name: str
+
+
+class Unknown(NamedTuple):
+    symbol: Any
+    named: Named
+    guess: float
+
+
+class Equation(NamedTuple):
+    left: Any
+    right: Any
+    named: Named
+
+
+def _faults(pattern: Any, unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Problem]:
+    from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
+    from scipy.sparse import coo_matrix
+
+    rows, columns = dulmage_mendelsohn(coo_matrix(([1] * pattern.nnz(), pattern.get_triplet()), shape=pattern.shape))
+    # Matching may leave any variable of an underdetermined set over; the fault lies in a unit short of equations.
+    short: dict[str, list[str]] = {}
+    spare: dict[str, int] = {}
+    for column in sorted([*columns.unmatched, *columns.underconstrained]):
+        short.setdefault(unknowns[column].named.where, []).append(unknowns[column].named.name)
+    for row in rows.underconstrained:
+        spare[equations[row].named.where] = spare.get(equations[row].named.where, 0) + 1
+    problems = [
+        Problem(where, f"is {len(names) - spare.get(where, 0)} short of equations to determine {', '.join(names[:6])}")
+        for where, names in short.items()
+        if len(names) > spare.get(where, 0)
+    ]
+    extra: dict[str, list[str]] = {}
+    for row in sorted([*rows.unmatched, *rows.overconstrained]):
+        extra.setdefault(equations[row].named.where, []).append(equations[row].named.name)
+    fixed = (
+        ", ".join(unknowns[column].named.name for column in columns.overconstrained[:6]) or "only states or parameters"
+    )
+    for where in dict.fromkeys(equations[row].named.where for row in rows.unmatched):
+        problems.append(Problem(where, f"has too many equations: {', '.join(extra[where][:6])} determine {fixed}"))
+    return problems
+
+
+def _implicit(residual: Any, symbols: Any, guesses: list[float]) -> Any:
+    """A call to Newton's method, which CasADi differentiates by the implicit function theorem."""
+    own = {symbol.element_hash() for symbol in ca.vertsplit(symbols)}
+    others = ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(residual) if s.element_hash() not in own))
+    options = {"abstol": 1e-15, "abstolStep": 1e-14, "max_iter": 100, "show_eval_warnings": False}
+    return ca.rootfinder("loop", "newton", ca.Function("loop", [symbols, others], [residual]), options)(guesses, others)
+
+
+def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Any]:
+    """An expression for each unknown that holds no other unknown."""
+    symbols = ca.vertcat(ca.SX(0, 1), *(unknown.symbol for unknown in unknowns))
+    left, right = (ca.vertcat(ca.SX(0, 1), *(equation[side] for equation in equations)) for side in (0, 1))
+    on_right = ca.jacobian_sparsity(right, symbols)
+    pattern = ca.jacobian_sparsity(left, symbols) + on_right
+    if not len(equations) == len(unknowns) == ca.sprank(pattern):
+        raise InputError(_faults(pattern, unknowns, equations))
+    count, rows, columns, bounds, *_ = pattern.btf()
+    order: list[int] = []
+    values: list[Any] = []
+    loops: list[tuple[list[int], Any]] = []
+    for block in range(count):
+        these, those = columns[bounds[block] : bounds[block + 1]], rows[bounds[block] : bounds[block + 1]]
+        first = equations[those[0]]
+        if len(these) == 1 and first.left is unknowns[these[0]].symbol and not on_right.has_nz(those[0], these[0]):
+            order.append(these[0])
+            values.append(first.right)
+            continue
+        own, residual = symbols[these], left[those] - right[those]
+        slope = ca.jacobian(residual, own)
+        if ca.depends_on(slope, own) or switches_on(residual, own):
+            loops.append((these, residual))
+        else:
+            order += these
+            values += ca.vertsplit(ca.solve(slope, -ca.substitute(residual, own, ca.SX.zeros(len(these)))))
+    explicit, residuals = ca.substitute_inplace(
+        [symbols[order]], [ca.vertcat(ca.SX(0, 1), *values)], [residual for _, residual in loops], False
+    )
+    result = ca.SX(symbols)
+    result[order] = explicit[0]
+    for (these, _), residual in reversed([*zip(loops, residuals, strict=True)]):
+        root = _implicit(residual, symbols[these], [unknowns[index].guess for index in these])
+        result = ca.substitute(result, symbols[these], root)
+    return ca.vertsplit(result)
+
+
+def switches_on(expression: Any, symbols: Any) -> bool:
+    """Whether the symbols pass through a comparison or a rounding, which a derivative of zero hides."""
+    steps = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL}
+    seen: set[int] = set()
+    waiting = ca.vertsplit(expression)
+    while waiting:
+        node = waiting.pop()
+        if node.element_hash() not in seen and not node.is_leaf():
+            seen.add(node.element_hash())
+            if node.op() in steps and ca.depends_on(node, symbols):
+                return True
+            waiting += [node.dep(index) for index in range(node.n_dep())]
+    return False

@@ -1,0 +1,90 @@
+"""Choosing a route, and solving a scenario by it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pharmaflow.errors import InputError, SolverError
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import Array, snapped
+from pharmaflow.flowsheet.solve.convolve import convolve, obstacle
+from pharmaflow.flowsheet.solve.integrate import TOLERANCE, integrate
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.quantities import show_time
+
+Route = Literal["auto", "integrate", "convolve", "collocate"]
+NOTABLE_IMBALANCE = 1e-5
+
+
+def choose(scenario: Scenario, route: Route = "auto") -> Route:
+    """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`."""
+    if route in ("integrate", "collocate"):
+        return route
+    reason = obstacle(Blueprint(scenario, convolved=True))
+    if reason and route == "convolve":
+        raise InputError(f'"convolve" cannot solve this case, because {reason}; use "integrate"', where="run.route")
+    return "integrate" if reason else "convolve"
+
+
+def wanted(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:
+    """The tags that need solving for: a parameter that no controller drives is known already."""
+    if tags is None:
+        return (*scenario.readings, *(path for path in scenario.drivers if path not in scenario.readings))
+    for tag in tags:
+        if ":" not in tag:
+            scenario.reading(tag)
+    return tuple(dict.fromkeys(t for t in tags if ":" in t or t in scenario.readings or t in scenario.drivers))
+
+
+def instants(scenario: Scenario, times: ArrayLike) -> tuple[Array, Array]:
+    """The distinct times in order, and the place among them of each one given."""
+    distinct, places = np.unique(snapped(np.asarray(times, dtype=float)), return_inverse=True)
+    if not (len(distinct) and distinct[0] >= 0 and distinct[-1] <= scenario.duration):
+        raise InputError(f"results can be given only from 0 s to {show_time(scenario.duration)}")
+    return distinct, places
+
+
+def reordered(trajectory: Trajectory, places: Array) -> Trajectory:
+    if np.array_equal(places, np.arange(len(trajectory.time))):
+        return trajectory
+    series, gradients = (
+        {tag: v[places] for tag, v in own.items()} for own in (trajectory.series, trajectory.gradients)
+    )
+    return replace(trajectory, time=trajectory.time[places], series=series, gradients=gradients)
+
+
+def solve(
+    scenario: Scenario,
+    times: ArrayLike,
+    tags: Sequence[str] | None = None,
+    route: Route = "auto",
+    tolerance: float = TOLERANCE,
+) -> Trajectory:
+    """The tags, by default every result, at any times within the run. `tolerance` is the integrator's."""
+    distinct, places = instants(scenario, times)
+    route, chosen = choose(scenario, route), wanted(scenario, tags)
+    if route == "convolve":
+        trajectory = convolve(Blueprint(scenario, convolved=True), distinct, chosen)
+    elif route == "integrate":
+        trajectory = integrate(Blueprint(scenario), distinct, chosen, tolerance=tolerance)
+    else:
+        from pharmaflow.flowsheet.solve.collocate import collocate
+
+        trajectory = collocate(Blueprint(scenario), distinct, chosen)
+    return reordered(_checked(trajectory), places)
+
+
+def _checked(trajectory: Trajectory) -> Trajectory:
+    scenario = trajectory.scenario
+    for tag, values in trajectory.series.items():
+        if tag.endswith((".flow", ".holdup")) and not (finite := np.isfinite(values)).all():
+            where, at = scenario.plant.key(tag.partition(".")[0]), show_time(trajectory.time[np.argmin(finite)])
+            raise SolverError(f"{where}: the solver failed at {at}, where {tag} is not a number")
+    warnings = [*scenario.cautions(), *trajectory.warnings]
+    if not abs(error := trajectory.balance_error) <= NOTABLE_IMBALANCE:
+        warnings.append(f"The mass balance does not close: {error:.2g} of one component is unaccounted for.")
+    return replace(trajectory, warnings=warnings)

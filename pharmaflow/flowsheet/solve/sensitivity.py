@@ -1,0 +1,96 @@
+"""The derivatives of results with respect to any numbers that a scenario is made from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.integrate import TOLERANCE, Direction, integrate
+from pharmaflow.flowsheet.solve.routes import Route, choose, instants, reordered, solve, wanted
+from pharmaflow.flowsheet.trajectory import Trajectory
+
+NUDGE = 1e-5
+"""Of a number's scale, to differentiate what is worked out before the solve: coefficients, inputs and the start."""
+WIDE_STEP = 1e-3
+"""Of a number's scale, for the difference of two whole solves."""
+Maker = Callable[[Array], Scenario]
+
+
+def _timing(scenario: Scenario) -> list[Array]:
+    """Every instant at which the integrator stops, as far as numbers decide them."""
+    periods = [v for path, v in scenario.numbers.items() if path.endswith(("sample_time", "period"))]
+    return [*(s.times for s in scenario.signals.values()), np.array([drop.at for drop in scenario.pulses] + periods)]
+
+
+def _alike(one: Blueprint, other: Blueprint) -> bool:
+    return one.key == other.key and all(map(np.array_equal, _timing(one.scenario), _timing(other.scenario)))
+
+
+def _sides(make: Maker, values: Array, index: int, step: float) -> dict[float, Scenario]:
+    """The valid scenarios a step below and above, by their distance."""
+    sides, refusal = {}, None
+    for distance in (-step, step):
+        try:
+            sides[distance] = make(values + distance * (np.arange(len(values)) == index))
+        except InputError as error:
+            refusal = error
+    if refusal and not sides:
+        raise refusal
+    return sides
+
+
+def solve_with_gradients(
+    make: Maker,
+    values: ArrayLike,
+    scales: ArrayLike,
+    times: ArrayLike,
+    tags: Sequence[str],
+    route: Route = "auto",
+    tolerance: float = TOLERANCE,
+) -> Trajectory:
+    """Solve `make(values)`. Each tag's gradient has a row for each time, and a column for each value.
+
+    `scales` are the values' typical sizes. On `integrate`, the sensitivity equations are integrated with the model.
+    Central differences serve on `convolve`, and for a value that moves an event or sits at a change of structure.
+    """
+    values, scales = np.asarray(values, dtype=float), np.asarray(scales, dtype=float)
+    scenario = make(values)
+    route = "convolve" if choose(scenario, route) == "convolve" else "integrate"
+    exact: dict[int, Direction] = {}
+    if route == "integrate":
+        centre = Blueprint(scenario)
+        for index, scale in enumerate(scales):
+            near = {d: Blueprint(side) for d, side in _sides(make, values, index, NUDGE * scale).items()}
+            if near := {distance: side for distance, side in near.items() if _alike(centre, side)}:
+                low, high = min(0.0, *near), max(0.0, *near)
+                exact[index] = Direction(near.get(low, centre), near.get(high, centre), (high - low) / scale)
+        distinct, places = instants(scenario, times)
+        solved = reordered(integrate(centre, distinct, wanted(scenario, tags), [*exact.values()], tolerance), places)
+    else:
+        solved = solve(scenario, times, tags, route)
+
+    gradients = {tag: np.zeros((len(solved.time), len(values))) for tag in tags}
+    for column, (index, way) in enumerate(exact.items()):
+        for tag in tags:
+            if tag in solved.gradients:
+                slope = solved.gradients[tag][:, column]
+            else:
+                above, below = (replace(solved, scenario=side.scenario)[tag] for side in (way.above, way.below))
+                slope = (above - below) / way.width
+            gradients[tag][:, index] = slope / scales[index]
+    for index in set(range(len(values))) - set(exact):
+        step = scales[index] * (WIDE_STEP / 10 if route == "convolve" else WIDE_STEP)
+        sides = _sides(make, values, index, step)
+        ends = {
+            d: solve(side, times, tags, "auto" if route == "convolve" else route, tolerance)
+            for d, side in sides.items()
+        }
+        low, high = min(0.0, *ends), max(0.0, *ends)
+        for tag in tags:
+            gradients[tag][:, index] = (ends.get(high, solved)[tag] - ends.get(low, solved)[tag]) / (high - low)
+    return replace(solved, gradients=gradients)

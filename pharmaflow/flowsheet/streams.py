@@ -1,0 +1,70 @@
+"""What a stream carries, and how streams mix.
+
+Everything carried is a flow that adds up on mixing, under a key such as "api:solid":
+a component's mass in one phase, one of its crystal moments, or WARMTH (mass flow × temperature,
+so that temperatures mix by mass).
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pharmaflow.flowsheet.functions import maximum
+
+Phase = Literal["solid", "liquid"]
+PHASES = ("solid", "liquid")
+WARMTH = ":warmth"
+AMBIENT = 293.15
+"""The temperature, in K, of a stream whose source gives none."""
+
+
+def key_of(component: str, kind: str) -> str:
+    """The key of a component's "solid" or "liquid" mass, or of "moment0" to "moment4" of its crystals."""
+    return f"{component}:{kind}"
+
+
+def component_of(key: str) -> str:
+    return key.rpartition(":")[0]
+
+
+def kind_of(key: str) -> str:
+    return key.rpartition(":")[2]
+
+
+def mass_keys(keys: Iterable[str]) -> tuple[str, ...]:
+    return tuple(key for key in keys if kind_of(key) in PHASES)
+
+
+def components_in(keys: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(component_of, mass_keys(keys))))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A port's flows in the equations: `flow[key, t]`, in kg/s for a mass."""
+
+    keys: tuple[str, ...]
+    flow: Any
+    trickle: Any
+    """A flow too small to matter, which keeps ratios finite where nothing flows."""
+
+    def get(self, key: str, t: float) -> Any:
+        """The flow under a key, or zero if the stream cannot carry it."""
+        if key in self.keys:
+            return self.flow[key, t]
+        return AMBIENT * self.total(t) if key == WARMTH else 0.0
+
+    def total(self, t: float) -> Any:
+        return sum(self.flow[key, t] for key in mass_keys(self.keys))
+
+    def component(self, name: str, t: float) -> Any:
+        return sum(self.get(key_of(name, phase), t) for phase in PHASES)
+
+    def phase(self, name: Phase, t: float) -> Any:
+        return sum(self.flow[key, t] for key in self.keys if kind_of(key) == name)
+
+    def fraction(self, name: str, t: float) -> Any:
+        return self.component(name, t) / maximum(self.total(t), self.trickle)
+
+    def temperature(self, t: float) -> Any:
+        return self.flow[WARMTH, t] / maximum(self.total(t), self.trickle) if WARMTH in self.keys else AMBIENT

@@ -1,0 +1,187 @@
+"""The base of every unit and controller."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
+
+from pydantic import PlainValidator
+
+from pharmaflow.errors import InputError, Problem, quoted, suggest
+from pharmaflow.flowsheet.signals import Signal
+from pharmaflow.parameters import Parameters
+from pharmaflow.rtd.base import RTD
+
+if TYPE_CHECKING:
+    from pharmaflow.flowsheet.sheet import Sheet
+    from pharmaflow.flowsheet.site import Site
+    from pharmaflow.flowsheet.trajectory import Trajectory
+
+TYPES: dict[str, type["Unit"]] = {}
+"""Every unit and controller class that has been defined, by the `type` that a case gives."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Declares a result: the unit it is shown in, what it is, and whether it is among the default outputs."""
+
+    unit: str
+    meaning: str
+    default: bool = False
+    least: float | None = None
+    most: float | None = None
+
+
+@dataclass(frozen=True)
+class Passage:
+    """How material passes through a unit at the start of a run."""
+
+    rtd: RTD
+    fixed_shape: bool = True
+    """False if the delay is not a constant share of the mean."""
+    stopped: bool = False
+    """Nothing moves at the start, so `rtd` has the right shape but only a typical mean."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One number about a whole run, in SI, and the unit it is shown in."""
+
+    value: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Review:
+    """What a unit has to say about a solved run. Metrics are named without the unit's name."""
+
+    metrics: Mapping[str, Metric] = field(default_factory=dict)
+    findings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _read_destination(given: object) -> Any:
+    if isinstance(given, Mapping) and all(isinstance(name, str) for name in given.values()):
+        return dict(given)
+    if given is None or isinstance(given, str):
+        return given
+    raise ValueError(f"expected a unit's name in quotes, not {quoted(given)}; a splitter divides a stream")
+
+
+class Unit(Parameters):
+    """A piece of equipment: its parameters, and `build`, which writes its equations.
+
+    Defining a subclass with a `type_name` makes it available to case files.
+    """
+
+    type_name: ClassVar[str] = ""
+    aliases: ClassVar[tuple[str, ...]] = ()
+    inlets: ClassVar[tuple[str, ...]] = ("inlet",)
+    """The first must be fed. A stream goes to it unless it names another."""
+    outlets: ClassVar[tuple[str, ...]] = ("outlet",)
+    """The first is the main one, which `to = "name"` and the unit's `flow` and `fraction` tags mean."""
+    readings: ClassVar[Mapping[str, Reading]] = {}
+    """Results beyond flows, fractions and hold-up. `build` gives each with `sheet.report`."""
+    has_holdup: ClassVar[bool] = False
+    """Whether `build` calls `sheet.holds`, which gives the `holdup` tag."""
+    rate_tag: ClassVar[str] = "flow"
+    """For a feeder: the tag that counts towards the line's throughput."""
+    convolvable: ClassVar[bool] = True
+    """False rules out the `convolve` route without building the equations to find out."""
+
+    to: Annotated[Any, PlainValidator(_read_destination)] = None
+    """Where the outlet goes: a unit, "unit.port", or a table by outlet. Without it, the stream leaves the plant."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        if not cls.__dict__.get("type_name"):
+            return
+        for name in (cls.type_name, *cls.__dict__.get("aliases", ())):
+            if name in TYPES and TYPES[name].is_built_in():
+                raise InputError(f"the type {quoted(name)} is built in; give {cls.__name__} another type_name")
+            TYPES[name] = cls
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith("pharmaflow.")
+
+    def build(self, block: Any, sheet: "Sheet") -> None:
+        """Fill a Pyomo block. Here each quantity of `self` is a Pyomo parameter in SI: `self.rate[t]`."""
+        raise InputError(f"{type(self).__name__} has no build method")
+
+    # What follows is asked with real numbers, before or after the solve.
+
+    def destinations(self) -> dict[str, str | None]:
+        """Where each outlet goes; None leaves the plant."""
+        given = self.to if isinstance(self.to, Mapping) else dict.fromkeys(self.outlets[:1], self.to)
+        if self.to is not None and not self.outlets:
+            raise InputError("this type has no outlet", where="to")
+        for port in given:
+            if port not in self.outlets:
+                raise InputError(f"no outlet {quoted(port)}{suggest(port, self.outlets)}", where="to")
+        return {port: given.get(port) for port in self.outlets}
+
+    def main_outlet(self) -> str | None:
+        """The outlet that the `flow` and `fraction` tags describe; None for all that passes through."""
+        return self.outlets[0] if self.outlets else None
+
+    def shares(self) -> dict[str, float]:
+        """The rough share of the inflow that leaves by each outlet in normal running."""
+        return dict.fromkeys(self.outlets[:1], 1.0)
+
+    def feed_rate(self) -> float | None:
+        """For a feeder, the mass flow that it is set to bring into the plant."""
+        return None
+
+    def carries(self, port: str, arriving: tuple[str, ...], site: "Site") -> tuple[str, ...]:
+        """The keys that can leave by an outlet, given those that can arrive."""
+        return arriving
+
+    def results(self, site: "Site") -> Mapping[str, Reading]:
+        """`readings`, for a unit whose results depend on its parameters or its place."""
+        return self.readings
+
+    def reads(self) -> dict[str, str]:
+        """The tags that the equations read, by the key that names each."""
+        return {}
+
+    def drives(self) -> dict[str, str]:
+        """The parameters of other units that the equations set, by the key that names each."""
+        return {}
+
+    def problems(self, site: "Site") -> Iterator[Problem]:
+        """Mistakes that show only in the plant as a whole."""
+        return iter(())
+
+    def passage(self, site: "Site") -> Passage | None:
+        """The residence time distribution that `sheet.transport` gives equations to."""
+        return None
+
+    def structure(self, site: "Site") -> Hashable:
+        """Anything worked out from numbers that decides which equations there are: `sheet.structure`."""
+        return None
+
+    def derived(self, site: "Site") -> Mapping[str, float]:
+        """Constants worked out from numbers: `sheet.derived[name]`."""
+        return {}
+
+    def signals(self, site: "Site") -> Mapping[str, Signal]:
+        """Inputs that the unit makes for itself, such as noise: `sheet.signals[name][t]`."""
+        return {}
+
+    def pulses(self, site: "Site") -> list[tuple[float, str, float]]:
+        """Lumps that drop from the main outlet: (time, key, mass)."""
+        return []
+
+    def time_scale(self, site: "Site") -> float | None:
+        """The shortest time over which the unit's results can rise and fall again."""
+        return min(site.passage.rtd.sd, site.passage.rtd.mean / 2) if site.passage else None
+
+    def review(self, trajectory: "Trajectory", site: "Site") -> Review:
+        return Review()
+
+
+class Controller(Unit):
+    """A block with no streams, which reads tags and drives parameters. It goes under `[controllers]`."""
+
+    inlets: ClassVar[tuple[str, ...]] = ()
+    outlets: ClassVar[tuple[str, ...]] = ()

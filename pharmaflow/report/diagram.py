@@ -1,0 +1,141 @@
+"""The flowsheet as SVG: units in columns from feeders to product, recycles below, and controllers above."""
+
+from html import escape
+from typing import NamedTuple
+
+from pharmaflow.flowsheet.plant import Link, Plant
+from pharmaflow.flowsheet.unit import Controller
+from pharmaflow.quantities import show
+from pharmaflow.report.document import Drawing
+
+WIDTH, HEIGHT, GAP_X, GAP_Y, MARGIN = 128, 46, 62, 16, 14
+LONGEST_LABEL = 20
+_STYLE = """
+.sheet text { font: 11px system-ui, sans-serif; fill: #5c6670; text-anchor: middle; }
+.sheet .name { font-size: 13px; font-weight: 600; fill: #26303a; }
+.sheet rect { fill: #eaf2fa; stroke: #1f6fb2; stroke-width: 1.2; }
+.sheet .feeder rect { fill: #eef7f1; stroke: #2a9d6f; }
+.sheet .controller rect { fill: #fdf3e7; stroke: #d9730d; }
+.sheet .stream, .sheet .signal { fill: none; stroke: #5c6670; stroke-width: 1.4; marker-end: url(#arrow); }
+.sheet .signal { stroke: #d9730d; stroke-dasharray: 4 3; stroke-width: 1.1; }
+"""
+
+
+class Box(NamedTuple):
+    x: float
+    y: float
+
+    @property
+    def middle(self) -> float:
+        return self.y + HEIGHT / 2
+
+
+def _columns(plant: Plant) -> dict[str, int]:
+    """Each unit one column after the last that feeds it, and each feeder just before its destination."""
+    order = [name for name in plant.order if plant.units[name].inlets or plant.units[name].outlets]
+    column: dict[str, int] = {}
+    for name in order:
+        column[name] = max(
+            (column[link.source] + 1 for link in plant.arriving[name] if link.source in column), default=0
+        )
+    for link in plant.links:
+        if link.target and not plant.units[link.source].inlets:
+            column[link.source] = column[link.target] - 1
+    return column
+
+
+def _boxes(plant: Plant) -> dict[str, Box]:
+    column, pitch = _columns(plant), HEIGHT + GAP_Y
+    rows: dict[str, float] = {}
+    for index in range(max(column.values()) + 1):
+        names = [name for name in plant.units if column.get(name) == index]
+        wanted = {}
+        for name in names:
+            feeding = [link.source for link in plant.arriving[name] if link.source in rows]
+            main = [source for source in feeding if plant.units[source].inlets] or feeding
+            wanted[name] = sum(rows[source] for source in main) / len(main) if main else None
+        row = -1.0
+        for name in sorted(names, key=lambda name: (wanted[name] is None, wanted[name] or 0.0)):
+            rows[name] = row = max(row + 1, wanted[name] or 0.0)
+    watchers = [name for name in plant.units if name not in column]
+    for name in watchers:
+        unit = plant.units[name]
+        near = [
+            column[n]
+            for path in (*unit.reads().values(), *unit.drives().values())
+            if (n := path.split(".")[0]) in column
+        ]
+        column[name] = near[0] if near else 0
+        rows[name] = (
+            min([-0.4, *(rows[other] for other in watchers if other in rows and column[other] == column[name])]) - 1
+        )
+    top = min(rows.values())
+    return {name: Box(MARGIN + column[name] * (WIDTH + GAP_X), MARGIN + (rows[name] - top) * pitch) for name in column}
+
+
+def _text(x: float, y: float, text: str, kind: str = "") -> str:
+    short = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
+    return f'<text class="{kind}" x="{x:g}" y="{y:g}">{escape(short)}</text>'
+
+
+def _stream(link: Link, plant: Plant, boxes: dict[str, Box], floor: float) -> str:
+    start, main = boxes[link.source], link.outlet == plant.units[link.source].main_outlet()
+    x, y = start.x + WIDTH, start.middle
+    if link.target is None and main:
+        return f'<path class="stream" d="M{x:g},{y:g} h34"/>'
+    if link.target is None:
+        place = [other for other in plant.links if other.source == link.source].index(link)
+        return f'<path class="stream" d="M{x:g},{y + 14:g} l12,{12 * place:g}"/>' + _text(
+            x + 36, y + 20 + 12 * place, link.outlet
+        )
+    end, share = boxes[link.target], plant.running_links.get(link, 0.0)
+    label = "" if main else show(share, "%", 3) if link.outlet.startswith(link.target) else link.outlet
+    if end.x > start.x:
+        bend = end.x - GAP_X / 2
+        curve = (
+            f"M{x:g},{y:g} H{end.x - GAP_X:g} C{bend:g},{y:g} {bend:g},{end.middle:g} {end.x - 8:g},{end.middle:g} h7"
+        )
+        return f'<path class="stream" d="{curve}"/>' + _text(bend, (y + end.middle) / 2 - 6, label)
+    back = f"M{x:g},{y + 12:g} h14 V{floor:g} H{end.x - 18:g} V{end.middle + 12:g} h17"
+    return f'<path class="stream" d="{back}"/>' + _text((x + end.x) / 2, floor - 4, label)
+
+
+def _signal(start: Box, end: Box, shift: float) -> str:
+    if start.y == end.y:
+        x0, x1 = (start.x + WIDTH, end.x) if start.x < end.x else (start.x, end.x + WIDTH)
+        return f'<path class="signal" d="M{x0:g},{start.middle + shift / 2:g} H{x1:g}"/>'
+    y0, y1 = (start.y + HEIGHT, end.y) if start.y < end.y else (start.y, end.y + HEIGHT)
+    x0, x1, half = start.x + WIDTH / 2 + shift, end.x + WIDTH / 2 + shift, (y0 + y1) / 2
+    return f'<path class="signal" d="M{x0:g},{y0:g} C{x0:g},{half:g} {x1:g},{half:g} {x1:g},{y1:g}"/>'
+
+
+def diagram(plant: Plant) -> Drawing:
+    boxes = _boxes(plant)
+    floor = max(box.y for box in boxes.values()) + HEIGHT + 6
+    parts = []
+    for link in plant.links:
+        floor += 18 if link.target and boxes[link.target].x <= boxes[link.source].x else 0
+        if link.target or link in plant.running_links or link.outlet != "overflow":
+            parts.append(_stream(link, plant, boxes, floor))
+    for name, unit in plant.units.items():
+        read, driven = (
+            {path.split(".")[0] for path in paths.values()} & boxes.keys() for paths in (unit.reads(), unit.drives())
+        )
+        parts += [_signal(boxes[other], boxes[name], -16) for other in sorted(read - {name})]
+        parts += [_signal(boxes[name], boxes[other], 16) for other in sorted(driven - {name})]
+    for name, box in boxes.items():
+        unit, rate = plant.units[name], plant.feeds.get(name)
+        is_signal = isinstance(unit, Controller) or not (unit.inlets or unit.outlets)
+        kind = "controller" if is_signal else "" if rate is None else "feeder"
+        detail = unit.type_name or type(unit).__name__ if rate is None else show(rate, getattr(rate, "unit", "kg/h"))
+        shape = f'<rect x="{box.x:g}" y="{box.y:g}" width="{WIDTH}" height="{HEIGHT}" rx="{20 if is_signal else 6}"/>'
+        labels = _text(box.x + WIDTH / 2, box.y + 20, name, "name") + _text(box.x + WIDTH / 2, box.y + 36, detail)
+        parts.append(f'<g class="{kind}"><title>{escape(name)}</title>{shape}{labels}</g>')
+    width, height = max(box.x for box in boxes.values()) + WIDTH + 70, floor + MARGIN
+    arrow = '<path d="M0,0 L8,4 L0,8 z" fill="#5c6670"/>'
+    marker = f'<marker id="arrow" viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" orient="auto">{arrow}</marker>'
+    size = f'viewBox="0 0 {width:g} {height:g}" style="width:100%;max-width:{width:g}px;min-width:{0.6 * width:g}px"'
+    head = (
+        f'<svg class="sheet" role="img" aria-label="The flowsheet" {size}><style>{_STYLE}</style><defs>{marker}</defs>'
+    )
+    return Drawing(head + "".join(parts) + "</svg>")

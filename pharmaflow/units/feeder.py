@@ -1,0 +1,165 @@
+"""The loss-in-weight feeder."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+from pyomo.core import sin
+
+from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.signals import Signal
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import WARMTH, Phase, component_of, key_of
+from pharmaflow.flowsheet.unit import Passage, Unit
+from pharmaflow.parameters import Label, MassFlow, Share, Temperature
+from pharmaflow.quantities import Quantity
+from pharmaflow.units.composition import name_mistakes, require_whole, resolved, share_mistakes
+from pharmaflow.units.laws import STANDSTILL
+from pharmaflow.units.residence import Residence
+from pharmaflow.units.upsets import Deviation, Lump, Noise, Refill, Sine
+
+
+class Source(Unit):
+    """What every feeder has, whatever sets its rate."""
+
+    inlets = ()
+
+    component: str | None = None
+    """What it feeds."""
+    composition: dict[str, Share] | None = None
+    """In place of `component`, for a pre-blend or a solution: mass fractions that sum to one. One may be "rest"."""
+    phase: Phase | None = None
+    """The phase of all that it feeds. By default, each component's own, or else solid."""
+    temperature: Temperature | None = None
+    """The temperature of the feed, where that matters."""
+    lot: Annotated[str, Label()] | None = None
+    """The name of the raw-material lot."""
+    calibration_error: Deviation = Quantity(0.0, "%")
+    """What is delivered beyond the rate, as a share of it."""
+    noise: Noise | None = None
+    """Random fluctuation."""
+    sines: tuple[Sine, ...] = ()
+    """Periodic fluctuations."""
+    refill: Refill | None = None
+    """Deviations while the hopper is refilled."""
+    lumps: tuple[Lump, ...] = ()
+    """Lumps that fall into the next unit."""
+    rtd: Residence | None = None
+    """The hopper's distribution, which a change of lot or composition passes, and a change of rate does not.
+    Its hold-up is constant: `holdup`, or `mean` times the starting rate."""
+
+    def set_rate(self, t: float) -> Any:
+        """Inside `build`: the mass flow before any upset."""
+        raise NotImplementedError
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        @block.Expression(sheet.time)
+        def delivered(_: Any, t: float) -> Any:
+            upset = sum(one.amplitude[t] * sin(2 * math.pi * sheet.elapsed[t] / one.period[t]) for one in self.sines)
+            if self.noise:
+                upset += self.noise.sd[t] * sheet.signals["noise"][t]
+            if self.refill:
+                upset += self.refill.deviation[t] * sheet.signals["refill"][t]
+            return self.set_rate(t) * (1 + self.calibration_error[t]) * maximum(1 + upset, 0.0)
+
+        def share(key: str, t: float) -> Any:
+            if key == WARMTH and self.temperature is not None:
+                return self.temperature[t]
+            return resolved(self.composition, lambda one: one[t])[component_of(key)] if self.composition else 1.0
+
+        def feed(key: str, t: float) -> Any:
+            return share(key, t) * block.delivered[t]
+
+        sheet.feeds(feed)
+        if self.composition:
+            require_whole(sheet, "composition", self.composition)
+        if not self.rtd:
+            sheet.send(feed)
+            return
+        holdup = sheet.derived["holdup"]
+        hopper = sheet.transport(
+            sheet.outlet().keys,
+            feed,
+            lambda t: holdup / maximum(block.delivered[t], STANDSTILL),
+            content=lambda key: holdup * share(key, sheet.now),
+        )
+        sheet.send(lambda key, t: hopper.outflow[key, t])
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.component is None and self.composition is None:
+            yield Problem("component", "is missing; give it, or a composition for a pre-blend")
+        elif self.composition is None:
+            yield from name_mistakes("component", [self.component])
+        elif self.component is not None:
+            yield Problem("composition", "give component or composition, not both")
+        else:
+            yield from name_mistakes("composition", self.composition)
+            yield from share_mistakes("composition", self.composition)
+        if self.rtd and self.rtd.law:
+            yield Problem("rtd.mean", "a feeder's hopper takes a holdup or a mean, not a law")
+
+    def _keys(self, site: Site) -> dict[str, float]:
+        shares = resolved(self.composition) if self.composition else {self.component or "": 1.0}
+        return {key_of(name, self.phase or site.scenario.phase_of(name)): share for name, share in shares.items()}
+
+    def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
+        return (*self._keys(site), *([] if self.temperature is None else [WARMTH]))
+
+    def passage(self, site: Site) -> Passage | None:
+        if not self.rtd:
+            return None
+        if not self.rtd.holdup and not site.inflow:
+            raise InputError("the feeder starts at no rate, so its hopper needs a holdup in place of a mean")
+        return self.rtd.passage(self.rtd.holdup / max(site.inflow, STANDSTILL) if self.rtd.holdup else None)
+
+    def derived(self, site: Site) -> Mapping[str, float]:
+        if not (self.rtd and site.passage):
+            return {}
+        active = self.rtd.holdup and self.rtd.holdup * (1 - (self.rtd.dead_volume or 0))
+        return {"holdup": active or site.passage.rtd.mean * site.inflow}
+
+    def signals(self, site: Site) -> Mapping[str, Signal]:
+        duration = site.scenario.duration
+        noise = {"noise": self.noise.signal(site.name, duration)} if self.noise else {}
+        return noise | ({"refill": self.refill.signal(duration)} if self.refill else {})
+
+    def pulses(self, site: Site) -> list[tuple[float, str, float]]:
+        return [(lump.at, key, share * lump.mass) for lump in self.lumps for key, share in self._keys(site).items()]
+
+    def time_scale(self, site: Site) -> float | None:
+        return min((sine.period / 4 for sine in self.sines), default=super().time_scale(site))
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        problems: list[Problem] = []
+        with collecting(problems, "rtd"):
+            self.passage(site)
+        with collecting(problems):
+            self.signals(site)
+        yield from problems
+        if self.lumps and self.to is None:
+            yield Problem("lumps", "there is no unit for them to fall into; give the feeder a `to`")
+        if site.pulsed_keys:
+            yield Problem(
+                "", "a pulse cannot drop into a feeder; give it `lumps`, or send the pulse into the next unit"
+            )
+        for key in ("rtd.mean", "rtd.holdup", "rtd.delay"):
+            if site.changes(key):
+                yield Problem(key, "cannot change during a run; a feeder's hopper has a constant hold-up")
+
+
+class Feeder(Source):
+    """A loss-in-weight feeder. It delivers rate·(1 + calibration_error)·(1 + noise + sines + refill), never below 0."""
+
+    type_name = "feeder"
+    rate_tag = "rate"
+
+    rate: MassFlow
+    """The mass flow that it is set to."""
+
+    def set_rate(self, t: float) -> Any:
+        return self.rate[t]
+
+    def feed_rate(self) -> float:
+        return self.rate

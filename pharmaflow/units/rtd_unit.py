@@ -1,0 +1,152 @@
+"""Equipment that material passes through by a residence time distribution."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar
+
+from pyomo.core import inequality
+
+from pharmaflow.errors import Problem, collecting
+from pharmaflow.flowsheet.functions import choose, maximum
+from pharmaflow.flowsheet.sheet import Rule, Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.transport import STOPPED
+from pharmaflow.flowsheet.unit import Passage, Reading, Review, Unit
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.units.initial import Initial
+from pharmaflow.units.laws import STANDSTILL, Law
+from pharmaflow.units.residence import Residence
+
+
+class RtdUnit(Unit):
+    """Each component's mass flow passes through the RTD, so hold-up moves when the mean does."""
+
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "mean_residence_time": Reading("s", "The mean at this instant; empty while the unit has stopped")
+    }
+
+    rtd: Residence
+    """The residence time distribution."""
+    speed: Annotated[Quantity, Measure("rpm", least=0)] | None = None
+    """The speed of rotation. It acts only through a "flow-speed" law."""
+    initial: Initial | None = None
+    """What the unit holds at the start, if not the steady hold-up."""
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        inlet, rtd, (reshaped, feeders) = sheet.inlet(), self.rtd, sheet.structure  # type: ignore[misc]
+        counted = [sheet.read(tag) for tag in (rtd.law.flows or feeders if rtd.law else ())]
+
+        def throughput(t: float) -> Any:
+            return sum(flow[t] for flow in counted)
+
+        @block.Expression(sheet.time)
+        def mean_residence_time(_: Any, t: float) -> Any:
+            if rtd.law:
+                mean = rtd.law.mean(throughput(t), None if self.speed is None else self.speed[t], lambda c: c[t])
+            elif rtd.holdup is not None:
+                mean = rtd.holdup[t] / maximum(inlet.total(t), STANDSTILL)
+            elif rtd.mean is not None:
+                mean = rtd.mean[t]  # type: ignore[index]
+            else:
+                return sheet.derived["mean"]
+            return mean if rtd.dead_volume is None else mean * (1 - rtd.dead_volume[t])
+
+        def mean(t: float) -> Any:
+            return block.mean_residence_time[t]
+
+        def delay(t: float) -> Any:
+            return rtd.delay[t]  # type: ignore[index]
+
+        initial = self.initial and (lambda steady: self.initial.content(steady, sheet.now))
+        bed = sheet.transport(inlet.keys, inlet.get, mean, delay=delay if reshaped else None, initial=initial)
+        sheet.send(lambda key, t: bed.outflow[key, t])
+        sheet.report("mean_residence_time", mean, where=lambda t: choose(mean(t) < STOPPED, 1.0, 0.0))
+
+        if rtd.law:
+            sheet.require(lambda t: mean(t) > 0, "rtd.mean", "the law gives a mean that is negative or zero")
+            self._watch_range(sheet, rtd.law, throughput, mean)
+        if reshaped:
+            sheet.require(lambda t: mean(t) > delay(t), "rtd.delay", "the mean falls to the delay, which it includes")
+
+    def _watch_range(self, sheet: Sheet, law: Law, throughput: Rule, mean: Rule) -> None:
+        def watch(name: str, value: Rule, valid: Any) -> None:
+            def holds(t: float) -> Any:
+                inside = inequality(valid[0][t] * (1 - 1e-9), value(t), valid[1][t] * (1 + 1e-9))
+                return choose(mean(t) >= STOPPED, 1.0, choose(inside, 1.0, 0.0)) >= 0.5
+
+            sheet.warn_unless(holds, f"the {name} is outside the range in which its law for the mean is valid")
+
+        if law.flow_range:
+            watch("throughput", throughput, law.flow_range)
+        if law.speed_range:
+            watch("speed", lambda t: self.speed[t], law.speed_range)  # type: ignore[index]
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.rtd.law and self.rtd.law.law == "flow-speed" and self.speed is None:
+            yield Problem("speed", 'is missing; the law "flow-speed" needs it')
+
+    def reads(self) -> dict[str, str]:
+        flows = self.rtd.law.flows if self.rtd.law else None
+        return {f"rtd.mean.flows.{index}": tag for index, tag in enumerate(flows or ())}
+
+    def _mean_varies(self, site: Site) -> bool:
+        return bool(self.rtd.law or self.rtd.holdup or site.changes("rtd.mean"))
+
+    def _reshaped(self, site: Site) -> bool:
+        """A fixed delay is a changing share of a changing mean. Other models than tanks are stretched whole."""
+        return self.rtd.plain_tanks and (
+            site.changes("rtd.delay") or (bool(self.rtd.delay) and self._mean_varies(site))
+        )
+
+    def structure(self, site: Site) -> tuple[bool, tuple[str, ...]]:
+        feeders = site.scenario.plant.feeds if self.rtd.law else ()
+        return self._reshaped(site), tuple(f"{name}.{site.scenario.plant.units[name].rate_tag}" for name in feeders)
+
+    def _throughput(self, site: Site) -> float:
+        flows = self.rtd.law.flows if self.rtd.law else None
+        return sum(map(site.scenario.plant.nominal_flow, flows)) if flows else site.throughput
+
+    def _starting_mean(self, site: Site) -> float | None:
+        if self.rtd.law:
+            return self.rtd.law.mean(self._throughput(site), self.speed)
+        return self.rtd.holdup / max(site.inflow, STANDSTILL) if self.rtd.holdup else self.rtd.known_mean()
+
+    def passage(self, site: Site) -> Passage | None:
+        return self.rtd.passage(self._starting_mean(site), reshaped=self._reshaped(site))
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        problems: list[Problem] = []
+        mean = self._starting_mean(site)
+        if mean is not None and not mean > 0:
+            at = show(self._throughput(site), "kg/h") + (
+                "" if self.speed is None else f" and {show(self.speed, 'rpm')}"
+            )
+            yield Problem("rtd.mean", f"the law gives a mean that is negative or zero, {show_time(mean)}, at {at}")
+        elif mean and mean >= STOPPED and site.inflow > 0 and site.scenario.start == "steady":
+            yield Problem("rtd.mean", 'the unit is stopped but fed, so it has no steady state; set run.start = "empty"')
+        else:
+            with collecting(problems, "rtd"):
+                self.passage(site)
+        yield from problems
+        if self.rtd.sd is not None and (
+            changing := [k for k in ("mean", "delay", "holdup") if site.changes(f"rtd.{k}")]
+        ):
+            cause = f"rtd.{changing[0]} changes during the run, which with a fixed sd would change the shape; give n"
+            yield Problem("rtd.sd", cause)
+        if site.changes("rtd.delay") and not self.rtd.plain_tanks:
+            yield Problem("rtd.delay", "can change during a run only for plain tanks")
+        if self.initial:
+            yield from self.initial.problems(site)
+
+    def review(self, trajectory: Trajectory, site: Site) -> Review:
+        warnings = []
+        if site.changes("speed") and not (self.rtd.law and self.rtd.law.law == "flow-speed"):
+            warnings.append(
+                f'{site.name}: its speed changes, but has no effect, since its mean is not a "flow-speed" law.'
+            )
+        if site.passage and site.passage.stopped and not self.initial and site.scenario.start == "steady":
+            warnings.append(
+                f"{site.name}: it is stopped at the start, so it starts empty; `initial` gives it a hold-up."
+            )
+        return Review(warnings=tuple(warnings))

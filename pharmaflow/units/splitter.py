@@ -1,0 +1,43 @@
+"""The splitter."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.unit import Unit
+from pharmaflow.parameters import Share, flattened
+from pharmaflow.units.composition import require_whole, resolved, share_mistakes
+
+
+class Splitter(Unit):
+    """Divides a stream, with no hold-up and no change of composition. Each outlet is named after its destination."""
+
+    type_name = "splitter"
+
+    to: Annotated[dict[str, Share], BeforeValidator(lambda to: flattened(to) if isinstance(to, dict) else to)]
+    """Each destination's share, such as `{ press = 0.7, blender = 0.3 }`. They sum to one; one may be "rest"."""
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        inlet = sheet.inlet()
+
+        def send(port: str) -> None:
+            sheet.send(lambda key, t: resolved(self.to, lambda share: share[t])[port] * inlet.flow[key, t], port)
+
+        for port in self.to:
+            send(port)
+        require_whole(sheet, "to", self.to)
+
+    def mistakes(self) -> Iterator[Problem]:
+        return share_mistakes("to", self.to)
+
+    def destinations(self) -> dict[str, str | None]:
+        return {name: name for name in self.to}
+
+    def main_outlet(self) -> None:
+        return None
+
+    def shares(self) -> dict[str, float]:
+        return resolved(self.to)

@@ -1,0 +1,113 @@
+"""The tablet press."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+
+from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import components_in
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.unit import Metric, Passage, Reading, Review
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.units.residence import Residence
+from pharmaflow.units.rtd_unit import RtdUnit
+
+_Mass = Annotated[Quantity, Measure("mg", above=0)]
+_Limit = Annotated[Quantity, Measure("%", least=0, constant=True)]
+
+
+class TabletPress(RtdUnit):
+    """Turns the flow into tablets: their rate is flow/tablet_mass, and their potency fraction·tablet_mass/label_claim."""
+
+    type_name = "tablet-press"
+
+    tablet_mass: _Mass
+    """The mass of one tablet."""
+    component: str
+    """The active ingredient."""
+    label_claim: _Mass
+    """The mass of it that one tablet should hold."""
+    spec: tuple[_Limit, _Limit] | None = None
+    """The lowest and highest potency in specification, such as ["85 %", "115 %"]."""
+    rtd: Residence | None = None  # type: ignore[assignment]
+    """The feed frame's distribution, if that is not a unit of its own. Without it, the press holds nothing."""
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        if self.rtd:
+            super().build(block, sheet)
+        else:
+            sheet.send(sheet.inlet().get)
+        outlet = sheet.outlet()
+
+        def potency(t: float) -> Any:
+            return outlet.fraction(self.component, t) * self.tablet_mass[t] / self.label_claim[t]
+
+        sheet.report("potency", potency, where=outlet.total)
+        sheet.report("tablet_rate", lambda t: outlet.total(t) / self.tablet_mass[t])
+
+    def results(self, site: Site) -> Mapping[str, Reading]:
+        return {
+            "potency": Reading("%", "The active ingredient in a tablet, as a share of the label claim", True, least=0),
+            "tablet_rate": Reading("1/h", "Tablets made in unit time", True, least=0),
+            **(self.readings if self.rtd else {}),
+        }
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.label_claim > self.tablet_mass:
+            yield Problem("label_claim", "is more than the whole tablet's mass")
+        if self.spec and self.spec[0] >= self.spec[1]:
+            yield Problem("spec", "must give the lower limit first")
+        if self.initial and not self.rtd:
+            yield Problem("initial", "a press with no rtd holds nothing")
+        yield from super().mistakes() if self.rtd else ()
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        if self.component not in (present := components_in(site.keys)):
+            yield Problem(
+                "component", f"{quoted(self.component)} does not reach the press{suggest(self.component, present)}"
+            )
+        yield from super().problems(site) if self.rtd else ()
+
+    def reads(self) -> dict[str, str]:
+        return super().reads() if self.rtd else {}
+
+    def structure(self, site: Site) -> Any:
+        return super().structure(site) if self.rtd else None
+
+    def passage(self, site: Site) -> Passage | None:
+        return super().passage(site) if self.rtd else None
+
+    def review(self, trajectory: Trajectory, site: Site) -> Review:
+        name, time = site.name, trajectory.time
+        potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
+        warnings = super().review(trajectory, site).warnings if self.rtd else ()
+        tablets = float(np.trapezoid(rate, time))
+        metrics = {"tablets": Metric(tablets, "")}
+        if np.isnan(potency).all():
+            return Review(metrics, (f"{name} made no tablets.",), warnings)
+        low, high = int(np.nanargmin(potency)), int(np.nanargmax(potency))
+        metrics |= {"lowest_potency": Metric(potency[low], "%"), "highest_potency": Metric(potency[high], "%")}
+        lowest, highest = show(potency[low], "%"), show(potency[high], "%")
+        spread = f"from {lowest} (at {show_time(time[low])}) to {highest} (at {show_time(time[high])})"
+        findings = [
+            f"{name} made {tablets:,.0f} tablets, {f'all at {lowest}' if lowest == highest else spread} of label claim."
+        ]
+        if self.spec:
+            excess = np.nan_to_num(np.maximum(self.spec[0] - potency, potency - self.spec[1]), nan=-1.0) - 1e-9
+            outside = amount_while_positive(excess, rate, time)
+            metrics["out_of_spec"] = Metric(outside, "")
+            limits = f"{show(self.spec[0], '%')} to {show(self.spec[1], '%')}"
+            count = f"About {outside:,.0f} of them ({show(outside / tablets, '%', 3)})" if outside else "None of them"
+            findings.append(f"{count} {'are' if outside else 'is'} predicted to lie outside {limits}.")
+        return Review(metrics, tuple(findings), warnings)
+
+
+def amount_while_positive(excess: Any, rate: Any, time: Any) -> float:
+    """The integral of `rate` while `excess` is above zero, with each crossing placed between its two points."""
+    above = np.maximum(excess[:-1], 0) + np.maximum(excess[1:], 0)
+    share = above / np.maximum(np.abs(excess[:-1]) + np.abs(excess[1:]), 1e-300)
+    return float(np.sum(share * np.diff(time) * (rate[:-1] + rate[1:]) / 2))
