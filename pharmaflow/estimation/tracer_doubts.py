@@ -45,6 +45,11 @@ def _of_the_test(test: TracerFit) -> Iterator[str]:
             continue
         if len(before) and np.ptp(before) / curve.height > max(0.2, 6 * noise):
             yield f"{name} moves before the start. Check --start: an error in it goes straight into the mean."
+        top = np.sort(curve.values * curve.direction)[::-1]
+        clipped = int(np.sum(top == top[0]))
+        # A coarse converter repeats its highest reading too, but then the next ones as well.
+        if curve.pulse and clipped >= 4 and len(np.unique(top[: 3 * clipped])) > clipped:
+            yield f"{clipped} samples of {name} share its extreme value. If the sensor saturated, the fit is biased."
         if curve.level is None and (missed := float(best.rtd.F(curve.time[0]))) > 0.05:
             yield f"The fit has {100 * missed:.0f} % of the tracer leaving before the first sample of {name}."
     if not any(curve.inlet for curve in test.curves):
@@ -55,7 +60,7 @@ def _of_the_test(test: TracerFit) -> Iterator[str]:
             kind = "step" if test.options.test == "pulse" else "pulse"
             yield f"The curve looks like the response to a {kind} (R² {other.r2:.3f}). If it is, use --test {kind}."
         elif (count := sum(int(np.sum((c.time >= early) & (c.time <= late))) for c in test.curves)) < 5:
-            yield f"Only {count} samples fall where 90 % of the tracer leaves, too few to settle the curve's shape."
+            yield f"Too few samples ({count}) fall where 90 % of the tracer leaves to settle the curve's shape."
 
 
 def _as_other_test(best: Fit) -> Fit | None:
@@ -100,7 +105,12 @@ def _of_the_fit(test: TracerFit) -> Iterator[str]:
     if math.isinf(best.rtd.sd):
         yield "This model's tail is so long that its standard deviation is infinite."
     if math.isnan(test.moments.sd):
-        yield "Noise or drift in the baseline leaves the samples' own variance negative, so it is not given."
+        yield "The samples' own variance is not given: noise, drift or coarse sampling leaves none that is positive."
+    elif not test.with_tail and abs(test.moments.mean / best.rtd.mean - 1) > NOTABLE_SHIFT:
+        yield (
+            f"The samples' own mean, {_seconds(test.moments.mean)}, differs from the fit's. It is the more sensitive "
+            "to noise and drift in the baseline; the fit is the more sensitive to the model's tail."
+        )
 
 
 def _of_the_mean(test: TracerFit) -> Iterator[str]:

@@ -160,6 +160,11 @@ def test_a_start_given_too_late_is_pointed_out():
     assert warns(fit_rtd(log(BLENDER.pdf(TIME)), start="100 s", model="tanks"), "Check --start")
 
 
+def test_a_saturated_sensor_is_pointed_out():
+    table = log(BLENDER.pdf(TIME))
+    assert warns(fit_rtd(table.clip(upper=[np.inf, 0.01], axis=1), **TANKS), "saturated")
+
+
 def test_noise_alone_is_not_called_a_fit():
     result = fit_rtd(log(np.random.default_rng(3).normal(size=len(TIME))), **TANKS)
     assert not result.succeeded
