@@ -54,8 +54,12 @@ def record(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:
     """None for a feeder whose flow is steady."""
     alone = _alone(scenario, feeder)
     site = alone.sites[feeder]
-    steps = [np.diff(signal.times) for signal in alone.signals.values() if len(signal.times)]
-    periods = [float(np.quantile(step, 0.25, method="lower")) if len(step) else math.inf for step in steps]
+    periods = []
+    for name, signal in alone.signals.items():
+        steps = np.diff(signal.times) if len(signal.times) > 1 else np.array([alone.duration])
+        # A log or noise has a period of its own; a refill's edges fall anywhere, and need a finer one.
+        regular = name in alone.logs or (len(steps) > 2 and np.ptp(steps) < 1e-6)
+        periods.append(float(np.quantile(steps, 0.25, method="lower") if regular else steps.min() / 64))
     if (own := site.unit.time_scale(site)) is not None:
         periods.append(own / 4)
     if not periods:

@@ -105,6 +105,13 @@ def test_a_screws_pulsation_is_damped_by_the_filterability(line):
     assert "rsd_fed" not in feeders["filler"]
 
 
+def test_one_refill_has_the_variance_of_its_square_pulse(line):
+    refill = {"refill": {"deviation": "30 %", "duration": "21 s", "at": "100.4 s"}}
+    share = 21 / 1200
+    expected = 0.3 * math.sqrt(share * (1 - share)) / (1 + 0.3 * share)
+    assert line(api=refill).show_rtd().summary["feeders"]["api"]["rsd_fed"] == approx(expected, rel=0.01)
+
+
 def test_plug_flow_forgives_nothing_and_gives_no_sampling_interval(line, tmp_path):
     result = line({"model": "plug", "mean": "30 s"}).show_rtd()
     assert result.summary["feeders"]["api"]["longest_upset"] == 0
