@@ -1,0 +1,201 @@
+"""`vary."path" = { min, max }`: the numbers that a fit or an optimiser may move."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.parameters import Leaf, Measure, Parameters
+from pharmaflow.quantities import Quantity, quantity, show
+
+if TYPE_CHECKING:
+    from pharmaflow.case.description import Description
+
+WIDE = 100.0
+"""Positive bounds this many times apart are searched in the logarithm."""
+INSIDE = 1e-6
+"""How far a bound keeps from a limit that the parameter may not reach, as a share of the range."""
+
+
+class Bounds(Parameters):
+    """The range in which one parameter is sought."""
+
+    min: Any
+    """The lowest value, with its unit."""
+    max: Any
+    """The highest value, with its unit."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One number to find. Values are in SI."""
+
+    path: str
+    unit: str
+    low: float
+    high: float
+    given: float | None = None
+    """The case's own value, if it has one."""
+    difference: bool = False
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.low > 0 and WIDE <= self.high / self.low
+
+    @property
+    def first(self) -> float:
+        """The case's own value, brought within the bounds; without one, their middle."""
+        if self.given is None:
+            return math.sqrt(self.low * self.high) if self.logarithmic else (self.low + self.high) / 2
+        return min(max(self.given, self.low), self.high)
+
+    def scale_at(self, value: float) -> float:
+        """A change that would matter, near this value."""
+        width = self.high - self.low
+        return value if self.logarithmic else min(width, max(abs(value), width / 20))
+
+    @property
+    def scale(self) -> float:
+        return self.scale_at(self.first)
+
+    def bound_at(self, value: float) -> str | None:
+        """The key of the bound at which the value sits, if any."""
+        reach = 1e-4 * self.scale_at(value)
+        return "min" if value - self.low <= reach else "max" if self.high - value <= reach else None
+
+    def show(self, value: float, digits: int = 4) -> str:
+        return show(value, self.unit, digits, difference=self.difference)
+
+    def cautions(self) -> list[str]:
+        if self.given is None or self.given == self.first:
+            return []
+        return [
+            f"{self.path} is {self.show(self.given)}, outside its bounds; the search starts at {self.show(self.first)}."
+        ]
+
+
+def by_path(given: Any, prefix: str = "") -> Any:
+    """A table of tables by whole path: TOML nests `vary.api.rate = {…}` unless the path is quoted."""
+    if not isinstance(given, Mapping):
+        return given
+    flat = {}
+    for key, value in given.items():
+        nested = isinstance(value, Mapping) and value and all(isinstance(item, Mapping) for item in value.values())
+        flat |= by_path(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def _leaves(case: "Description") -> dict[str, Leaf]:
+    scenario = case.scenario
+    leaves = {**scenario.plant.leaves, "run.duration": Leaf(Quantity(scenario.duration, "s"), Measure("s", above=0))}
+    for index, event in enumerate(scenario.events):
+        for key, leaf in event.leaves().items() if event else ():
+            verb, _, target = key.partition(".")
+            if verb in ("set", "ramp") and isinstance(kind := leaves.get(target, leaf).kind, Measure):
+                leaf = Leaf(kind.read(leaf.value), kind)
+            leaves[f"events.{index}.{key}"] = leaf
+    return leaves
+
+
+def number_at(case: "Description", path: str, trials: Sequence[Any] = ()) -> tuple[Quantity | None, Measure]:
+    """The value at a path, if it has one, and its declaration.
+
+    A key of a table that the case lacks, such as `initial`, comes to light by giving it one of `trials`.
+    """
+    if path in case.logs:
+        raise InputError("is driven by a logged input, so it cannot be varied")
+    leaves = _leaves(case)
+    leaf, refusal = leaves.get(path), None
+    if leaf is None and any(other.startswith(f"{path}.") for other in leaves):
+        raise InputError(f"{quoted(path)} is a table; name one of its numbers")
+    for trial in trials if leaf is None else ():
+        try:
+            if found := _leaves(case.changed({path: trial})).get(path):
+                leaf = Leaf(None, found.kind)
+                break
+        except InputError as error:
+            refusal = error.problems[0].cause
+    if leaf is None:
+        if refusal and any(path.startswith(f"{other}.") and leaves[other].value is None for other in leaves):
+            raise InputError(refusal)
+        numbers = [other for other, found in leaves.items() if isinstance(found.kind, Measure)]
+        raise InputError(f"no parameter {quoted(path)}{suggest(path, numbers)}")
+    if not isinstance(leaf.kind, Measure):
+        raise InputError(f"{quoted(path)} is not a number, so it cannot be varied")
+    return leaf.value, leaf.kind
+
+
+def read_variable(path: str, bounds: Bounds, case: "Description") -> Variable:
+    given, kind = number_at(case, path, (bounds.min, bounds.max))
+    if kind.whole:
+        raise InputError("takes only whole numbers, which a search cannot vary; compare them in a study's grid")
+    like = kind.unit if given is None else given.unit
+    problems: list[Problem] = []
+    ends: list[Quantity] = []
+    for key, end in (("min", bounds.min), ("max", bounds.max)):
+        with collecting(problems, key):
+            ends.append(quantity(end, ends[0].unit if ends and like is None else like, difference=kind.difference))
+    if problems:
+        raise InputError(problems)
+    unit, margin = ends[1].unit if given is None else given.unit, INSIDE * (ends[1] - ends[0])
+    if ends[0] >= ends[1]:
+        raise InputError(f"min, {quoted(bounds.min)}, must be below max, {quoted(bounds.max)}")
+    low, high = float(ends[0]), float(ends[1])
+    low = low if kind.least is None else max(low, kind.least)
+    low = low if kind.above is None or low > kind.above else kind.above + margin
+    high = high if kind.most is None else min(high, kind.most)
+    high = high if kind.below is None or high < kind.below else kind.below - margin
+    if low >= high:
+        broken = kind.broken_bound((ends[0] + ends[1]) / 2, unit)
+        raise InputError(f"leaves no room to vary: the parameter {broken}")
+    variable = Variable(path, unit, low, high, None if given is None else float(given), kind.difference)
+    if given is None:
+        _check_settable(variable, case)
+    return variable
+
+
+def _check_settable(variable: Variable, case: "Description") -> None:
+    """An absent key may be one that the others rule out, as `n` does `sd`."""
+    refusals = []
+    for value in (variable.first, *np.linspace(variable.low, variable.high, 9)):
+        try:
+            case.changed({variable.path: Quantity(value, variable.unit)})
+        except InputError as error:
+            refusals.append(error.problems[0])
+        else:
+            return
+    raise InputError(f"has no value in the case, and cannot take one: {': '.join(filter(None, refusals[0]))}")
+
+
+def read_variables(given: Any, case: "Description") -> list[Variable]:
+    """A `vary` table. Mistakes are located under "vary"."""
+    if not (isinstance(given, Mapping) and given):
+        example = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
+        raise InputError(f"name at least one parameter, such as {example}", where="vary")
+    problems: list[Problem] = []
+    variables = []
+    for path, table in by_path(given).items():
+        with collecting(problems, f"vary.{quoted(path)}"):
+            variables.append(read_variable(path, Bounds.read(table), case))
+    if problems:
+        raise InputError(problems)
+    return variables
+
+
+def changes(variables: Sequence[Variable], values: ArrayLike) -> dict[str, Quantity]:
+    return {v.path: Quantity(value, v.unit) for v, value in zip(variables, np.asarray(values), strict=True)}
+
+
+def varied(case: "Description", variables: Sequence[Variable], values: ArrayLike) -> "Description":
+    """The case at these values. An invalid corner of the bounds is an InputError."""
+    return case.changed(changes(variables, values))
+
+
+def scales(variables: Sequence[Variable], values: ArrayLike) -> Array:
+    """The typical sizes that `solve_with_gradients` takes."""
+    return np.array([v.scale_at(value) for v, value in zip(variables, np.asarray(values), strict=True)])
