@@ -126,6 +126,7 @@ def run_summary(run: Run) -> dict[str, Any]:
         "balance_error": trajectory.balance_error,
         "metrics": {name: metric.value for name, metric in run.metrics.items()},
         "step_errors": trajectory.approximations,
+        **({"diversions": [one._asdict() for d in run.decisions for one in d.diversions()]} if run.decisions else {}),
     }
 
 

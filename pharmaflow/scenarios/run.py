@@ -1,7 +1,7 @@
 """One simulation of a case, with all that its units have to say about it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 from pharmaflow.case.description import Description
 from pharmaflow.errors import InputError, blaming, quoted, suggest
 from pharmaflow.estimation.scores import Scores, score
-from pharmaflow.flowsheet.signals import Array, every, snapped
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.routes import solve
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-
-MOST_FINE_POINTS = 100_000
+from pharmaflow.scenarios import diversion, diversion_review
+from pharmaflow.scenarios.grid import both_sides, times_of
 
 
 def _mean(time: Array, values: Array) -> float:
@@ -45,6 +46,7 @@ class Run:
     findings: list[str]
     warnings: list[str]
     scores: Scores
+    decisions: Sequence[diversion.Decision] = ()
 
     def metric(self, name: str) -> Metric:
         """One of `metrics`, or a statistic of a tag."""
@@ -60,31 +62,32 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
-def times_of(case: Description) -> tuple[Array, Array]:
-    """The times to solve for, and the output times among them."""
-    duration, step = case.scenario.duration, case.scenario.step
-    outputs = np.minimum(every(step, duration), duration)
-    # A power of two, so that the grid stays put while an optimiser moves the parameters a little.
-    needed = math.ceil(math.log2(step / case.scenario.resolution()))
-    parts = 2 ** max(0, min(needed, int(math.log2(MOST_FINE_POINTS / len(outputs)))))
-    fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
-    return np.unique(np.concatenate([fine, outputs, [duration], *(m.time for m in case.measurements)])), outputs
-
-
-def simulate(case: Description) -> Run:
-    times, outputs = times_of(case)
+def simulate(case: Description, tags: Sequence[str] | None = None) -> Run:
+    """`tags` limits what is solved for, beyond what the diverters need. Reviews and scores read it too."""
+    scenario, (times, outputs) = case.scenario, times_of(case)
     with blaming(case.origin.name):
-        trajectory = solve(case.scenario, times, route=case.route)
-        reviews = {name: site.unit.review(trajectory, site) for name, site in case.scenario.sites.items()}
+        chosen = (
+            None if tags is None else [*tags, *diversion.tags_needed(scenario), *diversion.inlet_tags(scenario, tags)]
+        )
+
+        def solved(given: Scenario) -> Trajectory:
+            switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
+            grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
+            return solve(given, grid, chosen, route=case.route)
+
+        trajectory, decisions = diversion.diverted(scenario, solved, lambda *_: {})
+        reviews = {name: site.unit.review(trajectory, site) for name, site in scenario.sites.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
-    every_review = [*reviews.values(), scores.review]
+    decided = [diversion_review.review(decision) for decision in decisions]
+    every_review = [*decided, *reviews.values(), scores.review]
     return Run(
         case=case,
         trajectory=trajectory,
-        rows=np.searchsorted(times, outputs),
-        metrics=metrics | dict(scores.review.metrics),
+        rows=np.searchsorted(trajectory.time, outputs),
+        metrics=metrics | {name: m for review in (*decided, scores.review) for name, m in review.metrics.items()},
         findings=[finding for review in every_review for finding in review.findings],
         warnings=[*case.warnings, *trajectory.warnings, *(w for review in every_review for w in review.warnings)],
         scores=scores,
+        decisions=decisions,
     )

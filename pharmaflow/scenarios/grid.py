@@ -1,0 +1,57 @@
+"""The times at which a run is solved: its rows of results, and enough between them that nothing is missed."""
+
+import math
+
+import numpy as np
+
+from pharmaflow.case.description import Description
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import TICK, Array, every, snapped
+from pharmaflow.scenarios.diversion import diverters
+
+MOST_FINE_POINTS = 100_000
+MOST_DECIDING_POINTS = 800_000
+"""Where product is released or traced on the result."""
+MOST_JUMPS = 10_000
+JUST = 10 * TICK
+TRACING_FINENESS = 4
+
+
+def both_sides(instants: Array) -> Array:
+    """Each instant and the moment before it, between which a result may jump."""
+    return snapped(np.concatenate([instants, np.maximum(instants - JUST, 0.0)]))
+
+
+def _changes(scenario: Scenario) -> Array:
+    """Every instant at which something changes at once, and the moment before the largest of those changes."""
+    sudden = [
+        np.array([drop.at for drop in scenario.pulses] + [at for own in scenario.labels.values() for at, _ in own])
+    ]
+    for site in scenario.sites.values():
+        if (period := getattr(site.unit, "sample_time", None)) and scenario.duration / period < MOST_FINE_POINTS:
+            sudden.append(every(period, scenario.duration))
+    times, sizes = [np.empty(0)], [np.empty(0)]
+    for signal in scenario.signals.values():
+        levels = np.append(signal.first, signal.values)
+        times.append(signal.times)
+        sizes.append(np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0))
+    changes = np.concatenate(times)
+    largest = np.argpartition(np.concatenate(sizes), -MOST_JUMPS)[-MOST_JUMPS:] if len(changes) > MOST_JUMPS else ...
+    sudden.append(changes[largest])
+    distinct = np.unique(changes)
+    found = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECIDING_POINTS else [])
+    return found[(found >= 0) & (found <= scenario.duration)]
+
+
+def times_of(case: Description, *, tracing: bool = False) -> tuple[Array, Array]:
+    """The times to solve for, and the output times among them."""
+    scenario = case.scenario
+    duration, step, deciding = scenario.duration, scenario.step, tracing or bool(diverters(scenario))
+    outputs = np.minimum(every(step, duration), duration)
+    # A power of two, so that the grid stays put while an optimiser moves the parameters a little.
+    needed = math.ceil(math.log2(step / scenario.resolution() * (TRACING_FINENESS if tracing else 1)))
+    most = MOST_DECIDING_POINTS if deciding else MOST_FINE_POINTS
+    parts = 2 ** max(0, min(needed, int(math.log2(most / len(outputs)))))
+    fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
+    others = [m.time for m in case.measurements] + ([_changes(scenario)] if deciding else [])
+    return np.unique(np.concatenate([fine, outputs, [duration], *others])), outputs

@@ -1,0 +1,181 @@
+"""The gate that sends product to waste while its potency is in doubt."""
+
+import math
+from collections.abc import Iterator, Mapping
+from statistics import NormalDist
+from typing import Annotated, Any, Literal
+
+import numpy as np
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.signals import Signal
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import components_in
+from pharmaflow.flowsheet.unit import Reading, Unit
+from pharmaflow.parameters import Instant, Measure, Switch
+from pharmaflow.quantities import Quantity, show
+
+_Limit = Annotated[Quantity, Measure("%", least=0)]
+_Share = Annotated[Quantity, Measure("%", least=0, constant=True)]
+_Error = Annotated[Quantity, Measure("%", least=0, below=1, constant=True)]
+_NO_SHARE, _NO_TIME = Quantity(0.0, "%"), Quantity(0.0, "s")
+
+
+def schedule_key(name: str) -> str:
+    """The key of a scenario's `logs` under which a diverter finds when it rejects. Without it, it accepts."""
+    return f"{name}:schedule"
+
+
+class Diverter(Unit):
+    """Rejects material whose potency is outside limits that are tightened for the model's error (Hurley 2022, §4.4).
+
+    Potency, the specification, the errors and the limits are all shares of `target`.
+    """
+
+    type_name = "diverter"
+    outlets = ("accept", "reject")
+
+    component: str
+    """The active ingredient."""
+    target: Annotated[Quantity, Measure("%", above=0, most=1)]
+    """Its mass fraction at 100 % potency."""
+    spec: tuple[_Share, _Share]
+    """The lowest and highest potency in specification, such as ["85 %", "115 %"]."""
+    rmsep: _Error = _NO_SHARE
+    """The root mean squared error of the predicted potency."""
+    weight_sd: _Error = _NO_SHARE
+    """The standard deviation of a tablet's weight."""
+    confidence: Annotated[Quantity, Measure("", least=0.5, below=1, constant=True)] = Quantity(0.95)
+    """One-sided: the chance that material just inside a limit is in specification."""
+    lower_limit: _Limit = None  # type: ignore[assignment]
+    """Material below it is rejected. By default, the lower `spec` plus z·√(rmsep² + weight_sd²)."""
+    upper_limit: _Limit = None  # type: ignore[assignment]
+    """Material above it is rejected. By default, the upper `spec` less z·√(rmsep² + weight_sd²)."""
+    measure: str | None = None
+    """A sensor, or any tag of a fraction or a potency, to act on in place of the prediction at the gate."""
+    reading: _Limit | None = None
+    """In place of `measure`: a real analyser's mass fraction of the component, given as a logged input."""
+    delay: Instant = _NO_TIME
+    """How long material takes from the measurement to the gate. Each decision waits that long."""
+    hysteresis: _Share = _NO_SHARE
+    """How far inside the limit the potency must return before material is accepted again."""
+    margin_before: Instant = _NO_TIME
+    """Rejection starts this long before a predicted crossing. Margins count only time in which material flows."""
+    margin_after: Instant = _NO_TIME
+    """Rejection goes on this long after the potency has returned."""
+    min_flow: Annotated[Quantity, Measure("kg/h", least=0, constant=True)] | None = None
+    """Below this flow the line counts as stopped, and what still comes is rejected."""
+    after_start: Instant = _NO_TIME
+    """Material is rejected for this long once the flow begins, at start-up and after each pause."""
+    before_stop: Instant = _NO_TIME
+    """Material is rejected for this long before the flow ends, at each pause and at shutdown."""
+    max_gap: Instant = Quantity(10.0, "s")
+    """If a logged input is bad for longer than this, the material that it affects is unknown."""
+    unknown_share: Annotated[Quantity, Measure("%", least=1e-6, below=1, constant=True)] = Quantity(0.005, "%")
+    """Product is unknown while more than this share of a feeder's material in it dates from such a gap."""
+    unknown: Literal["reject", "accept"] = "reject"
+    """What becomes of unknown material. It is reported either way."""
+    force_reject: Annotated[bool, Switch()] = False
+    """Rejects whatever the potency, as an operator would. Events and logs can set it."""
+    tablet_mass: Annotated[Quantity, Measure("mg", above=0)] | None = None
+    """For counting tablets. By default, that of the nearest tablet press."""
+
+    def model_post_init(self, context: Any) -> None:
+        # Not counted as given, so that a copy with another rmsep or spec works its limits out again.
+        if self.lower_limit is None:
+            self.__dict__["lower_limit"] = Quantity(self.spec[0] + self.tightening, "%")
+        if self.upper_limit is None:
+            self.__dict__["upper_limit"] = Quantity(self.spec[1] - self.tightening, "%")
+
+    @property
+    def sd(self) -> float:
+        return math.hypot(self.rmsep, self.weight_sd)
+
+    @property
+    def tightening(self) -> float:
+        """Hurley 2022, Eqs. 19 and 20."""
+        return NormalDist().inv_cdf(self.confidence) * self.sd
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        inlet = sheet.inlet()
+
+        def rejecting(t: float) -> Any:
+            return maximum(sheet.signals["rejecting"][t], self.force_reject[t])  # type: ignore[index]
+
+        sheet.send(lambda key, t: (1 - rejecting(t)) * inlet.flow[key, t], "accept")
+        sheet.send(lambda key, t: rejecting(t) * inlet.flow[key, t], "reject")
+        sheet.report("rejecting", rejecting)
+        sheet.report("potency", lambda t: inlet.fraction(self.component, t) / self.target[t], where=inlet.total)
+
+    def results(self, site: Site) -> Mapping[str, Reading]:
+        return {
+            "potency": Reading("%", "The predicted potency of what arrives, as a share of the target", True, least=0),
+            "rejecting": Reading("", "1 while it rejects, and 0 while it accepts", True),
+            "accept.flow": Reading("kg/h", "Mass flow", True, least=0),
+            "reject.flow": Reading("kg/h", "Mass flow", True, least=0),
+        }
+
+    def signals(self, site: Site) -> Mapping[str, Signal]:
+        return {"rejecting": site.scenario.logs.get(schedule_key(site.name)) or Signal(0.0, np.empty(0), np.empty(0))}
+
+    def main_outlet(self) -> None:
+        return None
+
+    def watched(self, site: Site) -> tuple[str, bool]:
+        """The tag that it acts on, and whether that is a potency already, and not a mass fraction."""
+        if self.reading is not None:
+            return f"{site.name}.reading", False
+        if self.measure is None:
+            return f"{site.name}.potency", True
+        units = site.scenario.plant.units
+        tag = source = f"{self.measure}.value" if self.measure in units else self.measure
+        site.scenario.reading(tag)
+        for _ in units:
+            if source.endswith(".value") and (read := list(units[source.partition(".")[0]].reads().values())):
+                source = read[0]
+        if not source.endswith((".potency", f".fraction.{self.component}")):
+            raise InputError(f"{quoted(source)} is neither a potency nor the fraction of {quoted(self.component)}")
+        return tag, source.endswith(".potency")
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.spec[0] >= self.spec[1]:
+            yield Problem("spec", "must give the lower limit first")
+        elif not self.spec[0] <= 1 <= self.spec[1]:
+            yield Problem("spec", 'must include 100 %: it is a share of the target, such as ["85 %", "115 %"]')
+        elif self.lower_limit >= self.upper_limit:
+            yield self._crossing()
+        elif self.hysteresis and 2 * self.hysteresis >= self.upper_limit - self.lower_limit:
+            yield Problem("hysteresis", "must be less than half the distance between the limits")
+        if self.measure is not None and self.reading is not None:
+            yield Problem("measure", "give measure or reading, not both")
+        if self.measure is None and self.reading is None:
+            if self.delay:
+                yield Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
+        elif self.margin_before > self.delay:
+            cause = "cannot exceed `delay`: a gate that acts on a measurement knows nothing until it is made"
+            yield Problem("margin_before", cause)
+
+    def _crossing(self) -> Problem:
+        limits = f"{show(self.lower_limit, '%')} is not below {show(self.upper_limit, '%')}"
+        if given := [key for key in ("lower_limit", "upper_limit") if key in self.model_fields_set]:
+            return Problem(given[0], f"the rejection limits cross: {limits}")
+        largest = self.sd * (self.spec[1] - self.spec[0]) / (2 * self.tightening)
+        return Problem(
+            "rmsep",
+            f"the rejection limits cross ({limits}), because the model's error is too large for the specification: "
+            f"√(rmsep² + weight_sd²) is {show(self.sd, '%')}, and must be below {show(largest, '%')}",
+        )
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        problems: list[Problem] = []
+        if self.component not in (present := components_in(site.keys)):
+            cause = f"{quoted(self.component)} does not reach the diverter{suggest(self.component, present)}"
+            problems.append(Problem("component", cause))
+        with collecting(problems, "measure"):
+            self.watched(site)
+        for key in ("lower_limit", "upper_limit", "force_reject", "reading"):
+            if site.is_driven(key):
+                problems.append(Problem(key, "cannot be driven by a controller"))
+        yield from problems
