@@ -64,7 +64,8 @@ class Starter:
         empty = ca.SX(system.x)
         if empties:
             empty[list(empties)] = ca.vertcat(*empties.values())
-        self.moving &= ~self.has_equation
+        # A positive state's own steady equation is a rate, along which it can be marched.
+        self.moving &= ~self.has_equation | self.positive
         self.guess, self.empty, self.scale, self.override = (
             Batch(system.function(column)) for column in (guess, empty, scale, override)
         )

@@ -1,0 +1,61 @@
+"""PI level control, tuned to average the flow."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pharmaflow.control.level import Gain
+from pharmaflow.control.level_p import LevelP
+from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.unit import Review
+from pharmaflow.quantities import show, show_time
+
+CRITICAL_DAMPING = 4
+"""gain·integral_time at which the level returns soonest without overshoot."""
+
+
+class PiAlc(LevelP):
+    """PI averaging level control. Without a `gain`, it is tuned by Lakerveld 2013, Eqs. 1 to 3, in consistent units:
+    gain = max_outflow/(top of range − setpoint), and integral_time = 4/gain."""
+
+    type_name = "pi-alc"
+
+    gain: Gain | None = None  # type: ignore[assignment]
+    """The outflow for each unit of volume above the setpoint. Without it, `range` and `max_outflow` give the tuning."""
+
+    @property
+    def integrates(self) -> bool:
+        return self.gain is None or self.integral_time is not None
+
+    def tuning(self, t: float) -> tuple[Any, Any]:
+        if self.gain is not None:
+            return super().tuning(t)
+        gain = self.max_outflow[t] / (self.range[1][t] - self.setpoint[t])  # type: ignore[index]
+        return gain, CRITICAL_DAMPING / gain if self.integral_time is None else self.integral_time[t]
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        super().build(block, sheet)
+        if self.gain is None and self.range:
+            top = self.range[1]
+            sheet.require(lambda t: self.setpoint[t] < top[t], "setpoint", "reaches the top of the range")
+
+    def mistakes(self) -> Iterator[Problem]:
+        yield from super().mistakes()
+        if self.gain is not None:
+            return
+        if self.range is None or self.max_outflow is None:
+            yield Problem("gain", "is missing; give it, or both range and max_outflow for the averaging rule")
+        elif self.setpoint == self.range[1]:
+            yield Problem("setpoint", "must be below the top of the range, for the averaging rule")
+
+    def review(self, trajectory: Trajectory, site: Site) -> Review:
+        review = super().review(trajectory, site)
+        if self.gain is not None or not (self.range and self.max_outflow):
+            return review
+        gain = self.max_outflow / (self.range[1] - self.setpoint)
+        tuning = f"a gain of {show(gain, '1/h')} and an integral time of "
+        tuning += show_time(self.integral_time or CRITICAL_DAMPING / gain)
+        return replace(review, findings=(*review.findings, f"The averaging rule starts {site.name} with {tuning}."))

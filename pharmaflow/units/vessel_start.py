@@ -1,0 +1,67 @@
+"""Where a vessel starts: at a level that something determines, at its `volume`, or as the case overrides it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.plant import reachable
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import AMBIENT, WARMTH, components_in, mass_keys
+from pharmaflow.flowsheet.unit import Unit
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity
+from pharmaflow.units.composition import SLACK
+from pharmaflow.units.initial import SPECK, Initial
+from pharmaflow.units.volumes import volume_of
+
+FixedVolume = Annotated[Quantity, Measure("L", least=0, constant=True)]
+
+
+class Filling(Initial):
+    """What the vessel holds at the start. Whatever is not given keeps its steady value."""
+
+    volume: FixedVolume | None = None
+    """The volume inside, even where a controller or a drain would hold another."""
+    temperature: Annotated[Quantity, Measure("°C", above=0, constant=True)] | None = None
+    """The temperature inside."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        yield from super().mistakes()
+        if self.volume is not None and self.holdup is not None:
+            yield Problem("holdup", "give volume or holdup, not both")
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        yield from (problem for problem in super().problems(site) if problem.where != "initial.holdup")
+        if site.scenario.start == "empty" and self.volume is None and self.holdup is None:
+            yield Problem("initial.volume", "is missing; the vessel would start empty, with nothing to describe")
+        if self.temperature is not None and WARMTH not in site.keys:
+            yield Problem("initial.temperature", "no feed has a temperature; give a feeder upstream one")
+
+    def fixes_composition(self, keys: tuple[str, ...]) -> bool:
+        return len(set(components_in(keys)) - set(self.fraction)) < 2 or sum(self.fraction.values()) > 1 - SLACK
+
+    def filled(self, sheet: Sheet, steady: Mapping[str, Any]) -> dict[str, Any]:
+        """Inside `build`: the amount under each key, from the steady amounts."""
+        now, content = sheet.now, self.content(steady, sheet.now)
+        if self.holdup is None:
+            wanted = maximum(volume_of(sheet, steady, now), 0.0) if self.volume is None else self.volume[now]
+            factor = wanted / volume_of(sheet, content, now)
+            content = {key: amount * factor for key, amount in content.items()}
+        if WARMTH in content:
+            before, after = (sum(own[key] for key in mass_keys(own)) for own in (steady, content))
+            usual = (steady[WARMTH] + SPECK * AMBIENT) / (before + SPECK)
+            content[WARMTH] = after * (usual if self.temperature is None else self.temperature[now])
+        return content
+
+
+def level_keepers(site: Site) -> list[Unit]:
+    """The controllers that act on a vessel's level, which they may read through sensors."""
+    units = site.scenario.plant.units
+    levels = {f"{site.name}.volume", f"{site.name}.holdup"}
+    readers = {name: unit.reads().values() for name, unit in units.items() if not unit.inlets}
+    direct = [name for name, tags in readers.items() if levels.intersection(tags)]
+    onward = [(tag.partition(".")[0], name) for name, tags in readers.items() for tag in tags]
+    informed = reachable(direct, onward)
+    return [unit for name, unit in units.items() if name in informed and unit.drives()]
