@@ -40,10 +40,20 @@ _WORDS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
     **dict.fromkeys(["kg", "kgs"], "kg"),
     **dict.fromkeys(["l", "ltr"], "L"),
-    **{"g": "g", "rpm": "rpm", "hz": "Hz", "rev": "turn", "mcg": "ug", "tablets": "count"},
+    "g": "g", "rpm": "rpm", "hz": "Hz", "rev": "turn", "mcg": "ug", "tablets": "count",
 }
 _COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
+# Loading Pint takes longer than most runs, so the usual units are listed: the factor, and the powers of kg, m and s.
+USUAL = {
+    **{name: (factor, 0, 0, 0) for name, factor in {"": 1.0, "percent": 0.01}.items()},
+    **{name: (factor, 0, 0, 1) for name, factor in {"s": 1.0, "min": 60.0, "h": 3600.0}.items()},
+    **{name: (factor, 1, 0, 0) for name, factor in {"kg": 1.0, "g": 1e-3, "mg": 1e-6}.items()},
+    **{name: (factor, 1, 0, -1) for name, factor in {"kg/s": 1.0, "g/s": 1e-3, "kg/h": 1 / 3600}.items()},
+    **{name: (factor, 0, 0, -1) for name, factor in {"1/s": 1.0, "rpm": 1 / 60, "1/h": 1 / 3600}.items()},
+    "L": (1e-3, 0, 3, 0), "L/h": (1e-3 / 3600, 0, 3, -1), "kg/m^3": (1.0, 1, -3, 0),
+}
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
+_SPACED = re.compile(r"^[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?!\d)")
 _POWER = re.compile(r"\^(?:-?\d(?:\.\d+)?|\(-?\d(?:\.\d+)?\))(?![\d^.])")
 _SUPERSCRIPTS = re.compile("[⁻¹²³⁴⁵⁶⁷⁸⁹]+")
 
@@ -149,8 +159,14 @@ def _for_pint(unit: str) -> str:
 def scale(unit: str) -> Scale:
     """The unit of measure that `unit` spells. Rotation is counted in turns: 60 rpm is 1 1/s."""
     text = _for_pint(unit)
-    if not text:
-        return Scale(unit, PLAIN, 1.0)
+    if text.strip() in USUAL:
+        factor, *powers = USUAL[text.strip()]
+        return Scale(unit, Dimension((*powers, 0, 0, 0)), factor)
+    return looked_up(unit, text)
+
+
+def looked_up(unit: str, text: str) -> Scale:
+    """A unit as Pint knows it, from its spelling for Pint."""
     registry = _registry()
     try:
         parsed = registry.parse_units(text)
@@ -186,6 +202,7 @@ def _number(digits: str, whole: str) -> str:
 def split(text: str) -> tuple[float, str]:
     """The number and the unit of a quantity's text."""
     tidy = " ".join(text.replace("−", "-").split())
+    tidy = _SPACED.sub(lambda digits: re.sub("[ '’]", "", digits[0]), tidy)
     found = _NUMBER.fullmatch(tidy)
     if not found:
         if re.match(r"[+-]?(nan|inf)", tidy, re.IGNORECASE):

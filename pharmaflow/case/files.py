@@ -91,7 +91,7 @@ def parsed(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {found[1]}, in {line[:100]!r}{hint}", where=f"line {found[2]}") from None
 
 
-def _merged(base: Any, over: Any) -> Any:
+def merged(base: Any, over: Any) -> Any:
     if not (isinstance(base, dict) and isinstance(over, dict)):
         return over
     if any(
@@ -100,7 +100,7 @@ def _merged(base: Any, over: Any) -> Any:
         if isinstance(over.get(key), str)
     ):
         return over
-    return base | {key: _merged(base.get(key), value) if key != "to" else value for key, value in over.items()}
+    return base | {key: merged(base.get(key), value) if key != "to" else value for key, value in over.items()}
 
 
 def _moved(table: Any, old: Path, new: Path) -> Any:
@@ -146,4 +146,4 @@ def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[st
             base = replaced(base, key.split("."), None)
         texts |= {f"{name} (extended)" if name in texts else name: v for name, v in origin.texts.items()}
         hashes |= {f"{name} (extended)" if name in hashes else name: v for name, v in origin.hashes.items()}
-        return _merged(base, table), Origin(shown, folder, texts, hashes)
+        return merged(base, table), Origin(shown, folder, texts, hashes)

@@ -1,5 +1,6 @@
 """The `pharmaflow` command. Verbs import the numerical libraries only once they run."""
 
+import gc
 import io
 import pkgutil
 import sys
@@ -44,6 +45,8 @@ def _root(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # With the default of 700, the collector takes a quarter of the time that the imports do.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A Windows pipe has no code for "σ" or "≤".

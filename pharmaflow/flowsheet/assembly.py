@@ -4,6 +4,7 @@ import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from pyomo.common.log import LoggingIntercept
 from pyomo.core import Block, ConcreteModel, Constraint, Expression, Param, Reals, Var
 from pyomo.dae import ContinuousSet
 from pyomo.network import Arc, Port
@@ -121,7 +122,7 @@ class Assembly:
                 arrivals.append(Stream(keys, flow, self._trickle(site)))
         keys = site.inlet_keys(port)
         mixed = Expression(keys, self.model.time, rule=lambda _, key, t: sum(one.get(key, t) for one in arrivals))
-        return Stream(keys, _add(block, f"{port}_flow", mixed), self._trickle(site))
+        return Stream(keys, _add(block, f"{port}_flow", mixed), self._trickle(site), tuple(arrivals))
 
     def _build(self, site: Site) -> None:
         name, unit, model = site.name, site.unit, self.model
@@ -142,7 +143,9 @@ class Assembly:
             layout=made.layout if made else None,
         )
         try:
-            _symbolic(unit, name, self.symbols).build(sheet.block, sheet)
+            # Pyomo logs a rule's failure to the terminal before raising it.
+            with LoggingIntercept(module="pyomo"):
+                _symbolic(unit, name, self.symbols).build(sheet.block, sheet)
         except InputError:
             raise
         except Exception as error:

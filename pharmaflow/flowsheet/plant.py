@@ -154,6 +154,19 @@ class Plant:
                 balance[index[link.target], index[link.source]] -= share
         return dict(zip(index, np.linalg.solve(balance, [self.feeds.get(n, 0.0) for n in index]).tolist(), strict=True))
 
+    def sound_part(self) -> "Plant":
+        """The equipment that was read and is fed, with its loose ends leaving the plant."""
+        units = dict(self.units)
+        sources = [name for name, unit in units.items() if not unit.inlets and unit.outlets]
+        fed = reachable(sources, [(link.source, link.target) for link in self.links if link.target in units])
+        joined = {link.source for link in self.links if link.target in units}
+        loose = {
+            name: units[name].model_copy(update={"to": None})
+            for name in fed - joined
+            if isinstance(units[name].to, str)
+        }
+        return Plant({name: loose.get(name, unit) for name, unit in units.items() if name in fed}, self.components)
+
     def nominal_flow(self, tag: str) -> float:
         """What "unit.flow" or "unit.outlet.flow" is at the start, by `flows`."""
         name, _, port = tag.removesuffix(".flow").partition(".")

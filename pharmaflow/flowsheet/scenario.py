@@ -159,6 +159,7 @@ class Scenario:
         yield from self._driver_problems()
         yield from self._pulse_problems()
         if not self.is_whole:
+            yield from self._problems_upstream_of_mistakes()
             return
         if len(self.components) > limits.COMPONENTS:
             yield Problem("units", f"{len(self.components)} components; the limit is {limits.COMPONENTS}")
@@ -173,6 +174,14 @@ class Scenario:
                 with collecting(problems, f"{self.plant.key(name)}.{key}"):
                     self.reading(tag)
         yield from problems
+
+    def _problems_upstream_of_mistakes(self) -> Iterator[Problem]:
+        """Those of the units that the mistakes cannot touch, such as a law that gives a negative mean."""
+        sound = self.plant.sound_part()
+        if sound.units and (part := Scenario(sound, self.duration, self.start)).is_whole:
+            keys = {f"{sound.key(name)}.rtd" for name in sound.units}
+            found = (problem for problem in part.problems() if not problem.cause.startswith("no tag"))
+            yield from (problem for problem in found if ".".join(problem.where.split(".")[:3]) in keys)
 
     def _driver_problems(self) -> list[Problem]:
         problems: list[Problem] = []

@@ -1,6 +1,6 @@
 """A unit's side of the flowsheet while its equations are written: its ports, and what it declares."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,9 +8,9 @@ from pyomo.core import Constraint, Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.transport import Transport, convolved, integrated
 from pharmaflow.flowsheet.network import Layout
 from pharmaflow.flowsheet.streams import Stream
+from pharmaflow.flowsheet.transport import Transport, convolved, integrated
 
 Rule = Callable[[float], Any]
 KeyRule = Callable[[str, float], Any]
@@ -63,7 +63,7 @@ class Sheet:
     time: Any
     elapsed: Any
     """The time in seconds, as `elapsed[t]`. The `t` of a rule is only an index."""
-    structure: Hashable
+    structure: Any
     derived: Mapping[str, Any]
     signals: Mapping[str, Any]
     settings: Mapping[str, Any]

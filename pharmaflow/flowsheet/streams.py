@@ -47,6 +47,8 @@ class Stream:
     flow: Any
     trickle: Any
     """A flow too small to matter, which keeps ratios finite where nothing flows."""
+    parts: tuple["Stream", ...] = ()
+    """For an inlet, the streams before they mix."""
 
     def get(self, key: str, t: float) -> Any:
         """The flow under a key, or zero if the stream cannot carry it."""

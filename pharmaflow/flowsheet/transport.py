@@ -108,6 +108,9 @@ def integrated(sheet: "Sheet", given: Transport, layout: Layout) -> Any:
 
 def _tanks(block: Any, sheet: "Sheet", given: Transport, layout: Layout) -> None:
     time, number, tanks = sheet.time, sheet.derived, range(layout.tanks)
+    if not tanks:
+        block.undelayed = Expression(given.keys, time, rule=lambda _, key, t: given.inflow(key, t))
+        return
     feeding: dict[int, list[tuple[int, Any]]] = {tank: [] for tank in tanks}
     for index, (source, target) in enumerate(layout.routes):
         feeding[target].append((source, number[f"route{index}"]))

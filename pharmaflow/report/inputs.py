@@ -27,8 +27,8 @@ def inputs_section(case: Description) -> Section:
         rows = [(number, show_time(at), text) for number, (at, _, text) in enumerate(listed, 1)]
         content.append(pd.DataFrame(rows, columns=["#", "Time", "Event"]))
     if case.changes:
-        rows = [(path, "removed" if value is None else as_given(value)) for path, value in case.changes.items()]
-        content.append(pd.DataFrame(rows, columns=["Changed from the case", "Value"]))
+        changes = [(path, "removed" if value is None else as_given(value)) for path, value in case.changes.items()]
+        content.append(pd.DataFrame(changes, columns=["Changed from the case", "Value"]))
     content += [Code(text, name) for name, text in case.origin.texts.items()]
     leaves = [(path, leaf.value) for path, leaf in scenario.plant.leaves.items() if leaf.value is not None]
     content.append(Code("\n".join(f"{path} = {as_given(value)}" for path, value in leaves), "Every parameter, as read"))

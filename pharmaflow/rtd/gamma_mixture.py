@@ -64,7 +64,7 @@ def equal_tanks(n: float) -> Approximation:
         return Approximation(0.0, (float(whole),) * whole, (1.0,) + (0.0,) * (whole - 1), chain, 0.0, 0.0)
     times, shares = _parallel_tanks(n - whole, whole)
     times = np.maximum(times, QUICKEST * n)
-    tank = 1 / (whole + times @ shares)
+    tank = 1 / float(whole + times @ shares)
     rates = (1 / tank,) * whole + tuple((1 / (tank * times)).tolist())
     if not whole:
         t = np.geomspace(1e-4, 30 / n, 300)

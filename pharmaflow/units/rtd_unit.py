@@ -34,7 +34,7 @@ class RtdUnit(Unit):
     """What the unit holds at the start, if not the steady hold-up."""
 
     def build(self, block: Any, sheet: Sheet) -> None:
-        inlet, rtd, (reshaped, feeders) = sheet.inlet(), self.rtd, sheet.structure  # type: ignore[misc]
+        inlet, rtd, (reshaped, feeders) = sheet.inlet(), self.rtd, sheet.structure
         counted = [sheet.read(tag) for tag in (rtd.law.flows or feeders if rtd.law else ())]
 
         def throughput(t: float) -> Any:

@@ -1,7 +1,7 @@
 """The tablet press."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class TabletPress(RtdUnit):
     """Turns the flow into tablets: their rate is flow/tablet_mass, and their potency fraction·tablet_mass/label_claim."""
 
     type_name = "tablet-press"
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "potency": Reading("%", "The active ingredient in a tablet, as a share of the label claim", True, least=0),
+        "tablet_rate": Reading("1/h", "Tablets made in unit time", True, least=0),
+    }
 
     tablet_mass: _Mass
     """The mass of one tablet."""
@@ -50,11 +54,7 @@ class TabletPress(RtdUnit):
         sheet.report("tablet_rate", lambda t: outlet.total(t) / self.tablet_mass[t])
 
     def results(self, site: Site) -> Mapping[str, Reading]:
-        return {
-            "potency": Reading("%", "The active ingredient in a tablet, as a share of the label claim", True, least=0),
-            "tablet_rate": Reading("1/h", "Tablets made in unit time", True, least=0),
-            **(self.readings if self.rtd else {}),
-        }
+        return {**self.readings, **(RtdUnit.readings if self.rtd else {})}
 
     def mistakes(self) -> Iterator[Problem]:
         if self.label_claim > self.tablet_mass:

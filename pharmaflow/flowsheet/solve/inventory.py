@@ -20,19 +20,19 @@ class Slot(NamedTuple):
 
     owner: str
     component: Any
-    index: tuple[Any, ...]
+    place: tuple[Any, ...]
     position: int
-    """Where the time stands in the index."""
+    """Where the time stands among the rest of the index, `place`."""
 
     def key(self, t: float) -> Any:
-        return (*self.index[: self.position], t, *self.index[self.position :]) if self.index else t
+        return (*self.place[: self.position], t, *self.place[self.position :]) if self.place else t
 
     def at(self, t: float) -> Any:
         return self.component[self.key(t)]
 
     @property
     def name(self) -> str:
-        return self.component.local_name + (f"[{', '.join(map(str, self.index))}]" if self.index else "")
+        return self.component.local_name + (f"[{', '.join(map(str, self.place))}]" if self.place else "")
 
 
 def slots(owner: str, component: Any, time: Any) -> list[Slot] | None:

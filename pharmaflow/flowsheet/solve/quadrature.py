@@ -26,7 +26,7 @@ class Integral:
             self._powers = np.tensordot(_TO_POWERS, samples, 1)
         else:
             self._powers = function(grid[:-1] + self._widths / 2)[None]
-        self.means = sum(power / (order + 1) for order, power in enumerate(self._powers))
+        self.means = np.tensordot(1 / np.arange(1, len(self._powers) + 1), self._powers, 1)
         self.totals = np.zeros((len(grid), self._powers.shape[2]))
         np.cumsum(self.means * self._widths[:, None], axis=0, out=self.totals[1:])
 

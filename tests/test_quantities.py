@@ -1,0 +1,67 @@
+import pickle
+
+import pytest
+
+from pharmaflow.errors import InputError
+from pharmaflow.quantities import USUAL, looked_up, quantity, scale, show
+
+
+@pytest.mark.parametrize(
+    ("text", "like", "value"),
+    [
+        *(
+            (text, "kg/h", 0.0005)
+            for text in ("1.8 kg/h", "1,8 kg/h", "1.8kg/hr", "1800 g/h", "1.8 KG/H", "30 g min⁻¹")
+        ),
+        ("1\xa0800\u202fg/h", "kg/h", 0.0005),
+        ("0,125 kg", "kg", 0.125),
+        ("1,234.5 g", "kg", 1.2345),
+        ("1.234,5 g", "kg", 1.2345),
+        *((text, "rpm", 5) for text in ("300 rpm", "300 RPM", "300 1/min", "5 Hz", "300 rev/min")),
+        *((text, "K", 293.15) for text in ("20 °C", "20°C", "20 degC", "20 ºC", "20 ℃", "68 °F")),
+        ("30%", "", 0.3),
+        (0.3, "%", 0.3),
+        ("0.001 kg/h/%", None, 0.1 / 3600),
+        ("240 %/(kg/h)", None, 2.4 * 3600),
+        ("900 kg/m³", "kg/m^3", 900),
+        ("2 /h", "1/s", 2 / 3600),
+    ],
+)
+def test_a_quantity_is_read_as_meant(text, like, value):
+    assert quantity(text, like) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,800 kg/h",
+        "2*3 kg/h",
+        "1/2 kg/h",
+        "1 kg/h + 1 kg/h",
+        "1 kg**9**9**9",
+        "1 2 kg/h",
+        "kg/h",
+        "",
+        "inf kg/h",
+        "1e999 kg/h",
+        True,
+    ],
+)
+def test_what_is_not_one_number_and_one_unit_is_refused(text):
+    with pytest.raises(InputError):
+        quantity(text, "kg/h")
+
+
+@pytest.mark.parametrize("unit", USUAL)
+def test_the_listed_units_are_as_pint_has_them(unit):
+    listed, known = scale(unit), looked_up(unit, unit)
+    assert (listed.dimension, listed.factor) == (known.dimension, pytest.approx(known.factor, rel=1e-14))
+
+
+def test_a_difference_of_temperature_has_no_offset():
+    assert quantity("2 °C", "K", difference=True) == 2
+
+
+def test_a_quantity_keeps_its_unit():
+    speed = pickle.loads(pickle.dumps(quantity("315 rpm")))
+    assert show(speed, speed.unit) == "315 rpm"

@@ -1,0 +1,132 @@
+"""Writes the reference of every unit, controller and key from their declarations: `make reference`."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pharmaflow.case import catalogue
+from pharmaflow.case.data import DataTable
+from pharmaflow.case.description import RunTable, verb_tables
+from pharmaflow.flowsheet.events import Event
+from pharmaflow.flowsheet.plant import Component
+from pharmaflow.flowsheet.unit import Unit
+from pharmaflow.parameters import Label, Measure, Parameters, Switch, kinds_of, parts_of
+from pharmaflow.quantities import Quantity, show
+
+HEAD = """# Reference
+
+Every table, unit, controller and key, generated from their declarations by `make reference`.
+
+A unit of measure in the second column stands for any unit of that dimension. ↻ marks a key that an event, a log or a
+controller can change during a run. Every unit with streams also gives the tags `flow` and `fraction.<component>`, and
+`holdup` if it holds anything; see [the case file](case-file.md#tags).
+"""
+
+
+def cell(text: str | None) -> str:
+    return " ".join((text or "").split()).replace("|", "\\|")
+
+
+def nested(annotation: Any) -> list[type[Parameters]]:
+    return [part for part in parts_of(annotation) if isinstance(part, type) and issubclass(part, Parameters)]
+
+
+def number(measure: Measure) -> str:
+    if measure.unit is None:
+        return "quantity"
+    name = {"": "whole number" if measure.whole else "number", "%": "share"}.get(measure.unit, measure.unit)
+    signs = {"≥": measure.least, ">": measure.above, "≤": measure.most, "<": measure.below}
+    bounds = [
+        f"{sign} {show(value, measure.unit)}" for sign, value in signs.items() if value is not None and abs(value) < 1e8
+    ]
+    return ", ".join([name, *(bound for bound in bounds if "-273" not in bound)])
+
+
+def value_of(annotation: Any, kind: Any) -> str:
+    parts = list(parts_of(annotation))
+    words = [f'`"{word}"`' for part in parts if get_origin(part) is Literal for word in get_args(part)]
+    options = [number(kind)] if isinstance(kind, Measure) else words
+    options += [f"[{table.__name__}](#{table.__name__.lower()})" for table in dict.fromkeys(nested(annotation))]
+    plain = {bool: "true or false", int: "whole number", float: "number", str: "text"}
+    if not options:
+        options = [name for known, name in plain.items() if known in parts][:1] or ["see meaning"]
+    origins = {get_origin(part) for part in parts}
+    shape = "table by name" if dict in origins else "list" if origins & {tuple, list} else ""
+    return ": ".join(filter(None, (shape, " or ".join(options))))
+
+
+def default_of(field: Any) -> str:
+    if field.is_required():
+        return "required"
+    if isinstance(field.default, Quantity):
+        return show(field.default, field.default.unit)
+    return str(field.default).lower() if isinstance(field.default, str | int | float) else ""
+
+
+def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
+    rows = []
+    for name, field in table.model_fields.items():
+        kind = kinds_of(table)[name]
+        if name == "to" and issubclass(table, Unit) and not table.outlets:
+            continue
+        changes = in_plant and (isinstance(kind, Label | Switch) or (isinstance(kind, Measure) and not kind.constant))
+        value = value_of(field.annotation, kind)
+        rows.append(f"| `{name}`{' ↻' * changes} | {value} | {default_of(field)} | {cell(field.description)} |")
+    return rows
+
+
+class Page:
+    def __init__(self) -> None:
+        self.waiting: dict[type[Parameters], bool] = {}
+        self.described: dict[tuple[str, ...], str] = {}
+
+    def entry(self, title: str, table: type[Parameters], in_plant: bool) -> Iterator[str]:
+        yield f"### {title}\n\n{inspect.cleandoc(table.__doc__ or '')}\n"
+        rows = key_rows(table, in_plant)
+        if rows and self.described.setdefault(tuple(rows), title) != title:
+            yield f"Its keys are those of {self.described[tuple(rows)]}.\n"
+        elif rows:
+            yield "\n".join(["| Key | Value | Default | Meaning |", "|---|---|---|---|", *rows, ""])
+        for field in table.model_fields.values():
+            for inner in nested(field.annotation):
+                self.waiting.setdefault(inner, in_plant)
+
+    def unit(self, unit: type[Unit]) -> Iterator[str]:
+        yield from self.entry(" or ".join(f"`{name}`" for name in (unit.type_name, *unit.aliases)), unit, True)
+        for kind, ports in (("Inlets", unit.inlets), ("Outlets", unit.outlets)):
+            if len(ports) > 1:
+                yield f"{kind}: {', '.join(f'`{port}`' for port in ports)}.\n"
+        if unit.readings:
+            rows = [
+                f"| `{name}` | {reading.unit} | {cell(reading.meaning)} |" for name, reading in unit.readings.items()
+            ]
+            yield "\n".join(["| Tag | Unit | Meaning |", "|---|---|---|", *rows, ""])
+
+    def parts(self) -> Iterator[str]:
+        yield HEAD
+        yield "## Tables\n"
+        tables = {"[run]": RunTable, "[components.NAME]": Component, "[[events]]": Event, "[[data]]": DataTable}
+        tables |= {f"[{name}]": import_module(f"pharmaflow.case.tables.{name}").TABLE for name in verb_tables()}
+        for title, table in tables.items():
+            yield from self.entry(f"`{title}`", table, False)
+        for title, controllers in (("Units", False), ("Controllers", True)):
+            yield f"## {title}\n"
+            for name, unit in sorted(catalogue.types(controllers=controllers).items()):
+                if name == unit.type_name and unit.is_built_in():
+                    yield from self.unit(unit)
+        yield "## Inner tables\n"
+        done: set[type] = set()
+        while table := next((table for table in self.waiting if table not in done), None):
+            done.add(table)
+            yield from self.entry(table.__name__, table, self.waiting[table])
+
+
+def reference() -> str:
+    return "\n".join(Page().parts())
+
+
+if __name__ == "__main__":
+    Path(sys.argv[1]).write_text(reference(), encoding="utf-8")
