@@ -1,0 +1,214 @@
+"""What every feedback controller has, whatever its law: its tags, and the metrics of its loop."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from pharmaflow.control import performance
+from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.sheet import Rule, Sheet
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.unit import Controller, Metric, Reading, Review
+from pharmaflow.parameters import AnyQuantity, Measure, Parameters, Period
+from pharmaflow.quantities import Quantity, scale, show, show_time
+from pharmaflow.units.dimensions import difference_unit, grouped, mismatch, parameter_unit
+from pharmaflow.units.meaning import meaning, needs
+
+Fixed = Annotated[Quantity, Measure(None, constant=True)]
+NEGLIGIBLE = 1e-5
+"""Of the measurement's size: an error this small is the solver's."""
+NOTABLE_SATURATION = 0.01
+
+
+class Smoothing(Parameters):
+    """A Savitzky–Golay filter for the loop's metrics. The controller itself uses the raw measurement."""
+
+    points: Annotated[Quantity, Measure("", least=3, most=10001, constant=True, whole=True)] = Quantity(15.0)
+    """The samples in the window, an odd number. The defaults are those of Gyürkés 2023."""
+    order: Annotated[Quantity, Measure("", least=0, most=6, constant=True, whole=True)] = Quantity(2.0)
+    """The order of the polynomial."""
+    period: Period | None = None
+    """The time between samples. By default the sensor's period, the controller's `sample_time`, or `run.step`."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.points % 2 == 0:
+            yield Problem("points", "must be odd, so that the window has a middle")
+        if self.order >= self.points:
+            yield Problem("order", "must be less than the number of points")
+
+
+class Loop(Controller):
+    """A subclass names `measured` and `manipulated`, and its `build` ends with `close`."""
+
+    convolvable: ClassVar[bool] = False
+
+    setpoint: AnyQuantity
+    """The value wanted of the measurement."""
+    action_limit: Annotated[Quantity, Measure("%", above=0, constant=True)] = Quantity(0.1, "%")
+    """For the metric `outside`: how far the measurement may stray, as a share of the setpoint."""
+    action_range: tuple[Fixed, Fixed] | None = None
+    """In place of `action_limit`, the lowest and highest measurement allowed. A temperature has no other way."""
+    settling_band: Annotated[Quantity, Measure(None, above=0, constant=True, difference=True)] | None = None
+    """The error within which the loop has settled. By default, 5 % of the largest error after each upset."""
+    smoothing: Smoothing | None = None
+    """Smooths the measurement for `outside`, `settling_time` and `overshoot`."""
+
+    def measured(self) -> str:
+        """The tag that is controlled."""
+        raise NotImplementedError
+
+    def manipulated(self) -> str:
+        """The path of the parameter that the output sets."""
+        raise NotImplementedError
+
+    def removes_offset(self, site: Site) -> bool:
+        """Whether the loop comes to rest at its setpoint. If not, settling is judged against where it does."""
+        return True
+
+    def sampling_period(self, site: Site) -> float | None:
+        return None
+
+    def error(self, sheet: Sheet) -> Rule:
+        """Inside `build`: setpoint − measurement, which is zero while the measurement has no meaning."""
+        measurement, weight = sheet.read(self.measured()), meaning(sheet)
+        return lambda t: weight(t) * (self.setpoint[t] - measurement[t])
+
+    def close(self, sheet: Sheet, output: Rule, saturated: Rule | None = None) -> None:
+        """Inside `build`: drive the parameter and give the tags. `saturated` is 1 while a limit holds the output."""
+        measurement, error, size = sheet.read(self.measured()), self.error(sheet), sheet.derived["measurement_scale"]
+        sheet.drive(self.manipulated(), output)
+        sheet.report("output", output)
+        sheet.report("measurement", lambda t: measurement[t], where=meaning(sheet))
+        sheet.report("error", error, where=meaning(sheet))
+        sheet.report("saturation", saturated or (lambda t: 0.0))
+        sheet.integral("ise", lambda t: error(t) ** 2, scale=size**2)
+        sheet.integral("iae", lambda t: abs(error(t)), scale=100 * size)
+
+    def results(self, site: Site) -> Mapping[str, Reading]:
+        unit, known = self.setpoint.unit or "%", self.manipulated() in site.scenario.plant.leaves
+        return {
+            "measurement": Reading(unit, "What the controller reads; empty while nothing flows there"),
+            "error": Reading(difference_unit(unit), "Setpoint − measurement"),
+            "output": Reading(parameter_unit(site.scenario, self.manipulated()) if known else "", "What it sets"),
+            "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
+            "ise": Reading(f"{grouped(unit)}²·s", "The integral of the squared error so far", least=0),
+            "iae": Reading(f"{grouped(unit)}·s", "The integral of the absolute error so far", least=0),
+            **self.readings,
+        }
+
+    def setpoints(self, site: Site) -> list[float]:
+        """Every value that the case gives the setpoint."""
+        signal = site.scenario.inputs.get(f"{site.name}.setpoint")
+        return [float(self.setpoint), *(signal.values.tolist() if signal else ())]
+
+    def derived(self, site: Site) -> Mapping[str, float]:
+        return {"measurement_scale": max(map(abs, self.setpoints(site))) or 1e-3, **needs(site.scenario, self.measured())}
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        problems: list[Problem] = []
+        with collecting(problems, next((key for key, tag in self.reads().items() if tag == self.measured()), "")):
+            if self.measured().partition(".")[0] == site.name:
+                raise InputError("a controller cannot measure itself")
+            unit, what = site.scenario.reading(self.measured()).unit, quoted(self.measured())
+        if problems:
+            yield from problems
+            return
+        yield from mismatch("setpoint", self.setpoint, unit, what)
+        yield from mismatch("settling_band", self.settling_band, difference_unit(unit), what)
+        for index, edge in enumerate(self.action_range or ()):
+            yield from mismatch(f"action_range.{index}", edge, unit, what)
+        if self.action_range and self.action_range[0] >= self.action_range[1]:
+            yield Problem("action_range", "give the lower value first")
+
+    def allowed(self, setpoint: Array) -> tuple[Array, Array] | None:
+        """The action limits over time."""
+        if self.action_range:
+            return np.full_like(setpoint, self.action_range[0]), np.full_like(setpoint, self.action_range[1])
+        if self.setpoint.dimension == scale("K").dimension or not setpoint.any():
+            return None
+        return setpoint - self.action_limit * np.abs(setpoint), setpoint + self.action_limit * np.abs(setpoint)
+
+    def judged(self, trajectory: Trajectory, site: Site) -> Array:
+        """The measurement, after any smoothing."""
+        values = trajectory[f"{site.name}.measurement"]
+        if not (how := self.smoothing):
+            return values
+        period = how.period or self.sampling_period(site) or site.scenario.step
+        return performance.smoothed(trajectory.time, values, period, int(how.points), int(how.order))
+
+    def review(self, trajectory: Trajectory, site: Site) -> Review:
+        name, time, scenario = site.name, trajectory.time, site.scenario
+        units = {key: reading.unit for key, reading in site.readings.items()}
+        output, setpoint = trajectory[f"{name}.output"], trajectory[f"{name}.setpoint"]
+        measurement = self.judged(trajectory, site)
+        error, upsets = np.nan_to_num(setpoint - measurement), _upsets(site)
+        least = NEGLIGIBLE * float(np.abs(setpoint).max() or 1e-3)
+        offset = not self.removes_offset(site)
+        responses = performance.responses(time, error, upsets, self.settling_band, least, offset=offset)
+        metrics = {
+            "ise": Metric(float(trajectory[f"{name}.ise"][-1]), units["ise"]),
+            "iae": Metric(float(trajectory[f"{name}.iae"][-1]), units["iae"]),
+            "max_error": Metric(float(np.abs(error).max()), units["error"]),
+            "settling_time": Metric(performance.settling_time(responses), "s" if time[-1] < 36000 else "h"),
+            "overshoot": Metric(max((one.overshoot for one in responses), default=0.0), "%"),
+            "output_min": Metric(float(output.min()), units["output"]),
+            "output_max": Metric(float(output.max()), units["output"]),
+            "output_range": Metric(float(np.ptp(output)), difference_unit(units["output"])),
+            "max_rate": Metric(performance.largest_rate(time, output, scenario.step), _per_time(units["output"], time)),
+            "saturated": Metric(performance.share_above(time, trajectory[f"{name}.saturation"] - 0.5), "%"),
+        }
+        if allowed := self.allowed(setpoint):
+            excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
+            metrics["outside"] = Metric(performance.share_above(time, excess), "%")
+        swing = performance.oscillation(time, error, upsets, max(least, self.settling_band or 0.0))
+        return Review(metrics, (self._finding(name, metrics),), tuple(self._warnings(trajectory, site, metrics, swing)))
+
+    def _finding(self, name: str, metrics: Mapping[str, Metric]) -> str:
+        def shown(key: str) -> str:
+            return show(metrics[key].value, metrics[key].unit, 3)
+
+        settling = metrics["settling_time"].value
+        parts = [f"{name} keeps {self.measured()} within {shown('max_error')} of its setpoint"]
+        if math.isnan(settling):
+            parts.append("has not settled by the end")
+        elif settling:
+            parts.append(f"settles within {show_time(float(f'{settling:.3g}'))} of an upset")
+        if "outside" in metrics and metrics["outside"].value:
+            parts.append(f"leaves it outside the action limits for {shown('outside')} of the run")
+        return f"{', '.join(parts)}; {self.manipulated()} runs from {shown('output_min')} to {shown('output_max')}."
+
+    def _warnings(
+        self, trajectory: Trajectory, site: Site, metrics: Mapping[str, Metric], swing: performance.Oscillation | None
+    ) -> Iterator[str]:
+        name, limited = site.name, trajectory[f"{site.name}.saturation"] > 0.5
+        if metrics["saturated"].value >= NOTABLE_SATURATION:
+            ends = " and ".join(word for word, index in (("the start", 0), ("the end", -1)) if limited[index])
+            yield (
+                f"{name}: its output is at a limit for {show(metrics['saturated'].value, '%', 3)} of the run, first at "
+                f"{show_time(trajectory.time[np.argmax(limited)])}"
+                + (f". At {ends}, the limit keeps {self.measured()} from its setpoint." if ends else ".")
+            )
+        if swing:
+            yield (
+                f"{name}: {self.measured()} oscillates without settling, by ±"
+                f"{show(swing.amplitude, metrics['max_error'].unit, 2)} every {show_time(float(f'{swing.period:.2g}'))}. "
+                "Unless an input has that period, lower the gain or lengthen the integral time."
+            )
+        if np.isnan(trajectory[f"{name}.measurement"][-1]):
+            yield f"{name}: next to nothing flows at {self.measured()} at the end, so the controller takes no action."
+
+
+def _upsets(site: Site) -> list[float]:
+    """The start, and each instant at which an event, a lump or a logged setpoint acts."""
+    scenario = site.scenario
+    logged = scenario.logs.get(f"{site.name}.setpoint")
+    times = [event.at for event in scenario.events if event] + [drop.at for drop in scenario.pulses]
+    return sorted({0.0, *map(float, times), *(logged.times[logged.times > 0].tolist() if logged else ())})
+
+
+def _per_time(unit: str, time: Array) -> str:
+    return f"{grouped(unit)}/{'s' if time[-1] < 36000 else 'h'}"
