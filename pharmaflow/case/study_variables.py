@@ -1,0 +1,238 @@
+"""What a study varies: one path or several together, and the changes to the case that a value makes."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+
+from pharmaflow.case.description import CORE_KEYS, Description
+from pharmaflow.case.settings import keys_of
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.parameters import REST, Measure, Parameters, flattened
+from pharmaflow.quantities import Quantity, quantity, scale, show
+
+Effect = Literal["set", "scale", "total"]
+_EFFECTS: tuple[Effect, ...] = ("set", "scale", "total")
+
+
+class Link(Parameters):
+    """A variable is named by its path, unless it lists several paths that it moves together."""
+
+    set: tuple[str, ...] = ()
+    """Paths that all take the value."""
+    scale: tuple[str, ...] = ()
+    """Paths that are multiplied by the value, as is each value that an event gives them."""
+    total: tuple[str, ...] = ()
+    """Paths that are scaled alike so that they add up to the value, such as all feeders' rates."""
+
+    @property
+    def effect(self) -> Effect:
+        return next((effect for effect in _EFFECTS if getattr(self, effect)), "set")
+
+    def mistakes(self) -> Iterator[Problem]:
+        if sum(bool(getattr(self, effect)) for effect in _EFFECTS) > 1:
+            yield Problem("", "give only one of set, scale and total")
+        paths = getattr(self, self.effect)
+        for path in {path for path in paths if paths.count(path) > 1}:
+            yield Problem(self.effect, f"lists {quoted(path)} twice")
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    paths: tuple[str, ...]
+    effect: Effect
+    unit: str | None
+    """None where the values are not numbers."""
+    own: float | None = None
+    """The value that leaves the case as it is, if there is one."""
+    difference: bool = False
+    whole: bool = False
+
+    def show(self, value: Any, digits: int = 4) -> str:
+        return str(value) if self.unit is None else show(value, self.unit, digits, difference=self.difference)
+
+    def displayed(self, values: Any) -> Any:
+        """SI values in the variable's unit; text as it is."""
+        return values if self.unit is None else scale(self.unit).from_si(np.array(values), difference=self.difference)
+
+
+class Setting(NamedTuple):
+    """One value of a variable."""
+
+    variable: Variable
+    given: Any
+    """As a case file could hold it."""
+    value: Any
+    """In SI, or as text."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """The case as one named scenario has it."""
+
+    name: str | None
+    changes: Mapping[str, Any]
+    case: Description
+
+    @cached_property
+    def _events(self) -> dict[str, dict[str, Any]]:
+        """For each path, what events give it, by the path of each such value."""
+        found: dict[str, dict[str, Any]] = {}
+        for index, event in enumerate(self.case.scenario.events):
+            for verb in ("set", "ramp") if event else ():
+                for path, given in getattr(event, verb).items():
+                    found.setdefault(path, {})[f"events.{index}.{verb}.{path}"] = given
+        return found
+
+    def followers(self, path: str) -> list[str]:
+        return list(self._events.get(path, ()))
+
+    def value_at(self, path: str) -> Any:
+        """What the case has at a path; None if it has nothing."""
+        if leaf := self.case.scenario.plant.leaves.get(path):
+            return leaf.value
+        keys = keys_of(self.case.table, path, CORE_KEYS)
+        found: Any = self.case.table
+        while keys and isinstance(found, Mapping | list):
+            if isinstance(found, Mapping) and ".".join(keys) in (flat := flattened(found)):
+                return flat[".".join(keys)]
+            entries = found if isinstance(found, Mapping) else {str(index): item for index, item in enumerate(found)}
+            found, keys = entries.get(keys[0]), keys[1:]
+        return None if keys else found
+
+    def number_at(self, path: str) -> Quantity | None:
+        with collecting([]):
+            return quantity(self.value_at(path))
+        return None
+
+    def changes_for(self, settings: Iterable[Sequence[Setting]]) -> dict[str, Any]:
+        """The changes to the case for groups of settings. A total counts the values of its own and earlier groups."""
+        changes: dict[str, Any] = dict(self.changes)
+        values: dict[str, Any] = {}
+        factors: dict[str, float] = {}
+
+        def level(path: str) -> Quantity:
+            return quantity(values[path] if path in values else self.value_at(path))
+
+        for group in settings:
+            for variable, given, value in sorted(group, key=lambda one: _EFFECTS.index(one.variable.effect)):
+                if variable.effect == "set":
+                    values |= dict.fromkeys(variable.paths, given)
+                    continue
+                if variable.effect == "total":
+                    if not (whole := sum(level(path) * factors.get(path, 1.0) for path in variable.paths)):
+                        raise InputError("its paths add up to zero, so they cannot be scaled", where=variable.name)
+                    value /= whole
+                factors |= {path: factors.get(path, 1.0) * value for path in variable.paths}
+        scaled = {}
+        for path, factor in factors.items():
+            for place, given in {path: level(path), **self._events.get(path, {})}.items():
+                before = quantity(values.get(place, given))
+                scaled[place] = Quantity(before * factor, before.unit)
+        return changes | values | scaled
+
+
+def _known(path: str, variant: Variant) -> None:
+    leaves = variant.case.scenario.plant.leaves
+    top = keys_of(variant.case.table, path, CORE_KEYS)[0]
+    if top in ("title", "outputs"):
+        raise InputError(f"{quoted(path)} does not change the results")
+    if path in leaves or variant.value_at(path) is not None:
+        return
+    # A key that the case lacks may still be valid, such as a feeder's noise.
+    try:
+        variant.case.changed({path: 1})
+    except InputError as error:
+        if any(cause.startswith(("unknown key", "no parameter", "no item")) for _, cause in error.problems):
+            within = f" in the scenario {quoted(variant.name)}" if variant.name else ""
+            known = [*leaves, *(place for one in leaves for place in variant.followers(one)), "run.duration"]
+            raise InputError(f"no parameter {quoted(path)}{within}{suggest(path, known)}") from None
+
+
+def _unit_of(examples: Sequence[Any]) -> str | None:
+    """The unit of the first value, if any of them is a number and none is a table, a list or the word for the rest."""
+    if any(isinstance(given, Mapping | list | tuple | bool) or given == REST for given in examples):
+        return None
+    for given in examples:
+        with collecting([]):
+            return quantity(given).unit
+    return None
+
+
+def variable(name: str, link: Link, examples: Sequence[Any], variants: Sequence[Variant]) -> Variable:
+    """`examples` are the values that were given for it, which decide the unit that it is shown in."""
+    effect, paths = link.effect, getattr(link, link.effect) or (name,)
+    owns: list[Any] = []
+    for variant in variants:
+        for path in paths:
+            _known(path, variant)
+        numbers = [variant.number_at(path) for path in paths]
+        for path, number in zip(paths, numbers, strict=True) if effect != "set" else ():
+            if number is None or scale(number.unit).offset:
+                raise InputError(f"{quoted(path)} has no number that can be scaled", where=effect)
+        present = [number for number in numbers if number is not None]
+        if effect != "scale" and len({number.dimension for number in present}) > 1:
+            raise InputError("these paths have different dimensions", where=effect)
+        owns += [1.0] if effect == "scale" else [sum(present)] if effect == "total" else numbers
+    own = None if len(set(owns)) > 1 or owns[0] is None else float(owns[0])
+    leaf, number = variants[0].case.scenario.plant.leaves.get(paths[0]), variants[0].number_at(paths[0])
+    measure = leaf.kind if leaf and isinstance(leaf.kind, Measure) and effect == "set" else Measure(None)
+    due = "%" if effect == "scale" else measure.unit if number is None else number.unit
+    is_text = leaf is not None and leaf.value is not None and not isinstance(leaf.kind, Measure) and leaf.value != REST
+    unit = _unit_of(examples) if examples else due
+    if is_text or paths[0].endswith((".lot", ".file")):
+        unit = None
+    elif due is not None and not any(isinstance(given, Mapping | list | tuple) or given == REST for given in examples):
+        # A value of the wrong dimension is then refused for that.
+        unit = unit if unit is not None and scale(unit).dimension == scale(due).dimension else due
+    return Variable(name, paths, effect, unit, own, measure.difference, measure.whole)
+
+
+def _as_text(given: Any) -> str:
+    if isinstance(given, Mapping):
+        return ", ".join(f"{key} = {_as_text(value)}" for key, value in given.items())
+    if isinstance(given, list | tuple):
+        return ", ".join(map(_as_text, given))
+    return show(given, given.unit, 8) if isinstance(given, Quantity) else str(given)
+
+
+class Axis(Link):
+    """The values that one variable takes on a grid. A plain list stands for `values`."""
+
+    values: tuple[Any, ...] = ()
+    """Each value."""
+    min: Any = None
+    """In place of `values`: the first of `count` evenly spaced ones."""
+    max: Any = None
+    """The last of them."""
+    count: Annotated[Quantity, Measure("", least=2, most=100_000, whole=True)] | None = None
+    """How many there are."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        yield from super().mistakes()
+        ranged = [given is not None for given in (self.min, self.max, self.count)]
+        if any(ranged) if self.values else not all(ranged):
+            yield Problem("", "give either a list of values, or min, max and count")
+
+    def settings(self, name: str, variants: Sequence[Variant]) -> list[Setting]:
+        examples = self.values or (self.min, self.max)
+        made = variable(name, self, examples, variants)
+        if made.unit is None:
+            if not self.values or made.effect != "set":
+                raise InputError("needs numbers with units here")
+            settings = [Setting(made, given, _as_text(given)) for given in self.values]
+        else:
+            numbers = [quantity(given, made.unit, difference=made.difference) for given in examples]
+            if not self.values:
+                spaced = np.linspace(numbers[0], numbers[1], int(self.count or 0)).tolist()
+                numbers = [Quantity(number, made.unit) for number in spaced]
+            settings = [Setting(made, number, float(number)) for number in numbers]
+        seen = set()
+        for setting in settings:
+            if setting.value in seen:
+                raise InputError(f"has the value {quoted(made.show(setting.value))} twice")
+            seen.add(setting.value)
+        return settings

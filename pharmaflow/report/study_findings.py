@@ -1,0 +1,141 @@
+"""A study's answer and its warnings, in sentences."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from pharmaflow.case.tables.study import is_difference
+from pharmaflow.quantities import show
+from pharmaflow.scenarios.study import statistics
+from pharmaflow.scenarios.study.conduct import Outcome
+from pharmaflow.scenarios.study.sensitivity import Index
+
+MOST_METRICS = 4
+MOST_KINDS = 10
+_FIGURES = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(?:e[-+]?\d+)?")
+
+
+def _value(outcome: Outcome, metric: str, value: float, *, difference: bool = False) -> str:
+    return show(value, outcome.metrics[metric], difference=difference or is_difference(metric))
+
+
+def spec_text(outcome: Outcome) -> str:
+    parts = []
+    for metric, (low, high, _) in outcome.plan.study.spec.items():
+        ends = [(sign, end) for sign, end in (("≥", low), ("≤", high)) if np.isfinite(end)]
+        parts.append(f"{metric} " + " and ".join(f"{sign} {_value(outcome, metric, end)}" for sign, end in ends))
+    return ", ".join(parts)
+
+
+def _design(outcome: Outcome) -> str:
+    plan, study, parts = outcome.plan, outcome.plan.study, []
+    if study.variants[0].name is not None:
+        parts.append(f"{len(study.variants)} scenario" + "s" * (len(study.variants) > 1))
+    parts += [f"{len(axis)} value{'s' * (len(axis) > 1)} of {axis[0].variable.name}" for axis in study.axes]
+    if plan.sampled:
+        kind = "Sobol" if study.table.sensitivity or study.table.sampling == "sobol" else "Latin hypercube"
+        parts.append(f"{study.samples:,} {kind} samples (seed {study.table.seed:.0f})")
+        parts += [f"{plan.runs_a_sample} runs a sample for the indices"] if study.table.sensitivity else []
+    failures = f" {outcome.failed.sum():,} failed." if outcome.failed.any() else ""
+    resumed = f" {outcome.resumed:,} were saved already." if outcome.resumed else ""
+    return f"{len(plan):,} run{'s' * (len(plan) > 1)}: {' × '.join(parts)}.{failures}{resumed}"
+
+
+def _specification(outcome: Outcome) -> Iterator[str]:
+    plan, found = outcome.plan, statistics.probability(outcome)
+    count, inside = len(plan.points), statistics.inside(outcome, found.value)
+
+    def chance(point: int) -> str:
+        value, low, high = (show(own[point], "%", 3) for own in found)
+        return f"{value} (95 % interval {low} to {high})"
+
+    if not plan.sampled:
+        yield f"{inside.sum()} of {count} runs stay in specification: {spec_text(outcome)}."
+    elif count == 1:
+        yield f"The probability of staying in specification ({spec_text(outcome)}) is {chance(0)}."
+    else:
+        needed = show(plan.study.table.probability, "%")
+        yield (
+            f"{inside.sum()} of {count} points stay in specification ({spec_text(outcome)}) with a probability of at "
+            f"least {needed}; at {statistics.inside(outcome, found.low).sum()} of them, the 95 % interval agrees."
+        )
+        best, worst = int(found.value.argmax()), int(found.value.argmin())
+        for word, point in (("highest", best), ("lowest", worst)) if best != worst else ():
+            ties = int(np.sum(found.value == found.value[point]))
+            where = (f"{ties} points, such as " if ties > 1 else "") + plan.points[point].label
+            yield f"The {word} probability is {chance(point)}, at {where}."
+
+
+def _metric(outcome: Outcome, metric: str) -> Iterator[str]:
+    plan, found = outcome.plan, statistics.spread(outcome, metric)
+    if np.isnan(means := found["mean"]).all():
+        return
+    low, high = int(np.nanargmin(means)), int(np.nanargmax(means))
+    lowest, highest = (_value(outcome, metric, means[point]) for point in (low, high))
+    subject = f"The mean of {metric}" if plan.sampled else metric
+    if plan.sampled and len(plan.points) == 1:
+        ends = " to ".join(_value(outcome, metric, found[name][0]) for name in ("p5", "p95"))
+        sd = _value(outcome, metric, found["sd"][0], difference=True)
+        yield f"{metric} has a mean of {lowest} and an sd of {sd}; 90 % of the runs give {ends}."
+    elif lowest == highest:
+        yield f"{subject} is {lowest} throughout."
+    else:
+        yield f"{subject} ranges from {lowest} ({plan.points[low].label}) to {highest} ({plan.points[high].label})."
+
+
+def _leaders(outcome: Outcome, indices: list[Index]) -> Iterator[str]:
+    for metric in list(outcome.metrics)[:MOST_METRICS]:
+        leaders = list({index.point: index for index in reversed(indices) if index.metric == metric}.values())
+        if len(leaders) == len(outcome.plan.points) == 1:
+            share = f"{100 * leaders[0].total:.0f} ± {100 * leaders[0].total_margin:.0f} %"
+            yield f"The largest share of the variance of {metric}, {share}, involves {leaders[0].input}."
+        elif leaders:
+            names = " or ".join(dict.fromkeys(index.input for index in leaders))
+            yield f"The largest share of the variance of {metric} involves {names}."
+
+
+def findings(outcome: Outcome, indices: list[Index]) -> list[str]:
+    if outcome.failed.all():
+        return [f"Every run failed. The first: {outcome.rows[0].failure}", _design(outcome)]
+    return [
+        *(_specification(outcome) if outcome.plan.study.spec else ()),
+        *(sentence for metric in list(outcome.metrics)[:MOST_METRICS] for sentence in _metric(outcome, metric)),
+        *_leaders(outcome, indices),
+        _design(outcome),
+    ]
+
+
+def _kinds(texts: Iterable[tuple[int, str]]) -> list[tuple[int, int, str]]:
+    """Texts that differ only in their figures are one kind: its number of runs, its first run and that one's text."""
+    kinds: dict[str, dict[int, str]] = {}
+    for run, text in texts:
+        kinds.setdefault(_FIGURES.sub("", text), {}).setdefault(run, text)
+    return sorted(((len(runs), *next(iter(runs.items()))) for runs in kinds.values()), key=lambda kind: -kind[0])
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    plan, rows, found = outcome.plan, outcome.rows, list(outcome.warnings)
+    failures = _kinds((row.run, row.failure) for row in rows if row.failure)
+    warned = _kinds((row.run, text) for row in rows for text in row.warnings)
+    for kinds, verb in ((failures, "failed"), (warned, "gave a warning")):
+        for count, run, text in kinds[:MOST_KINDS]:
+            who = f"{count:,} of {len(rows):,} runs {verb}, such as run {run}" if count > 1 else f"Run {run} {verb}"
+            found.append(f"{who}: {text.rstrip('.')}.")
+        if len(kinds) > MOST_KINDS:
+            found.append(f"Runs {verb} in {len(kinds) - MOST_KINDS} more ways, which study.csv lists.")
+    if failures and (plan.sampled or plan.study.spec) and not outcome.failed.all():
+        counted = ", and counts as out of specification" if plan.study.spec else ""
+        found.append(f"A failed run is left out of the means and percentiles{counted}.")
+    for metric, values in outcome.values.items():
+        if gaps := int(np.sum(np.isnan(values) & ~outcome.failed)):
+            counted = "; they count as out of specification" if metric in plan.study.spec else ""
+            found.append(f"{gaps:,} of the runs that solved have no value of {metric}{counted}.")
+    if plan.sampled and plan.study.spec:
+        count, needed = int(plan.independent.sum()), plan.study.table.probability
+        if (most := float(statistics.wilson(np.ones(1), count).low[0])) < needed:
+            found.append(
+                f"{count} samples cannot show a probability of {show(needed, '%')}: even where all are in "
+                f"specification, the 95 % interval reaches down to {show(most, '%', 3)}."
+            )
+    return found

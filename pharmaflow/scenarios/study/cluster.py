@@ -1,0 +1,73 @@
+"""Runs on a Dask cluster."""
+
+import itertools
+import warnings
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+from pharmaflow.errors import InputError, PharmaflowError, SolverError, quoted
+from pharmaflow.scenarios.study.runner import Order, Row, run_batch
+
+SECONDS_TO_CONNECT = 10
+SECONDS_A_BATCH = 0.5
+BATCHES_A_WORKER = 3
+MOST_TRIES = 2
+
+
+def connect(scheduler: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(scheduler, timeout=SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        cause = f'no Dask scheduler answers at {quoted(scheduler)} ({error}); give one such as "tcp://host:8786"'
+        raise InputError(cause, where="--scheduler") from None
+
+
+def _results(client: Any, packed: bytes, orders: Iterator[Order], size: int) -> Iterator[Row]:
+    from distributed import KilledWorker, wait
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        # Scattered data would be lost with the worker that held it. A task's result is made again.
+        job = client.submit(bytes, packed)
+    running: dict[Any, tuple[Sequence[Order], int]] = {}
+
+    def submit(batch: Sequence[Order], tries: int) -> None:
+        running[client.submit(run_batch, job, batch, pure=False)] = batch, tries
+
+    while True:
+        room = BATCHES_A_WORKER * max(sum(client.nthreads().values()), 4)
+        while len(running) < room and (batch := list(itertools.islice(orders, size))):
+            submit(batch, 0)
+        if not running:
+            return
+        try:
+            done = wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done
+        except TimeoutError:
+            continue
+        for future in done:
+            lost, tries = running.pop(future)
+            try:
+                yield from future.result()
+            except KilledWorker:
+                # Dask blames all that a dead worker held, so each run gets further chances by itself.
+                for order in lost if tries < MOST_TRIES else ():
+                    submit([order], tries + 1)
+                if tries == MOST_TRIES:
+                    yield Row(lost[0].run, "each worker that took this run died")
+
+
+def on_cluster(client: Any, packed: bytes, orders: Iterator[Order], seconds: float) -> Generator[Row, None, None]:
+    """A row for each order, as its batch is finished. `seconds` is about what one run takes."""
+    try:
+        with client.as_current():
+            yield from _results(client, packed, orders, max(1, min(int(SECONDS_A_BATCH / seconds), 100)))
+    except PharmaflowError:
+        raise
+    except (Exception, CancelledError) as error:  # Dask passes on whatever a worker raised.
+        if client.status != "running" or isinstance(error, OSError | CancelledError):
+            raise SolverError("the scheduler was lost; run the same study again to go on from here") from None
+        cause = f"{type(error).__name__}: {error}"
+        raise SolverError(f"the cluster failed ({cause}); it needs the same Python and pharmaflow as here") from None
