@@ -45,7 +45,7 @@ class Variable:
 
     @property
     def logarithmic(self) -> bool:
-        return self.low > 0 and WIDE <= self.high / self.low
+        return self.low > 0 and self.high / self.low >= WIDE
 
     @property
     def first(self) -> float:

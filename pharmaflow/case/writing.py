@@ -59,7 +59,7 @@ def _edit(node: Any, own: Any, base: Any, wanted: Any, depth: int = 0) -> None:
                 new = _beyond(base.get(key), value) if key != "to" else value
                 node[key] = new if depth == 0 or (depth == 1 and node.get("type") is None) else _inline(new)
         elif isinstance(value, dict) and isinstance(own[key], dict):
-            inherits = key != "to" and files._merged(base.get(key), own[key]) is not own[key]
+            inherits = key != "to" and files.merged(base.get(key), own[key]) is not own[key]
             _edit(node[key], own[key], base.get(key) if inherits else None, value, depth + 1)
         elif isinstance(value, list) and isinstance(own[key], list) and len(value) == len(own[key]):
             _edit(node[key], own[key], None, value, depth + 1)
@@ -69,7 +69,7 @@ def _edit(node: Any, own: Any, base: Any, wanted: Any, depth: int = 0) -> None:
 
 def _beyond(base: Any, wanted: Any) -> Any:
     """The least that must be laid over `base`."""
-    if not (isinstance(base, dict) and isinstance(wanted, dict)) or files._merged(base, wanted) is wanted:
+    if not (isinstance(base, dict) and isinstance(wanted, dict)) or files.merged(base, wanted) is wanted:
         return wanted
     return {key: _beyond(base.get(key), value) for key, value in wanted.items() if base.get(key) != value}
 
@@ -96,7 +96,7 @@ def _edited(text: str, wanted: dict[str, Any], folder: Path) -> str | None:
         base, wanted = ({"optimize" if k == "optimise" else k: v for k, v in t.items()} for t in (base, wanted))
     _edit(document, own, base, head | wanted)
     written = tomlkit.dumps(document)
-    return written if files._merged(base, files.parsed(written)) == head | wanted else None
+    return written if files.merged(base, files.parsed(written)) == head | wanted else None
 
 
 def case_text(case: Description, notes: Sequence[str] = ()) -> str:

@@ -16,6 +16,7 @@ FEASIBLE = 1e-5
 """How far a constraint may pass its limit. Scale constraints so that 1 is a large amount."""
 PATIENCE = 8
 """Iterations without progress, after which noise or a kink is taken to have stopped the descent."""
+ATTEMPTS = 3
 
 
 class Value(NamedTuple):
@@ -112,7 +113,8 @@ class _Descent:
         self.failure: BaseException | None = None
         self.refusal = ""
         self.history: list[tuple[float, float]] = []
-        self.settled, self.damping, self.counted, self.size = False, 1e-4, 0, 1.0
+        self.settled, self.damping, self.size = False, 1e-4, 1.0
+        self.counted = self.begun = 0
 
     def scaled(self, x: Array) -> Array:
         ratio = np.divide(x, self.origin, out=np.ones(len(x)), where=self.logs)
@@ -185,7 +187,7 @@ class _Descent:
             cuts, self.counted = len(self.values) - self.counted - 1, len(self.values)
             self.damping = min(max(self.damping, 1e-4) * 4.0**cuts, 10.0) if cuts > 0 else self.damping / 10
             self.settled = self.newton(z)[1] <= self.problem.tolerance
-        recent = np.array(self.history[-PATIENCE:])
+        recent = np.array(self.history[self.begun :][-PATIENCE:])
         stalled = len(recent) == PATIENCE and np.isfinite(recent).all()
         stalled = stalled and bool((np.ptp(recent, axis=0) <= (FEASIBLE / 10, 10 * self._slight())).all())
         return [int(self.settled or stalled or self.failure is not None)]
@@ -218,7 +220,7 @@ class _Descent:
             "print_level": 0,
             "sb": "yes",
             "option_file_name": "",
-            "max_iter": self.problem.iterations,
+            "max_iter": max(self.problem.iterations - self.begun, 1),
             "tol": 1e-12 if curved else self.problem.tolerance,
             "acceptable_iter": 0,
             "constr_viol_tol": FEASIBLE / 10,
@@ -266,13 +268,19 @@ class _Descent:
             self.value(ends)
 
     def run(self) -> Outcome | None:
-        if first := self.value(self.best):
-            self.size = 1.0 if self.problem.curved else abs(first.objective) or 1.0
+        converged = exhausted = False
+        # Ipopt starts again where a small step has got past whatever stopped it, such as a change of structure.
+        for _ in range(ATTEMPTS):
+            if converged or exhausted or self.failure or not (first := self.value(self.best)):
+                break
+            self.size, self.begun = 1.0 if self.problem.curved else abs(first.objective) or 1.0, len(self.history)
             status = self._ipopt()
-            exhausted = status == "Maximum_Iterations_Exceeded"
+            exhausted = status == "Maximum_Iterations_Exceeded" and not self.settled
             converged = self.settled or status == "Solve_Succeeded"
             converged = not self.lowest[0] and (converged or (not exhausted and self._is_lowest_nearby()))
             self._finish()
+            if self.lowest[0]:
+                break
         if self.failure:
             raise self.failure
         if not (best := self.value(self.best)):

@@ -1,0 +1,88 @@
+"""A logged tag as an input that drives the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pharmaflow.case.columns import Column, scale_of, unit_doubts
+from pharmaflow.errors import InputError, quoted
+from pharmaflow.flowsheet.signals import Array, Signal, snapped
+from pharmaflow.parameters import Label, Switch
+from pharmaflow.quantities import Quantity, show_time
+
+if TYPE_CHECKING:
+    from pharmaflow.historian.series import Series
+
+LONG_GAP = 10
+"""In sampling periods."""
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """A logged input."""
+
+    where: str
+    series: "Series"
+    signal: Signal | None
+    """In SI; None for text."""
+    labels: list[tuple[float, str]]
+    first: Any
+    """The first good value, as the unit's table would give it."""
+    warnings: tuple[str, ...]
+
+
+def _gaps(name: str, path: str, time: Array) -> list[str]:
+    """A tag that is logged only when it changes has no period, and so no gaps."""
+    steps = np.diff(time)
+    if len(steps) < 10 or np.quantile(steps, 0.9) > 1.5 * (period := np.median(steps)):
+        return []
+    if steps[longest := int(np.argmax(steps))] <= LONG_GAP * period:
+        return []
+    since, until = show_time(time[longest]), show_time(time[longest + 1])
+    return [f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."]
+
+
+def read_log(where: str, path: str, series: "Series", column: Column, kind: Any, given_unit: str | None) -> Log:
+    time, values, name = snapped(series.time[series.good]), series.values[series.good], quoted(column.tag)
+    warnings = []
+    if time[0] > 0:
+        warnings.append(
+            f"{name} has its first good sample at {show_time(time[0])}; {path} takes that value until then."
+        )
+    if bad := int((~series.good).sum()):
+        warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
+    warnings += _gaps(name, path, time)
+    # What was logged up to the start decides the start.
+    begun = max(int(np.searchsorted(time, 0.0, side="right")) - 1, 0)
+    time, values = time[begun:], values[begun:]
+    if isinstance(kind, Label):
+        changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+        labels = [(float(time[at]), str(values[at])) for at in changes]
+        return Log(where, series, None, labels, str(values[0]), tuple(warnings))
+    if isinstance(kind, Switch):
+        choices: Sequence[Any] = kind.words or (False, True)
+        codes = {str(word).lower(): code for code, word in enumerate(choices)}
+        numbers = np.array([codes.get(text.lower(), -1) for text in values]) if series.is_text else values
+        if not np.isin(numbers, range(len(choices))).all():
+            raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
+        return Log(
+            where, series, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings)
+        )
+    used = scale_of(series, column, given_unit if kind.unit is None else kind.unit)
+    warnings += unit_doubts(series, column)
+    numbers = used.to_si(values, difference=kind.difference)
+    if kind.least == 0 and (below := numbers < 0).any():
+        if numbers.min() < -0.1 * max(numbers.max(), 0.0):
+            at = show_time(time[np.argmin(numbers)])
+            raise InputError(
+                f"{name} is {values.min():g} at {at}, but cannot be negative; list a failed reading in bad_values"
+            )
+        warnings.append(f"{name} is a little below zero in {below.sum()} samples, which are taken as zero.")
+        numbers = np.maximum(numbers, 0.0)
+    for extreme in (np.argmin(numbers), np.argmax(numbers)):
+        if broken := kind.broken_bound(numbers[extreme], used.text):
+            raise InputError(f"{name} is {values[extreme]:g} at {show_time(time[extreme])}, but {broken}")
+    first = Quantity(numbers[0], used.text)
+    return Log(where, series, Signal.steps(first, time, numbers), [], first, tuple(warnings))

@@ -1,0 +1,162 @@
+"""`[estimate]`: the parameters to fit, and the experiments to fit them to."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+
+from pharmaflow.case.measurements import Measurement
+from pharmaflow.case.vary import Bounds, Variable, by_path, read_variable
+from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.events import Changes
+from pharmaflow.parameters import Measure, Parameters, Seed
+from pharmaflow.quantities import Quantity
+
+if TYPE_CHECKING:
+    from pharmaflow.case.description import Description
+
+
+class Unknown(Bounds):
+    """A parameter to fit. The case's own value is the first guess."""
+
+    each: bool = False
+    """Whether each experiment has a value of its own. Otherwise they share one."""
+
+
+class ExperimentTable(Parameters):
+    """A run of the same plant under other conditions, with its own clock."""
+
+    data: list[Any]
+    """Its data files, each with the keys of `[[data]]`."""
+    set: Changes = {}  # noqa: RUF012 - pydantic copies defaults
+    """How it differs from the case, by path."""
+    events: list[Any] | None = None
+    """Its events, in place of the case's."""
+    validation: bool = False
+    """Whether it is kept out of the fit, to test the fitted model."""
+
+
+class EstimateTable(Parameters):
+    """What `pharmaflow estimate` fits, and how."""
+
+    vary: Annotated[dict[str, Unknown], BeforeValidator(by_path)]
+    """The bounds of each parameter to fit, by its path."""
+    experiments: dict[str, ExperimentTable] = {}  # noqa: RUF012
+    """Further runs to fit together with the case's own `[[data]]`, by name."""
+    loss: Literal["likelihood", "least-squares", "robust"] = "likelihood"
+    """Maximum likelihood with a variance for each tag, least squares weighted by `sd`, or a loss that discounts outliers."""
+    starts: Annotated[Quantity, Measure("", least=1, most=1000, whole=True)] = Quantity(3)
+    """How many searches to make: the first from the case's values, and the rest from seeded points within the bounds."""
+    seed: Seed = Quantity(0)
+    """Decides those points."""
+    iterations: Annotated[Quantity, Measure("", least=1, most=10_000, whole=True)] = Quantity(100)
+    """The most that one search may take."""
+    profile: bool = False
+    """Whether to trace each parameter's profile likelihood, which takes several further fits for each."""
+    bands: tuple[str, ...] = ()
+    """Tags to give prediction bands for, beside the measured ones."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        if not self.vary:
+            example = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
+            yield Problem("vary", f"name at least one parameter, such as {example}")
+        for name in self.experiments:
+            if not re.fullmatch(r"[\w-]{1,60}", name):
+                yield Problem("experiments", f"{quoted(name)} names a file too, so use only letters, digits, - and _")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    name: str
+    """Empty for the case's own data."""
+    case: "Description"
+    validation: bool = False
+    variables: Sequence[Variable] = ()
+    """Those that act on it, under its own paths."""
+    columns: Sequence[int] = ()
+    """Their places among the fit's variables."""
+
+    def fits(self, measurement: Measurement) -> bool:
+        return not (self.validation or measurement.table.validation)
+
+    @property
+    def fitted(self) -> list[Measurement]:
+        return [measurement for measurement in self.case.measurements if self.fits(measurement)]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    table: EstimateTable
+    experiments: Sequence[Experiment]
+    variables: Sequence[Variable]
+    """One experiment's own has the path "experiments.NAME.path"."""
+
+
+def _experiments(table: EstimateTable, case: "Description") -> list[Experiment]:
+    problems: list[Problem] = []
+    found = [Experiment("", case)] if case.measurements or not table.experiments else []
+    for name, own in table.experiments.items():
+        with collecting(problems, f"experiments.{name}"):
+            events = {} if own.events is None else {"events": own.events}
+            try:
+                changed = case.changed({"estimate": None, "data": own.data, **events, **own.set})
+            except InputError as error:
+                raise InputError(error.problems) from None
+            if not changed.measurements:
+                raise InputError("measures nothing; give measured", where="data")
+            found.append(Experiment(name, changed, own.validation))
+    if problems:
+        raise InputError(problems)
+    return found
+
+
+def _variable(path: str, unknown: Unknown, experiment: Experiment) -> Variable:
+    try:
+        return read_variable(path, unknown, experiment.case)
+    except InputError as error:
+        note = f" (in the experiment {quoted(experiment.name)})" if experiment.name else ""
+        raise InputError([Problem(where, cause + note) for where, cause in error.problems]) from None
+
+
+def _sharing(path: str, table: EstimateTable, experiments: Sequence[Experiment]) -> list[tuple[Variable, list[int]]]:
+    """The variables that one key of `vary` makes, each with the experiments that it acts on."""
+    unknown = table.vary[path]
+    own = [_variable(path, unknown, experiment) for experiment in experiments]
+    if not unknown.each:
+        if len({variable.given for variable in own}) > 1:
+            raise InputError(
+                "the experiments give it different values, which one shared estimate would replace; "
+                "add each = true, or give it one first guess"
+            )
+        return [(own[0], list(range(len(experiments))))]
+    if not table.experiments:
+        raise InputError("has no meaning without [estimate.experiments]", where="each")
+    return [
+        (replace(variable, path=f"experiments.{e.name}.{path}" if e.name else path), [index])
+        for index, (variable, e) in enumerate(zip(own, experiments, strict=True))
+        if e.fitted
+    ]
+
+
+def read(given: Mapping[str, Any], case: "Description") -> Plan:
+    table = EstimateTable.read(given)
+    experiments = _experiments(table, case)
+    problems: list[Problem] = []
+    variables: list[Variable] = []
+    for path in table.vary:
+        with collecting(problems, f"vary.{quoted(path)}"):
+            for variable, members in _sharing(path, table, experiments):
+                for index in members:
+                    e = experiments[index]
+                    own = (*e.variables, replace(variable, path=path))
+                    experiments[index] = replace(e, variables=own, columns=(*e.columns, len(variables)))
+                variables.append(variable)
+    for tag in table.bands:
+        with collecting(problems, "bands"):
+            for experiment in experiments:
+                experiment.case.scenario.reading(tag)
+    if problems:
+        raise InputError(problems)
+    return Plan(table, experiments, variables)
