@@ -106,7 +106,10 @@ class Loop(Controller):
         return [float(self.setpoint), *(signal.values.tolist() if signal else ())]
 
     def derived(self, site: Site) -> Mapping[str, float]:
-        return {"measurement_scale": max(map(abs, self.setpoints(site))) or 1e-3, **needs(site.scenario, self.measured())}
+        return {
+            "measurement_scale": max(map(abs, self.setpoints(site))) or 1e-3,
+            **needs(site.scenario, self.measured()),
+        }
 
     def problems(self, site: Site) -> Iterator[Problem]:
         problems: list[Problem] = []

@@ -1,0 +1,125 @@
+"""A feeder with no scale, whose rate follows from its drive by a measured profile (Gyürkés 2023, Fig. 5)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.functions import clipped, maximum
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.unit import Reading, Review
+from pharmaflow.parameters import Measure, Parameters
+from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.units.dimensions import mismatch
+from pharmaflow.units.feeder import Source
+
+Points = Sequence[tuple[Any, Any]]
+MOST_POINTS = 200
+
+
+def along(points: Points, x: Any) -> Any:
+    """The straight lines between points, level beyond the ends. It takes numbers and Pyomo expressions alike."""
+    rises = ((y1 - y0) * clipped((x - x0) / (x1 - x0), 0.0, 1.0) for (x0, y0), (x1, y1) in pairwise(points))
+    return points[0][1] + sum(rises)
+
+
+def as_constants(name: str, points: Points) -> dict[str, float]:
+    """Points for a unit's `derived`, which `from_constants` gives back inside `build`."""
+    return {
+        f"{name} {axis}{i}": float(v) for i, point in enumerate(points) for axis, v in zip("xy", point, strict=True)
+    }
+
+
+def from_constants(name: str, sheet: Sheet) -> Points:
+    values = [value for key, value in sheet.derived.items() if key.startswith(f"{name} ")]
+    return list(zip(values[::2], values[1::2], strict=True))
+
+
+class Profile(Parameters):
+    """Measured points, joined by straight lines. No drive gives no flow, and beyond the last point the rate is level."""
+
+    drive: tuple[Annotated[Quantity, Measure(None, least=0, constant=True)], ...]
+    """The settings, rising: a share of the full current, a speed, a voltage."""
+    rate: tuple[Annotated[Quantity, Measure("kg/h", least=0, constant=True)], ...]
+    """The mass flow at each. A first rate of zero marks the end of a dead band."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        if len(self.drive) != len(self.rate):
+            yield Problem("rate", f"has {len(self.rate)} values, but drive has {len(self.drive)}")
+        elif not 2 <= len(self.drive) <= MOST_POINTS:
+            yield Problem("drive", f"needs from 2 to {MOST_POINTS} points")
+        elif len({drive.dimension for drive in self.drive}) > 1:
+            yield Problem("drive", "mixes units of different dimensions")
+        elif any(low >= high for low, high in pairwise(self.drive)):
+            yield Problem("drive", "must rise from each point to the next")
+        elif max(self.rate) <= self.points[0][1]:
+            yield Problem("rate", "never rises with the drive")
+
+    @property
+    def points(self) -> Points:
+        measured = list(zip(map(float, self.drive), map(float, self.rate), strict=True))
+        return measured if measured[0][0] == 0 else [(0.0, 0.0), *measured]
+
+    @property
+    def inverse(self) -> Points:
+        """The drive against the rate, from the end of the dead band to the start of the plateau."""
+        drives, rates = np.array(self.points).T
+        rates = np.maximum.accumulate(rates)
+        used = slice(np.flatnonzero(rates == rates[0])[-1], np.argmax(rates) + 1)
+        # A level stretch between them becomes a very steep one.
+        rising = rates[used] + 1e-12 * rates[-1] * np.arange(len(rates[used]))
+        return list(zip(rising.tolist(), drives[used].tolist(), strict=True))
+
+    def slope(self, drive: float) -> float:
+        """The rate's slope on the piece that holds `drive`; at a point, on the piece above it."""
+        pieces = pairwise(self.points)
+        return next(((y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pieces if x0 <= drive < x1), 0.0)
+
+
+class VolumetricFeeder(Source):
+    """It delivers profile(drive)·(1 + calibration_error)·(1 + noise + sines + refill), never below 0."""
+
+    type_name = "volumetric-feeder"
+    rate_tag = "rate"
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "rate": Reading("kg/h", "The mass flow that the profile gives, before any upset", least=0)
+    }
+
+    drive: Annotated[Quantity, Measure(None, least=0)]
+    """The setting, in the unit of the profile's."""
+    profile: Profile
+    """The rate against the drive."""
+
+    def set_rate(self, t: float) -> Any:
+        points = [(drive[t], rate[t]) for drive, rate in zip(self.profile.drive, self.profile.rate, strict=True)]
+        # A first point at no drive needs no line from the origin, and must not divide by zero.
+        first_drive, first_rate = points[0]
+        short = clipped((first_drive - self.drive[t]) / maximum(first_drive, 1e-30), 0.0, 1.0)
+        return along(points, self.drive[t]) - first_rate * short
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        super().build(block, sheet)
+        sheet.report("rate", self.set_rate)
+
+    def mistakes(self) -> Iterator[Problem]:
+        yield from super().mistakes()
+        yield from mismatch("drive", self.drive, self.profile.drive[0].unit, "the profile")
+
+    def feed_rate(self) -> float:
+        return float(along(self.profile.points, float(self.drive)))
+
+    def review(self, trajectory: Trajectory, site: Site) -> Review:
+        drive, first, last = trajectory[f"{site.name}.drive"], self.profile.drive[0], self.profile.drive[-1]
+        beyond = (drive > last * (1 + 1e-6)) | ((drive < first * (1 - 1e-6)) & (drive > 0) & (self.profile.rate[0] > 0))
+        if not beyond.any():
+            return Review()
+        return Review(
+            warnings=(
+                f"{site.name}: its drive leaves the measured profile, {show(first, first.unit)} to "
+                f"{show(last, last.unit)}, first at {show_time(trajectory.time[np.argmax(beyond)])}.",
+            )
+        )
