@@ -55,9 +55,7 @@ def fresh(*arguments: object) -> dict[str, float]:
 def main() -> None:
     for route in ("convolve", "integrate"):
         base = fresh(route, 1, 1)
-        print(
-            f"{route}: one hour builds in {base['build']:.3f} s and solves in {base['solve']:.3f} s; {base['MB']:.0f} MB"
-        )
+        print(f"{route}: an hour builds in {base['build']:.3f} s, solves in {base['solve']:.3f} s; {base['MB']:.0f} MB")
         for what, size in (("the units", (10, 1)), ("the duration", (1, 10))):
             large = fresh(route, *size)
             ratios = {key: large[key] / base[key] for key in ("first", "solve", "MB")}

@@ -151,7 +151,7 @@ class Case:
         return Result(document(self._routed(route), **options))
 
     def to_pyomo(self) -> Any:
-        """An ordinary Pyomo DAE model in SI, with its states fixed at the start. `model.tags[tag, t]` are its results."""
+        """An ordinary Pyomo DAE model in SI, with its start fixed. `model.tags[tag, t]` are its results."""
         from pharmaflow.flowsheet.blueprint import Blueprint
         from pharmaflow.flowsheet.solve.export import pyomo_model
 

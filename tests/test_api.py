@@ -19,7 +19,7 @@ def test_a_flowsheet_built_in_python_runs_and_plots():
 
 
 def test_a_unit_made_in_python_is_checked_at_once():
-    with pytest.raises(pf.InputError, match="rate: 1.8 has no unit"):
+    with pytest.raises(pf.InputError, match=r"rate: 1\.8 has no unit"):
         pf.Feeder(component="api", rate=1.8)
 
 

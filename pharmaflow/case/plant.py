@@ -1,6 +1,7 @@
 """The tables of a case that describe the plant and its events."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from pharmaflow.case.catalogue import type_named
@@ -12,6 +13,7 @@ from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.units.composition import name_mistakes
 
 RESERVED = ("run", "components")
+_READ: dict[int, tuple[Any, Any, Any]] = {}
 
 
 def table_of(case: Mapping[str, Any], key: str, kind: type, problems: list[Problem]) -> Any:
@@ -42,6 +44,22 @@ def _unit(given: Any, *, controllers: bool) -> Unit:
     return kind.read({key: value for key, value in given.items() if key != "type"})  # type: ignore[attr-defined]
 
 
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "units": partial(_unit, controllers=False),
+    "controllers": partial(_unit, controllers=True),
+    "events": Event.read,
+}
+
+
+def _remembered(read: Callable[[Any], Any], given: Any) -> Any:
+    """A changed copy of a case shares its unchanged tables with the original, so they need not be read again."""
+    if (known := _READ.get(id(given))) is None or known[1] is not read:
+        if len(_READ) > 5000:
+            _READ.clear()
+        known = _READ[id(given)] = (given, read, read(given))
+    return known[2]
+
+
 def read_plant(case: Mapping[str, Any], problems: list[Problem]) -> Plant:
     groups = {key: table_of(case, key, dict, problems) for key in ("units", "controllers")}
     _limited("units", sum(map(len, groups.values())), limits.UNITS)
@@ -55,7 +73,7 @@ def read_plant(case: Mapping[str, Any], problems: list[Problem]) -> Plant:
                     raise InputError(mistakes)
                 if name in RESERVED or (key == "controllers" and name in groups["units"]):
                     raise InputError(f"the name {quoted(name)} is taken; choose another")
-                units[name] = _unit(given, controllers=key == "controllers")
+                units[name] = _remembered(_READERS[key], given)
     components = {}
     for name, given in table_of(case, "components", dict, problems).items():
         with collecting(problems, f"components.{name}"):
@@ -75,5 +93,5 @@ def read_events(case: Mapping[str, Any], problems: list[Problem]) -> list[Event 
     events: list[Event | None] = [None] * len(listed)
     for index, given in enumerate(listed):
         with collecting(problems, f"events.{index}"):
-            events[index] = Event.read(given)
+            events[index] = _remembered(_READERS["events"], given)
     return events

@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
+from copy import deepcopy
 from typing import Any
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
@@ -9,7 +10,7 @@ from pharmaflow.parameters import replaced
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """Each "path=value" of the command line. A value is TOML if it reads as such, or else text; none removes the key."""
+    """Each "path=value" of the command line. A value is TOML or else text, and an empty one removes the key."""
     changes = {}
     for setting in settings:
         path, equals, text = (part.strip() for part in setting.partition("="))
@@ -47,7 +48,7 @@ def applied(table: Mapping[str, Any], changes: Mapping[str, Any], tables: Collec
     changed = dict(table)
     for path, value in changes.items():
         with collecting(problems, str(path)):
-            changed = replaced(changed, keys_of(changed, str(path), tables), value)
+            changed = replaced(changed, keys_of(changed, str(path), tables), deepcopy(value))
     if problems:
         raise InputError(problems)
     return changed

@@ -220,7 +220,8 @@ def _stream_tags(site: Site, sheet: Sheet) -> dict[str, tuple[Rule, Rule | None]
 
 def _tracing_tags(site: Site, sheet: Sheet) -> dict[str, Rule]:
     """Tags for passes over a trajectory, not for users: "unit:out.port.component" and the like."""
-    tags = {f"held.{c}": account(sheet, "held", site.keys, c) for c in components_in(site.keys)}
+    kinds = dict.fromkeys(["held", *sheet.declared.accounts])
+    tags = {f"{kind}.{c}": account(sheet, kind, site.keys, c) for kind in kinds for c in components_in(site.keys)}
     for port, stream in sheet.outlets.items():
         tags |= {f"out.{port}.{c}": _bound(stream.component, c) for c in components_in(stream.keys)}
     if given := sheet.declared.transport:

@@ -123,6 +123,7 @@ def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, s
                     _add(history, at, number_of(Leaf(value, leaf.kind)) or 0.0, event.over if verb == "ramp" else None)
         for name, changed in values.items():
             try:
+                # Each value has been checked by itself; this finds what is wrong with them together.
                 units[name] = units[name].changed(changed)
             except InputError as error:
                 made.problems += [Problem(f"events.{index}", f"after it, {w}: {c}") for w, c in error.under(name)]

@@ -1,6 +1,7 @@
 """Inputs over time: constant or linear between the instants at which they change."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,11 +41,14 @@ class Signal:
     def line(self, t: ArrayLike, *, before: bool = False) -> tuple[Array, Array]:
         """The offset and slope of the piece in force from each `t`, or up to it."""
         piece = np.searchsorted(self.times, t, side="left" if before else "right")
+        offsets, slopes = self._pieces
+        return offsets[piece], np.zeros(piece.shape) if slopes is None else slopes[piece]
+
+    @cached_property
+    def _pieces(self) -> tuple[Array, Array | None]:
         if self.slopes is None:
-            offset = np.concatenate([[self.first], self.values])[piece]
-            return offset, np.zeros_like(offset)
-        offsets = np.concatenate([[self.first], self.values - self.slopes * self.times])
-        return offsets[piece], np.concatenate([[0.0], self.slopes])[piece]
+            return np.append(self.first, self.values), None
+        return np.append(self.first, self.values - self.slopes * self.times), np.append(0.0, self.slopes)
 
     def at(self, t: ArrayLike, *, before: bool = False) -> Array:
         offset, slope = self.line(t, before=before)

@@ -36,7 +36,7 @@ def document(case: Description) -> Document:
         findings=[
             f"The case is valid: {len(scenario.plant.units)} units, {len(scenario.components)} components and "
             f"{len(scenario.events)} events. It will be solved by the {route} route.",
-            f"Degrees of freedom: {unknowns - equations} ({unknowns} unknowns and {equations} equations at each instant).",
+            f"Degrees of freedom: {unknowns - equations} ({unknowns} unknowns, {equations} equations an instant).",
         ],
         summary={
             "route": route,

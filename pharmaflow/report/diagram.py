@@ -133,7 +133,8 @@ def diagram(plant: Plant) -> Drawing:
         parts.append(f'<g class="{kind}"><title>{escape(name)}</title>{shape}{labels}</g>')
     width, height = max(box.x for box in boxes.values()) + WIDTH + 70, floor + MARGIN
     arrow = '<path d="M0,0 L8,4 L0,8 z" fill="#5c6670"/>'
-    marker = f'<marker id="arrow" viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" orient="auto">{arrow}</marker>'
+    placing = 'viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" orient="auto"'
+    marker = f'<marker id="arrow" {placing}>{arrow}</marker>'
     size = f'viewBox="0 0 {width:g} {height:g}" style="width:100%;max-width:{width:g}px;min-width:{0.6 * width:g}px"'
     head = (
         f'<svg class="sheet" role="img" aria-label="The flowsheet" {size}><style>{_STYLE}</style><defs>{marker}</defs>'

@@ -21,7 +21,7 @@ _Limit = Annotated[Quantity, Measure("%", least=0, constant=True)]
 
 
 class TabletPress(RtdUnit):
-    """Turns the flow into tablets: their rate is flow/tablet_mass, and their potency fraction·tablet_mass/label_claim."""
+    """Makes flow/tablet_mass tablets in unit time, with a potency of fraction·tablet_mass/label_claim."""
 
     type_name = "tablet-press"
     readings: ClassVar[Mapping[str, Reading]] = {

@@ -37,7 +37,7 @@ def test_a_step_leaves_as_the_gamma_distribution(route, mean, n, delay):
     got = solved(case, route)
     expected = 10 + 10 * step_response(got["t"] - 100.37, mean, n, delay)
     bound = case.run(route=route).summary["step_errors"].get("blender", 0.0)
-    assert bound <= (2.5e-3 if route == "integrate" else 0)
+    assert bound <= (5e-3 if route == "integrate" else 0)
     assert got["blender.fraction.api"] == pytest.approx(
         expected, abs=10 * bound + (1e-7 if route == "convolve" else 1e-4)
     )

@@ -22,7 +22,7 @@ from pharmaflow.flowsheet.trajectory import Balance, Trajectory
 from pharmaflow.quantities import show_time
 
 NOTHING_FLOWS = 1e-7
-ROWS_AT_ONCE = 50_000
+ROWS_AT_ONCE = 20_000
 TOO_COARSE = 8
 
 
@@ -82,23 +82,23 @@ class Line:
     def sources(self, states: Sequence[int]) -> list[str]:
         return list(dict.fromkeys(self._homes[index][0] for index in states))
 
-    def gathered(self, states: Sequence[int], t: Array, *, totals: bool = False) -> Array:
+    def columns(self, states: Sequence[int], t: Array, *, totals: bool = False) -> list[Array]:
         """These states at each time, or the totals of these outflows."""
-        values, found = np.empty((len(t), len(states))), {}
-        for place, index in enumerate(states):
-            name, is_holdup, column = self._homes[index]
-            if (name, is_holdup) not in found:
-                vessel = self.vessels[name]
-                found[name, is_holdup] = (vessel.holdup if is_holdup else vessel.total if totals else vessel.rate)(t)
-            values[:, place] = found[name, is_holdup][:, column]
-        return values
+        homes, found = [self._homes[index] for index in states], {}
+        for name, is_holdup in dict.fromkeys(home[:2] for home in homes):
+            vessel = self.vessels[name]
+            found[name, is_holdup] = (vessel.holdup if is_holdup else vessel.total if totals else vessel.rate)(t)
+        return [found[name, is_holdup][:, column] for name, is_holdup, column in homes]
+
+    def gathered(self, states: Sequence[int], t: Array, *, totals: bool = False) -> Array:
+        return np.reshape(self.columns(states, t, totals=totals) if len(t) else [], (len(states), len(t))).T
 
     def value(self, formula: Formula, t: Array) -> Array:
-        values = np.empty((len(t), formula.evaluate.width))
+        values = np.empty((len(t), formula.evaluate.width), order="F")
         for first in range(0, len(t), ROWS_AT_ONCE):
-            some = t[first : first + ROWS_AT_ONCE]
-            states, inputs = self.gathered(formula.states, some), inputs_at(self.scenario, formula.inputs, some)
-            values[first : first + ROWS_AT_ONCE] = formula.evaluate(states, inputs, self.p, some)
+            some, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
+            inputs = [self.scenario.signals[name].at(some) for name in formula.inputs]
+            formula.evaluate(self.columns(formula.states, some), inputs, self.p, some, values[rows])
         return values
 
     def breaks(self, formula: Formula) -> Array:
@@ -163,14 +163,14 @@ class _Flow:
         return self._line.value(self._flux.whole, t)
 
     def total(self, t: Array) -> Array:
-        total = np.empty((len(t), self._offsets.shape[1]))
+        total = np.empty((len(t), self._offsets.shape[1]), order="F")
         for first in range(0, len(t), ROWS_AT_ONCE):
             some, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
             total[rows] = self._source(some)
             if self._flux.terms:
                 index = cells(self._grid, some)[0] if len(self._grid) > 2 else 0
                 upstream = self._line.gathered(self._flux.terms, some, totals=True) * self._coefficients[index]
-                total[rows] += upstream @ self._flux.scatter + self._offsets[index]
+                total[rows] += (self._flux.scatter.T @ upstream.T).T + self._offsets[index]
         return total
 
 

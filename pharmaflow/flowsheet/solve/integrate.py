@@ -217,8 +217,9 @@ def integrate(
     warnings = run.warnings + observer.judge(run.grid, values)
     errors = {name: network.error for name, network in blueprint.networks.items() if network.error}
     warnings += [
-        f"{name}: the integrate route cannot follow so sharp a residence time distribution exactly. Near a sudden change, "
-        f"this unit's outlet may be off by up to {show(error, '%', 2)} of the change; mixing downstream removes most of it."
+        f"{name}: the integrate route cannot follow so sharp a residence time distribution exactly. "
+        f"Near a sudden change, this unit's outlet may be off by up to {show(error, '%', 2)} of the change; "
+        "mixing downstream removes most of it."
         for name, error in errors.items()
         if error > NOTABLE_ERROR
     ]

@@ -5,24 +5,29 @@ from functools import lru_cache
 import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.quadrature import outer, rows
 from pharmaflow.rtd.base import RTD, Curve
 
-TAIL = 1e-12
+TAIL = 1e-11
 CELLS_A_WINDOW = 12
 """A window is the shortest time in which a sixth of the material leaves."""
 
 
-def convolution(signal: Array, kernel: Array) -> Array:
-    """The causal convolution of each column with a kernel, by FFT in overlapping blocks."""
-    count, reach = len(signal), len(kernel)
-    size = 1 << int(min(8 * reach, count + reach) - 1).bit_length()
-    block, spectrum = size - reach + 1, np.fft.rfft(kernel, size)
-    result = np.zeros((signal.shape[1], count + size))
+def convolutions(signal: Array, kernels: Array) -> Array:
+    """The causal convolution of each column with each kernel (a row), by FFT in overlapping blocks."""
+    count, reach = len(signal), kernels.shape[1]
+    size = 1 << int(min(4 * reach, count + reach) - 1).bit_length()
+    block, spectra = size - reach + 1, np.fft.rfft(kernels, size)[:, None]
+    result = np.zeros((len(kernels), signal.shape[1], count + size))
     for first in range(0, count, block):
-        result[:, first : first + size] += np.fft.irfft(
-            np.fft.rfft(signal[first : first + block].T, size) * spectrum, size
+        result[..., first : first + size] += np.fft.irfft(
+            np.fft.rfft(signal[first : first + block].T, size) * spectra, size
         )
-    return np.ascontiguousarray(result[:, :count].T)
+    return result[..., :count].transpose(0, 2, 1)
+
+
+def convolution(signal: Array, kernel: Array) -> Array:
+    return convolutions(signal, kernel[None])[0]
 
 
 class Kernel:
@@ -41,19 +46,20 @@ class Kernel:
         """The widest cell that follows the shape closely."""
 
     def curve(self, curve: Curve, age: Array) -> Array:
-        return np.nan_to_num(self.rtd.continuous(curve, age), posinf=0.0)
+        values = self.rtd.continuous(curve, age)
+        return np.where(values < np.inf, values, 0.0) if curve is Curve.E else values
 
     def summed(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
         """Σ size·curve(s − start), for rising `s`. Past its reach, a curve is a constant or a straight line."""
-        result = np.zeros((len(s), sizes.shape[1]))
+        result = np.zeros((len(s), sizes.shape[1]), order="F")
         firsts, lasts = np.searchsorted(s, starts - 1e-13), np.searchsorted(s, starts + self.reach, side="right")
         for start, size, first, last in zip(starts, sizes, firsts, lasts, strict=True):
             if first < last:
-                result[first:last] += np.outer(self.curve(curve, np.maximum(s[first:last] - start, 0.0)), size)
+                result[first:last] += outer(self.curve(curve, np.maximum(s[first:last] - start, 0.0)), size)
         if curve is not Curve.E and len(starts):
             past = np.searchsorted(lasts, np.arange(len(s)), side="right")
             level, offset = (
-                np.vstack([0 * sizes[:1], np.cumsum(v, axis=0)])[past] for v in (sizes, sizes * starts[:, None])
+                rows(np.vstack([0 * sizes[:1], np.cumsum(v, axis=0)]), past) for v in (sizes, sizes * starts[:, None])
             )
             result += self.share * level if curve is Curve.F else (self.share * s - self.moment)[:, None] * level
             if curve is Curve.RAMP:
@@ -65,7 +71,8 @@ class Kernel:
         ages = cell * np.arange(min(len(density), int(self.reach / cell) + 2) + 1)
         at_end = np.diff(self.curve(Curve.F, ages))
         over_cell = np.diff(np.diff(self.curve(Curve.RAMP, ages)) / cell, prepend=0.0)
-        return convolution(density, at_end), convolution(density, over_cell)
+        ends, means = convolutions(density, np.array([at_end, over_cell]))
+        return ends, means
 
     def remaining(self, age: Array) -> Array:
         """What is still inside of an inflow of 1 that began `age` ago."""

@@ -10,6 +10,7 @@ import numpy as np
 from pharmaflow.errors import quoted
 from pharmaflow.flowsheet.solve.batch import Batch
 from pharmaflow.flowsheet.solve.causal import switches_on
+from pharmaflow.flowsheet.solve.columnwise import Columnwise
 from pharmaflow.flowsheet.solve.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.observer import used_in
 from pharmaflow.flowsheet.solve.system import NOW, System
@@ -24,7 +25,7 @@ class Formula:
         self.inputs = [system.inputs[index] for index in inputs]
         self.timed = bool(used_in(column, system.t))
         arguments = [system.x[self.states, :], system.u[inputs, :], system.p, system.t]
-        self.evaluate = Batch(ca.Function("f", arguments, [ca.densify(column)]))
+        self.evaluate = Columnwise(ca.Function("f", arguments, [ca.densify(column)], {"cse": True}))
 
 
 class Flux:

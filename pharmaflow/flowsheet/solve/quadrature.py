@@ -12,8 +12,17 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
 def cells(grid: Array, t: Array) -> tuple[Array, Array]:
     """The interval of a grid in which each time lies, and how far along it is."""
-    index = np.clip(np.searchsorted(grid, t, side="right") - 1, 0, len(grid) - 2)
+    index = np.searchsorted(grid[1:-1], t, side="right")
     return index, t - grid[index]
+
+
+def rows(table: Array, index: Array) -> Array:
+    """`table[index]`, with each column contiguous: arithmetic on long, narrow arrays is several times quicker so."""
+    return table.T.take(index, axis=1).T
+
+
+def outer(column: Array, row: Array) -> Array:
+    return (row[:, None] * column).T
 
 
 class Integral:
@@ -21,20 +30,17 @@ class Integral:
 
     def __init__(self, function: Callable[[Array], Array], grid: Array, *, curved: bool) -> None:
         self.grid, self._widths = grid, np.diff(grid)
-        if curved:
-            samples = np.array([function(grid[:-1] + node * self._widths) for node in _NODES])
-            self._powers = np.tensordot(_TO_POWERS, samples, 1)
-        else:
-            self._powers = function(grid[:-1] + self._widths / 2)[None]
-        self.means = np.tensordot(1 / np.arange(1, len(self._powers) + 1), self._powers, 1)
-        self.totals = np.zeros((len(grid), self._powers.shape[2]))
+        samples = np.array([function(grid[:-1] + node * self._widths).T for node in (_NODES if curved else [0.5])])
+        self._powers = (np.tensordot(_TO_POWERS, samples, 1) if curved else samples).transpose(0, 2, 1)
+        self.means = self._powers[0] + self._powers[1] / 2 + self._powers[2] / 3 if curved else self._powers[0]
+        self.totals = np.zeros((len(grid), self._powers.shape[2]), order="F")
         np.cumsum(self.means * self._widths[:, None], axis=0, out=self.totals[1:])
 
     def _within(self, index: Array, along: Array, integrated: bool) -> Array:
-        value = self._powers[0][index]
+        value = rows(self._powers[0], index)
         if len(self._powers) > 1:
-            x = (along / self._widths[index])[:, None]
-            value += x * (self._powers[1][index] / (1 + integrated) + x * self._powers[2][index] / (1 + 2 * integrated))
+            x, slope, bend = (along / self._widths[index])[:, None], *(rows(p, index) for p in self._powers[1:])
+            value += x * (slope / (1 + integrated) + x * bend / (1 + 2 * integrated))
         return value * along[:, None] if integrated else value
 
     def rate(self, t: Array) -> Array:
@@ -42,7 +48,7 @@ class Integral:
 
     def __call__(self, t: Array) -> Array:
         index, along = cells(self.grid, t)
-        return self.totals[index] + self._within(index, along, integrated=True)
+        return rows(self.totals, index) + self._within(index, along, integrated=True)
 
     def inverse(self, total: Array) -> Array:
         """For one rising column: the last time at which the integral has each value."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import TICK, Array, snapped
 from pharmaflow.flowsheet.solve.kernel import Kernel
-from pharmaflow.flowsheet.solve.quadrature import Integral
+from pharmaflow.flowsheet.solve.quadrature import Integral, outer, rows
 from pharmaflow.rtd.base import Curve
 
 MOST_EXACT_STEPS = 300
@@ -26,7 +26,7 @@ class Impulses(NamedTuple):
 
     def by(self, t: Array) -> Array:
         totals = np.vstack([np.zeros(self.masses.shape[1]), np.cumsum(self.masses, axis=0)])
-        return totals[np.searchsorted(self.at, t, side="right")]
+        return rows(totals, np.searchsorted(self.at, t, side="right"))
 
 
 def joined(*groups: Impulses) -> Impulses:
@@ -62,7 +62,8 @@ class Vessel:
         self._steps = self._find_steps(edges if len(edges) <= MOST_EXACT_STEPS else edges[:1])
         self.coarseness = 0.0
         """The grid's cell over the one that the shape needs."""
-        self._cell = 0.0
+        self._active = np.empty(0, dtype=np.intp)
+        self._last_total: tuple[Array, Array] | None = None
         if kernel.share and self.end > 0:
             self._convolve(edges)
 
@@ -116,8 +117,8 @@ class Vessel:
         entered = self.inflow.total(t)
         if len(self._stops.at):
             entered -= self._stops.by(t)
-        early = s < 0
-        entered[early] = np.outer(s[early], self.content)
+        if len(early := s[s < 0]):
+            entered[: len(early)] = outer(early, self.content)
         return entered
 
     def _convolve(self, edges: Array) -> None:
@@ -130,36 +131,42 @@ class Vessel:
         self.coarseness = cell / self.kernel.cell
         nodes = np.minimum(cell * np.arange(max(1, int(np.ceil(self.end / cell - 1e-6))) + 1), self.end)
         remainder = self._entered(nodes)
-        remainder -= np.outer(nodes, self.content)
+        remainder -= outer(nodes, self.content)
         if len(self._steps.at):
             moments = Impulses(self._steps.at, self._steps.masses * self._steps.at[:, None])
             remainder -= nodes[:, None] * self._steps.by(nodes) - moments.by(nodes)
         density = np.diff(remainder, axis=0) / np.diff(nodes)[:, None]
-        recent = slice(-int(self.kernel.reach / cell) - 3, None)
-        self._inside = -np.diff(self.kernel.remaining(self.end - nodes))[recent] @ density[recent]
-        at_end, self._means = self.kernel.gridded(density, cell)
-        self._nodes = np.vstack([0 * at_end[:1], at_end])
-        self._passed = np.vstack([0 * at_end[:1], np.cumsum(self._means, axis=0) * cell])
+        # Most keys have no remainder but rounding error.
+        level = np.abs(self.content) + np.abs(self._steps.masses).sum(axis=0)
+        self._active = np.flatnonzero(np.abs(remainder).max(axis=0) > 1e-14 * max(self.end, 1) * level)
+        if not len(self._active):
+            return
+        density = density.T[self._active].T
+        recent = -int(self.kernel.reach / cell) - 3
+        self._inside = -np.diff(self.kernel.remaining(self.end - nodes[recent - 1 :])) @ density[recent:]
+        self._nodes, self._passed = (np.zeros((len(nodes), len(self._active)), order="F") for _ in range(2))
+        self._nodes[1:], means = self.kernel.gridded(density, cell)
+        self._means = np.asfortranarray(means)
+        np.cumsum(self._means * cell, axis=0, out=self._passed[1:])
 
-    def _gridded(self, s: Array, total: bool) -> Array | float:
+    def _gridded(self, s: Array, total: bool) -> Array:
         """Within a cell, the parabola that has the right ends and the right mean."""
-        if not self._cell:
-            return 0.0
         index = np.minimum((s / self._cell).astype(np.intp), len(self._means) - 1)
         x = (s / self._cell - index)[:, None]
         if total:
             weights = [self._cell * x * w for w in ((1 - x) ** 2, x * (x - 1), x * (3 - 2 * x))]
         else:
             weights = [(1 - x) * (1 - 3 * x), x * (3 * x - 2), 6 * x * (1 - x)]
-        value = weights[0] * self._nodes[index]
-        value += weights[1] * self._nodes[index + 1]
-        value += weights[2] * self._means[index]
-        return value + self._passed[index] if total else value
+        value = weights[0] * rows(self._nodes, index)
+        value += weights[1] * rows(self._nodes, index + 1)
+        value += weights[2] * rows(self._means, index)
+        return value + rows(self._passed, index) if total else value
 
     def _spread(self, s: Array, total: bool) -> Array:
         kernel = self.kernel
-        value = np.outer(s if total else np.ones(len(s)), kernel.share * self.content)
-        value += self._gridded(s, total)
+        value = outer(s if total else np.ones(len(s)), kernel.share * self.content)
+        if len(self._active):
+            value.T[self._active] += self._gridded(s, total).T
         for curve, (starts, sizes) in ((Curve(1 + total), self._steps), (Curve(0 + total), self._lumps)):
             if kernel.share and len(starts):
                 value += kernel.summed(curve, s, starts, sizes)
@@ -179,6 +186,12 @@ class Vessel:
         return outflow
 
     def total(self, t: Array) -> Array:
+        # A unit's hold-up and the next one's both ask for it.
+        if self._last_total is None or not np.array_equal(self._last_total[0], t):
+            self._last_total = t, self._total(t)
+        return self._last_total[1]
+
+    def _total(self, t: Array) -> Array:
         s = self._s(t)
         passed = self._spread(s, total=True)
         for age, share in self.kernel.rtd.atoms:
@@ -194,7 +207,9 @@ class Vessel:
     def last_holdup(self) -> Array:
         """The hold-up at the end from the washout of all that entered, so that the mass balance is a real check."""
         kernel, (starts, sizes), (landed, masses) = self.kernel, self._steps, self._lumps
-        held = kernel.moment * self.content + (self._inside if self._cell else 0.0)
+        held = kernel.moment * self.content
+        if len(self._active):
+            held[self._active] += self._inside
         if kernel.share:
             held = held + kernel.remaining(self.end - starts) @ sizes
             held = held + (kernel.share - kernel.curve(Curve.F, self.end - landed)) @ masses
