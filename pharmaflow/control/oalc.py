@@ -118,7 +118,7 @@ class Oalc(LevelController):
 
     def derived(self, site: Site) -> Mapping[str, float]:
         own = super().derived(site)
-        lag = self.inflow_filter or QUICK * (self.range[1] - self.range[0]) / own["flow"]
+        lag = float(self.inflow_filter or QUICK * (self.range[1] - self.range[0]) / own["flow"])
         return {**own, "lag": lag, "lateness": (lag if self.inflow == "inferred" else 0.0) + (self.sample_time or 0.0)}
 
     def mistakes(self) -> Iterator[Problem]:

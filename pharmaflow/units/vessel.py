@@ -16,7 +16,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Reading, Review, Unit
 from pharmaflow.parameters import Measure, Parameters, Switch
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.vessel_start import Filling, FixedVolume, level_keepers
+from pharmaflow.units.vessel_start import Filling, FixedVolume, keepers
 from pharmaflow.units.volumes import lacking, typical_density, volume_inflow, volume_of
 
 VolumeFlow = Annotated[Quantity, Measure("L/h", least=0)]
@@ -178,11 +178,11 @@ class Vessel(Unit):
             return True
         if self.drain:
             return not self.drain.outflow or (self.volume is not None and not site.inflow)
-        return not any(getattr(keeper, "settles_level", True) for keeper in level_keepers(site))
+        return not any(getattr(keeper, "settles_level", True) for keeper in keepers(site, "volume", "holdup"))
 
     def _levels(self, site: Site) -> list[float]:
         """The volumes that the case names, the one to start from first."""
-        setpoints = [getattr(keeper, "setpoint", None) for keeper in level_keepers(site)]
+        setpoints = [getattr(keeper, "setpoint", None) for keeper in keepers(site, "volume", "holdup")]
         named = [self.volume, *(one for one in setpoints if isinstance(one, Quantity) and one.dimension.si == "m^3")]
         return [float(one) for one in (*named, self.initial and self.initial.volume) if one is not None]
 
@@ -218,13 +218,13 @@ class Vessel(Unit):
     def problems(self, site: Site) -> Iterator[Problem]:
         yield from lacking(site, "density", site.keys)
         driver = site.scenario.drivers.get(f"{site.name}.outflow")
+        stated = self._levels(site) or (self.initial and self.initial.holdup is not None)
         if self.drain and driver:
             yield Problem("drain", f"{quoted(driver)} sets the outflow, which needs a pump; remove one of the two")
         if not (self.drain or driver) and self.outflow is None:
             yield Problem("outflow", "is missing; give it, or a drain, or a level controller for this vessel")
-        elif site.scenario.start == "steady" and self.starts_at_volume(site) and not self._levels(site):
-            if not (self.initial and self.initial.holdup is not None):
-                yield Problem("volume", "is missing; nothing determines a steady level, so say where it starts")
+        elif site.scenario.start == "steady" and self.starts_at_volume(site) and not stated:
+            yield Problem("volume", "is missing; nothing determines a steady level, so say where it starts")
         if self.initial:
             yield from self.initial.problems(site)
 

@@ -56,12 +56,12 @@ class Filling(Initial):
         return content
 
 
-def level_keepers(site: Site) -> list[Unit]:
-    """The controllers that act on a vessel's level, which they may read through sensors."""
+def keepers(site: Site, *results: str) -> list[Unit]:
+    """The controllers that act on any of these results of a unit, which they may read through sensors."""
     units = site.scenario.plant.units
-    levels = {f"{site.name}.volume", f"{site.name}.holdup"}
+    wanted = {f"{site.name}.{result}" for result in results}
     readers = {name: unit.reads().values() for name, unit in units.items() if not unit.inlets}
-    direct = [name for name, tags in readers.items() if levels.intersection(tags)]
+    direct = [name for name, tags in readers.items() if wanted.intersection(tags)]
     onward = [(tag.partition(".")[0], name) for name, tags in readers.items() for tag in tags]
     informed = reachable(direct, onward)
     return [unit for name, unit in units.items() if name in informed and unit.drives()]

@@ -1,0 +1,106 @@
+"""Continuous filtration and washing."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar
+
+from pyomo.core import Expression
+
+from pharmaflow.errors import Problem, quoted
+from pharmaflow.flowsheet.functions import clipped, maximum, minimum
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.streams import WARMTH, Stream, components_in, kind_of
+from pharmaflow.flowsheet.unit import Reading, Unit
+from pharmaflow.parameters import Fraction, Measure
+from pharmaflow.quantities import Quantity
+
+USUAL_CAKE = 0.1
+"""Of the slurry's mass: a rough share, for tolerances."""
+
+
+class Filter(Unit):
+    """Parts a slurry into a wet cake and a filtrate. Wash liquid displaces mother liquor from the cake.
+
+    It holds nothing, as its residence time is short beside a vessel's, and nothing dissolves in the wash.
+    """
+
+    type_name = "filter"
+    inlets = ("inlet", "wash")
+    outlets = ("cake", "filtrate")
+    readings: ClassVar[Mapping[str, Reading]] = {
+        "moisture": Reading("%", "The liquid's share of the cake, by mass", least=0, most=1),
+        "washed": Reading("%", "The share of the cake's mother liquor that the wash displaces", least=0, most=1),
+    }
+
+    cake_moisture: Annotated[Quantity, Measure("%", least=0, below=1)]
+    """The liquid's share of the cake, by mass."""
+    wash_efficiency: Fraction | None = None
+    """The share of the cake's mother liquor that is displaced, given at least that mass of wash."""
+    solids_loss: Fraction = Quantity(0.0, "%")
+    """The share of the solids, of every size, that passes into the filtrate."""
+
+    def build(self, block: Any, sheet: Sheet) -> None:
+        time, slurry, wash = sheet.time, sheet.inlet(), sheet.inlet("wash")
+
+        def caught(t: float) -> Any:
+            return (1 - self.solids_loss[t]) * (slurry.phase("solid", t) + wash.phase("solid", t))
+
+        def room(t: float) -> Any:
+            return maximum(caught(t), 0.0) * self.cake_moisture[t] / (1 - self.cake_moisture[t])
+
+        def efficiency(t: float) -> Any:
+            return 0.0 if self.wash_efficiency is None else self.wash_efficiency[t]
+
+        block.liquor = Expression(time, rule=lambda _, t: minimum(room(t), maximum(slurry.phase("liquid", t), 0.0)))
+        block.displaced = Expression(
+            time, rule=lambda _, t: clipped(wash.phase("liquid", t), 0.0, efficiency(t) * block.liquor[t])
+        )
+
+        @block.Expression(time)
+        def liquor_kept(_: Any, t: float) -> Any:
+            return (block.liquor[t] - block.displaced[t]) / maximum(slurry.phase("liquid", t), slurry.trickle)
+
+        @block.Expression(time)
+        def wash_kept(_: Any, t: float) -> Any:
+            return block.displaced[t] / maximum(wash.phase("liquid", t), wash.trickle)
+
+        def kept(stream: Stream, liquid_share: Any, key: str, t: float) -> Any:
+            solid_share = 1 - self.solids_loss[t]
+            if key == WARMTH:
+                mass = liquid_share * stream.phase("liquid", t) + solid_share * stream.phase("solid", t)
+                return stream.temperature(t) * mass
+            return stream.get(key, t) * (liquid_share if kind_of(key) == "liquid" else solid_share)
+
+        def cake(key: str, t: float) -> Any:
+            return kept(slurry, block.liquor_kept[t], key, t) + kept(wash, block.wash_kept[t], key, t)
+
+        sheet.send(cake, "cake")
+        sheet.send(lambda key, t: slurry.get(key, t) + wash.get(key, t) - cake(key, t), "filtrate")
+        out = sheet.outlet()
+        sheet.report("moisture", lambda t: block.liquor[t] / maximum(out.total(t), out.trickle), where=out.total)
+        sheet.report("washed", lambda t: block.displaced[t] / maximum(block.liquor[t], out.trickle), where=out.total)
+        slack = 1e-5 * sheet.flow_scale
+        sheet.warn_unless(
+            lambda t: room(t) <= block.liquor[t] + slack, "the slurry is drier than cake_moisture, so no liquor drains"
+        )
+        sheet.warn_unless(
+            lambda t: efficiency(t) * block.liquor[t] <= block.displaced[t] + slack,
+            "there is too little wash to reach wash_efficiency",
+        )
+
+    def shares(self) -> dict[str, float]:
+        return {"cake": USUAL_CAKE, "filtrate": 1 - USUAL_CAKE}
+
+    def problems(self, site: Site) -> Iterator[Problem]:
+        kinds, wash = set(map(kind_of, site.inlet_keys("inlet"))), site.inlet_keys("wash")
+        advice = 'give a liquid\'s feeder, or its table in [components], phase = "liquid"'
+        if "liquid" not in kinds:
+            yield Problem("", f"no liquid reaches it; {advice}")
+        elif "solid" not in kinds:
+            yield Problem("", "no solid reaches it, so it would make no cake")
+        if wash and "liquid" not in map(kind_of, wash):
+            yield Problem("", f"its wash, {quoted(components_in(wash)[0])}, is fed as a solid; {advice}")
+        if wash and self.wash_efficiency is None:
+            yield Problem("wash_efficiency", "is missing; a wash is connected")
+        if not wash and self.wash_efficiency:
+            yield Problem("wash_efficiency", f"no wash is connected; give a feeder to = {quoted(site.name + '.wash')}")
