@@ -1,0 +1,114 @@
+"""The charts of an optimisation's page."""
+
+import math
+
+from pharmaflow.control.loop import Loop
+from pharmaflow.quantities import scale
+from pharmaflow.report.chart import Chart, heading
+from pharmaflow.report.trends import time_chart
+from pharmaflow.scenarios.optimise.goal import is_difference
+from pharmaflow.scenarios.optimise.solution import Solution
+from pharmaflow.scenarios.optimise.trade_off import TradeOff
+from pharmaflow.units.diverter import Diverter
+from pharmaflow.units.tablet_press import TabletPress
+
+BEFORE, AFTER, OTHER = 1, 0, 7
+"""Colours."""
+MOST_COURSES = 8
+
+
+def _compared(solution: Solution, index: int, tag: str, unit: str, title: str, *, half: bool) -> tuple[Chart, float]:
+    name = solution.statement.variants[index].name
+    scenario = solution.statement.variants[index].case.scenario
+    chart, seconds = time_chart(
+        scenario, f"{title}, in “{name}”" if name else title, heading("", unit).strip(), half=half
+    )
+    for word, outcome in solution.outcomes().items():
+        trajectory, colour = outcome.runs[index].trajectory, BEFORE if word == "before" else AFTER
+        chart.line(word, trajectory.time / seconds, scale(unit).from_si(trajectory[tag]), colour=colour)
+    longest = max(outcome.runs[index].trajectory.time[-1] for outcome in solution.outcomes().values())
+    chart.layout["xaxis"]["range"] = [0, longest / seconds]
+    return chart, seconds
+
+
+def profiles(solution: Solution) -> list[Chart]:
+    inputs = [profile.variable for profile in solution.statement.profiles]
+    return [_compared(solution, 0, v.path, v.unit, v.path, half=len(inputs) > 1)[0] for v in inputs]
+
+
+def _telling_tags(solution: Solution) -> list[str]:
+    """The tags that show why the figures are what they are."""
+    scenario, tags = solution.after.runs[0].case.scenario, []
+    figures = [term.figure for term in solution.goal.terms()]
+    for owner, figure in [
+        *((f.owner, f) for f in figures),
+        *((d.path.partition(".")[0], None) for d in solution.decisions.all),
+    ]:
+        unit = scenario.plant.units.get(owner)
+        if figure and not figure.is_metric:
+            tags += (
+                [figure.tag]
+                if any(figure.tag in own for own in (scenario.readings, scenario.signals, scenario.drivers))
+                else []
+            )
+        elif isinstance(unit, Loop):
+            tags += [unit.measured(), f"{owner}.output"]
+        elif isinstance(unit, Diverter | TabletPress):
+            tags.append(f"{owner}.potency")
+    return list(dict.fromkeys(tags or list(solution.case.outputs)[:2]))[:MOST_COURSES]
+
+
+def _add_gate(chart: Chart, seconds: float, solution: Solution, index: int, name: str) -> None:
+    for word, outcome in solution.outcomes().items():
+        trajectory, colour = outcome.runs[index].trajectory, BEFORE if word == "before" else AFTER
+        for key, label in (("lower_limit", f"limits {word}"), ("upper_limit", "")):
+            limit = scale("%").from_si(trajectory[f"{name}.{key}"])
+            chart.line(label, trajectory.time / seconds, limit, colour=colour, dash=True)
+    for decision in solution.after.runs[index].decisions:
+        for start, end in decision.periods[:100] if decision.name == name else ():
+            chart.span(start / seconds, end / seconds)
+    chart.title += " (shaded: rejected after)"
+
+
+def courses(solution: Solution, index: int) -> list[Chart]:
+    """Before and after over time, in one scenario, with the limits that apply."""
+    run, tags, charts = solution.after.runs[index], _telling_tags(solution), []
+    units = run.case.scenario.plant.units
+    for tag in tags:
+        owner, unit = tag.partition(".")[0], run.case.outputs.get(tag, run.case.scenario.reading(tag).unit)
+        is_potency = tag.endswith(".potency")
+        unit = "%" if is_potency else unit
+        chart, seconds = _compared(solution, index, tag, unit, tag, half=len(tags) > 1 and not is_potency)
+        if is_potency and isinstance(units[owner], Diverter):
+            _add_gate(chart, seconds, solution, index, owner)
+        for limit in (getattr(units[owner], "spec", None) or ()) if is_potency else ():
+            chart.level(100 * limit, "specification")
+        for name, loop in units.items():
+            if isinstance(loop, Loop) and loop.measured() == tag:
+                setpoint = scale(unit).from_si(run.trajectory[f"{name}.setpoint"])
+                chart.line("setpoint", run.trajectory.time / seconds, setpoint, colour=OTHER, dash=True)
+        for constraint in solution.goal.constraints:
+            if constraint.figure.tag == tag and constraint.figure.statistic in ("min", "max"):
+                chart.level(scale(unit).from_si(constraint.limit), constraint.side + constraint.figure.period)
+        charts.append(chart)
+    return charts
+
+
+def trade_off(solution: Solution, curve: TradeOff) -> Chart:
+    aim, constraint = solution.aim, curve.constraint
+
+    def x(value: float) -> float:
+        return float(scale(constraint.limit.unit).from_si(value, difference=is_difference(constraint.figure)))
+
+    y = scale(aim.unit).from_si
+    limits, best = zip(*((x(at), y(solution.objective(t.values))) for at, t in curve.points if t), strict=True)
+    axis, is_wide = heading(constraint.name, constraint.limit.unit), 0 < 20 * min(limits) < max(limits)
+    chart = Chart(f"The best {aim.name} for each limit", axis, heading(aim.name, aim.unit), log_x=is_wide)
+    chart.line("best possible", limits, best, colour=OTHER).points("", limits, best, colour=OTHER)
+    for word, outcome in solution.outcomes().items():
+        if math.isfinite(reached := x(constraint.reached(outcome.values))) and (reached > 0 or not is_wide):
+            chart.points(
+                word, [reached], [y(solution.objective(outcome.values))], colour=BEFORE if word == "before" else AFTER
+            )
+            chart.data[-1]["marker"]["size"] = 12
+    return chart

@@ -1,0 +1,148 @@
+"""One number about a run, exactly and in the form that a solver needs.
+
+An extreme has a kink wherever it passes from one peak to another, so it is given as the pieces whose largest it is.
+A metric that counts what lies beyond a limit is flat or jumps, so it is given with that limit blurred.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pharmaflow.case.tables.optimise import Period
+from pharmaflow.control.loop import Loop, difference_unit
+from pharmaflow.control.performance import share_above
+from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.flowsheet.signals import Array, every
+from pharmaflow.quantities import show_time
+from pharmaflow.scenarios.gate import SHIFTS
+from pharmaflow.scenarios.run import STATISTICS, Run
+from pharmaflow.units.tablet_press import TabletPress, amount_while_positive
+
+STRETCHES = 16
+"""Each stretch of the run gives one piece of an extreme."""
+_OF_A_TAG: dict[type, dict[str, tuple[str, str]]] = {
+    Loop: {
+        "ise": ("ise", "final"),
+        "iae": ("iae", "final"),
+        "max_error": ("error", "largest"),
+        "max_rate": ("output", "steepest"),
+        "output_min": ("output", "min"),
+        "output_max": ("output", "max"),
+        "output_range": ("output", "range"),
+    },
+    TabletPress: {"lowest_potency": ("potency", "min"), "highest_potency": ("potency", "max")},
+}
+EXTREMES = {"max": (1,), "min": (-1,), "range": (1, -1), "largest": (1,), "steepest": (1,)}
+"""The signs of a series whose greatest values add up to each statistic; `min` is the negative of that."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A metric, a statistic of a tag, or a metric that is such a statistic."""
+
+    name: str
+    unit: str
+    is_metric: bool = False
+    tag: str = ""
+    statistic: str = ""
+    start: float | None = None
+    end: float | None = None
+
+    @property
+    def owner(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def period(self) -> str:
+        """When it applies, as words to follow its name."""
+        ends = (("from", self.start), ("until", self.end))
+        return "".join(f" {word} {show_time(at)}" for word, at in ends if at)
+
+    def has_pieces(self, sign: int) -> bool:
+        """Whether `sign` times the figure is a sum of greatest values."""
+        return self.statistic in EXTREMES and sign == (-1 if self.statistic == "min" else 1)
+
+    def series(self, run: Run) -> tuple[Array, Array]:
+        time, values = run.trajectory.time, run.trajectory[self.tag]
+        if self.statistic == "steepest":
+            rows = every(step := run.case.scenario.step, time[-1])
+            return rows[1:], np.abs(np.diff(np.interp(rows, time, values))) / step
+        if self.start or self.end:
+            ends = np.array([self.start or 0.0, self.end or time[-1]])
+            within = np.union1d(time[(time > ends[0]) & (time < ends[1])], ends)
+            return within, np.interp(within, time, values)
+        return time, np.abs(np.nan_to_num(values)) if self.statistic == "largest" else values
+
+    def value(self, run: Run) -> float:
+        """Exactly. NaN if the run does not give it."""
+        if self.is_metric:
+            return float(run.metrics[self.name].value) if self.name in run.metrics else math.nan
+        time, values = self.series(run)
+        return math.nan if np.isnan(values).all() else float(STATISTICS[self.statistic](time, values))
+
+    def blurred(self, run: Run, width: float) -> float | None:
+        """The mean if its limits had a normal error of sd `width`, a share of their target; None if it has none."""
+        return _blurred(self, run, width) if self.is_metric else None
+
+    def parts(self, run: Run, sign: int, width: float) -> list[Array]:
+        """Arrays whose greatest values add up to `sign` times the figure, as blurred by `width`."""
+        if not self.has_pieces(sign):
+            blurred = self.blurred(run, width) if width else None
+            return [np.array([sign * (self.value(run) if blurred is None else blurred)])]
+        time, values = self.series(run)
+        firsts = np.minimum(np.searchsorted(time, np.linspace(time[0], time[-1], STRETCHES + 1)[:-1]), len(time) - 1)
+        parts = [np.fmax.reduceat(way * values, firsts) for way in EXTREMES[self.statistic]]
+        # A stretch in which nothing flows has no value, and so repeats the least of the others.
+        return [np.where(np.isnan(part), np.fmin.reduce(part), part) for part in parts]
+
+
+def _blurred(figure: Figure, run: Run, width: float) -> float | None:
+    name, trajectory = figure.owner, run.trajectory
+    key, site = figure.name.removeprefix(f"{name}."), run.case.scenario.sites[name]
+    unit, time = site.unit, trajectory.time
+    for decision in run.decisions:
+        if decision.name == name and key.endswith(("accepted", "rejected", "escaped")):
+            return decision.metrics(width)[figure.name].value
+    if isinstance(unit, TabletPress) and unit.spec and key == "out_of_spec":
+        potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
+        excess = np.nan_to_num(np.maximum(unit.spec[0] - potency, potency - unit.spec[1]), nan=-1.0)
+        return float(np.mean([amount_while_positive(excess + by, rate, time) for by in width * SHIFTS]))
+    if isinstance(unit, Loop) and key == "outside" and (allowed := unit.allowed(trajectory[f"{name}.setpoint"])):
+        measurement = unit.judged(trajectory, site)
+        excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
+        # The band of ±10 % that is usual stands in for the target, since a temperature has no natural zero.
+        return float(np.mean([share_above(time, excess + by * 5 * (allowed[1] - allowed[0])) for by in width * SHIFTS]))
+    return None
+
+
+def _metric(name: str, run: Run) -> Figure:
+    owner, _, key = name.partition(".")
+    unit = run.case.scenario.plant.units[owner]
+    known = next((own for kind, own in _OF_A_TAG.items() if isinstance(unit, kind)), {})
+    if key not in known or (key == "max_error" and getattr(unit, "smoothing", None)):
+        return Figure(name, run.metrics[name].unit, True)
+    return Figure(name, run.metrics[name].unit, True, f"{owner}.{known[key][0]}", known[key][1])
+
+
+def figure_of(name: str, run: Run, side: str = "", period: Period | None = None) -> Figure:
+    """What a name in `[optimise]` stands for. A bare tag means its extreme on the `side`, "min" or "max"."""
+    scenario = run.case.scenario
+    start, end = (period.start, period.end) if period else (None, None)
+    tags = [*scenario.readings, *scenario.numbers, *scenario.drivers]
+    tag, _, statistic = name.rpartition(".")
+    if name in run.metrics and not (start or end):
+        return _metric(name, run)
+    if name in tags:
+        is_fixed = not any(name in own for own in (scenario.readings, scenario.inputs, scenario.drivers))
+        if not (side or is_fixed):
+            raise InputError(f"{quoted(name)} changes over time; add one of .{', .'.join(STATISTICS)}")
+        tag, statistic = name, "final" if is_fixed else side
+    elif name in run.metrics:
+        raise InputError("is a metric of the whole run, so it takes no start or end")
+    elif statistic not in STATISTICS or tag not in tags:
+        known = [*run.metrics, *tags, *(f"{tag}.{kind}" for tag in scenario.readings for kind in STATISTICS)]
+        raise InputError(f"no metric or tag {quoted(name)}{suggest(name, known)}")
+    unit = scenario.reading(tag).unit
+    unit = difference_unit(unit) if statistic in ("range", "sd") else unit
+    return Figure(name, unit, False, tag, statistic, start, end)

@@ -1,0 +1,112 @@
+"""One descent by Ipopt, with a whole simulation behind each value that it asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pharmaflow.case.vary import Variable
+from pharmaflow.estimation.ipopt import Objective, Slopes, Value, descend
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.scenarios.optimise.goal import Goal
+from pharmaflow.scenarios.optimise.programme import Key, Programme, stacked
+from pharmaflow.scenarios.optimise.trials import Trial, Trials
+
+TOLERANCE = 1e-5
+MOST_ITERATIONS = 60
+SAME_BASIN = 0.08
+"""Of each decision's scale."""
+
+
+class _Known(Exception):
+    """The descent has come near the end of an earlier one."""
+
+
+@dataclass(frozen=True)
+class _Added(Variable):
+    def scale_at(self, value: float) -> float:
+        return 1.0
+
+
+class Shooting:
+    """Ipopt sees the arcsinh of the objective and of each row, which tames an unstable loop and a risk's long tail."""
+
+    def __init__(self, trials: Trials, goal: Goal, start: Trial, width: float, *, corrected: bool = False) -> None:
+        """`width` blurs what jumps. If `corrected`, the blurred figures are shifted to be exact at the start."""
+        self._trials, self._start, self._width = trials, start, width
+        self._programme = Programme.at(start, goal, trials)
+        self._shifts: dict[Key, float] = dict.fromkeys(self._programme.keys, 0.0)
+        blurred = self._parts(start.choice)
+        if corrected:
+            self._shifts = {
+                (index, figure, sign): sign * start.values[index, figure] - sum(part.max() for part in parts)
+                for (index, figure, sign), parts in blurred.items()
+            }
+        self._added = self._programme.begin(self._parts(start.choice))
+        self._count = len(start.choice)
+        self._last: tuple[bytes, dict[Key, list[Array]]] = (b"", {})
+        self._known: dict[bytes, dict[Key, list[Array]]] = {}
+
+    def _parts(self, choice: Array) -> dict[Key, list[Array]]:
+        self._trials.require(choice)
+        found = {}
+        for (index, figure, sign), shift in self._shifts.items():
+            first, *others = figure.parts(self._trials.responses[index].run(choice), sign, self._width)
+            found[index, figure, sign] = [first + shift, *others]
+        return found
+
+    def _linear(self, unknowns: Array) -> Array:
+        """The objective and then each row."""
+        choice, added = np.split(unknowns, [self._count])
+        if (key := choice.tobytes()) not in self._known:
+            self._known[key] = self._parts(choice)
+        objective, rows = self._programme.evaluated(self._known[key], added)
+        return np.append(objective, stacked(rows))
+
+    def _value(self, unknowns: Array) -> Value:
+        tamed = np.arcsinh(self._linear(unknowns))
+        return Value(1 + tamed[0], tamed[1:])
+
+    def _derivatives(self, choice: Array) -> dict[Key, list[Array]]:
+        """Each part's, with a column for each unknown."""
+        scenarios = dict.fromkeys(index for index, _, _ in self._shifts)
+        neighbours = {index: self._trials.responses[index].neighbours(choice) for index in scenarios}
+        found = {}
+        for key, parts in self._known[choice.tobytes()].items():
+            index, figure, sign = key
+            found[key] = [np.zeros((len(part), self._count + self._added)) for part in parts]
+            for column, sides in enumerate(neighbours[index]):
+                low, high = min(sides), max(sides)
+                centre = [parts[0] - self._shifts[key], *parts[1:]]
+                below, above = (figure.parts(sides[d], sign, self._width) if d else centre for d in (low, high))
+                for slopes, one, other in zip(found[key], below, above, strict=True) if high > low else ():
+                    slopes[:, column] = np.nan_to_num((other - one) / (high - low))
+        return found
+
+    def _slopes(self, unknowns: Array) -> Slopes:
+        choice, taming = unknowns[: self._count].copy(), np.hypot(1.0, self._linear(unknowns))
+        if self._last[0] != choice.tobytes():
+            self._last = choice.tobytes(), self._derivatives(choice)
+        objective, rows = self._programme.evaluated(self._last[1], np.eye(len(unknowns))[self._count :], one=0.0)
+        slopes = np.vstack([objective, stacked(rows, (len(unknowns),))]) / taming[:, None]
+        return Slopes(slopes[0], slopes[1:])
+
+    def descend(self, ends: Sequence[Trial] = ()) -> tuple[Trial, bool] | None:
+        """Where it ends, and whether Ipopt converged there. It gives up on coming near one of the earlier `ends`."""
+
+        def slopes(unknowns: Array) -> Slopes:
+            if any(self._trials.decisions.distance(unknowns[: self._count], end.choice) < SAME_BASIN for end in ends):
+                raise _Known
+            return self._slopes(unknowns)
+
+        variables = [*self._trials.decisions.all, *[_Added("", "", -1e4, 1e4)] * self._added]
+        first = np.append(self._start.choice, np.zeros(self._added))
+        limits = [(-np.inf, 0.0)] * (len(self._linear(first)) - 1)
+        problem = Objective(variables, self._value, slopes, limits, False, TOLERANCE, MOST_ITERATIONS)
+        try:
+            outcome = descend(problem, first)
+        except _Known:
+            return None
+        if outcome is None:
+            return self._start, False
+        return self._trials.require(outcome.values[: self._count]), outcome.converged
