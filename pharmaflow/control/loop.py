@@ -32,7 +32,7 @@ class Smoothing(Parameters):
     order: Annotated[Quantity, Measure("", least=0, most=6, constant=True, whole=True)] = Quantity(2.0)
     """The order of the polynomial."""
     period: Period | None = None
-    """The time between samples. By default the sensor's period, the controller's `sample_time`, or `run.step`."""
+    """The time between samples. By default the sensor's `sample_time`, the controller's, or `run.step`."""
 
     def mistakes(self) -> Iterator[Problem]:
         if self.points % 2 == 0:

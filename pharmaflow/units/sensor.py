@@ -34,7 +34,7 @@ class SensorNoise(Parameters):
 
 
 class Sensor(Unit):
-    """Gives value = gain·tag + bias + noise. A sample is taken each `period` from 0 s, and shown `delay` later."""
+    """Gives value = gain·tag + bias + noise. A sample is taken each `sample_time` from 0 s, and shown `delay` later."""
 
     type_name = "sensor"
     inlets: ClassVar[tuple[str, ...]] = ()
@@ -42,7 +42,7 @@ class Sensor(Unit):
 
     measure: str
     """The tag that it reads."""
-    period: Period | None = None
+    sample_time: Period | None = None
     """The time between samples. Without it, the sensor is continuous."""
     delay: Instant | None = None
     """The time from taking a sample to showing it."""
@@ -63,13 +63,13 @@ class Sensor(Unit):
         def calibrated(true: Any, t: float) -> Any:
             return self.gain[t] * true + (0.0 if self.bias is None else self.bias[t])
 
-        if self.period is None:
+        if self.sample_time is None:
             sheet.report("value", lambda t: calibrated(tag[t], t), where=weight)
             sheet.report("valid", weight)
             return
 
         waiting, windows = sheet.structure  # type: ignore[misc]
-        period, true, present, opening = self.period[now], tag[now], weight(now), []
+        period, true, present, opening = self.sample_time[now], tag[now], weight(now), []
         if windows:
             true, present, opening = self._averaged(block, sheet, windows, lambda t: weight(t) * tag[t], weight)
         noise = self.noise.sd[now] * sheet.signals["noise"][now] if self.noise else 0.0
@@ -94,7 +94,7 @@ class Sensor(Unit):
 
     def _averaged(self, block: Any, sheet: Sheet, windows: int, weighted: Rule, weight: Rule) -> tuple[Any, Any, Any]:
         """The mean over the window that closes now, the share of it with a meaning, and what opens the next window."""
-        now, rates, span, period = sheet.now, (weighted, weight), self.averaging[sheet.now], self.period[sheet.now]  # type: ignore[index]
+        now, rates, span, period = sheet.now, (weighted, weight), self.averaging[sheet.now], self.sample_time[sheet.now]  # type: ignore[index]
         block.area = Var(range(2), range(windows), sheet.time)
         block.area_growth = DerivativeVar(block.area, wrt=sheet.time)
         block.area_sum = Constraint(
@@ -111,12 +111,12 @@ class Sensor(Unit):
 
     def mistakes(self) -> Iterator[Problem]:
         for key in ("delay", "averaging", "noise"):
-            if getattr(self, key) and self.period is None:
-                yield Problem("period", f'is missing; {key} acts on samples, so give one such as period = "1 s"')
+            if getattr(self, key) and self.sample_time is None:
+                yield Problem("sample_time", f'is missing; {key} acts on samples, so give one such as "1 s"')
                 return
         for key in ("delay", "averaging"):
-            if self.period and (getattr(self, key) or 0) > MOST_PERIODS * self.period:
-                yield Problem(key, f"is more than {MOST_PERIODS} periods, the limit; lengthen the period")
+            if self.sample_time and (getattr(self, key) or 0) > MOST_PERIODS * self.sample_time:
+                yield Problem(key, f"is more than {MOST_PERIODS} samples long, the limit; lengthen sample_time")
         problems: list[Problem] = []
         with collecting(problems, "unit"):
             scale(self.unit or "")
@@ -168,17 +168,17 @@ class Sensor(Unit):
     @property
     def dead_time(self) -> float:
         """How old the value is, on average."""
-        return (self.delay or 0.0) + (self.period or 0.0) / 2 + (self.averaging or 0.0) / 2
+        return (self.delay or 0.0) + (self.sample_time or 0.0) / 2 + (self.averaging or 0.0) / 2
 
     def structure(self, site: Site) -> tuple[int, int]:
         """The samples that can be waiting to be shown, and the windows of averaging that can be open."""
-        if self.period is None:
+        if self.sample_time is None:
             return 0, 0
-        waiting = math.floor(self.delay / self.period + ROUNDING) + 1 if self.delay else 0
-        return waiting, math.ceil((self.averaging or 0.0) / self.period - ROUNDING)
+        waiting = math.floor(self.delay / self.sample_time + ROUNDING) + 1 if self.delay else 0
+        return waiting, math.ceil((self.averaging or 0.0) / self.sample_time - ROUNDING)
 
     def derived(self, site: Site) -> Mapping[str, float]:
-        (waiting, windows), period = self.structure(site), self.period or 0.0
+        (waiting, windows), period = self.structure(site), self.sample_time or 0.0
         return {
             "first_shown": max((self.delay or 0.0) - max(waiting - 1, 0) * period, 0.0),
             "first_opened": max(windows * period - (self.averaging or 0.0), 0.0),
@@ -186,9 +186,9 @@ class Sensor(Unit):
         }
 
     def signals(self, site: Site) -> Mapping[str, Signal]:
-        if self.period is None:
+        if self.sample_time is None:
             return {}
-        times = instants("period", self.period, site.scenario.duration)
+        times = instants("sample_time", self.sample_time, site.scenario.duration)
         if not self.noise:
             return {}
         return {"noise": Signal(0.0, times, random_numbers(self.noise.seed, site.name).standard_normal(len(times)))}
