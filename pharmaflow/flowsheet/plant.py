@@ -129,7 +129,8 @@ class Plant:
                 else:
                     seen.add(name)
                     stack.append((name, iter(following[name])))
-        return sorted(ordered[::-1], key=lambda name: isinstance(self.units[name], Controller))
+        ordered.reverse()
+        return sorted(ordered, key=lambda name: isinstance(self.units[name], Controller))
 
     @cached_property
     def products(self) -> list[str]:

@@ -15,8 +15,8 @@ from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.rtd.upsets import longest_upset, peak_density
+from pharmaflow.rtd.ways import way
 from pharmaflow.scenarios.rtd_design_feeders import Record, recipe, record
-from pharmaflow.scenarios.rtd_design_paths import way
 
 USUAL_SPEC = (0.85, 1.15)
 LUMP_WINDOW = 1.0

@@ -136,6 +136,8 @@ class RtdUnit(Unit):
             yield Problem("rtd.sd", cause)
         if site.changes("rtd.delay") and not self.rtd.plain_tanks:
             yield Problem("rtd.delay", "can change during a run only for plain tanks")
+        if own := [key for key, tag in self.reads().items() if tag.startswith(f"{site.name}.")]:
+            yield Problem(own[0], "is this unit's own outflow, which depends on the law; count the flows into it")
         if self.initial:
             yield from self.initial.problems(site)
 

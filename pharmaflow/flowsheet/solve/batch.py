@@ -1,5 +1,7 @@
 """Calling CasADi functions on NumPy arrays without the cost of converting them."""
 
+import contextlib
+import io
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,11 @@ import numpy as np
 from pharmaflow.flowsheet.signals import Array
 
 MOST_NUMBERS_A_CALL = 1_000_000
+
+
+def silenced() -> contextlib.AbstractContextManager[Any]:
+    """CasADi and SUNDIALS dump their state on failing, whatever their options say."""
+    return contextlib.redirect_stderr(io.StringIO())
 
 
 class Bound:
@@ -24,7 +31,8 @@ class Bound:
     def run(self) -> bool:
         """False if the evaluation failed, as an integrator or an inner Newton's method can."""
         try:
-            self._evaluate()
+            with silenced():
+                self._evaluate()
         except RuntimeError as error:
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None

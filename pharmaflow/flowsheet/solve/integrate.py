@@ -11,7 +11,7 @@ from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.signals import TICK, Array, every
-from pharmaflow.flowsheet.solve.batch import Batch
+from pharmaflow.flowsheet.solve.batch import Batch, silenced
 from pharmaflow.flowsheet.solve.dynamics import ACCOUNTS, Dynamics, Shape
 from pharmaflow.flowsheet.solve.observer import Observer, changes, check_inputs
 from pharmaflow.flowsheet.solve.start import begin
@@ -211,7 +211,8 @@ def integrate(
     directions: Sequence[Direction] = (),
     tolerance: float = TOLERANCE,
 ) -> Trajectory:
-    run = _Run(blueprint, times, directions, tolerance)
+    with silenced():
+        run = _Run(blueprint, times, directions, tolerance)
     observer = run.system.kept(("observer", tags), lambda: Observer(run.system, tags))
     values = run.solve(observer)
     warnings = run.warnings + observer.judge(run.grid, values)

@@ -4,9 +4,6 @@ A CasADi integrator has a fixed grid. Here its grid is 1, 2, 3... and a control 
 seconds, which is zero for those left over. CVODES restarts wherever a control changes, so it steps over no event.
 """
 
-import contextlib
-import io
-
 import casadi as ca
 import numpy as np
 
@@ -89,7 +86,6 @@ class Stepper:
         inputs[:count, 0], inputs[count:, 0] = lengths, 0.0
         inputs[:count, 1:], inputs[count:, 1:] = controls, controls[-1]
         states[:count, -1] = np.nan
-        with contextlib.redirect_stderr(io.StringIO()):
-            bound.run()
+        bound.run()
         good = np.isfinite(states[:count].sum(axis=1))
         return states[: count if good.all() else int(np.argmin(good)), :-1] * self.scales

@@ -128,7 +128,6 @@ class Vessel:
             period = float(np.median(np.diff(edges))) * self.end / self.duration
             cell = period / 2 ** max(0, int(np.ceil(np.log2(period / cell))))
         self._cell = cell = max(cell, self.end / MOST_CELLS)
-        self.coarseness = cell / self.kernel.cell
         nodes = np.minimum(cell * np.arange(max(1, int(np.ceil(self.end / cell - 1e-6))) + 1), self.end)
         remainder = self._entered(nodes)
         remainder -= outer(nodes, self.content)
@@ -141,6 +140,7 @@ class Vessel:
         self._active = np.flatnonzero(np.abs(remainder).max(axis=0) > 1e-14 * max(self.end, 1) * level)
         if not len(self._active):
             return
+        self.coarseness = cell / self.kernel.cell
         density = density.T[self._active].T
         recent = -int(self.kernel.reach / cell) - 3
         self._inside = -np.diff(self.kernel.remaining(self.end - nodes[recent - 1 :])) @ density[recent:]

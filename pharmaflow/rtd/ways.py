@@ -1,0 +1,45 @@
+"""The distribution from a feeder to one unit's outlet, through whatever splits and recycles lie between."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from pharmaflow.rtd.base import RTD
+from pharmaflow.rtd.in_parallel import parallel
+from pharmaflow.rtd.in_series import series
+from pharmaflow.rtd.recycling import laps
+
+_START, _END = "from:", "to:"
+
+
+class Way(NamedTuple):
+    gain: float
+    """The flow that arrives for each unit of flow that sets out. A recycle can make it more than 1."""
+    rtd: RTD
+
+
+def way(rtds: Mapping[str, RTD], streams: Iterable[tuple[str, str, float]], feeder: str, outlet: str) -> Way | None:
+    """Reduce the flow graph one unit at a time. `streams` are (source, target, share); `rtds` has every unit."""
+    edges: dict[tuple[str, str], Way] = {}
+
+    def add(source: str, target: str, new: Way) -> None:
+        if old := edges.get((source, target)):
+            gain = old.gain + new.gain
+            new = Way(gain, parallel([old.rtd, new.rtd], [old.gain / gain, new.gain / gain]))
+        edges[source, target] = new
+
+    # A node is a unit's inlet, so each edge carries the distribution of the unit that it leaves.
+    for source, target, share in [(_START, feeder, 1.0), *streams, (outlet, _END, 1.0)]:
+        add(source, target, Way(share, rtds.get(source) or series()))
+    waiting = list(rtds)
+    while waiting:
+        # Taking the least connected unit first keeps a shared stretch of line from being repeated in every branch.
+        unit = min(waiting, key=lambda n: sum(a == n != b for a, b in edges) * sum(b == n != a for a, b in edges))
+        waiting.remove(unit)
+        loop = edges.pop((unit, unit), None)
+        entering = [(a, edges.pop((a, b))) for a, b in list(edges) if b == unit]
+        leaving = [(b, edges.pop((a, b))) for a, b in list(edges) if a == unit]
+        for source, first in entering:
+            for target, second in leaving:
+                stay = Way(1 / (1 - loop.gain), laps(loop.rtd, loop.gain)) if loop else Way(1.0, series())
+                add(source, target, Way(first.gain * stay.gain * second.gain, series(first.rtd, stay.rtd, second.rtd)))
+    return edges.get((_START, _END))
