@@ -1,5 +1,6 @@
 """The document of `pharmaflow run`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import pandas as pd
 
 from pharmaflow.case.description import Description
 from pharmaflow.quantities import scale, show, show_time
-from pharmaflow.report import run_loops, run_scores
+from pharmaflow.report import lots, run_diversion, run_loops, run_scores
 from pharmaflow.report.chart import Chart, heading
 from pharmaflow.report.document import Content, Document, Section
 from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.trends import plot, trend, trends
+from pharmaflow.scenarios.clock import Clock
+from pharmaflow.scenarios.genealogy import genealogy
+from pharmaflow.scenarios.lots import changes_lots
 from pharmaflow.scenarios.run import Run, simulate
 from pharmaflow.units.tablet_press import TabletPress
 
@@ -63,7 +67,7 @@ def _balance_finding(run: Run) -> str:
 def _potency_charts(run: Run) -> list[Chart]:
     charts = []
     for name, unit in run.case.scenario.plant.units.items():
-        if isinstance(unit, TabletPress):
+        if isinstance(unit, TabletPress) and (unit.spec or not run.decisions):
             charts.append(trend(run.trajectory, [f"{name}.potency"], "%", "Potency, as a share of the label claim"))
             for limit in unit.spec or ():
                 charts[-1].level(100 * limit, "specification")
@@ -101,13 +105,15 @@ def _accounts(run: Run) -> list[Content]:
     return [*content, pd.DataFrame(rows, columns=names), f"Solved by the {trajectory.route} route."]
 
 
-def run_sections(run: Run) -> list[Section]:
+def run_sections(run: Run, traced: Sequence[Section] = ()) -> list[Section]:
     potency = _potency_charts(run)
     outputs = {tag: unit for tag, unit in run.case.outputs.items() if not (potency and tag.endswith(".potency"))}
     charts: list[Content] = [*trends(run.trajectory, outputs)]
     if len(charts) > MOST_CHARTS:
         charts[MOST_CHARTS:] = ["The other outputs are in results.csv."]
     return [
+        *run_diversion.sections(run),
+        *traced,
         Section("Tablets", potency),
         *run_scores.sections(run),
         flowsheet_section(run.case),
@@ -126,19 +132,33 @@ def run_summary(run: Run) -> dict[str, Any]:
         "balance_error": trajectory.balance_error,
         "metrics": {name: metric.value for name, metric in run.metrics.items()},
         "step_errors": trajectory.approximations,
-        **({"diversions": [one._asdict() for d in run.decisions for one in d.diversions()]} if run.decisions else {}),
+        **run_diversion.summary(run),
     }
 
 
 def run_document(run: Run) -> Document:
+    """With lots and batches, if the run was simulated with `tracing`."""
+    tree, clock = genealogy(run) if run.ways else None, Clock.of(run.case)
+    decided = 2 * len(run.decisions)
     return Document(
         title=run.case.title,
         kind="Simulation",
-        findings=[*run.findings, *_product_findings(run), _balance_finding(run)],
-        summary=run_summary(run),
-        sections=lambda: run_sections(run),
-        warnings=run.warnings,
-        tables={"results.csv": results_table(run)},
+        findings=[
+            *run.findings[:decided],
+            *run_diversion.findings(run),
+            *(lots.findings(tree, clock) if tree else ()),
+            *run.findings[decided:],
+            *_product_findings(run),
+            _balance_finding(run),
+        ],
+        summary=run_summary(run) | (lots.summary(tree, clock) if tree else {}),
+        sections=lambda: run_sections(run, lots.sections(tree, clock) if tree else ()),
+        warnings=[*run.warnings, *(lots.warnings(tree, clock) if tree else clock.warnings if run.decisions else ())],
+        tables={
+            "results.csv": results_table(run),
+            **run_diversion.tables(run),
+            **(lots.tables(tree, clock) if tree else {}),
+        },
         inputs=run.case.hashes,
         succeeded=run.scores.passed,
         plot=lambda tags: plot(run.trajectory, run.case.outputs, tags),
@@ -146,4 +166,4 @@ def run_document(run: Run) -> Document:
 
 
 def document(case: Description) -> Document:
-    return run_document(simulate(case))
+    return run_document(simulate(case, tracing="trace" in case.table or changes_lots(case.scenario)))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.periods import above, amounts, bends, covered, inside, merged, stretches, values_at
+from pharmaflow.scenarios.periods import above, amounts, bends, covered, inside, masses, merged, stretches, values_at
 from pharmaflow.units.diverter import Diverter
 
 LOW, HIGH, NO_READING = "low potency", "high potency", "no reading"
@@ -92,11 +92,9 @@ class Gate:
         time = np.insert(self.time, places, edges)
         flow = np.insert(self.flow, places, np.interp(edges, self.time, self.flow))
         potency = np.insert(self.potency, places, values_at(self.time, self.potency, edges))
-        masses, rejected = _masses(time, flow), inside(periods, time[:-1])
+        mass, rejected = masses(time, flow), inside(periods, time[:-1])
         risk = _chance_outside(_chords(time, potency), *self.unit.spec, self.unit.sd)
-        return Tally(
-            float(masses[~rejected].sum()), float(masses[rejected].sum()), float((masses * risk)[~rejected].sum())
-        )
+        return Tally(float(mass[~rejected].sum()), float(mass[rejected].sum()), float((mass * risk)[~rejected].sum()))
 
     def smoothed(self, width: float) -> Tally:
         """The expected tally if both limits were off by a normal error of sd `width`, a share of the target.
@@ -109,16 +107,12 @@ class Gate:
         if unit.hysteresis or unit.margin_before or unit.margin_after or unit.delay:
             shifted = (replace(self, lower=self.lower + by, upper=self.upper - by) for by in width * SHIFTS)
             return Tally(*np.mean([gate.tally(gate.periods()) for gate in shifted], axis=0).tolist())
-        time, masses = self.time, _masses(self.time, self.flow)
+        time, mass = self.time, masses(self.time, self.flow)
         doubt = sum(_chance_above(_chords(time, e), width) for e in (self.lower - self.seen, self.seen - self.upper))
         anyway = covered(replace(self, lower=-np.inf, upper=np.inf).periods(), time)
-        accepted = masses * (1 - np.minimum(doubt, 1.0)) * (1 - anyway)
+        accepted = mass * (1 - np.minimum(doubt, 1.0)) * (1 - anyway)
         risk = _chance_outside(_chords(time, self.potency), *unit.spec, unit.sd)
-        return Tally(float(accepted.sum()), float((masses - accepted).sum()), float(accepted @ risk))
-
-
-def _masses(time: Array, flow: Array) -> Array:
-    return np.diff(time) * (flow[1:] + flow[:-1]) / 2
+        return Tally(float(accepted.sum()), float((mass - accepted).sum()), float(accepted @ risk))
 
 
 def _chords(time: Array, values: Array) -> Array:

@@ -8,6 +8,7 @@ from pharmaflow.case.description import Description
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import TICK, Array, every, snapped
 from pharmaflow.scenarios.diversion import diverters
+from pharmaflow.units.sensor import Sensor
 
 MOST_FINE_POINTS = 100_000
 MOST_DECIDING_POINTS = 800_000
@@ -28,8 +29,10 @@ def _changes(scenario: Scenario) -> Array:
         np.array([drop.at for drop in scenario.pulses] + [at for own in scenario.labels.values() for at, _ in own])
     ]
     for site in scenario.sites.values():
-        if (period := getattr(site.unit, "sample_time", None)) and scenario.duration / period < MOST_FINE_POINTS:
-            sudden.append(every(period, scenario.duration))
+        unit = site.unit
+        period, first = (unit.period, unit.delay) if isinstance(unit, Sensor) else (getattr(unit, "sample_time", 0), 0)
+        if period and scenario.duration / period < MOST_DECIDING_POINTS / 2:
+            sudden.append(every(period, scenario.duration, first or 0.0))
     times, sizes = [np.empty(0)], [np.empty(0)]
     for signal in scenario.signals.values():
         levels = np.append(signal.first, signal.values)

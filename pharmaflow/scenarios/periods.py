@@ -5,6 +5,7 @@ import numpy as np
 from pharmaflow.flowsheet.signals import Array
 
 NO_PERIODS: Array = np.empty((0, 2))
+SLIVER, NOTHING = 1e-5, 1e-6
 
 
 def merged(*groups: Array) -> Array:
@@ -76,8 +77,31 @@ def above(time: Array, excess: Array, hysteresis: float = 0.0) -> Array:
     return np.column_stack([_zeros(time, excess, firsts), _zeros(time, excess + hysteresis, lasts + 1)])
 
 
+def share_of(time: Array, part: Array, whole: Array) -> tuple[Array, Array]:
+    """Times, and one mass in each interval as a share of another. It is NaN where next to nothing flows."""
+    widths = np.diff(time)
+    # The slivers on either side of a jump hold only rounding error.
+    wide = widths > min(SLIVER, widths.max() / 2)
+    part, whole, widths = part[wide], whole[wide], widths[wide]
+    share = np.divide(
+        part, whole, out=np.full(len(whole), np.nan), where=whole > NOTHING * widths * np.max(whole / widths)
+    )
+    middles = np.concatenate([time[:1], time[:-1][wide] + widths / 2, time[-1:]])
+    return middles, np.concatenate([share[:1], share, share[-1:]])
+
+
+def share_above(time: Array, part: Array, whole: Array, threshold: float) -> Array:
+    middles, share = share_of(time, part, whole)
+    return above(middles, share - threshold)
+
+
+def masses(time: Array, rate: Array) -> Array:
+    """The integral of a rate over each interval."""
+    return np.diff(time) * (rate[1:] + rate[:-1]) / 2
+
+
 def running_total(time: Array, rate: Array) -> Array:
-    return np.append(0.0, np.cumsum(np.diff(time) * (rate[1:] + rate[:-1]) / 2))
+    return np.append(0.0, np.cumsum(masses(time, rate)))
 
 
 def amounts(time: Array, rate: Array, periods: Array) -> Array:

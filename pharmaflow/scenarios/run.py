@@ -12,11 +12,13 @@ from pharmaflow.errors import InputError, blaming, quoted, suggest
 from pharmaflow.estimation.scores import Scores, score
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.routes import solve
+from pharmaflow.flowsheet.solve.routes import solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios import diversion, diversion_review
 from pharmaflow.scenarios.grid import both_sides, times_of
+from pharmaflow.scenarios.unknown import gaps, unknown_at
+from pharmaflow.scenarios.ways import Makeup, Ways
 
 
 def _mean(time: Array, values: Array) -> float:
@@ -47,6 +49,7 @@ class Run:
     warnings: list[str]
     scores: Scores
     decisions: Sequence[diversion.Decision] = ()
+    ways: Ways | None = None
 
     def metric(self, name: str) -> Metric:
         """One of `metrics`, or a statistic of a tag."""
@@ -62,20 +65,24 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
-def simulate(case: Description, tags: Sequence[str] | None = None) -> Run:
-    """`tags` limits what is solved for, beyond what the diverters need. Reviews and scores read it too."""
-    scenario, (times, outputs) = case.scenario, times_of(case)
+def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
+    """`tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run has its `ways`."""
+    scenario, (times, outputs) = case.scenario, times_of(case, tracing=tracing)
     with blaming(case.origin.name):
-        chosen = (
-            None if tags is None else [*tags, *diversion.tags_needed(scenario), *diversion.inlet_tags(scenario, tags)]
-        )
+        spells = gaps(case)
+        makeup = Makeup(scenario, case.route) if tracing or any(spells.values()) else None
+        chosen = [*wanted(scenario, tags), *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
+        chosen += diversion.inlet_tags(scenario, chosen)
 
         def solved(given: Scenario) -> Trajectory:
             switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
             grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
             return solve(given, grid, chosen, route=case.route)
 
-        trajectory, decisions = diversion.diverted(scenario, solved, lambda *_: {})
+        def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
+            return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
+
+        trajectory, decisions = diversion.diverted(scenario, solved, unknown)
         reviews = {name: site.unit.review(trajectory, site) for name, site in scenario.sites.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
@@ -90,4 +97,5 @@ def simulate(case: Description, tags: Sequence[str] | None = None) -> Run:
         warnings=[*case.warnings, *trajectory.warnings, *(w for review in every_review for w in review.warnings)],
         scores=scores,
         decisions=decisions,
+        ways=Ways(makeup, trajectory, {d.name: d.periods for d in decisions}) if makeup and tracing else None,
     )

@@ -1,0 +1,72 @@
+"""`[trace]`: where lots are followed to, and how the product is cut into batches."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import PlainValidator
+
+from pharmaflow.errors import InputError, Problem, quoted, suggest
+from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.parameters import Measure, Parameters, for_pydantic
+from pharmaflow.quantities import Quantity, scale
+
+if TYPE_CHECKING:
+    from pharmaflow.case.description import Description
+
+BY_LOT = "lot"
+_Bound = Annotated[Quantity, Measure("%", least=1e-6, most=1 - 1e-6)]
+
+
+def _read_batches(given: object) -> Any:
+    if given == BY_LOT:
+        return BY_LOT
+    try:
+        size = Measure(None, above=0).read(given)
+    except InputError:
+        size = None
+    if size is None or size.dimension not in (scale("s").dimension, scale("kg").dimension):
+        cause = f'expected "lot", a time such as "15 min" or a mass such as "50 kg", not {quoted(given)}'
+        raise for_pydantic(InputError(cause))
+    return size
+
+
+class TraceTable(Parameters):
+    """Where lots are followed to, and how the product is cut into batches."""
+
+    at: str | None = None
+    """The unit whose outflow is the product. By default, the last."""
+    bounds: tuple[_Bound, _Bound] = (Quantity(0.005, "%"), Quantity(0.995, "%"))
+    """A transition lasts while the new lot's share of its feeder's material is between these."""
+    batches: Annotated[Any, PlainValidator(_read_batches)] = BY_LOT
+    """What ends a batch: "lot" for each lot change, a time such as "15 min", or a mass such as "50 kg"."""
+    set_apart: bool = True
+    """Whether transition material is kept out of the batches."""
+    feeders: tuple[str, ...] | None = None
+    """The feeders whose lot changes end batches and are set apart. By default, all."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        if self.bounds[0] >= self.bounds[1]:
+            yield Problem("bounds", "must give the lower share first")
+
+    def place(self, plant: Plant) -> str:
+        """The unit at which lots are traced."""
+        return self.at or next(iter(plant.products), None) or next(iter(plant.units))
+
+
+TABLE = TraceTable
+
+
+def read(table: Any, case: "Description") -> TraceTable:
+    spec, plant = TraceTable.read(table), case.scenario.plant
+    places = [name for name, unit in plant.units.items() if unit.inlets or unit.outlets]
+    if spec.at is not None and spec.at not in places:
+        raise InputError(f"no unit {quoted(spec.at)}{suggest(spec.at, places)}", where="at")
+    upstream = reachable([spec.place(plant)], [(link.target, link.source) for link in plant.links if link.target])
+    feeders = [name for name in places if name in upstream and not plant.units[name].inlets]
+    if problems := [
+        Problem("feeders", f"no feeder {quoted(name)} reaches {quoted(spec.place(plant))}{suggest(name, feeders)}")
+        for name in spec.feeders or ()
+        if name not in feeders
+    ]:
+        raise InputError(problems)
+    return spec

@@ -1,0 +1,123 @@
+"""A passive tracer followed through a solved plant, over only the window of time in which it is there."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pharmaflow.errors import SolverError
+from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.scenarios.ways import Carrier, Ways
+
+GONE = 1e-9
+"""A tracer's window closes once less than this share of it is inside."""
+MOST_ROUNDS = 20_000
+
+
+@dataclass(frozen=True)
+class Dose:
+    """Tracer that enters a unit in each interval from the point `first` on."""
+
+    unit: str
+    carrier: Carrier
+    first: int
+    masses: Array
+    at_outlet: bool = False
+    """Whether it joins what leaves the unit, and so misses its hold-up."""
+    lumps: Sequence[tuple[float, str, float]] = ()
+    """More of it, as (time, unit, mass)."""
+    contents: Mapping[str, float] = field(default_factory=dict)
+    """What units hold of it at 0 s."""
+
+
+class Account(NamedTuple):
+    """In kg: first + fed + returned = passed + elsewhere + inside."""
+
+    first: float
+    fed: float
+    returned: float
+    """What had passed the place of tracing, and came back by a recycle."""
+    passed: float
+    elsewhere: float
+    inside: float
+
+
+class Fate(NamedTuple):
+    """The tracer that passes the place of tracing in each interval from the point `first` on."""
+
+    first: int
+    passed: Array
+    account: Account
+
+    @property
+    def cells(self) -> slice:
+        return slice(self.first, self.first + len(self.passed))
+
+
+def upstream_of(plant: Plant, name: str) -> set[str]:
+    """The unit, and all whose material can reach it."""
+    return reachable([name], [(link.target, link.source) for link in plant.links if link.target])
+
+
+def together(fates: Sequence[Fate]) -> Fate:
+    """Several tracers as one."""
+    if len(fates) == 1:
+        return fates[0]
+    first = min(fate.first for fate in fates)
+    passed = np.zeros(max(fate.cells.stop for fate in fates) - first)
+    for fate in fates:
+        passed[fate.first - first :][: len(fate.passed)] += fate.passed
+    return Fate(first, passed, Account(*np.sum([fate.account for fate in fates], axis=0).tolist()))
+
+
+def follow(ways: Ways, dose: Dose, at: str, until: int | None = None) -> Fate:
+    """Where a dose goes, as seen at the main outlet of the unit `at`, up to the point `until` at most."""
+    plant, time = ways.scenario.plant, ways.time
+    edges = [(link.source, link.target) for link in plant.links if link.target]
+    region = upstream_of(plant, at) & reachable([dose.unit], edges)
+    names, final = [name for name in plant.order if name in region], len(time) - 1 if until is None else until
+    dosed, washout = min(dose.first + len(dose.masses), final), ways.washout(names)
+    while True:
+        last = min(int(np.searchsorted(time, time[dosed] + washout)) + 1, final)
+        fate = _within(ways, dose, at, names, slice(dose.first, last + 1))
+        if last == final or fate.account.inside <= GONE * (fate.account.first + fate.account.fed):
+            return fate
+        washout *= 4
+
+
+def _within(ways: Ways, dose: Dose, at: str, names: Sequence[str], points: slice) -> Fate:
+    plant, time, exits = ways.scenario.plant, ways.time[points], ways.makeup.exits
+    added = {name: np.zeros(len(time) - 1) for name in (dose.unit, *(into for _, into, _ in dose.lumps))}
+    added[dose.unit][: len(dose.masses)] = dose.masses[: len(time) - 1]
+    for when, into, mass in dose.lumps:
+        added[into][max(int(np.searchsorted(time, when)) - 1, 0)] += mass
+    late = added.pop(dose.unit) if dose.at_outlet else np.zeros(1)
+    shares = {name: ways.shares(name, dose.carrier, points) for name in names}
+    arriving = {name: [link for link in plant.arriving[name] if link.source in names] for name in names}
+    is_loop = any(names.index(link.source) >= names.index(name) for name in names for link in arriving[name])
+    first, fed = sum(dose.contents.get(name, 0.0) for name in names), sum(m.sum() for m in (late, *added.values()))
+    flows: dict[tuple[str, str], Array] = {}
+    for _ in range(MOST_ROUNDS):
+        inside, earlier = 0.0, sum(flow.sum() for flow in flows.values())
+        for name in names:
+            parts = (flows.get((link.source, link.outlet), 0.0) for link in arriving[name])
+            entering, content = sum(parts, added.get(name, np.zeros(len(time) - 1))), dose.contents.get(name, 0.0)
+            leaving = ways.leaving(name, dose.carrier, points, entering, content)
+            inside += content + entering.sum() - leaving.sum()
+            leaving = leaving + late if dose.at_outlet and name == dose.unit else leaving
+            flows |= {(name, way): share * leaving for way, share in zip(exits[name], shares[name], strict=True)}
+        # Each round takes the tracer once more about a recycle.
+        if not is_loop or sum(flow.sum() for flow in flows.values()) - earlier <= GONE / 10 * (first + fed):
+            break
+    else:
+        raise SolverError(f"{plant.key(at)}: a lot is still going round a recycle after {MOST_ROUNDS:,} passes")
+    main = plant.units[at].main_outlet()
+    seen = [(at, way) for way in exits[at] if main in (None, way)]
+    inner = {(link.source, link.outlet) for links in arriving.values() for link in links}
+    passed = sum(flows[key] for key in seen)
+    returned = sum(flows[key].sum() for key in seen if key in inner)
+    elsewhere = sum(flow.sum() for key, flow in flows.items() if key not in inner and key not in seen)
+    account = Account(*map(float, (first, fed, returned, np.sum(passed), elsewhere, inside)))
+    return Fate(points.start, np.asarray(passed), account)

@@ -1,0 +1,180 @@
+"""The ways that material takes through a solved plant: each unit's clock or mixing, and how it divides its outflow."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.network import FOLDED
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.kernel import Kernel, kernel_of
+from pharmaflow.flowsheet.solve.routes import Route, choose, solve
+from pharmaflow.flowsheet.solve.system import compiled
+from pharmaflow.flowsheet.streams import component_of, components_in
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.transport import STOPPED
+from pharmaflow.rtd.plug import Plug
+from pharmaflow.rtd.tanks import Tanks
+from pharmaflow.scenarios.carrying import through_mixed, through_rtd
+from pharmaflow.scenarios.periods import covered, masses, running_total
+from pharmaflow.units.diverter import Diverter
+from pharmaflow.units.splitter import Splitter
+
+REMOVED = ":removed"
+"""The way out of a unit for what leaves the plant by no outlet, as vapour does."""
+Carrier = tuple[str, ...]
+"""The components with which a tracer travels."""
+MOMENT = 1e-3
+
+
+class Makeup:
+    """What kind of hold-up each unit has, which decides the tags that tracing needs."""
+
+    def __init__(self, scenario: Scenario, route: Route) -> None:
+        self.scenario, self.route = scenario, choose(scenario, "integrate" if route == "collocate" else route)
+        sheets = compiled(Blueprint(scenario, convolved=self.route == "convolve")).sheets
+        self.convolving = {name for name, sheet in sheets.items() if sheet.declared.transport}
+        self.mixed = {name for name, sheet in sheets.items() if "held" in sheet.declared.accounts} - self.convolving
+        self.exits = {
+            name: (*site.unit.destinations(), *([REMOVED] if "left" in sheets[name].declared.accounts else []))
+            for name, site in scenario.sites.items()
+        }
+        dividing = {name for name, site in scenario.sites.items() if isinstance(site.unit, Splitter | Diverter)}
+        self.selective = self.mixed | ({name for name, ways in self.exits.items() if len(ways) > 1} - dividing)
+        """The units that may treat components differently."""
+        self.sources = [name for name, site in scenario.sites.items() if not site.unit.inlets and self.exits[name]]
+
+    def flow_tags(self, name: str, way: str, carrier: Carrier) -> list[str]:
+        site = self.scenario.sites[name]
+        present = components_in(site.keys if way == REMOVED else site.outlet_keys(way))
+        return [f"{name}:{'left' if way == REMOVED else f'out.{way}'}.{c}" for c in present if c in carrier]
+
+    def held_tags(self, name: str, carrier: Carrier) -> list[str]:
+        return [f"{name}:held.{c}" for c in components_in(self.scenario.sites[name].keys) if c in carrier]
+
+    def tags(self) -> list[str]:
+        everything, found = self.scenario.components, [f"{name}:mean" for name in sorted(self.convolving)]
+        for name, ways in self.exits.items():
+            if name in self.selective or (self.selective and name in self.sources):
+                found += [tag for way in ways for tag in self.flow_tags(name, way, everything)]
+            elif len(ways) > 1:
+                found += [f"{name}.{way}.flow" for way in ways]
+            found += self.held_tags(name, everything) if name in self.mixed else []
+            found += [f"{name}.flow"] if ways else []
+        return found + list(self.scenario.drivers)
+
+
+class Ways:
+    """`rejected` gives the periods in which each diverter rejects, where the trajectory's points do not mark them."""
+
+    def __init__(self, makeup: Makeup, trajectory: Trajectory, rejected: Mapping[str, Array] | None = None) -> None:
+        self.makeup, self.trajectory, self.rejected = makeup, trajectory, rejected or {}
+        self.scenario, self.time = makeup.scenario, trajectory.time
+        self.stages = {name: self._stages(name) for name in makeup.convolving}
+
+    def _stages(self, name: str) -> list[tuple[Kernel, Array, float]]:
+        """Each part of an RTD: its shape, its clock, and its share of the first hold-up."""
+        passage, mean = self.scenario.sites[name].passage, self.trajectory.series[f"{name}:mean"]
+        assert passage is not None
+
+        def clock(residence: Array) -> Array:
+            return running_total(self.time, np.where(mean >= STOPPED, 0.0, 1 / residence))
+
+        if passage.fixed_shape or not isinstance(passage.rtd, Tanks):
+            return [(kernel_of(passage.rtd), clock(mean), 1.0)]
+        path = f"{name}.rtd.delay"
+        delay = np.maximum(self.trajectory[path] if path in self.scenario.numbers else passage.rtd.delay, FOLDED)
+        in_plug = passage.rtd.delay / passage.rtd.mean
+        tanks = kernel_of(Tanks(1.0, passage.rtd.n))
+        return [(tanks, clock(mean - delay), 1 - in_plug), (kernel_of(Plug(1.0)), clock(delay), in_plug)]
+
+    def washout(self, names: Sequence[str]) -> float:
+        """A first guess at how long these units take to lose a tracer."""
+        passages = [self.scenario.sites[name].passage for name in names if name in self.stages]
+        return sum(p.rtd.mean * (1 + kernel_of(p.rtd).reach) for p in passages if p) + 64 * self.scenario.resolution()
+
+    def _sum(self, tags: Sequence[str], points: slice) -> Array:
+        return sum((self.trajectory.series[tag][points] for tag in tags), np.zeros(len(self.time[points])))
+
+    def outgoing(self, name: str, carrier: Carrier, points: slice) -> Array:
+        """The mass of the carrier that leaves by each way, a row for each, in each interval."""
+        makeup, ways = self.makeup, self.makeup.exits[name]
+        if name in makeup.selective or (makeup.selective and name in makeup.sources):
+            tags = [makeup.flow_tags(name, way, carrier) for way in ways]
+        else:
+            tags = [[f"{name}.{way}.flow" if len(ways) > 1 else f"{name}.flow"] for way in ways]
+        return np.array([np.maximum(masses(self.time[points], self._sum(own, points)), 0.0) for own in tags])
+
+    def shares(self, name: str, carrier: Carrier, points: slice) -> Array:
+        """How what leaves is divided among the ways, in each interval."""
+        ways = self.makeup.exits[name]
+        if len(ways) == 1:
+            return np.ones((1, 1))
+        if name in self.rejected:
+            share = covered(self.rejected[name], self.time[points])
+            return np.array([1 - share, share])
+        nominal = self.scenario.plant.units[name].shares()
+        outgoing = self.outgoing(name, carrier, points)
+        idle = outgoing.sum(axis=0) <= 0
+        outgoing[:, idle] = np.array([[nominal.get(way, 0.0) + 1e-30] for way in ways])
+        return outgoing / outgoing.sum(axis=0)
+
+    def leaving(self, name: str, carrier: Carrier, points: slice, entering: Array, content: float) -> Array:
+        """The tracer that leaves a unit, by all its ways."""
+        if name in self.makeup.mixed:
+            held = self._sum(self.makeup.held_tags(name, carrier), points)
+            return through_mixed(held, self.outgoing(name, carrier, points).sum(axis=0), entering, content)
+        for kernel, clock, share in self.stages.get(name, ()):
+            entering = through_rtd(kernel, clock[points], entering, share * content)
+        return entering
+
+    @cached_property
+    def reacting(self) -> Carrier:
+        """The components that are made or consumed. A tracer passes from one to another, so they are one carrier."""
+        return tuple(name for name, b in self.trajectory.balances.items() if abs(b.made) > 1e-9 * b.supplied)
+
+    def carriers(self, name: str) -> list[Carrier]:
+        """The carriers of what a source feeds."""
+        own = components_in(self.scenario.sites[name].keys)
+        return list(dict.fromkeys(self.reacting if c in self.reacting else (c,) for c in own))
+
+    @cached_property
+    def _start(self) -> Mapping[str, float]:
+        """Hold-ups and feeds by component at 0 s, which are not worth keeping over a whole run."""
+        makeup, everything = self.makeup, self.scenario.components
+        tags = [tag for name in sorted(makeup.convolving | makeup.mixed) for tag in makeup.held_tags(name, everything)]
+        tags += [
+            t for name in makeup.sources for way in makeup.exits[name] for t in makeup.flow_tags(name, way, everything)
+        ]
+        series = solve(replace(self.scenario, duration=MOMENT), [0.0, MOMENT], tags, makeup.route).series
+        found = {tag: float(values[0]) for tag, values in series.items()}
+        for drop in self.scenario.pulses:
+            if drop.at == 0:
+                found[f"{drop.into}:held.{component_of(drop.key)}"] -= drop.mass
+        return found
+
+    def first_contents(self, source: str, carrier: Carrier) -> dict[str, float]:
+        """What each unit holds of a source's material at the start: its share of the carrier's steady flow there."""
+        makeup, plant = self.makeup, self.scenario.plant
+        index = {name: place for place, name in enumerate(plant.units)}
+        balance, feeds = np.eye(len(index)), np.zeros((len(index), 2))
+        for link in plant.links:
+            if link.target:
+                way = makeup.exits[link.source].index(link.outlet)
+                steady = link.source in makeup.selective
+                usual = plant.units[link.source].shares().get(link.outlet, 0.0)
+                share = self.shares(link.source, carrier, slice(0, 2))[way, 0] if steady else usual
+                # The specks share out what is held where nothing flows at the start.
+                balance[index[link.target], index[link.source]] -= (share + 1e-9) * (1 - 1e-7)
+        for name in makeup.sources:
+            if tags := [tag for way in makeup.exits[name] for tag in makeup.flow_tags(name, way, carrier)]:
+                feeds[index[name]] = (sum(self._start[tag] for tag in tags) + 1e-15) * np.array([name == source, 1])
+        own, total = np.linalg.solve(balance, feeds).T
+        return {
+            name: own[index[name]] / total[index[name]] * sum(self._start[t] for t in makeup.held_tags(name, carrier))
+            for name in makeup.convolving | makeup.mixed
+            if total[index[name]] > 0
+        }
