@@ -22,6 +22,7 @@ from pharmaflow.scenarios.study.sensitivity import Index, indices
 
 MOST_METRICS_DRAWN = 8
 MOST_ROWS_SHOWN = 40
+_OPTIONAL_TABLES = ("statistics.csv", "sensitivity.csv")
 _SAFETY = {"zmin": 0, "zmax": 100, "colorscale": [[0, "#c8553d"], [0.5, "#f0b67f"], [0.85, "#f6efd9"], [1, "#6db5d9"]]}
 
 
@@ -89,16 +90,23 @@ def _numbers(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> list[Content]
     return [*_samples(outcome), table.head(MOST_ROWS_SHOWN), *more]
 
 
+def _filled(content: list[Content]) -> list[Content]:
+    """A chart with no neighbour takes the whole width."""
+    if len(own := [one for one in content if isinstance(one, Chart)]) == 1:
+        own[0].half = False
+    return content
+
+
 def _sections(outcome: Outcome, found: list[Index], tables: dict[str, pd.DataFrame]) -> list[Section]:
     closing = [Section("Numbers", _numbers(outcome, tables)), flowsheet_section(outcome.case)]
     if outcome.failed.all():
         return [*closing, inputs_section(outcome.case)]
     metrics, points = list(outcome.metrics)[:MOST_METRICS_DRAWN], charts.focus(outcome)
     return [
-        Section("Design space", _design_space(outcome)),
+        Section("Design space", _filled(_design_space(outcome))),
         Section("Over time", [charts.trend(outcome, tag, points) for tag in outcome.trends]),
-        Section("Metrics", _metrics(outcome, metrics, points)),
-        Section("What matters most", _influences(outcome, metrics, points, found)),
+        Section("Metrics", _filled(_metrics(outcome, metrics, points))),
+        Section("What matters most", _filled(_influences(outcome, metrics, points, found))),
         *closing,
         inputs_section(outcome.case),
     ]
@@ -117,6 +125,10 @@ def document(
     tables = {"study.csv": runs_table(outcome)}
     tables |= {"statistics.csv": points_table(outcome)} if outcome.plan.sampled else {}
     tables |= {"sensitivity.csv": indices_table(outcome, found)} if outcome.plan.study.table.sensitivity else {}
+    stale = [name for name in _OPTIONAL_TABLES if out is not None and name not in tables and Path(out, name).exists()]
+    gaps += [
+        f"{name} in the results folder is left from an earlier study, and is no part of this one." for name in stale
+    ]
 
     def plot(tags: Sequence[str]) -> Chart:
         if len(tags := tags or list(outcome.trends)[:1]) != 1:

@@ -103,7 +103,11 @@ def tornado(
         chart.bars(name, [swing.name for swing in swings], own - values.mean())
         hover = {"customdata": listed(own, 5), "hovertemplate": "%{y}: %{customdata}"}
         chart.data[-1] |= {"base": float(values.mean()), **hover}
-    chart.layout["barmode"] = "group"
+    # Two bars on the same side of the centre would hide each other.
+    hidden = (np.abs(values - values.mean()).min(axis=0) > 0.05 * np.ptp(values)) & (
+        np.prod(values - values.mean(), 0) > 0
+    )
+    chart.layout["barmode"] = "group" if hidden.any() else "overlay"
     return chart.mark(float(values.mean()))
 
 

@@ -66,9 +66,9 @@ def _outline(chart: Chart, inside: Any) -> None:
         chart.layout["shapes"].append({"type": "line", "x0": x0, "y0": y0, "x1": x1, "y1": y1, "line": line})
 
 
-def _heat_map(field: Field, title: str, x: Dimension, y: Dimension, points: Any, half: bool) -> Chart:
+def _heat_map(field: Field, title: str, x: Dimension, y: Dimension, points: Any) -> Chart:
     points = points[np.ix_(x.order, y.order)].T
-    chart, known = Chart(title, x.title, y.title, half=half), field.values[np.isfinite(field.values)]
+    chart, known = Chart(title, x.title, y.title, half=True), field.values[np.isfinite(field.values)]
     style: dict[str, Any] = {"zmin": known.min(), "zmax": known.max()} if len(known) else {}
     style |= {"xgap": 1, "ygap": 1, "hoverongaps": False, "hovertemplate": "%{x}, %{y}: %{z}<extra></extra>"}
     if points.size <= MOST_LABELLED_CELLS:
@@ -121,7 +121,7 @@ def drawn(plan: Plan, field: Field) -> list[Content]:
     for panel in itertools.islice(np.ndindex(points.shape[:-2]), MOST_PANELS):
         pairs = [(one, at) for one, at in zip(others, panel, strict=True) if len(one.labels) > 1]
         title = ", ".join([field.title, *(f"{one.name} = {one.labels[at]} {one.unit}".strip() for one, at in pairs)])
-        content.append(_heat_map(field, title, dimensions[places[0]], dimensions[places[1]], points[panel], True))
+        content.append(_heat_map(field, title, dimensions[places[0]], dimensions[places[1]], points[panel]))
     if (hidden := points[..., 0, 0].size - MOST_PANELS) > 0:
         content.append(f"{hidden} more maps are not drawn; their numbers are in the CSV files.")
     return content

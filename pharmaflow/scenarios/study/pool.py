@@ -49,7 +49,7 @@ class _Worker:
                 )
             try:
                 if fault := self._ask(self._packed):
-                    raise SolverError(f"a worker could not load the case: {fault}")
+                    raise SolverError(fault)
                 return
             except _DEATH:
                 self.bury()

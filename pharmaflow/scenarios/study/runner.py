@@ -4,7 +4,7 @@ import math
 import pickle
 import tempfile
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -69,6 +69,20 @@ def has_metric(run: Run, name: str) -> bool:
     return name in run.metrics or (statistic in STATISTICS and is_tag)
 
 
+def _unfinished(run: Run, metrics: Sequence[str]) -> Iterator[str]:
+    """A slow line passes for a safe one if the run ends before its peak."""
+    time = run.trajectory.time
+    for name in metrics:
+        tag, _, statistic = name.rpartition(".")
+        if statistic in ("min", "max") and name not in run.metrics and has_metric(run, name):
+            values = run.trajectory[tag] * (1 if statistic == "max" else -1)
+            if values[-1] >= np.fmax.reduce(values):
+                lately = values[-1] - np.interp(0.98 * time[-1], time, values)
+                if lately > max(0.01 * (values[-1] - np.nanmin(values)), 1e-6 * abs(values[-1])):
+                    way = "rising" if statistic == "max" else "falling"
+                    yield f"{tag} is still {way} at the end, so {name} depends on run.duration."
+
+
 class Runner:
     def __init__(self, job: Job) -> None:
         if job.version != __version__:
@@ -116,7 +130,7 @@ class Runner:
         return Row(
             order.run,
             metrics={name: float(run.metric(name).value) for name in job.metrics if has_metric(run, name)},
-            warnings=tuple(run.warnings),
+            warnings=(*run.warnings, *_unfinished(run, job.metrics)),
             route=trajectory.route,
             balance_error=float(trajectory.balance_error),
             duration=float(trajectory.time[-1]),
@@ -166,7 +180,13 @@ def tags_read(run: Run) -> set[str]:
 @lru_cache(maxsize=4)
 def runner_of(packed: bytes) -> Runner:
     """A worker unpacks a job once. The bytes come from the process that started the study."""
-    return Runner(pickle.loads(packed))
+    runner = Runner(pickle.loads(packed))
+    try:
+        runner.case({})
+    except InputError as error:
+        # The case is valid where the study began, so the fault is this worker's, and no run is to be blamed for it.
+        raise SolverError(f"a worker could not load the case: {error}") from None
+    return runner
 
 
 def run_batch(packed: bytes, orders: Sequence[Order]) -> list[Row]:

@@ -5,6 +5,8 @@ import pickle
 import signal
 import sys
 
+from pharmaflow.errors import SolverError
+
 
 def serve() -> None:
     # An interruption reaches the whole process group, and the study itself stops its workers.
@@ -23,7 +25,8 @@ def serve() -> None:
         try:
             runner = runner_of(packed)
         except Exception as error:
-            give(f"{type(error).__name__}: {error}")
+            own = isinstance(error, SolverError)
+            give(str(error) if own else f"a worker could not load the case: {type(error).__name__}: {error}")
             return
         give("")
         while True:
