@@ -179,7 +179,7 @@ class Loop(Controller):
         if math.isnan(settling):
             parts.append("has not settled by the end")
         elif settling:
-            parts.append(f"settles within {show_time(float(f'{settling:.3g}'))} of an upset")
+            parts.append(f"settles within {_about(settling)} of an upset")
         if "outside" in metrics and metrics["outside"].value:
             parts.append(f"leaves it outside the action limits for {shown('outside')} of the run")
         return f"{', '.join(parts)}; {self.manipulated()} runs from {shown('output_min')} to {shown('output_max')}."
@@ -198,7 +198,7 @@ class Loop(Controller):
         if swing:
             yield (
                 f"{name}: {self.measured()} oscillates without settling, by ±"
-                f"{show(swing.amplitude, metrics['max_error'].unit, 2)} every {show_time(float(f'{swing.period:.2g}'))}. "
+                f"{show(swing.amplitude, metrics['max_error'].unit, 2)} every {_about(swing.period)}. "
                 "Unless an input has that period, lower the gain or lengthen the integral time."
             )
         if np.isnan(trajectory[f"{name}.measurement"][-1]):
@@ -211,6 +211,10 @@ def _upsets(site: Site) -> list[float]:
     logged = scenario.logs.get(f"{site.name}.setpoint")
     times = [event.at for event in scenario.events if event] + [drop.at for drop in scenario.pulses]
     return sorted({0.0, *map(float, times), *(logged.times[logged.times > 0].tolist() if logged else ())})
+
+
+def _about(seconds: float) -> str:
+    return show(seconds, "s" if seconds < 7200 else "h", 3)
 
 
 def _per_time(unit: str, time: Array) -> str:

@@ -129,8 +129,7 @@ def _sustained(time: Array, error: Array, least: float) -> Oscillation | None:
 
 
 def oscillation(time: Array, error: Array, upsets: Sequence[float], least: float) -> Oscillation | None:
-    """The largest oscillation that outlasts the time between two upsets, or the run."""
+    """The largest oscillation that outlasts the time from one upset to the next, or to the end."""
     least = max(least, SETTLING_SHARE * float(np.abs(error).max()))
-    windows = [window for _, window in _windows(time, upsets)] + [slice(None)]
-    found = [swing for window in windows if (swing := _sustained(time[window], error[window], least))]
+    found = [swing for _, window in _windows(time, upsets) if (swing := _sustained(time[window], error[window], least))]
     return max(found, key=lambda swing: swing.amplitude, default=None)

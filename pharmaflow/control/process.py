@@ -39,7 +39,9 @@ def instrument(scenario: Scenario, tag: str) -> Instrument:
         if key != "value" or not isinstance(sensor := scenario.plant.units.get(name), Sensor):
             break
         bias, dead_time = found.bias + found.gain * (sensor.bias or 0.0), found.dead_time + sensor.dead_time
-        found = Instrument(sensor.measure, found.gain * sensor.gain, bias, dead_time, found.period or sensor.sample_time)
+        found = Instrument(
+            sensor.measure, found.gain * sensor.gain, bias, dead_time, found.period or sensor.sample_time
+        )
     return found
 
 

@@ -1,0 +1,153 @@
+"""Several cases run side by side, with their metrics on a common footing."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pharmaflow import progress
+from pharmaflow.case.description import Description
+from pharmaflow.errors import InputError, Problem, SolverError, blaming, collecting
+from pharmaflow.parameters import Instant, Parameters
+from pharmaflow.quantities import Quantity, scale, show, show_time
+from pharmaflow.scenarios.run import STATISTICS, Run, simulate
+from pharmaflow.units.dimensions import difference_unit
+
+USUAL_STATISTICS = ("min", "max", "range", "mean")
+MOST_CASES = 50
+
+
+class Options(Parameters):
+    """What to compare."""
+
+    tags: tuple[str, ...] = ()
+    """The tags to overlay. By default, each loop's measurement and output, and the cases' outputs."""
+    metrics: tuple[str, ...] = ()
+    """The metrics to tabulate. By default all, and the extremes and mean of each tag."""
+    start: Instant | None = None
+    """The charts and the statistics of tags begin here. Other metrics are of the whole run."""
+    end: Instant | None = None
+    """They end here."""
+
+
+class Row(NamedTuple):
+    """One metric in SI, by case; NaN where a case does not have it."""
+
+    name: str
+    unit: str
+    values: Mapping[str, float]
+
+    def shown(self, case: str) -> float:
+        return float(scale(self.unit).from_si(self.values.get(case, math.nan)))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    runs: Mapping[str, Run]
+    tags: Mapping[str, str]
+    """The unit of each tag."""
+    rows: Sequence[Row]
+    options: Options
+
+
+def as_text(value: Any) -> str:
+    return show(value, value.unit, 6) if isinstance(value, Quantity) else "removed" if value is None else str(value)
+
+
+def names_of(cases: Sequence[Description]) -> list[str]:
+    """Each case's file name; where those are alike, with what tells them apart."""
+    names = [Path(case.origin.name).stem for case in cases]
+    for alike in [[i for i, name in enumerate(names) if name == one] for one in set(names) if names.count(one) > 1]:
+        paths = dict.fromkeys(path for i in alike for path in cases[i].changes)
+        differing = [p for p in paths if len({repr(cases[i].changes.get(p, ...)) for i in alike}) > 1]
+        for i in alike:
+            if len({cases[j].origin.name for j in alike}) > 1:
+                names[i] = cases[i].origin.name.removesuffix(".toml")
+            if own := [f"{p} = {as_text(cases[i].changes[p])}" for p in differing if p in cases[i].changes]:
+                names[i] += f" ({', '.join(own)[:60]})"
+    return [f"{name} #{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+
+
+def has_tag(case: Description, tag: str, unit: str | None = None) -> bool:
+    """Whether a case has the tag, and in the dimension of `unit`."""
+    with collecting([]):
+        found = case.scenario.reading(tag).unit
+        return unit is None or scale(found).dimension == scale(unit).dimension
+    return False
+
+
+def _tags(cases: Sequence[Description], asked: Sequence[str]) -> dict[str, str]:
+    given = {tag: unit for case in reversed(cases) for tag, unit in case.outputs.items()}
+    found: dict[str, str] = {}
+    problems: list[Problem] = []
+    for tag in asked or [tag for case in cases for tag in case.outputs]:
+        with collecting(problems, "tag"):
+            holder = next((case for case in cases if has_tag(case, tag)), cases[0])
+            found[tag] = given.get(tag, holder.scenario.reading(tag).unit)
+    if problems:
+        raise InputError(problems)
+    return found
+
+
+def _statistic(run: Run, tag: str, kind: str, options: Options) -> float:
+    time, values = run.trajectory.time, run.trajectory[tag]
+    start, end = options.start or 0.0, min(options.end or math.inf, time[-1])
+    if start >= end:
+        return math.nan
+    times = np.concatenate([[start], time[(time > start) & (time < end)], [end]])
+    values = np.interp(times, time, values)
+    return math.nan if np.isnan(values).all() else float(STATISTICS[kind](times, values))
+
+
+def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: Options) -> list[Row]:
+    """One row, or several if the cases give the metric different dimensions."""
+    rows: dict[object, Row] = {}
+    tag, _, kind = name.rpartition(".")
+    for case, run in runs.items():
+        if name in run.metrics:
+            value, unit = run.metrics[name].value, run.metrics[name].unit
+        elif kind in STATISTICS and has_tag(run.case, tag):
+            unit = tags[tag] if tag in tags and has_tag(run.case, tag, tags[tag]) else run.metric(name).unit
+            value, unit = (
+                _statistic(run, tag, kind, options),
+                difference_unit(unit) if kind in ("range", "sd") else unit,
+            )
+        else:
+            continue
+        row = rows.get(dimension := scale(unit).dimension) or Row(name, unit, {})
+        rows[dimension] = row._replace(values={**row.values, case: value})
+    if not rows:
+        next(iter(runs.values())).metric(name)
+    return list(rows.values())
+
+
+def compare(cases: Sequence[Description], options: Options) -> Comparison:
+    if not 2 <= len(cases) <= MOST_CASES:
+        raise InputError(f"give from 2 to {MOST_CASES} cases to compare, not {len(cases)}; a study runs more")
+    longest = max(case.scenario.duration for case in cases)
+    if (options.start or 0.0) >= longest:
+        raise InputError(f"is not within the longest run, {show_time(longest)}", where="start")
+    if options.end is not None and options.end <= (options.start or 0.0):
+        raise InputError("must be later than the start", where="end")
+    tags, runs = _tags(cases, options.tags), {}
+    with progress.task("Comparing") as done:
+        for name, case in zip(names_of(cases), cases, strict=True):
+            try:
+                with blaming(case.origin.name):
+                    runs[name] = simulate(case)
+            except SolverError as error:
+                raise SolverError(f"{name}: {error}") from None
+            done(len(runs) / len(cases))
+    own = [name for run in runs.values() for name in run.metrics]
+    statistics = [f"{tag}.{kind}" for tag in tags for kind in USUAL_STATISTICS]
+    rows: list[Row] = []
+    problems: list[Problem] = []
+    for name in dict.fromkeys(options.metrics or [*own, *statistics]):
+        with collecting(problems, "metric"):
+            rows += _rows(runs, name, tags, options)
+    if problems:
+        raise InputError(problems)
+    return Comparison(runs, tags, rows, options)
