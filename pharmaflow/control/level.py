@@ -61,6 +61,10 @@ class LevelController(Loop):
         """Whether the law has one steady level. If not, the vessel starts at its `volume`."""
         raise NotImplementedError
 
+    def resting_level(self) -> tuple[float, float]:
+        """If it has, a and b of that level, a + b·inflow, which is where the search for the start begins."""
+        return float(self.setpoint), 0.0
+
     def measured(self) -> str:
         return self.measure or f"{self.tank}.volume"
 

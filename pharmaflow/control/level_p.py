@@ -31,6 +31,11 @@ class LevelP(LevelController):
     def settles_level(self) -> bool:
         return self.gain != 0 and (self.integrates or self.bias is not None)
 
+    def resting_level(self) -> tuple[float, float]:
+        if self.integrates or self.bias is None or not self.gain:
+            return super().resting_level()
+        return self.setpoint - self.bias / self.gain, 1 / self.gain
+
     def removes_offset(self, site: Site) -> bool:
         return self.integrates
 

@@ -138,14 +138,16 @@ class Vessel(Unit):
     def flushed(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> dict[str, Any]:
         """Inside `build`: the steady contents, were nothing made."""
         now, inlet, start = sheet.now, sheet.inlet(), sheet.structure
-        volume, inflow = sheet.derived["start_volume"], maximum(block.inflow[now], 0.0)
+        fed, inflow = inlet.total(now) > inlet.trickle, maximum(block.inflow[now], 0.0)
+        resting = maximum(sheet.derived["resting_volume"] + sheet.derived["resting_slope"] * inflow, 0.0)
+        volume = choose(fed, resting, sheet.derived["start_volume"])
         if self.drain and not start.at_volume:  # type: ignore[attr-defined]
             volume = self.drain.at[now] * (inflow / self.drain.outflow[now]) ** (1 / self.drain.exponent[now])
         if self.capacity is not None:
             volume = minimum(volume, self.capacity[now])
         filler = dict.fromkeys(start.filler, 1.0)  # type: ignore[attr-defined]
         filler[WARMTH] = AMBIENT * len(filler)
-        fed, room = inlet.total(now) > inlet.trickle, volume_of(sheet, filler, now)
+        room = volume_of(sheet, filler, now)
         return {key: volume * choose(fed, inlet.get(key, now) / inflow, filler.get(key, 0.0) / room) for key in keys}
 
     def _report(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> None:
@@ -196,10 +198,16 @@ class Vessel(Unit):
         # A start from next to nothing says little about the volume at which the vessel works.
         named = [one for one in (*levels, self.capacity, self.drain and self.drain.at) if one]
         size = max(min(named), 1e-3 * max(named)) if named else flow * duration
+        pinned = self.starts_at_volume(site)
+        start = levels[0] if levels else 0.0 if pinned else size
+        laws = [] if pinned else [one for one in keepers(site, "volume") if hasattr(one, "resting_level")]
+        resting, slope = laws[0].resting_level() if laws else (start, 0.0)  # type: ignore[attr-defined]
         return {
             "size": size,
             "density": density,
-            "start_volume": levels[0] if levels else 0.0 if self.starts_at_volume(site) else size,
+            "start_volume": start,
+            "resting_volume": resting,
+            "resting_slope": slope,
             "spill_time": HEEL * min((self.capacity or size) / flow, duration / 10),
         }
 

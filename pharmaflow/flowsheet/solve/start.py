@@ -1,5 +1,7 @@
 """The states at the start of a run: steady or empty, and then as the case overrides them."""
 
+import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -8,7 +10,7 @@ import numpy as np
 from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.batch import Batch
+from pharmaflow.flowsheet.solve.batch import Batch, Bound
 from pharmaflow.flowsheet.solve.system import NOW, System
 
 FOREVER = 1e10
@@ -71,13 +73,22 @@ class Starter:
         )
         self._residual = residual
 
-    def linearised(self) -> Any:
-        system = self.system
-        arguments = [system.x, system.u, system.p, system.t]
-        return system.kept(
-            "start jacobian",
-            lambda: ca.Function("r", arguments, [self._residual, ca.jacobian(self._residual, system.x)]),
-        )
+    @cached_property
+    def stepping(self) -> Any:
+        """One implicit step as a single call. After u, p and x, it takes each state's size, inertia and freedom."""
+        system, count = self.system, len(self.system.states)
+        size, inertia, free = (ca.SX.sym(name, count) for name in ("size", "inertia", "free"))
+        slope = ca.jacobian(self._residual, system.x)
+        rows = slope.sparsity().row()
+        slope = ca.SX(slope.sparsity(), ca.if_else(free[rows], slope.nz[:], 0) if rows else [])
+        matrix = (ca.diag(inertia) - slope) @ ca.diag(size)
+        weights = 1 / ca.fmax(ca.sum2(ca.fabs(matrix)), 1e-300)
+        residual = ca.densify(ca.if_else(free, self._residual, 0))
+        arguments = [system.u, system.p, system.x, size, inertia, free]
+        outputs = ca.substitute([ca.diag(weights) @ matrix, weights * residual, residual], [system.t], [ca.SX(0)])
+        given = [ca.MX.sym("a", argument.numel()) for argument in arguments]
+        left, right, values = ca.Function("linearised", arguments, outputs)(*given)
+        return ca.Function("step", given, [ca.solve(left, right, "csparse")]), ca.Function("residual", given, [values])
 
 
 class _Search:
@@ -85,27 +96,21 @@ class _Search:
 
     def __init__(self, starter: Starter, u: Array, p: Array, scales: Array, moving: Any, solving: Any) -> None:
         self.starter, self.scales, self.moving, self.free = starter, scales, moving, moving | solving
-        self.u, self.p = ca.DM(u), ca.DM(p)
-        self.worst = 0
+        self.worst, self._given, self._result = 0, np.empty((4, len(scales))), np.empty(len(scales))
+        arguments = dict(enumerate([np.ascontiguousarray(u, dtype=float), np.ascontiguousarray(p), *self._given]))
+        self._step, self._residual = (Bound(function, arguments, self._result) for function in starter.stepping)
 
     def step(self, x: Array, length: float) -> tuple[Array, float]:
         """The change over one step, and its size beside the states."""
         size = np.maximum(np.abs(x), self.scales)
-        try:
-            residual, slope = self.starter.linearised()(x, self.u, self.p, 0.0)
-            values = residual.full().ravel()
-            if (broken := ~np.isfinite(values) & self.free).any():
-                self.worst = int(np.argmax(broken))
-                return x, np.inf
-            inertia = ca.diag(ca.DM(self.moving / length + ~self.free))
-            matrix = (inertia - ca.diag(ca.DM(self.free * 1.0)) @ slope) @ ca.diag(ca.DM(size))
-            rows = 1 / np.maximum(ca.sum2(ca.fabs(matrix)).full().ravel(), 1e-300)
-            right = ca.DM(rows * np.where(self.free, values, 0.0))
-            change = ca.solve(ca.diag(ca.DM(rows)) @ matrix, right, "csparse").full().ravel()
-        except RuntimeError:
-            return x, np.inf
-        self.worst = int(np.argmax(np.nan_to_num(np.abs(change), nan=np.inf)))
-        return change * size, float(np.nan_to_num(np.abs(change[self.worst]), nan=np.inf, posinf=np.inf))
+        self._given[:] = x, size, self.moving / length + ~self.free, self.free
+        if self._step.run():
+            self.worst = int(np.argmax(np.abs(self._result)))
+            if math.isfinite(largest := abs(float(self._result[self.worst]))):
+                return self._result * size, largest
+        if self._residual.run() and (broken := ~np.isfinite(self._result)).any():
+            self.worst = int(np.argmax(broken))
+        return x, np.inf
 
     def moved(self, x: Array, change: Array) -> Array:
         return np.where(self.starter.positive, np.maximum(x + change, 0.1 * x), x + change)
@@ -167,8 +172,9 @@ def begin(system: System, blueprint: Blueprint, near: Beginning | None = None) -
         if settled is None:
             slot = system.states[search.worst]
             raise SolverError(
-                f"{system.where(slot.owner)}: no steady state was found for the start, at 0 s; {slot.name} does not settle. "
-                'Check that what flows in can flow out and that each setpoint can be reached, or set run.start = "empty"'
+                f"{system.where(slot.owner)}: no steady state was found for the start, at 0 s; {slot.name} does not "
+                "settle. Check that what flows in can flow out and that each setpoint can be reached, "
+                'or set run.start = "empty"'
             )
         found = settled
     states = np.where(starter.overridden, starter.override.once(found if steady else guess, u, p, 0.0), found)
