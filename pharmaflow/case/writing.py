@@ -6,6 +6,7 @@ from typing import Any
 
 import tomlkit
 from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Comment, Table, Whitespace
 
 from pharmaflow.case import files
 from pharmaflow.case.description import Description
@@ -47,6 +48,15 @@ def _inline(value: Any) -> Any:
     return value
 
 
+def _add(node: Any, key: str, value: Any) -> None:
+    """The comments that end a table head the next one, so a new key goes before them."""
+    body, trailing = node.value.body if isinstance(node, Table) else [], []
+    while body and body[-1][0] is None and isinstance(body[-1][1], Comment | Whitespace):
+        trailing.insert(0, body.pop())
+    node[key] = value
+    body += trailing
+
+
 def _edit(node: Any, own: Any, base: Any, wanted: Any, depth: int = 0) -> None:
     """Change `node`, which reads as `own`, so that laid over `base` it gives `wanted`."""
     base = base if isinstance(base, dict) else {}
@@ -57,7 +67,7 @@ def _edit(node: Any, own: Any, base: Any, wanted: Any, depth: int = 0) -> None:
         if isinstance(own, dict) and key not in own:
             if key not in base or base[key] != value:
                 new = _beyond(base.get(key), value) if key != "to" else value
-                node[key] = new if depth == 0 or (depth == 1 and node.get("type") is None) else _inline(new)
+                _add(node, key, new if depth == 0 or (depth == 1 and node.get("type") is None) else _inline(new))
         elif isinstance(value, dict) and isinstance(own[key], dict):
             inherits = key != "to" and files.merged(base.get(key), own[key]) is not own[key]
             _edit(node[key], own[key], base.get(key) if inherits else None, value, depth + 1)

@@ -7,9 +7,7 @@ import typer
 from pharmaflow.cli.options import CaseName, Out, Plugins, Route, Settings, open_case
 from pharmaflow.cli.terminal import deliver, results_folder
 
-Profile = Annotated[
-    bool, typer.Option("--profile", help="Trace each parameter's profile likelihood too. It is slower.")
-]
+Profile = Annotated[bool, typer.Option("--profile", help="Trace each parameter's profile likelihood too.")]
 
 
 def command(

@@ -69,8 +69,8 @@ class Score:
         yield from m.warnings
         if len(lost := m.time[~np.isfinite(self.predicted)]):
             yield (
-                f"{len(lost)} of the {len(m.time)} samples of {quoted(m.series.name)}, between {show_time(lost[0])} and "
-                f"{show_time(lost[-1])}, are left out: the model has no value for {m.tag} then, as where nothing flows."
+                f"{len(lost)} of the {len(m.time)} samples of {quoted(m.series.name)}, from {show_time(lost[0])} to "
+                f"{show_time(lost[-1])}, are left out: the model has no {m.tag} then, as where nothing flows."
             )
 
 

@@ -34,11 +34,12 @@ def _estimate_finding(variable: Variable, value: float, error: float, interval: 
     unit = scale(variable.unit)
     # Enough digits to show two of the error's.
     ratio = abs(unit.from_si(value)) / unit.from_si(error, difference=True)
-    digits = min(max(3, 3 + math.floor(math.log10(ratio)) if ratio else 0), 8)
+    digits = min(max(3, 2 + math.floor(math.log10(ratio)) if ratio else 0), 8)
     low, high = (variable.show(end, digits) for end in interval)
     spread = f"{float(f'{unit.from_si(error, difference=True):.2g}'):g} {variable.unit}".rstrip()
     bound = ", at its bound" if variable.bound_at(value) else ""
-    return f"{variable.path} = {variable.show(value, digits)}{bound}; standard error {spread}, 95 % interval {low} to {high}."
+    found = f"{variable.path} = {variable.show(value, digits)}{bound}"
+    return f"{found}; standard error {spread}, 95 % interval {low} to {high}."
 
 
 def _search_finding(found: Fit) -> str:
@@ -131,6 +132,14 @@ def _band_table(experiment: Experiment, band: Band) -> pd.DataFrame:
     return pd.DataFrame({**names, "time [s]": band.time, **numbers, "unit": band.unit})
 
 
+def _hashes(case: Description, replays: Sequence[Replay]) -> dict[str, str]:
+    hashes = case.hashes
+    for replay in replays:
+        for name, digest in replay.run.case.hashes.items():
+            hashes[name if hashes.get(name, digest) == digest else f"{name} ({replay.experiment.name})"] = digest
+    return hashes
+
+
 def _replay(found: Fit, experiment: Experiment) -> Replay:
     case = found.fitted(experiment)
     case = case.changed({"run.route": "integrate"}) if case.route == "collocate" else case
@@ -160,7 +169,7 @@ def document(case: Description, *, profile: bool = False) -> Document:
             "bands.csv": pd.concat([_band_table(r.experiment, b) for r in replays for b in r.bands], ignore_index=True),
         },
         files=files,
-        inputs={name: digest for replay in replays for name, digest in replay.run.case.hashes.items()},
+        inputs=_hashes(case, replays),
         succeeded=found.converged and all(replay.run.scores.passed for replay in replays),
         plot=lambda tags: plot(first.trajectory, first.case.outputs, tags),
     )

@@ -46,9 +46,9 @@ class EstimateTable(Parameters):
     experiments: dict[str, ExperimentTable] = {}  # noqa: RUF012
     """Further runs to fit together with the case's own `[[data]]`, by name."""
     loss: Literal["likelihood", "least-squares", "robust"] = "likelihood"
-    """Maximum likelihood with a variance for each tag, least squares weighted by `sd`, or a loss that discounts outliers."""
+    """Maximum likelihood with a variance for each tag, least squares weighted by `sd`, or outliers discounted."""
     starts: Annotated[Quantity, Measure("", least=1, most=1000, whole=True)] = Quantity(3)
-    """How many searches to make: the first from the case's values, and the rest from seeded points within the bounds."""
+    """How many searches to make: one from the case's values, and the rest from seeded points within the bounds."""
     seed: Seed = Quantity(0)
     """Decides those points."""
     iterations: Annotated[Quantity, Measure("", least=1, most=10_000, whole=True)] = Quantity(100)
@@ -65,6 +65,9 @@ class EstimateTable(Parameters):
         for name in self.experiments:
             if not re.fullmatch(r"[\w-]{1,60}", name):
                 yield Problem("experiments", f"{quoted(name)} names a file too, so use only letters, digits, - and _")
+
+
+TABLE = EstimateTable
 
 
 @dataclass(frozen=True, eq=False)
