@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, model_validator
@@ -145,9 +146,19 @@ class Parameters(BaseModel):
         """The keys that were given, as nested dicts and lists that `read` takes back."""
         return {name: _plain(getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set}
 
-    def leaves(self) -> dict[str, Leaf]:
+    def leaves(self) -> Mapping[str, Leaf]:
         """Every value by its dotted path, with None for an optional key that is absent."""
+        return self._all_leaves
+
+    @cached_property
+    def _all_leaves(self) -> dict[str, Leaf]:
         return dict(_leaves("", self, None))
+
+    def __copy__(self) -> Self:
+        """Pydantic copies in order to change a field, which outdates the leaves."""
+        made = super().__copy__()
+        vars(made).pop("_all_leaves", None)
+        return made
 
     def changed(self, values: Mapping[str, Any]) -> Self:
         """A validated copy with the values at these dotted paths replaced."""

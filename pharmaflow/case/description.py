@@ -76,8 +76,8 @@ class Description:
 
     @property
     def warnings(self) -> list[str]:
-        """What was assumed about the data."""
-        found = [warning for export in self.records.exports for warning in export.warnings]
+        """What was assumed about the files."""
+        found = [*self.origin.warnings, *(warning for export in self.records.exports for warning in export.warnings)]
         for path, log in self.logs.items():
             found += log.warnings
             last = log.series.time[-1]

@@ -1,6 +1,5 @@
 """Finding a case, decoding it as it was saved, and laying it over the case that it extends."""
 
-import codecs
 import hashlib
 import os
 import re
@@ -12,10 +11,11 @@ from typing import Any
 
 from pharmaflow.errors import InputError, blaming, nearest, quoted
 from pharmaflow.flowsheet import limits
+from pharmaflow.historian.decoding import as_utf8
+from pharmaflow.historian.grid import Account
 from pharmaflow.parameters import flattened, replaced
 
 EXAMPLES = Path(__file__).with_name("examples")
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class Origin:
     texts: Mapping[str, str] = field(default_factory=dict)
     """The text of the case and then of each that it extends, by name."""
     hashes: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
     plugins: tuple[Path, ...] = ()
     cache: dict[Any, Any] = field(default_factory=dict)
     """Data files that have been read."""
@@ -55,18 +56,15 @@ def locate(name: str, folder: Path = Path()) -> Path:
     raise InputError(f"no such file or shipped example{hint}", source=name)
 
 
-def _decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content.count(0) > len(content) / 3:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
+def _decoded(content: bytes, name: str) -> tuple[str, list[str]]:
+    """The text, and a warning if its encoding had to be guessed."""
+    account = Account()
     try:
-        text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        # Notepad's "ANSI". A unit or a name that this misreads is refused later as unknown.
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text.rstrip("\0"):
-        raise InputError("is not a text file; a case is written in TOML")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff").rstrip("\x1a\0")
+        text = as_utf8(content, None, account).decode()
+    except InputError:
+        raise InputError("is not a text file; a case is written in TOML, and best saved as UTF-8") from None
+    guess = f"{name} is not all UTF-8, and was read as {account.understood['Encoding']}; check its names and title."
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff"), [guess] if account.warnings else []
 
 
 def parsed(text: str) -> dict[str, Any]:
@@ -122,14 +120,14 @@ def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[st
             content = path.read_bytes()
         except OSError as error:
             raise InputError(f"cannot be read: {error.strerror}") from None
-        text, folder = _decoded(content), path.resolve().parent
+        (text, warnings), folder = _decoded(content, path.name), path.resolve().parent
         table = {"optimise" if key == "optimize" else key: value for key, value in parsed(text).items()}
         texts, hashes = {path.name: text}, {path.name: hashlib.sha256(content).hexdigest()}
         parent, removed = table.pop("extends", None), table.pop("remove", [])
         if parent is None:
             if removed:
                 raise InputError("belongs with extends", where="remove")
-            return table, Origin(shown, folder, texts, hashes)
+            return table, Origin(shown, folder, texts, hashes, tuple(warnings))
         if not isinstance(parent, str):
             raise InputError("expected a file or an example's name in quotes", where="extends")
         try:
@@ -146,4 +144,4 @@ def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[st
             base = replaced(base, key.split("."), None)
         texts |= {f"{name} (extended)" if name in texts else name: v for name, v in origin.texts.items()}
         hashes |= {f"{name} (extended)" if name in hashes else name: v for name, v in origin.hashes.items()}
-        return merged(base, table), Origin(shown, folder, texts, hashes)
+        return merged(base, table), Origin(shown, folder, texts, hashes, (*warnings, *origin.warnings))

@@ -48,6 +48,12 @@ def test_any_way_of_saving_gives_the_same_case(load, encoding, newline):
     assert case.parameters["api.temperature"] == pytest.approx(293.15)
 
 
+def test_a_legacy_code_page_is_read_with_a_warning(load):
+    result = load(CASE.replace("Zwei Dosierer", "Смешивание порошков"), encoding="cp1251").check()
+    assert result.title == "Смешивание порошков, 20 °C"
+    assert "read as cp1251" in result.warnings[0]
+
+
 def event(text):
     return f'{RTD}\n[[events]]\nat = "1 min"\n{text}'
 

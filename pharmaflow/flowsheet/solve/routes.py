@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -20,11 +21,16 @@ Route = Literal["auto", "integrate", "convolve", "collocate"]
 NOTABLE_IMBALANCE = 1e-5
 
 
+@lru_cache(maxsize=1)
+def _for_convolving(scenario: Scenario) -> Blueprint:
+    return Blueprint(scenario, convolved=True)
+
+
 def choose(scenario: Scenario, route: Route = "auto") -> Route:
     """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`."""
     if route in ("integrate", "collocate"):
         return route
-    reason = obstacle(Blueprint(scenario, convolved=True))
+    reason = obstacle(_for_convolving(scenario))
     if reason and route == "convolve":
         raise InputError(f'"convolve" cannot solve this case, because {reason}; use "integrate"', where="run.route")
     return "integrate" if reason else "convolve"
@@ -68,7 +74,7 @@ def solve(
     distinct, places = instants(scenario, times)
     route, chosen = choose(scenario, route), wanted(scenario, tags)
     if route == "convolve":
-        trajectory = convolve(Blueprint(scenario, convolved=True), distinct, chosen)
+        trajectory = convolve(_for_convolving(scenario), distinct, chosen)
     elif route == "integrate":
         trajectory = integrate(Blueprint(scenario), distinct, chosen, tolerance=tolerance)
     else:
