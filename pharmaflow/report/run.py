@@ -44,8 +44,8 @@ def _product_findings(run: Run) -> list[str]:
     scenario, findings = run.case.scenario, []
     for name in scenario.plant.products[:1]:
         fractions = [tag for tag in scenario.readings if tag.startswith(f"{name}.fraction.")]
-        fractions = [tag for tag in fractions if run.metric(f"{tag}.max").value > 0]
-        if fractions and not run.findings:
+        fractions = [tag for tag in fractions if not run.findings and run.metric(f"{tag}.max").value > 0]
+        if fractions:
             # The component that moves most, beside its own level, is the one that an upset is about.
             tag = max(
                 fractions, key=lambda tag: round(run.metric(f"{tag}.range").value / run.metric(f"{tag}.max").value, 4)

@@ -30,7 +30,7 @@ def _changes(scenario: Scenario) -> Array:
     ]
     for site in scenario.sites.values():
         unit = site.unit
-        period, first = (unit.period, unit.delay) if isinstance(unit, Sensor) else (getattr(unit, "sample_time", 0), 0)
+        period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None
         if period and scenario.duration / period < MOST_DECIDING_POINTS / 2:
             sudden.append(every(period, scenario.duration, first or 0.0))
     times, sizes = [np.empty(0)], [np.empty(0)]
@@ -40,8 +40,10 @@ def _changes(scenario: Scenario) -> Array:
         sizes.append(np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0))
     changes = np.concatenate(times)
     largest = np.argpartition(np.concatenate(sizes), -MOST_JUMPS)[-MOST_JUMPS:] if len(changes) > MOST_JUMPS else ...
-    sudden.append(changes[largest])
-    distinct = np.unique(changes)
+    sudden.append(changes[largest].copy())
+    # Logs mostly share their instants, and a stable sort merges sorted runs quickly.
+    changes.sort(kind="stable")
+    distinct = changes[np.diff(changes, prepend=-np.inf) > 0]
     found = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECIDING_POINTS else [])
     return found[(found >= 0) & (found <= scenario.duration)]
 
@@ -56,5 +58,5 @@ def times_of(case: Description, *, tracing: bool = False) -> tuple[Array, Array]
     most = MOST_DECIDING_POINTS if deciding else MOST_FINE_POINTS
     parts = 2 ** max(0, min(needed, int(math.log2(most / len(outputs)))))
     fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
-    others = [m.time for m in case.measurements] + ([_changes(scenario)] if deciding else [])
+    others = [m.probes.ravel() for m in case.measurements] + ([_changes(scenario)] if deciding else [])
     return np.unique(np.concatenate([fine, outputs, [duration], *others])), outputs

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pharmaflow.flowsheet.solve.routes import solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios import diversion, diversion_review
+from pharmaflow.scenarios.deferring import Deferred, deferrable
 from pharmaflow.scenarios.grid import both_sides, times_of
 from pharmaflow.scenarios.unknown import gaps, unknown_at
 from pharmaflow.scenarios.ways import Makeup, Ways
@@ -65,24 +66,34 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
+def _solved(
+    case: Description, times: Array, tags: Sequence[str], makeup: Makeup | None
+) -> tuple[Trajectory, list[diversion.Decision]]:
+    scenario, spells = case.scenario, gaps(case)
+    chosen = [*tags, *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
+    chosen += diversion.inlet_tags(scenario, chosen)
+
+    def solved(given: Scenario) -> Trajectory:
+        switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
+        grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
+        return solve(given, grid, chosen, route=case.route)
+
+    def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
+        return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
+
+    return diversion.diverted(scenario, solved, unknown)
+
+
 def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
     """`tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run has its `ways`."""
     scenario, (times, outputs) = case.scenario, times_of(case, tracing=tracing)
     with blaming(case.origin.name):
-        spells = gaps(case)
-        makeup = Makeup(scenario, case.route) if tracing or any(spells.values()) else None
-        chosen = [*wanted(scenario, tags), *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
-        chosen += diversion.inlet_tags(scenario, chosen)
-
-        def solved(given: Scenario) -> Trajectory:
-            switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
-            grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
-            return solve(given, grid, chosen, route=case.route)
-
-        def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
-            return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
-
-        trajectory, decisions = diversion.diverted(scenario, solved, unknown)
+        makeup = Makeup(scenario, case.route) if tracing or any(gaps(case).values()) else None
+        later = deferrable(case, len(times)) if tags is None else []
+        trajectory, decisions = _solved(case, times, [t for t in wanted(scenario, tags) if t not in later], makeup)
+        if later:
+            series = Deferred(trajectory.series, later, lambda tag: _solved(case, times, [tag], makeup)[0][tag])
+            trajectory = replace(trajectory, series=series)
         reviews = {name: site.unit.review(trajectory, site) for name, site in scenario.sites.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
