@@ -1,0 +1,264 @@
+"""Simultaneous estimation and optimisation: the states and the values are the unknowns of one program.
+
+What is worked out before a solve (coefficients, inputs, the start) is linear in the values for one round. Rounds are
+repeated about each new point, within a trust region, until the values settle; there the gradients are exact.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+from pyomo.core import ConcreteModel, Var
+
+from pharmaflow import progress
+from pharmaflow.errors import InputError, PharmaflowError, SolverError
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.collocate_equations import Equations
+from pharmaflow.flowsheet.solve.collocate_mesh import Mesh, mesh_for
+from pharmaflow.flowsheet.solve.collocate_pilot import Pilot, coarseness
+from pharmaflow.flowsheet.solve.integrate import Direction
+from pharmaflow.flowsheet.solve.nlp import Piece, Program, Solution, piece
+from pharmaflow.flowsheet.solve.nlp_executable import solve_program
+from pharmaflow.flowsheet.solve.routes import instants, solve
+from pharmaflow.flowsheet.solve.sensitivity import NUDGE, Maker, _alike, _sides, solve_with_gradients
+from pharmaflow.flowsheet.solve.translate import Translator
+
+Series = Mapping[str, Any]
+Objective = Callable[[Any, Series], Any]
+Constraints = Callable[[Any, Series], Iterable[tuple[float | None, Any, float | None]]]
+
+TOLERANCE = 2e-4
+MOST_UNKNOWNS = 40_000
+MOST_ROUNDS = 40
+SECONDS = 240.0
+FIRST_RADIUS = 0.5
+SETTLED = 2e-4
+SMALL = 0.01
+"""A step this short keeps its mesh, and is taken on trust: what it gains may be less than the mesh's error."""
+PENALTY = 1e3
+"""The cost of breaking a constraint by 1, beside an objective of 1."""
+FEASIBLE = 1e-6
+
+
+class Optimum(NamedTuple):
+    values: Array
+    objective: float
+    """At `values`, on the integrate route."""
+    converged: bool
+    message: str
+    iterations: int
+    solver: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    make: Maker
+    scales: Array
+    bounds: Array
+    times: Array
+    tags: tuple[str, ...]
+    objective: Objective
+    constraints: Constraints | None
+
+    def limited(self, values: Any, series: Series) -> tuple[Array, list[Any], Array]:
+        """The constraints, one by one: their lower limits, their expressions and their upper limits."""
+        given = self.constraints(values, series) if self.constraints else ()
+        rows = [(low, row, high) for low, own, high in given for row in np.ravel(np.array(own, dtype=object))]
+        lows, highs = (
+            [-np.inf if r[0] is None else r[0] for r in rows],
+            [np.inf if r[2] is None else r[2] for r in rows],
+        )
+        return np.array(lows, dtype=float), [row[1] for row in rows], np.array(highs, dtype=float)
+
+    @cached_property
+    def goal(self) -> tuple[Any, Array, Array]:
+        """The objective and the constraints as a function of the values and of each tag's series; and the limits."""
+        model, count = ConcreteModel(), len(self.scales)
+        model.given = Var(range(count + len(self.tags) * len(self.times)))
+        variables, symbols = np.empty(len(model.given), dtype=object), ca.SX.sym("given", len(model.given))
+        variables[:] = list(model.given.values())
+        series = dict(zip(self.tags, variables[count:].reshape(len(self.tags), len(self.times)), strict=True))
+        translate = Translator(dict(zip(map(id, variables), ca.vertsplit(symbols), strict=True)))
+        lows, rows, highs = self.limited(variables[:count], series)
+        cost = translate.column([self.objective(variables[:count], series)])
+        return ca.Function("goal", [symbols], [cost, translate.column(rows)]), lows, highs
+
+
+class _Point:
+    """Values, simulated on the integrate route."""
+
+    def __init__(self, problem: _Problem, values: Array) -> None:
+        self.problem, self.values = problem, values
+        self.pilot = Pilot(Blueprint(problem.make(values)))
+
+    @cached_property
+    def series(self) -> dict[str, Array]:
+        solved = solve(self.pilot.scenario, self.problem.times, self.problem.tags, "integrate")
+        return {tag: np.nan_to_num(solved[tag]) for tag in self.problem.tags}
+
+    @cached_property
+    def scores(self) -> tuple[float, float]:
+        """The objective, and the sum of the constraints' violations."""
+        goal, lows, highs = self.problem.goal
+        cost, rows = (own.full().ravel() for own in goal(np.concatenate([self.values, *self.series.values()])))
+        return float(cost[0]), float(np.maximum(np.maximum(lows - rows, rows - highs), 0).sum())
+
+    def merit(self, size: float) -> float:
+        return self.scores[0] / size + PENALTY * self.scores[1]
+
+    def _direction(self, index: int) -> Direction | None:
+        """None for a value that moves an event or a tank count: the equations' shape depends on it."""
+        problem, centre, scale = self.problem, self.pilot.blueprint, self.problem.scales[index]
+        sides = {d: Blueprint(side) for d, side in _sides(problem.make, self.values, index, NUDGE * scale).items()}
+        if not (near := {distance: side for distance, side in sides.items() if _alike(centre, side)}):
+            return None
+        low, high = min(0.0, *near), max(0.0, *near)
+        way = Direction(near.get(low, centre), near.get(high, centre), (high - low) / scale)
+        rates = [name for name in centre.numbers if "::rate" in name]
+        below, above = ([side.numbers[name] for name in rates] for side in way[:2])
+        return way if np.allclose(below, above, rtol=1e-11, atol=0) else None
+
+    @cached_property
+    def directions(self) -> list[Direction | None]:
+        return [self._direction(index) for index in range(len(self.values))]
+
+    @cached_property
+    def drifts(self) -> dict[str, Array]:
+        """For a value with no direction, each tag's slope, from the sensitivities of `integrate`."""
+        problem = self.problem
+        drifts = {tag: np.zeros((len(problem.times), len(self.values))) for tag in problem.tags}
+        if chosen := [index for index, way in enumerate(self.directions) if way is None]:
+
+            def make(some: Array) -> Any:
+                values = self.values.copy()
+                values[chosen] = some
+                return problem.make(values)
+
+            scales = problem.scales[chosen]
+            found = solve_with_gradients(make, self.values[chosen], scales, problem.times, problem.tags, "integrate")
+            for tag, slopes in found.gradients.items():
+                drifts[tag][:, chosen] = np.nan_to_num(slopes) * scales
+        return drifts
+
+
+def _goal(point: _Point, first: int, sizes: Array, size: float) -> tuple[list[Piece], Piece]:
+    """The constraints and the cost. Each constraint has a slack, at a price, so that every round has a solution."""
+    problem, count = point.problem, len(point.values)
+    goal, lows, highs = problem.goal
+    shifts, readings, slack = (ca.SX.sym("z", own) for own in (count, len(sizes), int(len(lows) > 0)))
+    cost, rows = goal(ca.vertcat(point.values + shifts * problem.scales, readings * sizes))
+    unknowns, nothing = ca.vertcat(shifts, readings, slack), ca.SX(0, 1)
+    places = np.append(np.arange(count), first + np.arange(len(sizes) + slack.numel()))
+    pieces = []
+    for sign, limits in ((1, lows), (-1, highs)):
+        if chosen := np.flatnonzero(np.isfinite(limits)).tolist():
+            margin = sign * (rows[chosen] - limits[chosen]) + slack / PENALTY
+            pieces.append(piece(unknowns, nothing, margin, places, [], 0.0, np.inf))
+    return pieces, piece(unknowns, nothing, cost / size + ca.sum1(slack), places, [])
+
+
+def _round(point: _Point, mesh: Mesh, radius: Array, size: float, seconds: float) -> tuple[Solution, Equations]:
+    problem, count = point.problem, len(point.values)
+    equations = Equations(point.pilot, mesh, point.directions)
+    rows, guess, sizes = equations.rows(), equations.guess, np.zeros(0)
+    for tag, values in point.series.items():
+        scale, places = np.abs(values).max() or 1.0, len(guess) + np.arange(len(values))
+        rows.append(equations.reading(tag, problem.times, places, scale, point.drifts[tag]))
+        guess, sizes = np.append(guess, values / scale), np.append(sizes, np.full(len(values), scale))
+    limited, cost = _goal(point, len(equations.guess), sizes, size)
+    low, high = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
+    low[:count], high[:count] = np.clip((problem.bounds.T - point.values) / problem.scales, -radius, radius)
+    if limited:
+        guess, low, high = np.append(guess, PENALTY * point.scores[1]), np.append(low, 0.0), np.append(high, np.inf)
+    return solve_program(Program(guess, low, high, rows + limited, cost, seconds)), equations
+
+
+def _moved(point: _Point, step: Array, size: float) -> _Point | None:
+    """The point after a step, unless it is invalid or worse."""
+    problem = point.problem
+    try:
+        after = _Point(problem, np.clip(point.values + step * problem.scales, *problem.bounds.T))
+        gain = point.merit(size) - after.merit(size)
+        after.pilot.trajectory  # noqa: B018 - refuses a crossing
+    except PharmaflowError:
+        return None
+    return after if gain > 0 or (np.isfinite(gain) and np.abs(step).max() <= SMALL) else None
+
+
+def minimise(
+    make: Maker,
+    values: ArrayLike,
+    scales: ArrayLike,
+    bounds: ArrayLike,
+    times: ArrayLike,
+    tags: Sequence[str],
+    objective: Objective,
+    constraints: Constraints | None = None,
+) -> Optimum:
+    """The values within `bounds`, a (low, high) for each, for which `objective(values, series)` is least.
+
+    `series[tag]` has an entry for each of `times`. `constraints(values, series)` lists (low, expression, high), where
+    a limit may be None and the expression an array. Both are given arrays of Pyomo variables, and should be of order 1.
+    """
+    limits = np.asarray(bounds, dtype=float).reshape(-1, 2)
+    start = np.clip(np.asarray(values, dtype=float), *limits.T)
+    distinct, places = instants(make(start), times)
+    unique = tuple(dict.fromkeys(tags))
+    problem = _Problem(make, np.asarray(scales, dtype=float), limits, distinct[places], unique, objective, constraints)
+    if len(unique) * len(places) > MOST_UNKNOWNS * 2:
+        cause = f'"collocate" cannot fit more than {MOST_UNKNOWNS * 2:,} samples in good time; use "integrate"'
+        raise InputError(cause, where="run.route")
+    with progress.task("Collocating") as done:
+        return _search(_Point(problem, start), done)
+
+
+def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
+    problem, deadline = point.problem, time.monotonic() + SECONDS
+    mesh = mesh_for(point.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
+    if not np.isfinite(point.scores).all():
+        raise SolverError("the objective or a constraint is not a number at the first guess")
+    radius, before = np.full(len(point.values), FIRST_RADIUS), np.zeros(len(point.values))
+    best, iterations, converged, message = point, 0, False, f"the values had not settled after {MOST_ROUNDS} rounds"
+    first = abs(point.scores[0]) or 1.0
+    for count in range(MOST_ROUNDS):
+        size = max(abs(point.scores[0]), 1e-4 * first)
+        found, equations = _round(point, mesh, radius, size, max(deadline - time.monotonic(), 1.0))
+        iterations, step = iterations + found.iterations, found.unknowns[: len(radius)]
+        length, pressed = np.abs(step).max(), np.abs(step) > 0.99 * radius
+        after = _moved(point, step, size) if np.isfinite(length) else None
+        done(1 - 0.7 ** (count + 1))
+        if after is None or not found.solved:
+            radius = np.minimum(radius, np.nan_to_num(length) or FIRST_RADIUS) / 3
+        else:
+            # A value that turns back has overshot, and one that presses on needs more room.
+            turned = step * before < 0
+            radius = np.where(
+                turned, np.maximum(np.minimum(radius, np.abs(before) / 2), length / 2), radius * (1 + pressed)
+            )
+        if after:
+            if length > SMALL or not _alike(point.pilot.blueprint, after.pilot.blueprint):
+                mesh = mesh_for(after.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
+            point, before = after, step
+            best = min(best, point, key=lambda own: own.merit(size))
+        if length < SETTLED or radius.max() < SETTLED / 3:
+            converged = found.solved and after is not None
+            stuck = "any further step makes the case invalid" if found.solved else f"Ipopt stopped: {found.status}"
+            message = "the values settled" if converged else stuck
+            break
+        if time.monotonic() > deadline:
+            message = f'the values had not settled after {SECONDS:.0f} s; the route "integrate" is much quicker'
+            break
+    warnings = list(found.warnings)
+    if converged:
+        best, pilot = point, equations.pilot
+        warnings += coarseness(*pilot.error(problem.tags, equations.states_at(found.unknowns, pilot.time)))
+        if problem.goal[1].size and found.unknowns[-1] > PENALTY * FEASIBLE:
+            converged, message = False, "no values were found that meet the constraints"
+    return Optimum(best.values, best.scores[0], converged, message, iterations, found.solver, warnings)
