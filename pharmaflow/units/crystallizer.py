@@ -19,7 +19,7 @@ from pharmaflow.units.crystal_start import Slurry
 from pharmaflow.units.jacket import TEMPERATURE_SCALE, Jacket, feeds, mixed_temperature
 from pharmaflow.units.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
 from pharmaflow.units.vessel import Vessel
-from pharmaflow.units.vessel_start import keepers
+from pharmaflow.units.vessel_start import keepers, shared
 from pharmaflow.units.volumes import lacking, volume_of, weighed
 
 ORDERS = range(5)
@@ -229,7 +229,7 @@ class Crystallizer(Vessel):
         solvent, solubility = self._solubility(sheet, flushed, block.temperature[now], now)
         # Some crystals are always guessed, since secondary nucleation also has a steady state with none.
         new = maximum(flushed[liquid] - (1 + USUAL_SUPERSATURATION) * solubility * solvent, 1e-3 * flushed[liquid])
-        guess = flushed | {solid: flushed[solid] + new, liquid: flushed[liquid] - new}
+        guess = flushed | shared(sheet, "parted", {solid: flushed[solid] + new, liquid: flushed[liquid] - new})
         unsized = maximum(guess[solid] / self._cube_mass(sheet, now) - flushed[self._key(3)], 0.0)
         sizes = {self._key(k): unsized * math.factorial(k) / 6 * length ** (k - 3) for k in ORDERS}
         return guess | {key: flushed[key] + amount for key, amount in sizes.items()}
@@ -248,7 +248,7 @@ class Crystallizer(Vessel):
             for phase, share in (("solid", wanted), ("liquid", 1 - wanted)):
                 own = {key: amount for key, amount in content.items() if kind_of(key) == phase}
                 factor = share * whole / volume_of(sheet, own, now)
-                content |= {key: factor * amount for key, amount in own.items()}
+                content |= shared(sheet, f"first_{phase}", {key: factor * amount for key, amount in own.items()})
         # The moments follow the solid. Where the steady state has no crystals to give the sizes, seeds do.
         speck, seeds = self.speck(sheet), self._seeds(sheet, now)
         sizes = {key: maximum(steady[key], 0.0) + speck * amount for key, amount in seeds.items()}

@@ -12,9 +12,10 @@ from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.transport import STOPPED
-from pharmaflow.flowsheet.unit import Metric, Reading, Review, Unit
+from pharmaflow.flowsheet.unit import Metric, Passage, Reading, Review, Unit
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show
+from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.composition import name_mistakes
 from pharmaflow.units.tablet_press import amount_while_positive
 from pharmaflow.units.volumes import lacking, typical_density, volume_inflow
@@ -76,7 +77,7 @@ class Reactor(Unit):
                     made[key_of(target, "liquid")] = made[key_of(target, "liquid")] + constant[t] * masses[key]
             return made
 
-        add_zones(block, sheet, sheet.structure, inlet.get, turnover, reactions)  # type: ignore[arg-type]
+        add_zones(block, sheet, inlet.get, turnover, reactions)
         sheet.send(lambda key, t: block.outflow[key, t])
         sheet.makes(lambda key, t: block.made[key, t] if key in outlet.keys else 0.0)
 
@@ -99,8 +100,9 @@ class Reactor(Unit):
     def structure(self, site: Site) -> int:
         return int(self.n)
 
-    def time_scale(self, site: Site) -> float | None:
-        return self.volume * typical_density(site) / site.flow_scale / max(self.n**0.5, 2)
+    def passage(self, site: Site) -> Passage:
+        mean = self.volume * typical_density(site) / site.flow_scale
+        return Passage(Tanks(mean, float(self.n)), stopped=not site.inflow)
 
     def mistakes(self) -> Iterator[Problem]:
         yield from name_mistakes("product", [self.product])

@@ -16,7 +16,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Reading, Review, Unit
 from pharmaflow.parameters import Measure, Parameters, Switch
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.vessel_start import Filling, FixedVolume, keepers
+from pharmaflow.units.vessel_start import Filling, FixedVolume, keepers, shared
 from pharmaflow.units.volumes import lacking, typical_density, volume_inflow, volume_of
 
 VolumeFlow = Annotated[Quantity, Measure("L/h", least=0)]
@@ -148,7 +148,8 @@ class Vessel(Unit):
         filler = dict.fromkeys(start.filler, 1.0)  # type: ignore[attr-defined]
         filler[WARMTH] = AMBIENT * len(filler)
         room = volume_of(sheet, filler, now)
-        return {key: volume * choose(fed, inlet.get(key, now) / inflow, filler.get(key, 0.0) / room) for key in keys}
+        each = {key: choose(fed, inlet.get(key, now) / inflow, filler.get(key, 0.0) / room) for key in keys}
+        return shared(sheet, "flushed", {key: volume * amount for key, amount in each.items()})
 
     def _report(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> None:
         def volume(t: float) -> Any:

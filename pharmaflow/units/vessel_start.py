@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any
 
+from pyomo.core import Expression
+
 from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.plant import reachable
@@ -17,6 +19,13 @@ from pharmaflow.units.initial import SPECK, Initial
 from pharmaflow.units.volumes import volume_of
 
 FixedVolume = Annotated[Quantity, Measure("L", least=0, constant=True)]
+
+
+def shared(sheet: Sheet, name: str, amounts: Mapping[str, Any]) -> dict[str, Any]:
+    """Inside `build`: the same expressions, named so that each is compiled once however often it is used."""
+    named = Expression(list(amounts), rule=lambda _, key: amounts[key])
+    sheet.block.add_component(name, named)
+    return {key: named[key] for key in amounts}
 
 
 class Filling(Initial):
@@ -44,7 +53,7 @@ class Filling(Initial):
 
     def filled(self, sheet: Sheet, steady: Mapping[str, Any]) -> dict[str, Any]:
         """Inside `build`: the amount under each key, from the steady amounts."""
-        now, content = sheet.now, self.content(steady, sheet.now)
+        now, content = sheet.now, shared(sheet, "composed", self.content(steady, sheet.now))
         if self.holdup is None:
             wanted = maximum(volume_of(sheet, steady, now), 0.0) if self.volume is None else self.volume[now]
             factor = wanted / volume_of(sheet, content, now)
@@ -53,7 +62,7 @@ class Filling(Initial):
             before, after = (sum(own[key] for key in mass_keys(own)) for own in (steady, content))
             usual = (steady[WARMTH] + SPECK * AMBIENT) / (before + SPECK)
             content[WARMTH] = after * (usual if self.temperature is None else self.temperature[now])
-        return content
+        return shared(sheet, "filled", content)
 
 
 def keepers(site: Site, *results: str) -> list[Unit]:

@@ -1,7 +1,8 @@
 """Stirred zones in series, for equipment in which material changes on its way through."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from itertools import product
+from typing import Annotated, Any, cast
 
 from pyomo.core import Expression, Var
 from pyomo.dae import DerivativeVar
@@ -9,7 +10,7 @@ from pyomo.dae import DerivativeVar
 from pharmaflow.flowsheet.functions import maximum, minimum
 from pharmaflow.flowsheet.sheet import KeyRule, Rule, Sheet
 from pharmaflow.flowsheet.streams import mass_keys
-from pharmaflow.flowsheet.transport import STOPPED
+from pharmaflow.flowsheet.transport import STOPPED, Transport
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
 
@@ -18,8 +19,12 @@ Change = Callable[[Mapping[str, Any], float], Mapping[str, Any]]
 """From a zone's masses at a time, the flows that are made there, by key."""
 
 
-def add_zones(block: Any, sheet: Sheet, count: int, inflow: KeyRule, turnover: Rule, change: Change) -> None:
-    """Inside `build`: add `outflow` and `made` by key and time. `turnover` is 1/(the whole mean residence time)."""
+def add_zones(block: Any, sheet: Sheet, inflow: KeyRule, turnover: Rule, change: Change) -> None:
+    """Inside `build`: add `outflow` and `made` by key and time. `turnover` is 1/(the whole mean residence time).
+
+    The unit's `structure` is the number of zones, and its `passage` that many tanks.
+    """
+    count = cast(int, sheet.structure)
     keys, zones, time, now = mass_keys(sheet.outlet().keys), range(count), sheet.time, sheet.now
     block.mass = Var(keys, zones, time)
     block.accumulation = DerivativeVar(block.mass, wrt=time)
@@ -39,8 +44,10 @@ def add_zones(block: Any, sheet: Sheet, count: int, inflow: KeyRule, turnover: R
     block.made = Expression(keys, time, rule=lambda b, key, t: sum(b.zone_made[key, zone, t] for zone in zones))
     sheet.holds(lambda key, t: sum(block.mass[key, zone, t] for zone in zones) if key in keys else 0.0)
     sheet.takes_pulses(lambda key: [(block.mass[key, 0, now], 1.0)])
+    # Lots are traced by the passage, in this clock.
+    sheet.declared.transport = Transport(keys, inflow, lambda t: 1 / maximum(turnover(t), 1 / STOPPED))
     stay = 1 / maximum(block.rate[now], count / STOPPED)
-    for key in keys:
-        for zone in zones:
-            scale = 0.1 * sheet.flow_scale * minimum(stay, 1000.0)
-            sheet.start(block.mass[key, zone, now], guess=inflow(key, now) * stay, empty=0.0, scale=scale)
+    block.typical_mass = Expression(expr=0.1 * sheet.flow_scale * minimum(stay, 1000.0))
+    block.unchanged = Expression(keys, rule=lambda _, key: inflow(key, now) * stay)
+    for key, zone in product(keys, zones):
+        sheet.start(block.mass[key, zone, now], guess=block.unchanged[key], empty=0.0, scale=block.typical_mass)
