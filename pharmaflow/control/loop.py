@@ -175,7 +175,7 @@ class Loop(Controller):
             return show(metrics[key].value, metrics[key].unit, 3)
 
         settling = metrics["settling_time"].value
-        parts = [f"{name} keeps {self.measured()} within {shown('max_error')} of its setpoint"]
+        parts = [f"{name} keeps {self.measured()} within {_points(shown('max_error'))} of its setpoint"]
         if math.isnan(settling):
             parts.append("has not settled by the end")
         elif settling:
@@ -211,6 +211,11 @@ def _upsets(site: Site) -> list[float]:
     logged = scenario.logs.get(f"{site.name}.setpoint")
     times = [event.at for event in scenario.events if event] + [drop.at for drop in scenario.pulses]
     return sorted({0.0, *map(float, times), *(logged.times[logged.times > 0].tolist() if logged else ())})
+
+
+def _points(difference: str) -> str:
+    """A difference between two shares, worded so that it is not taken for a relative one."""
+    return difference.replace(" %", " percentage points") if difference.endswith(" %") else difference
 
 
 def _about(seconds: float) -> str:

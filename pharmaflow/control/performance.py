@@ -12,6 +12,8 @@ SETTLING_SHARE = 0.05
 """Of the largest error after an upset, which for a step of the setpoint is the step."""
 MINOR_UPSET = 0.1
 """An upset whose error is below this share of the run's largest does not count for settling or overshoot."""
+REPEATS = 0.85
+"""The least correlation of an oscillation with itself one period later."""
 
 
 class Response(NamedTuple):
@@ -71,13 +73,13 @@ def _last_outside(time: Array, deviation: Array, band: float) -> float:
     return float(time[last] + (time[last + 1] - time[last]) * (before - band) / (before - after))
 
 
-def _overshoot(deviation: Array) -> float:
+def _overshoot(deviation: Array, least: float) -> float:
     """The furthest swing to the other side, as a share of the first large deviation."""
-    if not (peak := np.abs(deviation).max()):
+    if (peak := np.abs(deviation).max()) <= 4 * least:
         return 0.0
     first = int(np.argmax(np.abs(deviation) >= peak / 4))
     own_side = np.sign(deviation[first]) * deviation[first:]
-    if not (crossed := own_side < 0).any():
+    if not (crossed := own_side < -least).any():
         return 0.0
     return float(-own_side.min() / own_side[: np.argmax(crossed)].max())
 
@@ -95,7 +97,7 @@ def responses(
         # Anything is near its last value at the end, so a resting place has to be kept for a while.
         if offset and settled > t[0] + 0.75 * (t[-1] - t[0]):
             settled = math.nan
-        found.append(Response(start, peak, settled, _overshoot(deviation)))
+        found.append(Response(start, peak, settled, _overshoot(deviation, least)))
     floor = max(least, band or MINOR_UPSET * max((one.peak for one in found), default=0.0))
     return [one if one.peak > floor else Response(one.start, one.peak, one.start, 0.0) for one in found]
 
@@ -124,6 +126,9 @@ def _sustained(time: Array, error: Array, least: float) -> Oscillation | None:
     fades = np.ptp(error[turns[-3] : turns[-1]]) < 0.7 * np.ptp(error[turns[-4] : turns[-2]])
     brief = time[turns[-1]] - time[turns[0]] < (time[-1] - time[0]) / 10
     if fades or brief or periods.max() > 1.5 * periods.min() or time[-1] - time[turns[-1]] > periods.max():
+        return None
+    span = np.linspace(time[turns[0]], time[turns[-1]] - periods.mean(), 64 * len(turns))
+    if not np.corrcoef(np.interp(span, time, error), np.interp(span + periods.mean(), time, error))[0, 1] > REPEATS:
         return None
     return Oscillation(float(periods.mean()), float(np.ptp(error[turns[-3] :]) / 2))
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.plant import reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.rtd.base import RTD
-from pharmaflow.rtd.in_parallel import parallel
 from pharmaflow.rtd.in_series import series
 from pharmaflow.rtd.plug import Plug
+from pharmaflow.rtd.ways import Way, way
 from pharmaflow.units.composition import resolved
 from pharmaflow.units.feeder import Source
 from pharmaflow.units.rtd_unit import RtdUnit
@@ -92,21 +93,22 @@ class Process:
         return self.blend.slope(rate) * slope
 
 
-def _way(scenario: Scenario, feeder: str, name: str, seen: tuple[str, ...] = ()) -> tuple[float, RTD] | None:
-    site = scenario.sites[name]
-    if not site.unit.inlets:
-        return (1.0, series()) if name == feeder else None
-    if name in seen:
-        raise InputError("there is a recycle")
-    links = [(link.source, share) for link, share in scenario.plant.running_links.items() if link.target == name]
-    ways = [(share * w[0], w[1]) for source, share in links if (w := _way(scenario, feeder, source, (*seen, name)))]
-    if not ways:
-        return None
-    if not (type(site.unit).build is RtdUnit.build or site.unit.type_name in PASSIVE):
-        raise InputError(f"{quoted(name)} is a {site.unit.type_name}, which is not a plain residence time distribution")
-    gain = sum(share for share, _ in ways)
-    arriving = parallel([rtd for _, rtd in ways], [share / gain for share, _ in ways])
-    return gain, series(arriving, *([site.passage.rtd] if site.passage else []))
+def _ways(scenario: Scenario, name: str) -> dict[str, Way]:
+    """From each feeder that reaches a unit to its outlet. A change of rate does not pass a feeder's own hopper."""
+    streams = [(k.source, k.target, share) for k, share in scenario.plant.running_links.items() if k.target]
+    upstream = reachable([name], [(target, source) for source, target, _ in streams])
+    rtds: dict[str, RTD] = {}
+    for other, site in scenario.sites.items():
+        unit = site.unit
+        if other not in upstream:
+            continue
+        if not (isinstance(unit, Source) or type(unit).build is RtdUnit.build or unit.type_name in PASSIVE):
+            raise InputError(f"{quoted(other)} is a {unit.type_name}, not a plain residence time distribution")
+        rtds[other] = site.passage.rtd if site.passage and unit.inlets else series()
+    inner = [stream for stream in streams if stream[1] in upstream]
+    return {
+        feeder: found for feeder in scenario.plant.feeds if feeder in rtds and (found := way(rtds, inner, feeder, name))
+    }
 
 
 def _content(feeder: Any, component: str) -> float:
@@ -124,7 +126,7 @@ def process(scenario: Scenario, path: str, tag: str) -> Process:
         stream, component, scaling = "", unit.component, scaling * unit.tablet_mass / unit.label_claim
     if unit is None or not (component or key.rpartition(".")[2] == "flow"):
         raise InputError(f"{quoted(seen.tag)} is not a flow, a fraction or a potency")
-    ways = {source: way for source in plant.feeds if (way := _way(scenario, source, name))}
+    ways = _ways(scenario, name)
     if feeder not in ways:
         raise InputError(f"nothing from {quoted(feeder)} reaches {quoted(name)}")
     arriving, rtd = ways.pop(feeder)

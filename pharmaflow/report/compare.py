@@ -25,6 +25,8 @@ ALIKE = 1e-3
 HEADLINES = {
     "rejected": "Rejected mass",
     "escaped": "Mass accepted though out of specification",
+    "off_spec": "Mass out of specification",
+    "settling_time": "Settling time",
     "outside": "Time outside the action limits",
     "iae": "Integrated absolute error",
     "max_rate": "Steepest change of the output",
@@ -40,7 +42,8 @@ def _differs(values: Sequence[float], count: int, share: float = ALIKE) -> bool:
 def _ranking(row: Row) -> str:
     known = sorted((value, case) for case, value in row.values.items() if not math.isnan(value))
     shown = known if len(known) <= 4 else [known[0], known[-1]]
-    return (", " if shown is known else " up to ").join(f"{show(v, row.unit, 3)} in {case}" for v, case in shown)
+    ranked = (", " if shown is known else " up to ").join(f"{show(v, row.unit, 3)} in {case}" for v, case in shown)
+    return ", ".join(filter(None, [ranked, *(f"no value in {c}" for c, v in row.values.items() if math.isnan(v))]))
 
 
 def _same_aim(comparison: Comparison, name: str) -> bool:
@@ -59,7 +62,7 @@ def _findings(comparison: Comparison) -> list[str]:
         return len(known) > 1 and _differs(known, len(known), share)
 
     if comparison.options.metrics:
-        return [f"{row.name}: {_ranking(row) or 'no value'}." for row in comparison.rows[:MOST_FINDINGS]]
+        return [f"{row.name}: {_ranking(row)}." for row in comparison.rows[:MOST_FINDINGS]]
     rows = [row for row in comparison.rows if is_worth_telling(row, 0.1)]
     ranges = [row for row in rows if row.name.endswith(".range")][:1]
     findings = [f"Range of {row.name.removesuffix('.range')}{_window(comparison)}: {_ranking(row)}." for row in ranges]
@@ -106,7 +109,7 @@ def _same_everywhere(comparison: Comparison, tag: str, unit: str) -> bool:
         return False
     time, values = first.trajectory.time, first.trajectory[tag]
     finite = values[np.isfinite(values)]
-    slack = max(ALIKE * np.ptp(finite), 1e-6 * np.abs(finite).max()) if len(finite) else 0.0
+    slack = max(ALIKE * np.ptp(finite), 1e-5 * np.abs(finite).max()) if len(finite) else 0.0
     curves = (np.interp(time, run.trajectory.time, run.trajectory[tag]) for run in others)
     return all(np.allclose(curve, values, rtol=0, atol=slack, equal_nan=True) for curve in curves)
 
@@ -131,7 +134,7 @@ def _loop_charts(comparison: Comparison, shown: set[str]) -> Iterator[Chart]:
 def _charts(comparison: Comparison) -> tuple[list[Content], list[Content]]:
     shown: set[str] = set()
     asked = bool(comparison.options.tags)
-    loops: list[Content] = [] if asked else [*_loop_charts(comparison, shown)]
+    loops = [] if asked else [*_loop_charts(comparison, shown)]
     rest = {tag: unit for tag, unit in comparison.tags.items() if tag not in shown}
     same = [] if asked else [tag for tag, unit in rest.items() if _same_everywhere(comparison, tag, unit)]
     drawn = [tag for tag in rest if tag not in same]
@@ -140,7 +143,9 @@ def _charts(comparison: Comparison) -> tuple[list[Content], list[Content]]:
         others.append("The other outputs are in results.csv.")
     if same:
         others.append(f"The same in every case, and so not drawn: {', '.join(same)}.")
-    return loops[:MOST_CHARTS], others
+    for chart in loops if len(loops) == 2 else ():
+        chart.half = False
+    return [*loops[:MOST_CHARTS]], others
 
 
 def _metrics_section(comparison: Comparison) -> Section:
@@ -152,7 +157,7 @@ def _metrics_section(comparison: Comparison) -> Section:
     rows = [(row.name, row.unit, *map(row.shown, cases)) for row in comparison.rows if differs(row)]
     content: list[Content] = [pd.DataFrame(rows, columns=["Metric", "Unit", *cases])] if rows else []
     if alike := len(comparison.rows) - len(rows):
-        content.append(f"{alike} more metrics agree within 0.1 %; all are in metrics.csv.")
+        content.append(f"Metrics that agree within 0.1 % are only in metrics.csv: {alike} of {len(comparison.rows)}.")
     if window := _window(comparison):
         content.append(f"The statistics of tags are{window}. The other metrics are of the whole run.")
     if any(loops_of(run.case.scenario) for run in comparison.runs.values()):
@@ -181,14 +186,14 @@ def _differences(comparison: Comparison) -> list[Content]:
 def _sections(comparison: Comparison) -> list[Section]:
     loops, others = _charts(comparison)
     name, first = next(iter(comparison.runs.items()))
-    texts = {file: text for run in comparison.runs.values() for file, text in run.case.origin.texts.items()}
+    texts = dict.fromkeys(pair for run in comparison.runs.values() for pair in run.case.origin.texts.items())
     return [
         Section("Control loops", loops),
         Section("Trends", others),
         _metrics_section(comparison),
         Section("The cases", _differences(comparison)),
         Section(f"Flowsheet of {name}", flowsheet_section(first.case).content),
-        Section("Inputs", [Code(text, file) for file, text in texts.items()]),
+        Section("Inputs", [Code(text, file) for file, text in texts]),
     ]
 
 
@@ -224,6 +229,15 @@ def _warnings(comparison: Comparison) -> list[str]:
     return warnings
 
 
+def _inputs(comparison: Comparison) -> dict[str, str]:
+    """Each file once; two that share a name are told apart by their case."""
+    found: dict[str, str] = {}
+    for name, run in comparison.runs.items():
+        for file, digest in run.case.hashes.items():
+            found[file if found.get(file, digest) == digest else f"{file} of {name}"] = digest
+    return found
+
+
 def document(cases: Sequence[Description], **options: Any) -> Document:
     lists = {key: [value] for key in ("tags", "metrics") if isinstance(value := options.get(key), str)}
     comparison = compare(cases, Options.read({k: v for k, v in (options | lists).items() if v is not None}))
@@ -248,7 +262,7 @@ def document(cases: Sequence[Description], **options: Any) -> Document:
         sections=lambda: _sections(comparison),
         warnings=_warnings(comparison),
         tables={"metrics.csv": pd.DataFrame(metrics), "results.csv": _results(comparison)},
-        inputs={f"{name}: {file}": digest for name, run in runs.items() for file, digest in run.case.hashes.items()},
+        inputs=_inputs(comparison),
         succeeded=all(run.scores.passed for run in runs.values()),
         plot=lambda tags: _plot(comparison, tags),
     )

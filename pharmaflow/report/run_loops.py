@@ -74,7 +74,7 @@ def has_same_scale(scenario: Scenario, loop: Loop) -> bool:
 def _measurement_chart(run: Run, name: str, loop: Loop) -> Chart:
     scenario, trajectory = run.case.scenario, run.trajectory
     unit, seen = scenario.reading(f"{name}.measurement").unit, instrument(scenario, loop.measured())
-    chart, seconds = time_chart(scenario, f"{name} controls {seen.tag}", heading("", unit).strip(), half=True)
+    chart, seconds = time_chart(scenario, f"{name} controls {seen.tag}", heading("", unit).strip())
     time, shown = trajectory.time, scale(unit).from_si
     if seen.period:
         samples = np.searchsorted(time, every(seen.period, time[-1]))
@@ -93,7 +93,7 @@ def _measurement_chart(run: Run, name: str, loop: Loop) -> Chart:
 def _output_chart(run: Run, name: str, loop: Loop) -> Chart:
     scenario, trajectory = run.case.scenario, run.trajectory
     unit, time = scenario.reading(f"{name}.output").unit, trajectory.time
-    chart, seconds = time_chart(scenario, f"{name} sets {loop.manipulated()}", heading("", unit).strip(), half=True)
+    chart, seconds = time_chart(scenario, f"{name} sets {loop.manipulated()}", heading("", unit).strip())
     chart.line(loop.manipulated(), time / seconds, scale(unit).from_si(trajectory[f"{name}.output"]), colour=0)
     limited = np.diff(trajectory[f"{name}.saturation"] > 0.5, prepend=False, append=False)
     for first, last in np.flatnonzero(limited).reshape(-1, 2)[:100]:
@@ -120,6 +120,8 @@ def sections(run: Run) -> list[Section]:
     loops = loops_of(scenario)
     content: list[Content] = [_table(run, loops), METRIC_KEY] if loops else []
     for name, loop in list(loops.items())[:MOST_LOOPS]:
-        content += [_measurement_chart(run, name, loop), _output_chart(run, name, loop)]
+        for chart in (_measurement_chart(run, name, loop), _output_chart(run, name, loop)):
+            chart.half = len(loops) > 1
+            content.append(chart)
     others = {path: scenario.reading(path).unit for path, name in scenario.drivers.items() if name not in loops}
     return [Section("Control loops", [*content, *trends(run.trajectory, others)])]

@@ -59,7 +59,7 @@ def as_text(value: Any) -> str:
 
 def names_of(cases: Sequence[Description]) -> list[str]:
     """Each case's file name; where those are alike, with what tells them apart."""
-    names = [Path(case.origin.name).stem for case in cases]
+    names = [Path(case.origin.name).stem or case.title for case in cases]
     for alike in [[i for i, name in enumerate(names) if name == one] for one in set(names) if names.count(one) > 1]:
         paths = dict.fromkeys(path for i in alike for path in cases[i].changes)
         differing = [p for p in paths if len({repr(cases[i].changes.get(p, ...)) for i in alike}) > 1]
