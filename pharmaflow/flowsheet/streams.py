@@ -32,7 +32,7 @@ def kind_of(key: str) -> str:
 
 
 def mass_keys(keys: Iterable[str]) -> tuple[str, ...]:
-    return tuple(key for key in keys if kind_of(key) in PHASES)
+    return tuple([key for key in keys if key.endswith((":solid", ":liquid"))])
 
 
 def components_in(keys: Iterable[str]) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The outcome of `pharmaflow rtd fit`."""
 
 import math
+import tomllib
 from typing import Any
 
 import numpy as np
@@ -87,14 +88,17 @@ def _summary(test: TracerFit) -> dict[str, Any]:
     def outline(fit: Fit) -> dict[str, Any]:
         return {"model": fit.family.model, "mean": fit.rtd.mean, "sd": fit.rtd.sd, "delay": fit.rtd.delay, "r2": fit.r2}
 
+    def described(fit: Fit) -> dict[str, Any]:
+        return outline(fit) | {"aicc": fit.aicc, **tomllib.loads(case_line(fit))}
+
     best, other = test.best, test.other_baseline
     tail = {"with_tail": test.with_tail._asdict()} if test.with_tail else {}
     means = {"drift" if fit.search.drift else "constant": fit.rtd.mean for fit in (best, other) if fit}
     return {
         "moments": {"mean": test.moments.mean, "sd": test.moments.sd} | tail,
-        "fit": outline(best) | {"aicc": best.aicc, "rtd": case_line(best)},
+        "fit": described(best),
         "estimates": {name: interval._asdict() for name, interval in test.intervals.items()},
-        "models": [outline(fit) | {"aicc": fit.aicc, "rtd": case_line(fit)} for fit in test.ranking],
+        "models": [described(fit) for fit in test.ranking],
         "mean_by_baseline": means,
         "replicates": [outline(fit) | {"name": fit.search.curves[0].name} for fit in test.separate],
     }

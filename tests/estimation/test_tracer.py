@@ -1,7 +1,6 @@
 """Tracer fits of simulated curves, which are drawn from scipy.stats and closed forms."""
 
 import json
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -66,14 +65,14 @@ def test_the_model_that_made_a_curve_ranks_first_and_every_line_pastes_into_a_ca
     assert summary["fit"]["mean"] == approx(mean, rel=0.015)
     assert [fit["aicc"] for fit in summary["models"]] == sorted(fit["aicc"] for fit in summary["models"])
     for fit in summary["models"]:
-        pasted = Shape.read(tomllib.loads(fit["rtd"])["rtd"]).distribution()
+        pasted = Shape.read(fit["rtd"]).distribution()
         assert (pasted.mean, pasted.sd) == approx((fit["mean"], fit["sd"] or np.inf), rel=5e-3)
 
 
 def test_two_peaks_are_fitted_as_two_paths():
     curve = 0.3 * gamma(12, scale=3).pdf(AFTER) + 0.7 * gamma(20, scale=6).pdf(AFTER)
     fit = fit_rtd(log(curve, AFTER), model="parallel").summary["fit"]
-    assert Shape.read(tomllib.loads(fit["rtd"])["rtd"]).distribution().mean == approx(0.3 * 36 + 0.7 * 120, rel=0.005)
+    assert Shape.read(fit["rtd"]).distribution().mean == approx(0.3 * 36 + 0.7 * 120, rel=0.005)
 
 
 def test_a_sharp_peak_in_a_long_log_is_found():

@@ -112,6 +112,23 @@ def test_a_sampled_value_is_held_between_samples():
     assert got["nir.value"] == pytest.approx(10 + 10 * step_response(got["t"] // 7.5 * 7.5 - 100, 60, 2), abs=1e-4)
 
 
+def test_gradients_follow_the_instants_of_sampling_as_they_move():
+    class Watch(Controller):
+        readings = {"value": Reading("s", "")}  # noqa: RUF012
+        gap: Time
+
+        def build(self, block, sheet):
+            last = sheet.held("last")
+            sheet.every(self.gap[sheet.now], [(last[sheet.now], sheet.elapsed[sheet.now])])
+            sheet.report("value", lambda t: last[t])
+
+    case = described({"blender": {"type": "sink"}}, controllers={"watch": {"type": Watch, "gap": "7 s"}})
+    solved = solve_with_gradients(
+        lambda values: case.changed({"watch.gap": Quantity(values[0], "s")}).scenario, [7], [7], [24], ["watch.value"]
+    )
+    assert solved.gradients["watch.value"] == pytest.approx(3)
+
+
 @pytest.mark.parametrize("route", ["convolve", "integrate"])
 def test_an_implicit_equation_is_solved(route):
     class Root(Unit):

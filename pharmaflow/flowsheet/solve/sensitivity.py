@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,8 +11,10 @@ from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.batch import Batch
 from pharmaflow.flowsheet.solve.integrate import TOLERANCE, Direction, integrate
 from pharmaflow.flowsheet.solve.routes import Route, choose, instants, reordered, solve, wanted
+from pharmaflow.flowsheet.solve.system import compiled
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 NUDGE = 1e-5
@@ -21,14 +24,24 @@ WIDE_STEP = 1e-3
 Maker = Callable[[Array], Scenario]
 
 
-def _timing(scenario: Scenario) -> list[Array]:
-    """Every instant at which the integrator stops, as far as numbers decide them."""
-    periods = [v for path, v in scenario.numbers.items() if path.endswith(("sample_time", "period"))]
-    return [*(s.times for s in scenario.signals.values()), np.array([drop.at for drop in scenario.pulses] + periods)]
+def _timing(blueprint: Blueprint) -> list[Array]:
+    """All that decides the instants at which the integrator stops."""
+    scenario, system = blueprint.scenario, compiled(blueprint)
+
+    def clocks() -> Batch:
+        sheets = system.sheets.items()
+        columns = [system.express(name, clock[:2]) for name, sheet in sheets for clock in sheet.declared.clocks]
+        return Batch(system.function(ca.vertcat(ca.SX(0, 1), *columns)))
+
+    inputs = np.array([scenario.signals[name].first for name in system.inputs])
+    sampling = system.kept("clocks", clocks).once(
+        np.zeros(len(system.states)), inputs, system.constants_of(blueprint), 0
+    )
+    return [sampling, np.array([drop.at for drop in scenario.pulses]), *(s.times for s in scenario.signals.values())]
 
 
 def _alike(one: Blueprint, other: Blueprint) -> bool:
-    return one.key == other.key and all(map(np.array_equal, _timing(one.scenario), _timing(other.scenario)))
+    return one.key == other.key and all(map(np.array_equal, _timing(one), _timing(other)))
 
 
 def _sides(make: Maker, values: Array, index: int, step: float) -> dict[float, Scenario]:
