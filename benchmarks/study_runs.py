@@ -121,7 +121,7 @@ def unit_by_unit(speed1, speed2):
 
 
 LOOPS = {
-    "each delay as 200 small tanks": partial(one_system, order=1, elements=200),
+    "each delay as 60 small tanks": partial(one_system, order=1, elements=60),
     "each delay as two Galerkin elements": partial(one_system, order=4, elements=2),
     "unit by unit, with exact delays": unit_by_unit,
 }

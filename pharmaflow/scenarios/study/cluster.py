@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any
 
 from pharmaflow.errors import InputError, PharmaflowError, SolverError, quoted
@@ -11,8 +12,7 @@ from pharmaflow.scenarios.study.runner import Order, Row, run_batch
 
 SECONDS_TO_CONNECT = 10
 SECONDS_A_BATCH = 0.5
-BATCHES_A_WORKER = 3
-MOST_TRIES = 2
+BATCHES_A_THREAD = 3
 
 
 def connect(scheduler: str) -> Any:
@@ -32,31 +32,31 @@ def _results(client: Any, packed: bytes, orders: Iterator[Order], size: int) -> 
         warnings.filterwarnings("ignore", "Sending large graph")
         # Scattered data would be lost with the worker that held it. A task's result is made again.
         job = client.submit(bytes, packed)
-    running: dict[Any, tuple[Sequence[Order], int]] = {}
+    running: dict[Any, Sequence[Order]] = {}
+    suspects: list[Order] = []
 
-    def submit(batch: Sequence[Order], tries: int) -> None:
-        running[client.submit(run_batch, job, batch, pure=False)] = batch, tries
+    def submit(batch: Sequence[Order]) -> Any:
+        return client.submit(run_batch, job, batch, pure=False)
 
     while True:
-        room = BATCHES_A_WORKER * max(sum(client.nthreads().values()), 4)
+        room = BATCHES_A_THREAD * max(sum(client.nthreads().values()), 4)
         while len(running) < room and (batch := list(itertools.islice(orders, size))):
-            submit(batch, 0)
+            running[submit(batch)] = batch
         if not running:
-            return
+            break
+        with suppress(TimeoutError):
+            for future in wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done:
+                held = running.pop(future)
+                try:
+                    yield from future.result()
+                except KilledWorker:
+                    suspects += held
+    # Dask blames all that a dying worker held, so each of those runs gets another chance with the cluster to itself.
+    for order in suspects:
         try:
-            done = wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done
-        except TimeoutError:
-            continue
-        for future in done:
-            lost, tries = running.pop(future)
-            try:
-                yield from future.result()
-            except KilledWorker:
-                # Dask blames all that a dead worker held, so each run gets further chances by itself.
-                for order in lost if tries < MOST_TRIES else ():
-                    submit([order], tries + 1)
-                if tries == MOST_TRIES:
-                    yield Row(lost[0].run, "each worker that took this run died")
+            yield from submit([order]).result()
+        except KilledWorker:
+            yield Row(order.run, "each worker that took this run died")
 
 
 def on_cluster(client: Any, packed: bytes, orders: Iterator[Order], seconds: float) -> Generator[Row, None, None]:

@@ -24,6 +24,7 @@ from pharmaflow.scenarios.study.pool import on_workers
 from pharmaflow.scenarios.study.runner import Row, Runner
 
 SECONDS_TO_START_WORKERS = 2.0
+SECONDS_OF_A_SLOW_RUN = 5.0
 MOST_WORKERS = 1024
 
 
@@ -65,21 +66,25 @@ def _fingerprint(planned: Plan, work: Job, found: First) -> str:
     return digest.hexdigest()
 
 
-def _rows(planned: Plan, runner: Runner, left: list[int], workers: int, client: Any) -> Generator[Row, None, None]:
-    orders, count = (order(planned, run) for run in left), len(left)
-    solved, spent = 0, 0.0
-    for one in orders:
+def _rows(
+    planned: Plan, runner: Runner, left: list[int], first_took: float, workers: int, client: Any
+) -> Generator[Row, None, None]:
+    """Runs stay in this process until it is known that sending them away pays."""
+    orders = (order(planned, run) for run in left)
+    # A quick first run is mostly compiling, and says little of the others.
+    solved, spent = (1, first_took) if first_took > SECONDS_OF_A_SLOW_RUN else (0, 0.0)
+    for count in range(len(left), 0, -1):
+        if solved and client:
+            yield from cluster.on_cluster(client, runner.job.packed(), orders, spent / solved)
+            return
+        if solved and count * spent / solved * (1 - 1 / min(workers, count)) > SECONDS_TO_START_WORKERS:
+            yield from on_workers(runner.job.packed(), orders, min(workers, count))
+            return
         began = time.perf_counter()
-        row = runner(one)
-        count -= 1
+        row = runner(next(orders))
         if not row.failure:
             solved, spent = solved + 1, spent + time.perf_counter() - began
         yield row
-        if solved and count:
-            if client:
-                yield from cluster.on_cluster(client, runner.job.packed(), orders, spent / solved)
-            elif count * spent / solved * (1 - 1 / min(workers, count)) > SECONDS_TO_START_WORKERS:
-                yield from on_workers(runner.job.packed(), orders, min(workers, count))
 
 
 def _check_options(workers: object, scheduler: object) -> None:
@@ -131,7 +136,7 @@ def conduct(case: Description, folder: Path | None, workers: int | None, schedul
         for row in found.rows.values():
             keep(row)
         left = [run for run in range(len(planned)) if run not in rows]
-        for row in stack.enter_context(closing(_rows(planned, runner, left, workers or 1, client))):
+        for row in stack.enter_context(closing(_rows(planned, runner, left, found.seconds, workers or 1, client))):
             keep(row)
     saved_as = f"{FOLDER}/{journal.path.name}" if journal else None
     in_order = [rows[run] for run in range(len(planned))]

@@ -1,8 +1,10 @@
-"""The first run of each scenario, solved here: it shows which metrics there are and which tags they need."""
+"""The first run of a study, solved here: it shows which metrics there are and which tags they need."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from pharmaflow.case.description import Description
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.run import STATISTICS, Run
@@ -20,6 +22,8 @@ class First:
     metrics: Mapping[str, str]
     """The unit in which each is shown."""
     trends: Mapping[str, str]
+    seconds: float
+    """What a run took, compiling included."""
 
 
 def order(plan: Plan, run: int) -> Order:
@@ -55,20 +59,32 @@ def _statistic_tags(metrics: Mapping[str, str], runs: list[Run]) -> dict[str, st
     return tags
 
 
+def _may_add_metrics(plan: Plan, case: Description, runs: list[Run]) -> bool:
+    """Whether a scenario needs a first run of its own."""
+    if asked := plan.study.metrics:
+        return not all(any(has_metric(run, name) for run in runs) for name in asked)
+    known = {(name, type(unit)) for run in runs for name, unit in run.case.scenario.plant.units.items()}
+    return any((name, type(unit)) not in known for name, unit in case.scenario.plant.units.items())
+
+
 def first(plan: Plan, runner: Runner) -> First:
     """It also tells the runner's job what to record."""
     rows: dict[int, Row] = {}
     solved: list[int] = []
     runs: list[Run] = []
-    each = len(plan) // len(plan.study.variants)
-    for start in range(0, len(plan), each):
-        for number in range(start, start + each):
+    each, seconds = len(plan) // len(plan.study.variants), 0.0
+    for place, variant in enumerate(plan.study.variants):
+        if not _may_add_metrics(plan, variant.case, runs):
+            continue
+        for number in range(place * each, (place + 1) * each):
+            began = time.perf_counter()
             try:
                 runs.append(runner.simulated(plan.changes(number)))
             except Exception as error:  # As in any other run.
                 rows[number] = failed(number, error)
             else:
                 solved.append(number)
+                seconds = time.perf_counter() - began
                 break
     metrics = _metrics(plan, runs)
     behind, trends = _statistic_tags(metrics, runs), plan.study.table.trends
@@ -82,4 +98,4 @@ def first(plan: Plan, runner: Runner) -> First:
         tags=tuple(sorted({*behind, *trends}.union(*map(tags_read, runs)))),
     )
     rows |= {number: runner.row(order(plan, number), run) for number, run in zip(solved, runs, strict=True)}
-    return First(rows, metrics, trends)
+    return First(rows, metrics, trends, seconds)

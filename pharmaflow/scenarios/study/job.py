@@ -135,7 +135,9 @@ def job(case: Description, variants: Iterable[Description], changes: Iterable[Ma
         for name in dict.fromkeys(names)
     }
     kinds = dict.fromkeys(type(unit) for one in (case, *variants) for unit in one.scenario.plant.units.values())
-    plugins = [_file(path, ()) for path in case.origin.plugins]
+    # The case keeps one hash for each file name, which is that of the last plugin so named.
+    hashed = {path.name: path for path in case.origin.plugins}.values()
+    plugins = [_file(p, [case.origin.hashes[p.name]] if p in hashed else ()) for p in case.origin.plugins]
     classes = []
     for kind in kinds:
         if kind.__module__.startswith(PLUGIN_MODULE):

@@ -1,0 +1,99 @@
+"""Saving runs as they arrive, and going on from them."""
+
+import json
+
+import numpy as np
+import pytest
+
+from pharmaflow import progress
+from pharmaflow.errors import InputError
+from pharmaflow.scenarios.study import journal
+
+FORMAT_1 = """\
+{"format":1,"fingerprint":"0123456789abcdef","pharmaflow":"0.1.0","title":"A line","runs":3,"inputs":{}}
+{"run":1,"values":{"api.rate":0.002},"failure":"units.api.rate: cannot be negative"}
+{"run":0,"values":{"api.rate":0.001},"metrics":{"a.max":0.5,"b.max":null},"warnings":["Dry."],"route":"convolve",\
+"balance_error":1e-12,"duration":60.0,"trends":{"a":[0.25,null]}}
+{"run":2,"values":{"api.r"""
+
+
+def interrupt_at(share):
+    def listener(_, done):
+        if done >= share:
+            raise KeyboardInterrupt
+
+    return progress.listening(listener)
+
+
+def test_an_interrupted_study_runs_only_what_is_missing(plant):
+    whole = plant.load().study()
+    with interrupt_at(0.6), pytest.raises(KeyboardInterrupt):
+        plant.load().study(out=plant.out)
+    (saved,) = (plant.out / "runs").iterdir()
+    saved.write_bytes(saved.read_bytes()[:-40])
+    plant.solved()
+    resumed = plant.load().study(out=plant.out)
+    assert resumed.summary["resumed"] == 11 and {mark for _, mark in plant.solved()} == {0, 5, 6, 7, 8, 9}
+    assert resumed.table.equals(whole.table) and resumed.plot().to_json() == whole.plot().to_json()
+    assert sorted(journal.read(saved)[1]) == list(range(20))
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "last"),
+    [
+        ("line.toml", "n = 2", "n = 3", 36),
+        ("line.toml", "samples = 2", "samples = 2\nseed = 5", 36),
+        ("line.toml", "max = 9", "max = 18", 72),
+        ("log.csv", "600,4", "300,5\n600,5", 45),
+        ("witness.py", "1 * self.mark", "2 * self.mark", 72),
+    ],
+)
+def test_another_studys_rows_are_neither_used_nor_lost(plant, file, old, new, last):
+    before = plant.out / plant.load().study(out=plant.out).summary["saved_as"]
+    kept, text = before.read_bytes(), (plant.folder / file).read_text()
+    (plant.folder / file).write_text(text.replace(old, new))
+    result = plant.load().study(out=plant.out)
+    assert result.summary["resumed"] == 0 and "none of them was used" in result.warnings[0]
+    assert result.table["probe.product [kg/h]"].iloc[-1] == pytest.approx(last) and before.read_bytes() == kept
+    (plant.folder / file).write_text(text)
+    assert plant.load().study(out=plant.out).summary["resumed"] == 20
+
+
+def test_new_limits_and_units_need_no_new_runs(plant):
+    plant.load().study(out=plant.out)
+    report = {"probe.product": "g/h", "blender.holdup.max": "g"}
+    changes = {"study.report": report, "study.spec": {"probe.product": {"max": "10 kg/h"}}, "title": "Again"}
+    result = plant.load(**changes).study(out=plant.out)
+    assert result.summary["resumed"] == 20 and list(result.table["in_spec"]) == [1] * 6 + [0] * 14
+
+
+@pytest.mark.parametrize("file", ["log.csv", "witness.py"])
+def test_a_file_that_changed_under_a_loaded_case_is_refused(plant, file):
+    case = plant.load()
+    (plant.folder / file).write_text((plant.folder / file).read_text() + "\n")
+    with pytest.raises(InputError, match="has changed since the case was loaded"):
+        case.study()
+
+
+def test_the_first_format_still_opens(tmp_path):
+    (tmp_path / "saved.jsonl").write_text(FORMAT_1)
+    header, rows = journal.read(tmp_path / "saved.jsonl")
+    assert header["runs"] == 3 and sorted(rows) == [0, 1] and rows[1].failure.endswith("negative")
+    assert (rows[0].metrics["a.max"], rows[0].warnings, rows[0].trends["a"][0]) == (0.5, ("Dry.",), 0.25)
+    assert np.isnan([rows[0].metrics["b.max"], rows[0].trends["a"][1]]).all()
+
+
+def test_what_is_written_has_the_keys_of_the_first_format(plant):
+    saved = plant.out / plant.load().study(out=plant.out).summary["saved_as"]
+    header, *_, last = map(json.loads, saved.read_text().splitlines())
+    frozen = FORMAT_1.splitlines()
+    assert (list(header), list(last)) == (list(json.loads(frozen[0])), list(json.loads(frozen[2])))
+    assert last["values"]["probe.mark"] == 9 and last["metrics"]["probe.product"] == pytest.approx(36 / 3600)
+
+
+def test_a_later_format_is_left_alone(plant):
+    saved = plant.out / plant.load().study(out=plant.out).summary["saved_as"]
+    saved.write_text(text := saved.read_text().replace('"format":1', '"format":2'))
+    with pytest.raises(InputError, match="later format"):
+        plant.load().study(out=plant.out)
+    assert saved.read_text() == text
