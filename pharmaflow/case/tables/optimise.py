@@ -20,7 +20,7 @@ MOST_DECISIONS = 100
 _SPELLINGS = {"minimize": "minimise", "maximize": "maximise"}
 
 
-class Period(Parameters):
+class Stretch(Parameters):
     """A part of the run."""
 
     start: Instant | None = None
@@ -38,7 +38,7 @@ class Period(Parameters):
             raise InputError(f"is not within the run of {show_time(duration)}", where=key)
 
 
-class Limits(Period):
+class Limits(Stretch):
     """The range in which a metric must end up, or in which a tag must stay at every instant of a period."""
 
     min: Any = None
@@ -63,7 +63,7 @@ class Limits(Period):
         return {key: value for key, value in (("min", self.min), ("max", self.max)) if value is not None}
 
 
-class ProfileTable(Period):
+class ProfileTable(Stretch):
     """An input whose course over a period is sought. Before and after, it follows the case."""
 
     min: Any
@@ -126,6 +126,9 @@ class OptimiseTable(Parameters):
                 yield Problem(where, f"has both min and max; constrain {name}.min and {name}.max apart, and name one")
             elif not (isinstance(limits, list) and limits):
                 yield Problem(where, 'expected a list of limits, such as ["0.1 g", "1 g", "10 g"]')
+
+
+TABLE = OptimiseTable
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,14 @@ def collocated(trials: Trials, goal: Goal, start: Trial) -> tuple[Trial, bool, l
         return found
 
     added = programme.begin(parts(first))
+    # An objective of several pieces has one more unknown, the last, which lies above them all.
+    has_pieces = len(programme.evaluated(parts(first), np.zeros(added))[0]) > 1
+    added += has_pieces
+
+    def stated(values: Any, series: Mapping[str, Any]) -> tuple[Any, list[Any]]:
+        aims, rows = programme.evaluated(parts(series), values[count:])
+        return (values[-1], [aims - values[-1], *rows]) if has_pieces else (aims[0], rows)
+
     optimum = minimise(
         lambda values: response.scenario(values[:count]),
         np.append(start.choice, np.zeros(added)),
@@ -75,7 +83,7 @@ def collocated(trials: Trials, goal: Goal, start: Trial) -> tuple[Trial, bool, l
         [(d.low, d.high) for d in decisions] + [(-np.inf, np.inf)] * added,
         times,
         list(first),
-        lambda values, series: 2 + programme.evaluated(parts(series), values[count:])[0],
-        lambda values, series: [(None, row, 0.0) for row in programme.evaluated(parts(series), values[count:])[1]],
+        lambda values, series: 2 + stated(values, series)[0],
+        lambda values, series: [(None, row, 0.0) for row in stated(values, series)[1]],
     )
     return trials.attempt(optimum.values[:count]) or start, optimum.converged, optimum.warnings

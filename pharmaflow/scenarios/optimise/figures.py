@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pharmaflow.case.tables.optimise import Period
+from pharmaflow.case.tables.optimise import Stretch
 from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import share_above
 from pharmaflow.errors import InputError, quoted, suggest
@@ -125,7 +125,7 @@ def _metric(name: str, run: Run) -> Figure:
     return Figure(name, run.metrics[name].unit, True, f"{owner}.{known[key][0]}", known[key][1])
 
 
-def figure_of(name: str, run: Run, side: str = "", period: Period | None = None) -> Figure:
+def figure_of(name: str, run: Run, side: str = "", period: Stretch | None = None) -> Figure:
     """What a name in `[optimise]` stands for. A bare tag means its extreme on the `side`, "min" or "max"."""
     scenario = run.case.scenario
     start, end = (period.start, period.end) if period else (None, None)

@@ -5,6 +5,7 @@ The greatest of several pieces is replaced by an unknown that lies above them al
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -51,9 +52,12 @@ class Programme:
         return len(self.centres)
 
     def evaluated(self, parts: Parts, added: Any, one: Any = 1.0) -> tuple[Any, list[Any]]:
-        """The objective, and arrays of rows. With `one` as 0 and derivatives for the rest, their derivatives."""
+        """The pieces whose greatest is the objective, and arrays of rows.
+
+        With `one` as 0, and derivatives in place of `parts` and `added`, it gives their derivatives.
+        """
         rows: list[Any] = []
-        used = iter(range(10**9))
+        used = count()
 
         def above(pieces: Any) -> Any:
             if len(pieces) == 1:
@@ -72,10 +76,6 @@ class Programme:
             longest, *others = sorted(own, key=len, reverse=True)
             return longest + (sum(map(above, others)) + form.constant * one)
 
-        objective = above(np.concatenate([pieces_of(aim) for aim in self.aims]))
+        objective = np.concatenate([pieces_of(aim) for aim in self.aims])
         limited = [pieces_of(form) for form in self.limits]
         return objective, rows + limited
-
-
-def stacked(rows: list[Array], width: tuple[int, ...] = ()) -> Array:
-    return np.concatenate([np.zeros((0, *width)), *rows])

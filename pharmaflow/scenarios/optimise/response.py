@@ -18,8 +18,21 @@ from pharmaflow.scenarios.optimise.figures import Figure
 from pharmaflow.scenarios.run import Run, simulate
 
 JUDGING = frozenset(
-    "lower_limit upper_limit spec rmsep weight_sd confidence hysteresis margin_before margin_after delay min_flow "
-    "after_start before_stop".split()
+    [
+        "lower_limit",
+        "upper_limit",
+        "spec",
+        "rmsep",
+        "weight_sd",
+        "confidence",
+        "hysteresis",
+        "margin_before",
+        "margin_after",
+        "delay",
+        "min_flow",
+        "after_start",
+        "before_stop",
+    ]
 )
 """A diverter's keys that change what it decides, and nothing that reaches it."""
 Sides = dict[float, Run]

@@ -9,10 +9,10 @@ from pharmaflow.case.vary import Variable
 from pharmaflow.estimation.ipopt import Objective, Slopes, Value, descend
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.goal import Goal
-from pharmaflow.scenarios.optimise.programme import Key, Programme, stacked
+from pharmaflow.scenarios.optimise.programme import Key, Programme
 from pharmaflow.scenarios.optimise.trials import Trial, Trials
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-4
 MOST_ITERATIONS = 60
 SAME_BASIN = 0.08
 """Of each decision's scale."""
@@ -42,8 +42,11 @@ class Shooting:
                 (index, figure, sign): sign * start.values[index, figure] - sum(part.max() for part in parts)
                 for (index, figure, sign), parts in blurred.items()
             }
-        self._added = self._programme.begin(self._parts(start.choice))
-        self._count = len(start.choice)
+        first = self._parts(start.choice)
+        self._count, self._added = len(start.choice), self._programme.begin(first)
+        self._aims = len(self._programme.evaluated(first, np.zeros(self._added))[0])
+        # An objective of several pieces has one more unknown, the last, which lies above them all.
+        self._added += self._aims > 1
         self._last: tuple[bytes, dict[Key, list[Array]]] = (b"", {})
         self._known: dict[bytes, dict[Key, list[Array]]] = {}
 
@@ -56,16 +59,19 @@ class Shooting:
         return found
 
     def _linear(self, unknowns: Array) -> Array:
-        """The objective and then each row."""
+        """The objective's pieces, and then each row."""
         choice, added = np.split(unknowns, [self._count])
         if (key := choice.tobytes()) not in self._known:
             self._known[key] = self._parts(choice)
         objective, rows = self._programme.evaluated(self._known[key], added)
-        return np.append(objective, stacked(rows))
+        return np.concatenate([objective, *rows])
 
     def _value(self, unknowns: Array) -> Value:
         tamed = np.arcsinh(self._linear(unknowns))
-        return Value(1 + tamed[0], tamed[1:])
+        if self._aims == 1:
+            return Value(1 + tamed[0], tamed[1:])
+        tamed[: self._aims] -= unknowns[-1]
+        return Value(1 + unknowns[-1], tamed)
 
     def _derivatives(self, choice: Array) -> dict[Key, list[Array]]:
         """Each part's, with a column for each unknown."""
@@ -87,9 +93,13 @@ class Shooting:
         choice, taming = unknowns[: self._count].copy(), np.hypot(1.0, self._linear(unknowns))
         if self._last[0] != choice.tobytes():
             self._last = choice.tobytes(), self._derivatives(choice)
-        objective, rows = self._programme.evaluated(self._last[1], np.eye(len(unknowns))[self._count :], one=0.0)
-        slopes = np.vstack([objective, stacked(rows, (len(unknowns),))]) / taming[:, None]
-        return Slopes(slopes[0], slopes[1:])
+        added = np.eye(len(unknowns))[self._count :]
+        objective, rows = self._programme.evaluated(self._last[1], added, one=0.0)
+        slopes = np.vstack([objective, *rows]) / taming[:, None]
+        if self._aims == 1:
+            return Slopes(slopes[0], slopes[1:])
+        slopes[: self._aims] -= added[-1]
+        return Slopes(added[-1], slopes)
 
     def descend(self, ends: Sequence[Trial] = ()) -> tuple[Trial, bool] | None:
         """Where it ends, and whether Ipopt converged there. It gives up on coming near one of the earlier `ends`."""
@@ -99,9 +109,9 @@ class Shooting:
                 raise _Known
             return self._slopes(unknowns)
 
-        variables = [*self._trials.decisions.all, *[_Added("", "", -1e4, 1e4)] * self._added]
+        variables = [*self._trials.decisions.all, *[_Added("", "", -np.inf, np.inf)] * self._added]
         first = np.append(self._start.choice, np.zeros(self._added))
-        limits = [(-np.inf, 0.0)] * (len(self._linear(first)) - 1)
+        limits = [(-np.inf, 0.0)] * len(self._value(first).constraints)
         problem = Objective(variables, self._value, slopes, limits, False, TOLERANCE, MOST_ITERATIONS)
         try:
             outcome = descend(problem, first)
