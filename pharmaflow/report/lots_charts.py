@@ -11,7 +11,7 @@ from pharmaflow.scenarios.genealogy import BATCH, REJECTED, TRANSITION, Genealog
 from pharmaflow.scenarios.periods import share_of
 
 MOST_SHARE_CHARTS, MOST_LOTS = 6, 8
-_BLUES, _GREENS, _AMBER = (COLOURS[0], "#6aa3d5"), (COLOURS[2], "#74c2a2"), "#e8b23a"
+_BLUES, _GREENS, _AMBER = (COLOURS[0], "#a9cbe8"), (COLOURS[2], "#9ad4bc"), "#e8b23a"
 Bar = tuple[str, float, float, str]
 """A label, its start and end, and a colour."""
 

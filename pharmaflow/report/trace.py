@@ -78,7 +78,8 @@ def _forward(
     }
     total = account.first + account.fed
     if went := [f"{show_mass(mass)} {fate}" for fate, mass in fates.items() if mass > lots.TRACE * total]:
-        findings.append(f"Of its {show_mass(total)}, {_some(went)}.")
+        whole = f"All {went[0]}." if len(went) == 1 else f"Of its {show_mass(total)}, {_some(went)}."
+        findings.append(whole)
     axis, seconds = time_axis(clock.duration)
     chart = Chart(f"{what}, at {at}", axis, "share of its feeder's material [%]")
     for feeder, (times, curve) in spread.curves.items():

@@ -104,7 +104,7 @@ def tags_needed(scenario: Scenario) -> list[str]:
 
 def inlet_tags(scenario: Scenario, tags: Sequence[str]) -> list[str]:
     """The tags of the gates' inlets from which these tags of their outlets follow."""
-    outlets = {}
+    outlets: dict[str, str] = {}
     for name, unit in diverters(scenario).items():
         outlets |= dict.fromkeys(
             [*(f"{name}.{port}" for port in unit.outlets), *_own_sinks(scenario, name).values()], name

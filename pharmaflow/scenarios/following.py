@@ -102,7 +102,7 @@ def _within(ways: Ways, dose: Dose, at: str, names: Sequence[str], points: slice
     for _ in range(MOST_ROUNDS):
         inside, earlier = 0.0, sum(flow.sum() for flow in flows.values())
         for name in names:
-            parts = (flows.get((link.source, link.outlet), 0.0) for link in arriving[name])
+            parts = [flows[link[:2]] for link in arriving[name] if link[:2] in flows]
             entering, content = sum(parts, added.get(name, np.zeros(len(time) - 1))), dose.contents.get(name, 0.0)
             leaving = ways.leaving(name, dose.carrier, points, entering, content)
             inside += content + entering.sum() - leaving.sum()

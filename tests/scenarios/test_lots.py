@@ -3,12 +3,15 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from pyomo.core import Var
+from pyomo.dae import DerivativeVar
 from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import gammaincinv
 
 import pharmaflow as pf
 from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.unit import Unit
 from tests.lines import blender, both_routes, feeder, line, rates, step_response
 
 FLOW = 30 / 3600
@@ -245,4 +248,35 @@ def test_a_question_that_has_no_answer_is_refused(logged, options, message):
 
 def test_a_batch_is_a_lot_a_time_or_a_mass():
     with pytest.raises(InputError, match=r"trace\.batches: expected"):
-        lots(trace={"batches": "3 L"})
+        lots().set({"trace.batches": "3 L"})
+
+
+def test_batches_upstream_of_a_gate_are_said_to_include_its_rejects():
+    gate = {"type": "diverter", "component": "api", "target": "10 %", "spec": ["95 %", "105 %"]}
+    result = lots(
+        {"blender": blender(TANKS, to="gate"), "gate": gate}, [rates(300, api=4)], trace={"at": "blender"}
+    ).run()
+    assert any("include what gate rejects later" in warning for warning in result.warnings)
+
+
+def test_a_users_vessel_that_loses_one_component_is_traced_by_component():
+    class Still(Unit):
+        has_holdup = True
+
+        def build(self, block, sheet):
+            inlet, times = sheet.inlet(), {"api:solid": 50.0, "filler:solid": 10.0}
+            block.mass = Var(inlet.keys, sheet.time)
+            block.growth = DerivativeVar(block.mass, wrt=sheet.time)
+
+            @block.Constraint(inlet.keys, sheet.time)
+            def balance(_, key, t):
+                return block.growth[key, t] == inlet.get(key, t) - block.mass[key, t] / times[key]
+
+            sheet.holds(lambda key, t: block.mass[key, t])
+            sheet.send(lambda key, t: block.mass[key, t] / 50)
+            sheet.removes(lambda key, t: block.mass[key, t] * (1 / times[key] - 1 / 50))
+
+    result = lots({"blender": {"type": Still}}, [change(200, "Y", "filler")]).run()
+    assert transition(result, 0) == pytest.approx(100 + quantiles(50, 1), abs=0.1)
+    assert transition(result, 1) == pytest.approx(200 + quantiles(10, 1), abs=0.1)
+    assert mass_in(result, "left elsewhere", "Y") == pytest.approx(0.8 * 27 / 3600 * 390, rel=1e-4)
