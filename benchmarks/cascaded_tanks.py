@@ -14,7 +14,7 @@ if __name__ == "__main__":
         print("cascaded tanks: skipped; give the path of the benchmark's CSV file as the argument")
         sys.exit()
     file = str(Path(sys.argv[1]).resolve())
-    files = dict.fromkeys(("data.0.file", "estimate.experiments.validation.data.0.file"), file)
+    files = dict.fromkeys(("data.0.file", "estimate.experiments.second-record.data.0.file"), file)
     result = pf.load(Path(__file__).with_name("cascaded-tanks.toml"), set=files).estimate()
     (fitted,), (tested,) = result.summary["fitted"], result.summary["validation"]
     print(*result.findings, sep="\n")

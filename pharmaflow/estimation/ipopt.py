@@ -186,10 +186,14 @@ class _Descent:
             # Levenberg and Marquardt's damping: more after a step that the line search had to cut.
             cuts, self.counted = len(self.values) - self.counted - 1, len(self.values)
             self.damping = min(max(self.damping, 1e-4) * 4.0**cuts, 10.0) if cuts > 0 else self.damping / 10
-            self.settled = self.newton(z)[1] <= self.problem.tolerance
+            # A step that is cut so near the minimum has met the solver's own noise.
+            self.settled = self.newton(z)[1] <= self.problem.tolerance * (100 if cuts > 0 else 1)
         recent = np.array(self.history[self.begun :][-PATIENCE:])
         stalled = len(recent) == PATIENCE and np.isfinite(recent).all()
-        stalled = stalled and bool((np.ptp(recent, axis=0) <= (FEASIBLE / 10, 10 * self._slight())).all())
+        if stalled and self.problem.curved:
+            stalled = min(value for _, value in self.history[: 1 - PATIENCE]) - self.lowest[1] <= 100 * self._slight()
+        elif stalled:
+            stalled = bool((np.ptp(recent, axis=0) <= (FEASIBLE / 10, 10 * self._slight())).all())
         return [int(self.settled or stalled or self.failure is not None)]
 
     def _values(self, z: Array) -> list[Any]:
@@ -232,7 +236,7 @@ class _Descent:
             "max_soc": 0 if curved else 2,
             "watchdog_shortened_iter_trigger": 0,
             "alpha_red_factor": 0.3,
-            "accept_after_max_steps": 12,
+            "accept_after_max_steps": 8 if curved else 12,
         }
         options: dict[str, Any] = {
             "grad_f": casadi.Function("nlp_grad_f", [z, p], [f, gradient.T]),
@@ -255,6 +259,8 @@ class _Descent:
         centre, before, ways = self.best, self.lowest[1], [*np.eye(len(self.best)), *-np.eye(len(self.best))]
         steps = [length * way for way in ways for length in (1e-2, 1e-3)]
         if self.problem.curved:
+            if self.newton(centre)[1] <= 500 * self._slight():
+                return True
             steps += [length * self.newton(centre)[0] for length in (1.0, 0.3, 0.1, 0.01)]
         valid = [self.value(np.clip(centre + step, self.low, self.high)) for step in steps]
         return all(valid) and before - self.lowest[1] <= 100 * self._slight()

@@ -1,6 +1,7 @@
 """Several descents from seeded starts, so that a local minimum is not taken for the answer."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pharmaflow.flowsheet.signals import Array
 CANDIDATES = 4
 """Points tried for each further start, of which the best are kept."""
 MOST_ROUNDS = 8
+SCAN = 12
 
 
 def scattered(variables: Sequence[Variable], count: int, generator: np.random.Generator) -> Array:
@@ -40,6 +42,24 @@ def _further_starts(problem: Objective, count: int, seed: int) -> list[Array]:
     return [point for *_, point in sorted(valid, key=lambda entry: entry[:2])[:count]]
 
 
+def _off_the_plateau(problem: Objective, outcome: Outcome) -> Outcome:
+    """A variable with no effect here, such as a capacity that is never reached, may have one elsewhere in its range."""
+    for index, v in enumerate(problem.variables if problem.curved and outcome.converged else ()):
+        hessian = problem.slopes(outcome.values).hessian
+        if hessian is None or hessian[index, index] * (v.high - v.low) ** 2 > problem.tolerance:
+            continue
+        felt: list[tuple[float, Array]] = []
+        for value in (np.geomspace if v.low > 0 else np.linspace)(v.low, v.high, SCAN):
+            point = np.where(np.arange(len(outcome.values)) == index, value, outcome.values)
+            with suppress(InputError, SolverError):
+                if abs((objective := problem.value(point).objective) - outcome.objective) > 100 * problem.tolerance:
+                    felt.append((objective, point))
+        found = descend(problem, min(felt, key=lambda entry: entry[0])[1]) if felt else None
+        if found and found.objective < outcome.objective - 100 * problem.tolerance:
+            outcome = found
+    return outcome
+
+
 def minimise(problem: Objective, starts: int = 1, seed: int = 0, name: str = "Searching") -> list[Outcome]:
     """The outcome of each start, the best first. The first start is the variables' own first guess."""
     first = np.array([variable.first for variable in problem.variables])
@@ -48,7 +68,7 @@ def minimise(problem: Objective, starts: int = 1, seed: int = 0, name: str = "Se
 
         def descend_from(start: Array) -> None:
             if outcome := descend(problem, start, lambda count: done((len(outcomes) + 1 - 0.85**count) / starts)):
-                outcomes.append(outcome)
+                outcomes.append(_off_the_plateau(problem, outcome))
 
         descend_from(first)
         for start in _further_starts(problem, starts - len(outcomes), seed):

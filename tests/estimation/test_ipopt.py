@@ -92,3 +92,18 @@ def test_an_interruption_passes_through_the_solver():
 
     with pytest.raises(KeyboardInterrupt):
         minimise(Objective(plane(), lambda v: Value(v @ v), slopes))
+
+
+def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
+    ramp = np.linspace(0, 4, 41)
+
+    def residuals(v):
+        return 10 * (np.minimum(ramp, v[0]) - np.minimum(ramp, 3.0))
+
+    def slopes(v):
+        column = 10.0 * (ramp > v[0])
+        return Slopes(np.array([column @ residuals(v)]), hessian=np.array([[column @ column]]))
+
+    ceiling = [Variable("ceiling", "", 1.0, 20.0, 10.0)]
+    (best,) = minimise(Objective(ceiling, lambda v: Value(residuals(v) @ residuals(v) / 2), slopes, curved=True))
+    assert best.values == pytest.approx([3.0], abs=1e-3)
