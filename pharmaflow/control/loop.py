@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from pharmaflow.units.dimensions import difference_unit, grouped, mismatch, para
 from pharmaflow.units.meaning import meaning, needs
 
 Fixed = Annotated[Quantity, Measure(None, constant=True)]
-NEGLIGIBLE = 1e-5
+NEGLIGIBLE = 1e-6
 """Of the measurement's size: an error this small is the solver's."""
 NOTABLE_SATURATION = 0.01
 
@@ -41,6 +41,16 @@ class Smoothing(Parameters):
             yield Problem("order", "must be less than the number of points")
 
 
+class Course(NamedTuple):
+    """How a loop's measurement went, after any smoothing."""
+
+    error: Array
+    excess: Array | None
+    """How far it is beyond the action limits; negative inside them."""
+    responses: list[performance.Response]
+    oscillation: performance.Oscillation | None
+
+
 class Loop(Controller):
     """A subclass names `measured` and `manipulated`, and its `build` ends with `close`."""
 
@@ -55,7 +65,7 @@ class Loop(Controller):
     settling_band: Annotated[Quantity, Measure(None, above=0, constant=True, difference=True)] | None = None
     """The error within which the loop has settled. By default, 5 % of the largest error after each upset."""
     smoothing: Smoothing | None = None
-    """Smooths the measurement for `outside`, `settling_time` and `overshoot`."""
+    """Smooths the measurement for `max_error`, `outside`, `settling_time` and `overshoot`."""
 
     def measured(self) -> str:
         """The tag that is controlled."""
@@ -143,15 +153,24 @@ class Loop(Controller):
         period = how.period or self.sampling_period(site) or site.scenario.step
         return performance.smoothed(trajectory.time, values, period, int(how.points), int(how.order))
 
+    def course(self, trajectory: Trajectory, site: Site) -> Course:
+        setpoint, measurement = trajectory[f"{site.name}.setpoint"], self.judged(trajectory, site)
+        least = NEGLIGIBLE * float(np.abs(setpoint).max() or 1e-3)
+        error = np.nan_to_num(setpoint - measurement)
+        error = error if np.abs(error).max() > least else np.zeros_like(error)
+        upsets, band, offset = _upsets(site), self.settling_band, not self.removes_offset(site)
+        allowed = self.allowed(setpoint)
+        return Course(
+            error,
+            allowed and np.maximum(allowed[0] - measurement, measurement - allowed[1]),
+            performance.responses(trajectory.time, error, upsets, band, least, offset=offset),
+            performance.oscillation(trajectory.time, error, upsets, max(least, band or 0.0)),
+        )
+
     def review(self, trajectory: Trajectory, site: Site) -> Review:
         name, time, scenario = site.name, trajectory.time, site.scenario
         units = {key: reading.unit for key, reading in site.readings.items()}
-        output, setpoint = trajectory[f"{name}.output"], trajectory[f"{name}.setpoint"]
-        measurement = self.judged(trajectory, site)
-        error, upsets = np.nan_to_num(setpoint - measurement), _upsets(site)
-        least = NEGLIGIBLE * float(np.abs(setpoint).max() or 1e-3)
-        offset = not self.removes_offset(site)
-        responses = performance.responses(time, error, upsets, self.settling_band, least, offset=offset)
+        output, (error, excess, responses, swing) = trajectory[f"{name}.output"], self.course(trajectory, site)
         metrics = {
             "ise": Metric(float(trajectory[f"{name}.ise"][-1]), units["ise"]),
             "iae": Metric(float(trajectory[f"{name}.iae"][-1]), units["iae"]),
@@ -164,10 +183,8 @@ class Loop(Controller):
             "max_rate": Metric(performance.largest_rate(time, output, scenario.step), _per_time(units["output"], time)),
             "saturated": Metric(performance.share_above(time, trajectory[f"{name}.saturation"] - 0.5), "%"),
         }
-        if allowed := self.allowed(setpoint):
-            excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
+        if excess is not None:
             metrics["outside"] = Metric(performance.share_above(time, excess), "%")
-        swing = performance.oscillation(time, error, upsets, max(least, self.settling_band or 0.0))
         return Review(metrics, (self._finding(name, metrics),), tuple(self._warnings(trajectory, site, metrics, swing)))
 
     def _finding(self, name: str, metrics: Mapping[str, Metric]) -> str:

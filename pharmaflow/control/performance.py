@@ -12,14 +12,15 @@ SETTLING_SHARE = 0.05
 """Of the largest error after an upset, which for a step of the setpoint is the step."""
 MINOR_UPSET = 0.1
 """An upset whose error is below this share of the run's largest does not count for settling or overshoot."""
-REPEATS = 0.85
-"""The least correlation of an oscillation with itself one period later."""
+REPEATS, REPEATS_ONCE = 0.85, 0.98
+"""The least correlation of an oscillation with itself one period later: over many swings, and over a few."""
 
 
 class Response(NamedTuple):
     """What followed one upset. `settled` is the instant from which it stayed in its band, or NaN."""
 
     start: float
+    window: slice
     peak: float
     settled: float
     overshoot: float
@@ -97,9 +98,9 @@ def responses(
         # Anything is near its last value at the end, so a resting place has to be kept for a while.
         if offset and settled > t[0] + 0.75 * (t[-1] - t[0]):
             settled = math.nan
-        found.append(Response(start, peak, settled, _overshoot(deviation, least)))
+        found.append(Response(start, window, peak, settled, _overshoot(deviation, least)))
     floor = max(least, band or MINOR_UPSET * max((one.peak for one in found), default=0.0))
-    return [one if one.peak > floor else Response(one.start, one.peak, one.start, 0.0) for one in found]
+    return [one if one.peak > floor else one._replace(settled=one.start, overshoot=0.0) for one in found]
 
 
 def settling_time(found: Sequence[Response]) -> float:
@@ -128,7 +129,8 @@ def _sustained(time: Array, error: Array, least: float) -> Oscillation | None:
     if fades or brief or periods.max() > 1.5 * periods.min() or time[-1] - time[turns[-1]] > periods.max():
         return None
     span = np.linspace(time[turns[0]], time[turns[-1]] - periods.mean(), 64 * len(turns))
-    if not np.corrcoef(np.interp(span, time, error), np.interp(span + periods.mean(), time, error))[0, 1] > REPEATS:
+    likeness = np.corrcoef(np.interp(span, time, error), np.interp(span + periods.mean(), time, error))[0, 1]
+    if not likeness > (REPEATS if len(turns) > 5 else REPEATS_ONCE):
         return None
     return Oscillation(float(periods.mean()), float(np.ptp(error[turns[-3] :]) / 2))
 

@@ -25,6 +25,7 @@ from pharmaflow.units.volumetric_feeder import as_constants
 
 FOLLOWS = "setpoint"
 _ANY = Measure(None)
+_BY_HAND = "give process_gain, dead_time and time_constant in its table"
 
 
 def _read_bias(given: object) -> Any:
@@ -176,7 +177,7 @@ class Pid(Loop):
             raise InputError(f"cannot be derived from the flowsheet, since {error}; {instead}", where=key) from None
 
     def process_gain(self, site: Site) -> float:
-        found = self.process(site, "tuning", "give process_gain, dead_time and time_constant in its table")
+        found = self.process(site, "tuning", _BY_HAND)
         try:
             return found.gain(self.setpoint)
         except InputError as error:
@@ -184,7 +185,7 @@ class Pid(Loop):
 
     def process_lag(self, site: Site, tuning: Tuning) -> tuple[Lag, float]:
         """The lag that the rule is applied to, and the usual closed-loop time."""
-        rtd = self.process(site, "tuning", "give process_gain, dead_time and time_constant in its table").rtd
+        rtd = self.process(site, "tuning", _BY_HAND).rtd
         lag = tuning.lag(rtd)
         dead_time = lag.dead_time + (self.sample_time or 0.0) / 2
         return Lag(dead_time, lag.time_constant), dead_time
@@ -251,9 +252,9 @@ class Pid(Loop):
             metrics["gain"] = Metric(gain, per(unit, site.readings["measurement"].unit))
             metrics["integral_time"] = Metric(integral_time, "s")
             findings.append(
-                f"{name} is tuned by the rule {quoted(self.tuning.rule)} to a gain of {show(gain, metrics['gain'].unit, 3)} "
-                f"and an integral time of {show(integral_time, 's', 3)}, for a dead time of "
-                f"{show(lag.dead_time, 's', 3)} and a time constant of {show(lag.time_constant, 's', 3)}."
+                f"{name} is tuned by the rule {quoted(self.tuning.rule)} to a gain of "
+                f"{show(gain, metrics['gain'].unit, 3)} and an integral time of {show(integral_time, 's', 3)}, for a "
+                f"dead time of {show(lag.dead_time, 's', 3)} and a time constant of {show(lag.time_constant, 's', 3)}."
             )
         with collecting([]):
             sign = process(scenario, self.manipulate, self.measure).blend.slope(0.0) * (self.gain or 0.0)

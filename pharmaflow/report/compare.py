@@ -216,7 +216,8 @@ def _plot(comparison: Comparison, tags: Sequence[str]) -> Chart:
 
 
 def _warnings(comparison: Comparison) -> list[str]:
-    runs, told = comparison.runs, {}
+    runs = comparison.runs
+    told: dict[str, list[str]] = {}
     for name, run in runs.items():
         for warning in run.warnings:
             told.setdefault(warning, []).append(name)

@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.control.loop import Loop
+from pharmaflow.control.performance import share_above
 from pharmaflow.control.process import instrument
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, every
-from pharmaflow.quantities import scale, show
+from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import ALERT, INK, Chart, heading
 from pharmaflow.report.document import Content, Section
 from pharmaflow.report.trends import time_chart, trends
 from pharmaflow.scenarios.run import Run
 
 MOST_LOOPS = 12
+MOST_UPSET_TABLES = 3
 METRIC_KEY = (
     "ISE and IAE integrate setpoint − measurement, as the controller sees it. Settling is the longest wait from an "
     "upset until the error stays in its band, and is empty if it never does. The steepest change is over one run.step."
@@ -115,6 +117,25 @@ def _table(run: Run, loops: dict[str, Loop]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Loop", *_COLUMNS.values()])
 
 
+def upset_table(run: Run, name: str) -> pd.DataFrame:
+    """A loop's scores from each upset to the next, as in Table 3 of Gyürkés 2023."""
+    site, time = run.case.scenario.sites[name], run.trajectory.time
+    course, unit = loops_of(site.scenario)[name].course(run.trajectory, site), site.readings["error"].unit
+    rows = [
+        (
+            show_time(one.start),
+            scale(unit).from_si(float(np.abs(course.error[one.window]).max())),
+            one.settled - one.start,
+            100 * one.overshoot,
+            math.nan if course.excess is None else 100 * share_above(time[one.window], course.excess[one.window]),
+        )
+        for one in course.responses
+    ]
+    names = [heading("Largest error", unit), "Settling [s]", "Overshoot [%]", "Outside limits [%]"]
+    table = pd.DataFrame(rows, columns=[f"{name}, until the next upset, from", *names])
+    return table.map(lambda cell: float(f"{cell:.3g}") if isinstance(cell, float) else cell)
+
+
 def sections(run: Run) -> list[Section]:
     scenario = run.case.scenario
     loops = loops_of(scenario)
@@ -123,5 +144,7 @@ def sections(run: Run) -> list[Section]:
         for chart in (_measurement_chart(run, name, loop), _output_chart(run, name, loop)):
             chart.half = len(loops) > 1
             content.append(chart)
+        if len(loops) <= MOST_UPSET_TABLES and len(upsets := upset_table(run, name)) > 2:
+            content.append(upsets)
     others = {path: scenario.reading(path).unit for path, name in scenario.drivers.items() if name not in loops}
     return [Section("Control loops", [*content, *trends(run.trajectory, others)])]

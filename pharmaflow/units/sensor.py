@@ -69,7 +69,8 @@ class Sensor(Unit):
             return
 
         waiting, windows = sheet.structure  # type: ignore[misc]
-        period, true, present, opening = self.sample_time[now], tag[now], weight(now), []
+        period, true, present = self.sample_time[now], tag[now], weight(now)
+        opening: Assignments = []
         if windows:
             true, present, opening = self._averaged(block, sheet, windows, lambda t: weight(t) * tag[t], weight)
         noise = self.noise.sd[now] * sheet.signals["noise"][now] if self.noise else 0.0

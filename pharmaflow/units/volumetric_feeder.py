@@ -40,7 +40,7 @@ def from_constants(name: str, sheet: Sheet) -> Points:
 
 
 class Profile(Parameters):
-    """Measured points, joined by straight lines. No drive gives no flow, and beyond the last point the rate is level."""
+    """Measured points, joined by straight lines. No drive gives no flow, and past the last the rate is level."""
 
     drive: tuple[Annotated[Quantity, Measure(None, least=0, constant=True)], ...]
     """The settings, rising: a share of the full current, a speed, a voltage."""

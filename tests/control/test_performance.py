@@ -18,7 +18,8 @@ def test_the_largest_rate_is_over_one_step_however_fine_the_grid():
 
 
 def test_smoothing_keeps_a_parabola_and_gives_a_spike_the_tabulated_weight():
-    assert performance.smoothed(TIME, TIME**2, 4.0, 15, 2)[::16] == approx(TIME[::16] ** 2, abs=1e-6)
+    parabola = TIME**2
+    assert performance.smoothed(TIME, parabola, 4.0, 15, 2)[::16] == approx(parabola[::16], abs=1e-6)
     assert performance.smoothed(TIME, (TIME == 500) * 1.0, 4.0, 15, 2).max() == approx(167 / 1105)
 
 
