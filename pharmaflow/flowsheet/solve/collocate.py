@@ -5,15 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.collocate_equations import Equations
 from pharmaflow.flowsheet.solve.collocate_mesh import mesh_for
 from pharmaflow.flowsheet.solve.collocate_minimise import Optimum, minimise
 from pharmaflow.flowsheet.solve.collocate_pilot import NOTABLE_ERROR, Pilot, coarseness
-from pharmaflow.flowsheet.solve.nlp import Program
-from pharmaflow.flowsheet.solve.nlp_executable import solve_program
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 __all__ = ["Optimum", "collocate", "minimise"]
@@ -21,20 +18,7 @@ __all__ = ["Optimum", "collocate", "minimise"]
 TOLERANCES = (1e-4, 1e-5)
 """Of the mesh: the second is tried if the first leaves a notable error."""
 MOST_UNKNOWNS = 250_000
-SECONDS = 120.0
 ROWS_AT_ONCE = 5000
-
-
-def _solved(equations: Equations) -> tuple[Array, tuple[str, ...]]:
-    if not equations.count:
-        return equations.guess, ()
-    free = np.full(len(equations.guess), np.inf)
-    found = solve_program(Program(equations.guess, -free, free, equations.rows(), None, SECONDS))
-    if not found.solved:
-        raise SolverError(
-            f'run.route: {found.solver} did not solve the collocated model ({found.status}); use "integrate"'
-        )
-    return found.unknowns, found.warnings
 
 
 def collocate(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Trajectory:
@@ -44,7 +28,7 @@ def collocate(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traj
             mesh, as_asked = mesh_for(pilot, tolerance, MOST_UNKNOWNS)
             done(0.2)
             equations = Equations(pilot, mesh)
-            unknowns, warnings = _solved(equations)
+            unknowns, warnings = equations.solved()
             error, worst = pilot.error(tags, equations.states_at(unknowns, pilot.time))
             if error <= NOTABLE_ERROR or not as_asked or len(unknowns) > MOST_UNKNOWNS / 2:
                 break

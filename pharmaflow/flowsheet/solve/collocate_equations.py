@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.assembly import Assembly
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.signals import Array
@@ -15,12 +16,15 @@ from pharmaflow.flowsheet.solve.collocate_pilot import Jump, Pilot
 from pharmaflow.flowsheet.solve.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.integrate import Direction
 from pharmaflow.flowsheet.solve.inventory import inventory
-from pharmaflow.flowsheet.solve.nlp import Piece, piece
+from pharmaflow.flowsheet.solve.nlp import Piece, Program, piece
+from pharmaflow.flowsheet.solve.nlp_executable import solve_program
 from pharmaflow.flowsheet.solve.observer import inputs_at, used_in
 from pharmaflow.flowsheet.solve.start import begin
 from pharmaflow.flowsheet.solve.translate import Translator
 from pharmaflow.flowsheet.streams import component_of
 from pharmaflow.flowsheet.trajectory import Balance
+
+SECONDS = 120.0
 
 
 def _discretised(blueprint: Blueprint, order: int) -> Any:
@@ -151,6 +155,18 @@ class Equations:
         jumps = [self._jumping(*kind) for kind in self._jumps]
         return [self._beginning(), self._elements(), *jumps] if self.count else []
 
+    def solved(self) -> tuple[Array, tuple[str, ...]]:
+        """The unknowns, where there are no directions; and the solver's warnings."""
+        if not self.count:
+            return self.guess, ()
+        free = np.full(len(self.guess), np.inf)
+        found = solve_program(Program(self.guess, -free, free, self.rows(), None, SECONDS))
+        if not found.solved:
+            raise SolverError(
+                f'run.route: {found.solver} failed on the collocated model ({found.status}); use "integrate"'
+            )
+        return found.unknowns, found.warnings
+
     def _interpolation(self, times: Array) -> tuple[Any, Array]:
         """For each time, the columns of its element and their weights. At an event, the state is that after it."""
         element, share = self.mesh.locate(times)
@@ -172,17 +188,17 @@ class Equations:
         places = np.column_stack([self._places(columns, used), places])
         return piece(unknowns, data, row, places, np.c_[times, weights, inputs[2], more[2]])
 
-    def _solved(self, unknowns: Array) -> Array:
+    def _by_column(self, unknowns: Array) -> Array:
         scaled = unknowns[len(self.directions) : len(self.guess)]
         return scaled.reshape(self._last + 1, self.count) * self.pilot.scales
 
     def states_at(self, unknowns: Array, times: Array) -> Array:
-        solved, (columns, weights) = self._solved(unknowns), self._interpolation(times)
+        solved, (columns, weights) = self._by_column(unknowns), self._interpolation(times)
         return sum((weights[:, [k]] * solved[columns[:, k]] for k in range(weights.shape[1])), np.zeros(1))
 
     def balances(self, unknowns: Array) -> dict[str, Balance]:
         """What was fed, made and lost is summed by the elements' own quadrature."""
-        system, pilot, mesh, solved = self.system, self.pilot, self.mesh, self._solved(unknowns)
+        system, pilot, mesh, solved = self.system, self.pilot, self.mesh, self._by_column(unknowns)
         flows = Batch(system.function(ca.vertcat(*(system.accounts[kind] for kind in ACCOUNTS))))
         inputs = self._inputs_on_mesh(pilot.blueprint).reshape(mesh.points.size, -1)
         rates = flows(solved[self._columns[:, 1:].ravel()], inputs, pilot.constants, mesh.points.ravel())

@@ -6,6 +6,7 @@ repeated about each new point, within a trust region, until the values settle; t
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from pharmaflow.flowsheet.solve.integrate import Direction
 from pharmaflow.flowsheet.solve.nlp import Piece, Program, Solution, piece
 from pharmaflow.flowsheet.solve.nlp_executable import solve_program
 from pharmaflow.flowsheet.solve.routes import instants, solve
-from pharmaflow.flowsheet.solve.sensitivity import NUDGE, Maker, _alike, _sides, solve_with_gradients
+from pharmaflow.flowsheet.solve.sensitivity import NUDGE, Maker, alike, sides_of, solve_with_gradients
 from pharmaflow.flowsheet.solve.translate import Translator
 
 Series = Mapping[str, Any]
@@ -41,6 +42,7 @@ FIRST_RADIUS = 0.5
 SETTLED = 2e-4
 SMALL = 0.01
 """A step this short keeps its mesh, and is taken on trust: what it gains may be less than the mesh's error."""
+NO_GAIN = 1e-8
 PENALTY = 1e3
 """The cost of breaking a constraint by 1, beside an objective of 1."""
 FEASIBLE = 1e-6
@@ -116,8 +118,8 @@ class _Point:
     def _direction(self, index: int) -> Direction | None:
         """None for a value that moves an event or a tank count: the equations' shape depends on it."""
         problem, centre, scale = self.problem, self.pilot.blueprint, self.problem.scales[index]
-        sides = {d: Blueprint(side) for d, side in _sides(problem.make, self.values, index, NUDGE * scale).items()}
-        if not (near := {distance: side for distance, side in sides.items() if _alike(centre, side)}):
+        sides = {d: Blueprint(side) for d, side in sides_of(problem.make, self.values, index, NUDGE * scale).items()}
+        if not (near := {distance: side for distance, side in sides.items() if alike(centre, side)}):
             return None
         low, high = min(0.0, *near), max(0.0, *near)
         way = Direction(near.get(low, centre), near.get(high, centre), (high - low) / scale)
@@ -164,7 +166,7 @@ def _goal(point: _Point, first: int, sizes: Array, size: float) -> tuple[list[Pi
     return pieces, piece(unknowns, nothing, cost / size + ca.sum1(slack), places, [])
 
 
-def _round(point: _Point, mesh: Mesh, radius: Array, size: float, seconds: float) -> tuple[Solution, Equations]:
+def _round(point: _Point, mesh: Mesh, radius: float, size: float, seconds: float) -> Solution:
     problem, count = point.problem, len(point.values)
     equations = Equations(point.pilot, mesh, point.directions)
     rows, guess, sizes = equations.rows(), equations.guess, np.zeros(0)
@@ -177,19 +179,26 @@ def _round(point: _Point, mesh: Mesh, radius: Array, size: float, seconds: float
     low[:count], high[:count] = np.clip((problem.bounds.T - point.values) / problem.scales, -radius, radius)
     if limited:
         guess, low, high = np.append(guess, PENALTY * point.scores[1]), np.append(low, 0.0), np.append(high, np.inf)
-    return solve_program(Program(guess, low, high, rows + limited, cost, seconds)), equations
+    return solve_program(Program(guess, low, high, rows + limited, cost, seconds))
 
 
 def _moved(point: _Point, step: Array, size: float) -> _Point | None:
-    """The point after a step, unless it is invalid or worse."""
+    """The point after a step, which is shortened while it leads somewhere invalid or worse."""
     problem = point.problem
-    try:
-        after = _Point(problem, np.clip(point.values + step * problem.scales, *problem.bounds.T))
-        gain = point.merit(size) - after.merit(size)
-        after.pilot.trajectory  # noqa: B018 - refuses a crossing
-    except PharmaflowError:
-        return None
-    return after if gain > 0 or (np.isfinite(gain) and np.abs(step).max() <= SMALL) else None
+    for trial in (step, step / 2, step / 5):
+        with suppress(PharmaflowError):
+            after = _Point(problem, np.clip(point.values + trial * problem.scales, *problem.bounds.T))
+            gain = point.merit(size) - after.merit(size)
+            if (gain > 0 or (np.isfinite(gain) and np.abs(trial).max() <= SMALL)) and after.pilot.trajectory:
+                return after
+    return None
+
+
+def _damped(step: Array, before: Array, taken: Array) -> Array:
+    """A step that turns back shows that curvature is missing. The secant through the two finds where steps vanish."""
+    if step @ before >= 0:
+        return step
+    return step * min(1.0, float(taken @ before) / float((before - step) @ before))
 
 
 def minimise(
@@ -224,41 +233,41 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
     mesh = mesh_for(point.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
     if not np.isfinite(point.scores).all():
         raise SolverError("the objective or a constraint is not a number at the first guess")
-    radius, before = np.full(len(point.values), FIRST_RADIUS), np.zeros(len(point.values))
-    best, iterations, converged, message = point, 0, False, f"the values had not settled after {MOST_ROUNDS} rounds"
-    first = abs(point.scores[0]) or 1.0
+    before = taken = np.zeros(len(point.values))
+    best, radius, iterations, first = point, FIRST_RADIUS, 0, abs(point.scores[0]) or 1.0
+    trouble = f"the values had not settled after {MOST_ROUNDS} rounds"
     for count in range(MOST_ROUNDS):
         size = max(abs(point.scores[0]), 1e-4 * first)
-        found, equations = _round(point, mesh, radius, size, max(deadline - time.monotonic(), 1.0))
-        iterations, step = iterations + found.iterations, found.unknowns[: len(radius)]
-        length, pressed = np.abs(step).max(), np.abs(step) > 0.99 * radius
-        after = _moved(point, step, size) if np.isfinite(length) else None
+        found = _round(point, mesh, radius, size, max(deadline - time.monotonic(), 1.0))
+        iterations, step = iterations + found.iterations, np.nan_to_num(found.unknowns[: len(before)])
+        length, damped = float(np.abs(step).max()), _damped(step, before, taken)
         done(1 - 0.7 ** (count + 1))
-        if after is None or not found.solved:
-            radius = np.minimum(radius, np.nan_to_num(length) or FIRST_RADIUS) / 3
-        else:
-            # A value that turns back has overshot, and one that presses on needs more room.
-            turned = step * before < 0
-            radius = np.where(
-                turned, np.maximum(np.minimum(radius, np.abs(before) / 2), length / 2), radius * (1 + pressed)
-            )
-        if after:
-            if length > SMALL or not _alike(point.pilot.blueprint, after.pilot.blueprint):
+        if after := _moved(point, damped, size):
+            before, taken = step, (after.values - point.values) / problem.scales
+            if np.abs(taken).max() > SMALL or not _alike(point.pilot.blueprint, after.pilot.blueprint):
                 mesh = mesh_for(after.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
-            point, before = after, step
+            gain, point = abs(point.merit(size) - after.merit(size)), after
             best = min(best, point, key=lambda own: own.merit(size))
-        if length < SETTLED or radius.max() < SETTLED / 3:
-            converged = found.solved and after is not None
-            stuck = "any further step makes the case invalid" if found.solved else f"Ipopt stopped: {found.status}"
-            message = "the values settled" if converged else stuck
+            if found.solved and (length < SETTLED or (length < min(SMALL, radius / 2) and gain < NO_GAIN)):
+                trouble = ""
+                break
+        if not (after and found.solved):
+            radius = (length or radius) / 8
+        elif (went := float(np.abs(taken).max())) < 0.99 * length:
+            radius = min(radius, 2 * went)
+        elif length > 0.99 * radius:
+            radius *= 2
+        if radius < SETTLED / 10:
+            trouble = "any further step makes the case invalid" if found.solved else found.status
             break
         if time.monotonic() > deadline:
-            message = f'the values had not settled after {SECONDS:.0f} s; the route "integrate" is much quicker'
+            trouble = f'the values had not settled after {SECONDS:.0f} s; the route "integrate" is much quicker'
             break
     warnings = list(found.warnings)
-    if converged:
-        best, pilot = point, equations.pilot
-        warnings += coarseness(*pilot.error(problem.tags, equations.states_at(found.unknowns, pilot.time)))
+    if not trouble:
+        best, pilot, equations = point, point.pilot, Equations(point.pilot, mesh)
+        warnings += coarseness(*pilot.error(problem.tags, equations.states_at(equations.solved()[0], pilot.time)))
         if problem.goal[1].size and found.unknowns[-1] > PENALTY * FEASIBLE:
-            converged, message = False, "no values were found that meet the constraints"
-    return Optimum(best.values, best.scores[0], converged, message, iterations, found.solver, warnings)
+            trouble = "no values were found that meet the constraints"
+    message = trouble or "the values settled"
+    return Optimum(best.values, best.scores[0], not trouble, message, iterations, found.solver, warnings)

@@ -10,20 +10,18 @@ from scipy.sparse import csc_matrix
 from pharmaflow.flowsheet.signals import Array
 
 EMBEDDED = "Ipopt (embedded in CasADi)"
-DIAGONAL = 1e-8
-MUMPS = {
-    "perturb_always_cd": "yes",
-    "mumps_pivtol": 0.0,
-    "mumps_pivot_order": 6,
-    "mumps_scaling": 0,
-    "mumps_permuting_scaling": 0,
-}
+MUMPS = {"mumps_pivot_order": 6, "mumps_scaling": 0, "mumps_permuting_scaling": 0}
+"""The program is scaled already, and has a few dense columns."""
+UNPIVOTED = {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0, "mumps_pivtol": 0.0, "max_iter": 60}
 """A little on both diagonals lets MUMPS factorise without pivoting. That changes Ipopt's steps slightly, not its answer.
 
-Left to itself, MUMPS delays pivots all along a chain of elements, and takes twenty times longer or more.
+With pivoting, MUMPS delays pivots all along a chain of elements, and a long run takes twenty times longer or more.
 """
+MOST_PIVOTED = 20_000
+"""A program of up to this many unknowns is tried again with pivoting, if it fails without."""
 OPTIONS = {
-    "tol": 1e-9,
+    "tol": 1e-7,
+    "constr_viol_tol": 1e-9,
     "max_iter": 150,
     "mu_init": 1e-4,
     "bound_push": 1e-5,
@@ -118,17 +116,20 @@ class Embedded:
             rows.append(self._add(own, multipliers[first:last], np.arange(first, last)))
             first = last
         cost, rows = self._add(program.cost, weight, None) if program.cost else ca.MX(0), ca.vertcat(*rows)
-        curvature = self._curvature.matrix(size, size, upper=True) + (DIAGONAL if program.cost else 1.0) * ca.DM.eye(
-            size
-        )
-        options = {
+        # With no cost, curvature does not alter a step at all.
+        curvature = self._curvature.matrix(size, size, upper=True) + (1e-8 if program.cost else 1.0) * ca.DM.eye(size)
+        self._problem = {"x": self._x, "f": cost, "g": rows}
+        self._options = {
             "jac_g": ca.Function("jac_g", [self._x, nothing], [rows, self._slopes.matrix(count, size)]),
             "hess_lag": ca.Function("hess_lag", [self._x, nothing, weight, multipliers], [curvature]),
-            "ipopt": {"print_level": 0, "sb": "yes", "max_wall_time": program.seconds} | MUMPS | OPTIONS,
             **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings"), False),
             "no_nlp_grad": True,
         }
-        self._solver = ca.nlpsol("collocated", "ipopt", {"x": self._x, "f": cost, "g": rows}, options)
+        self._quick = self._solver(UNPIVOTED | {"jacobian_regularization_value": 1e-5 if program.cost else 1e-9})
+
+    def _solver(self, more: dict[str, Any]) -> Any:
+        own = OPTIONS | MUMPS | {"print_level": 0, "sb": "yes", "max_wall_time": self.program.seconds} | more
+        return ca.nlpsol("collocated", "ipopt", self._problem, self._options | {"ipopt": own})
 
     def _add(self, own: Piece, multipliers: Any, rows: Any) -> Any:
         count = len(own.places)
@@ -145,13 +146,15 @@ class Embedded:
             self._curvature.add(curvature, [unknowns, data, weights], given, own.places, own.places)
         return ca.vec(own.function.map(count)(*arguments))
 
-    def solve(self) -> Solution:
+    def _attempt(self, solver: Any) -> Solution:
         program = self.program
-        found = self._solver(
-            x0=program.guess, lbx=program.low, ubx=program.high, lbg=self.limits[0], ubg=self.limits[1]
-        )
-        facts = self._solver.stats()
+        found = solver(x0=program.guess, lbx=program.low, ubx=program.high, lbg=self.limits[0], ubg=self.limits[1])
+        facts = solver.stats()
         if facts["return_status"] == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt
         status = facts["return_status"].replace("_", " ").lower()
         return Solution(found["x"].full().ravel(), facts["success"], status, facts["iter_count"], EMBEDDED)
+
+    def solve(self) -> Solution:
+        found = self._attempt(self._quick)
+        return found if found.solved or len(found.unknowns) > MOST_PIVOTED else self._attempt(self._solver({}))

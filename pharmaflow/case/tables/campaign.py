@@ -1,0 +1,109 @@
+"""`[campaign]`: tracer tests at many conditions, from which each unit's RTD and its law are fitted in turn."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.historian.options import ReadOptions
+from pharmaflow.parameters import Measure, Parameters
+from pharmaflow.quantities import Quantity
+from pharmaflow.units.rtd_unit import RtdUnit
+
+if TYPE_CHECKING:
+    from pharmaflow.case.description import Description
+
+
+def _with_rtd(plant: Plant) -> list[str]:
+    return [name for name, unit in plant.units.items() if isinstance(unit, RtdUnit) and unit.rtd]
+
+
+class Fitting(Parameters):
+    """How a law for the mean residence time is fitted."""
+
+    power: Annotated[Quantity, Measure("", above=0, most=10)] = Quantity(2.0)
+    """The power of the flow in the law "flow"."""
+    weights: Literal["error", "variance", "equal"] = "error"
+    """Divide each squared residual by the mean's error, as Hurley does; by its square; or by nothing."""
+
+
+class Trial(ReadOptions):
+    """One tracer test. Tests at the same conditions are replicates. Each option of `read` is a key too."""
+
+    file: str
+    """The export, relative to the case."""
+    signal: str | None = None
+    """The column that holds the tracer, if the file has several."""
+    into: str
+    """The unit whose inlet the tracer entered."""
+    at: str | None = None
+    """The unit at whose outlet it was measured. By default, the same."""
+    flow: Annotated[Quantity, Measure("kg/h", above=0)]
+    """The line's throughput."""
+    speed: dict[str, Annotated[Quantity, Measure("rpm", above=0)]] = {}  # noqa: RUF012 - pydantic copies defaults
+    """Speeds by unit, where they differ from the case's."""
+    start: str | None = None
+    """When the tracer went in: "1 min" or "14:05:30". By default, at 0."""
+    end: str | None = None
+    """Later samples are left out."""
+    test: Literal["pulse", "step"] = "pulse"
+    """How the tracer was added."""
+    baseline: Literal["constant", "drift"] = "constant"
+    """What the signal would be without tracer."""
+
+    def path(self, plant: Plant) -> list[str]:
+        """The units with hold-up that the tracer passed."""
+        for key, name in (("into", self.into), ("at", self.at), *((f"speed.{name}", name) for name in self.speed)):
+            if name is not None and name not in plant.units:
+                raise InputError(f"no unit {quoted(name)}{suggest(name, plant.units)}", where=key)
+        passed = [self.into]
+        while passed[-1] != (self.at or self.into):
+            ways = [link.target for link in plant.links if link.source == passed[-1] and link.target]
+            if len(ways) != 1 or ways[0] in passed:
+                raise InputError(f"no single line leads from {quoted(self.into)} to {quoted(self.at)}", where="at")
+            passed += ways
+        later = reachable(passed[-1:], [(link.source, link.target) for link in plant.links if link.target])
+        if any(link.source in later and link.target in passed[:1] for link in plant.links):
+            raise InputError("a recycle would bring the tracer round again, which this fit does not allow for")
+        if others := [name for name in passed if plant.units[name].has_holdup and name not in _with_rtd(plant)]:
+            raise InputError(f"the tracer passes {quoted(others[0])}, which has no rtd; use `estimate` for such a line")
+        return [name for name in passed if name in _with_rtd(plant)]
+
+
+class CampaignTable(Fitting):
+    """Tracer tests at many conditions, from which each unit's RTD and its law are fitted in turn."""
+
+    units: tuple[str, ...]
+    """The units to fit, in order. A test fits the last of them on its way; other units keep the case's RTD."""
+    tests: tuple[Trial, ...]
+    """The tests."""
+
+    def mistakes(self) -> Iterator[Problem]:
+        if not self.units or len(set(self.units)) < len(self.units):
+            yield Problem("units", "must name at least one unit, and each only once")
+
+    def subject(self, trial: Trial, plant: Plant) -> str:
+        """The unit that a test fits."""
+        if not (fitted := [name for name in self.units if name in trial.path(plant)]):
+            raise InputError("its tracer passes none of campaign.units")
+        return fitted[-1]
+
+
+TABLE = CampaignTable
+
+
+def read(table: Any, case: "Description") -> CampaignTable:
+    spec, plant = CampaignTable.read(table), case.scenario.plant
+    shapes = _with_rtd(plant)
+    problems = [
+        Problem("units", f"no unit {quoted(n)} has an rtd{suggest(n, shapes)}") for n in spec.units if n not in shapes
+    ]
+    subjects = set()
+    for index, trial in enumerate(spec.tests if not problems else ()):
+        with collecting(problems, f"tests.{index}"):
+            subjects.add(spec.subject(trial, plant))
+    cause = "no test fits {}; list a unit after those that it is seen through"
+    problems = problems or [Problem("units", cause.format(quoted(name))) for name in spec.units if name not in subjects]
+    if problems:
+        raise InputError(problems)
+    return spec
