@@ -11,7 +11,7 @@ from pharmaflow.case.study_variables import Link, Variable
 from pharmaflow.errors import InputError, Problem, collecting
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.parameters import Measure
-from pharmaflow.quantities import Quantity, quantity
+from pharmaflow.quantities import Quantity, quantity, scale
 
 Shape = Literal["normal", "lognormal", "uniform", "loguniform", "triangular"]
 _KEYS = {
@@ -131,6 +131,8 @@ class Uncertain(Link):
             if not low <= centre <= high:
                 raise InputError(f"{variable.show(centre)} is not between min and max", where=key)
             return Distribution(shape, centre, low=low, high=high, whole=variable.whole)
+        if self.rsd and scale(variable.unit or "").offset and not variable.difference:
+            raise InputError("a share of a temperature is ambiguous; give sd", where="rsd")
         if shape == "lognormal" and centre <= 0:
             raise InputError("must be above zero for a lognormal distribution", where=key)
         if (sd := abs(centre) * self.rsd if self.rsd else read["sd"]) <= 0:

@@ -115,9 +115,9 @@ def _kinds(texts: Iterable[tuple[int, str]]) -> list[tuple[int, int, str]]:
 
 
 def warnings(outcome: Outcome) -> list[str]:
-    plan, rows, found = outcome.plan, outcome.rows, list(outcome.warnings)
+    plan, rows, found = outcome.plan, outcome.rows, [*outcome.warnings, *outcome.common]
     failures = _kinds((row.run, row.failure) for row in rows if row.failure)
-    warned = _kinds((row.run, text) for row in rows for text in row.warnings)
+    warned = _kinds((row.run, text) for row in rows for text in outcome.own_warnings(row))
     for kinds, verb in ((failures, "failed"), (warned, "gave a warning")):
         for count, run, text in kinds[:MOST_KINDS]:
             who = f"{count:,} of {len(rows):,} runs {verb}, such as run {run}" if count > 1 else f"Run {run} {verb}"

@@ -39,7 +39,10 @@ def runs_table(outcome: Outcome) -> pd.DataFrame:
         columns[f"result {name}" if name in columns else name] = shown(outcome, metric, outcome.values[metric].ravel())
     if plan.study.spec:
         columns["in_spec"] = statistics.in_spec(outcome).ravel().astype(int)
-    notes = {"failure": [row.failure for row in rows], "warnings": [" ".join(row.warnings) for row in rows]}
+    notes = {
+        "failure": [row.failure for row in rows],
+        "warnings": [" ".join(outcome.own_warnings(row)) for row in rows],
+    }
     return pd.DataFrame(columns | {name: texts for name, texts in notes.items() if any(texts)})
 
 

@@ -182,6 +182,9 @@ def _variants(table: StudyTable, case: Description) -> list[Variant]:
     problems: list[Problem] = []
     variants = []
     for name, given in table.scenarios.items():
+        for path in _paths(given):
+            if path.partition(".")[0] == "study":
+                problems.append(Problem(f"scenarios.{quoted(name)}", f"cannot change {quoted(path)}, the study itself"))
         try:
             variants.append(Variant(name, _paths(given), _changed(case, _paths(given))))
         except InputError as error:

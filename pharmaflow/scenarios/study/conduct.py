@@ -50,6 +50,15 @@ class Outcome:
         return {name: np.where(np.isfinite(own), own, np.nan).reshape(shape) for name, own in found.items()}
 
     @cached_property
+    def common(self) -> list[str]:
+        """The warnings that every solved run gave word for word, such as those about the data."""
+        solved = [row.warnings for row in self.rows if not row.failure]
+        return [text for text in (solved[0] if solved else ()) if all(text in own for own in solved)]
+
+    def own_warnings(self, row: Row) -> list[str]:
+        return [text for text in row.warnings if text not in self.common]
+
+    @cached_property
     def failed(self) -> Any:
         return np.array([bool(row.failure) for row in self.rows]).reshape(len(self.plan.points), -1)
 
@@ -111,7 +120,7 @@ def conduct(case: Description, folder: Path | None, workers: int | None, schedul
         runner = Runner(job(case, [variant.case for variant in study.variants], changes))
         found = first(planned, runner)
         rows: dict[int, Row] = {}
-        journal, warnings = None, list(planned.cautions())
+        journal, warnings = None, list(planned.cautions(case.changes))
         hashes = {**case.hashes, **{file.name: file.sha256 for file in runner.job.files.values()}}
         hashes |= {study.table.fit.file: planned.fitted.sha256} if study.table.fit and planned.fitted else {}
         if folder is not None:

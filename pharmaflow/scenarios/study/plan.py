@@ -1,7 +1,7 @@
 """Every run of a study, by its number: scenarios vary slowest, then the grid's axes in order, then the samples."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -126,8 +126,12 @@ class Plan:
         point, drawn = self._parts(run)
         return point.values | {setting.variable.name: setting.value for setting in drawn}
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self, changed: Collection[str]) -> Iterator[str]:
+        """`changed` holds the paths that the user set beyond the case's file."""
         yield from self.fitted.warnings if self.fitted else ()
+        fixed = [*(axis[0].variable for axis in self.study.axes), *(self.fitted.variables if self.fitted else ())]
+        for path in (path for one in fixed if one.effect == "set" for path in one.paths if path in changed):
+            yield f"The value that was set for {path} has no effect, since the study gives it its own."
         varied = [*(axis[0].variable for axis in self.study.axes), *self.sampled]
         paths = [path for one in varied if one.effect == "set" for path in one.paths]
         for variant in self.study.variants:

@@ -11,7 +11,7 @@ from pharmaflow.errors import InputError
 from pharmaflow.scenarios.study.plan import plan
 from pharmaflow.scenarios.study.runner import reduced
 from pharmaflow.scenarios.study.statistics import wilson
-from tests.lines import blender, described, doubled, line, step_response
+from tests.lines import blender, described, doubled, feeder, line, step_response
 
 BLENDER = {"blender": blender({"mean": "60 s", "n": 2})}
 HOLDUP = {"blender.holdup.final": "kg"}
@@ -46,6 +46,26 @@ def test_a_total_keeps_the_recipe_and_moves_the_events_too():
 
 def test_a_value_that_an_event_overrides_is_a_warning():
     assert "api.rate is varied only until an event" in study(doubled(), grid={"api.rate": ["1 kg/h"]}).warnings[0]
+
+
+def test_a_setting_that_the_grid_overrides_is_a_warning():
+    case = line(BLENDER, study={"grid": {"api.rate": ["1 kg/h"]}, "report": HOLDUP}).set({"api.rate": "2 kg/h"})
+    assert "set for api.rate has no effect" in case.study().warnings[0]
+
+
+def test_temperatures_are_levels_and_their_spreads_are_differences():
+    warm = {name: feeder(name, 3, temperature="20 °C") for name in ("api", "filler")} | BLENDER
+    result = study(
+        units=warm,
+        uncertain={"feeds": {"set": ["api.temperature", "filler.temperature"], "sd": "2 °C"}},
+        samples=32,
+        report={"blender.temperature.final": "°C", "blender.temperature.range": "°C"},
+    )
+    found = result.tables["statistics.csv"].iloc[0]
+    names = ("final mean", "final sd", "range mean")
+    assert [found[f"blender.temperature.{name} [°C]"] for name in names] == pytest.approx([20, 2, 0], abs=0.2)
+    with pytest.raises(InputError, match="give sd"):
+        study(units=warm, uncertain={"api.temperature": {"rsd": "5 %"}})
 
 
 def test_scenarios_cross_with_the_grid():

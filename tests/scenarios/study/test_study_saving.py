@@ -59,6 +59,14 @@ def test_another_studys_rows_are_neither_used_nor_lost(plant, file, old, new, la
     assert plant.load().study(out=plant.out).summary["resumed"] == 20
 
 
+def test_an_axis_may_choose_among_data_files(plant):
+    (plant.folder / "other.csv").write_text("time [s],feed [kg/h]\n0,7\n600,7\n")
+    study = {"grid": {"data.0.file": ["log.csv", "other.csv"]}, "report": {"probe.flow.final": "kg/h"}}
+    result = plant.load(study=study).study()
+    assert list(result.table["probe.flow.final [kg/h]"]) == pytest.approx([4, 7])
+    assert "other.csv" in result.summary["inputs"]
+
+
 def test_new_limits_and_units_need_no_new_runs(plant):
     plant.load().study(out=plant.out)
     report = {"probe.product": "g/h", "blender.holdup.max": "g"}
