@@ -244,7 +244,7 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
         done(1 - 0.7 ** (count + 1))
         if after := _moved(point, damped, size):
             before, taken = step, (after.values - point.values) / problem.scales
-            if np.abs(taken).max() > SMALL or not _alike(point.pilot.blueprint, after.pilot.blueprint):
+            if np.abs(taken).max() > SMALL or not alike(point.pilot.blueprint, after.pilot.blueprint):
                 mesh = mesh_for(after.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
             gain, point = abs(point.merit(size) - after.merit(size)), after
             best = min(best, point, key=lambda own: own.merit(size))
