@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.case.description import Description
+from pharmaflow.flowsheet.solve.settled import settled
 from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report import lots, run_diversion, run_loops, run_scores
 from pharmaflow.report.chart import Chart, heading
@@ -91,7 +92,7 @@ def _accounts(run: Run) -> list[Content]:
             trajectory[f"{name}.holdup"][0],
             trajectory.approximations.get(name, 0.0) * 100,
         )
-        for name, site in run.case.scenario.sites.items()
+        for name, site in settled(run.case.scenario).sites.items()
         if (p := site.passage) and not p.stopped and "holdup" in site.readings
     ]
     if passages:

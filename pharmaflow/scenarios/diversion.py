@@ -67,6 +67,16 @@ class Decision:
             found |= {f"tablets_{key}": Metric(float(n), "") for key, n in zip(Tally._fields, counts, strict=True)}
         return {f"{self.name}.{key}": metric for key, metric in found.items()}
 
+    def means(self) -> dict[str, float]:
+        """The mean of each tag that jumps when the gate switches, which it does between the trajectory's points."""
+        tally, duration = self.gate.tally(self.periods), self.gate.time[-1]
+        totals = {
+            "accept.flow": tally.accepted,
+            "reject.flow": tally.rejected,
+            "rejecting": np.diff(self.periods).sum(),
+        }
+        return {f"{self.name}.{key}": float(total / duration) for key, total in totals.items()}
+
     def diversions(self) -> list[Diversion]:
         gate, periods = self.gate, self.periods
         masses = amounts(gate.time, gate.flow, periods).tolist()

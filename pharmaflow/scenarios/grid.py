@@ -23,6 +23,10 @@ def both_sides(instants: Array) -> Array:
     return snapped(np.concatenate([instants, np.maximum(instants - JUST, 0.0)]))
 
 
+def _largest(sizes: Array) -> Array:
+    return np.argpartition(sizes, -MOST_JUMPS)[-MOST_JUMPS:] if len(sizes) > MOST_JUMPS else np.arange(len(sizes))
+
+
 def _changes(scenario: Scenario) -> Array:
     """Every instant at which something changes at once, and the moment before the largest of those changes."""
     sudden = [
@@ -33,17 +37,15 @@ def _changes(scenario: Scenario) -> Array:
         period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None
         if period and scenario.duration / period < MOST_DECIDING_POINTS / 2:
             sudden.append(every(period, scenario.duration, first or 0.0))
-    times, sizes = [np.empty(0)], [np.empty(0)]
+    distinct, times, sizes = np.empty(0), [np.empty(0)], [np.empty(0)]
     for signal in scenario.signals.values():
         levels = np.append(signal.first, signal.values)
-        times.append(signal.times)
-        sizes.append(np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0))
-    changes = np.concatenate(times)
-    largest = np.argpartition(np.concatenate(sizes), -MOST_JUMPS)[-MOST_JUMPS:] if len(changes) > MOST_JUMPS else ...
-    sudden.append(changes[largest].copy())
-    # Logs mostly share their instants, and a stable sort merges sorted runs quickly.
-    changes.sort(kind="stable")
-    distinct = changes[np.diff(changes, prepend=-np.inf) > 0]
+        size = np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0)
+        largest = _largest(size)
+        times.append(signal.times[largest])
+        sizes.append(size[largest])
+        distinct = np.union1d(distinct, signal.times)
+    sudden.append(np.concatenate(times)[_largest(np.concatenate(sizes))])
     found = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECIDING_POINTS else [])
     return found[(found >= 0) & (found <= scenario.duration)]
 

@@ -63,6 +63,9 @@ class Run:
             raise InputError(f"no metric {quoted(name)}{suggest(name, known)}")
         unit, values = scenario.reading(tag).unit, self.trajectory[tag]
         value = math.nan if np.isnan(values).all() else float(STATISTICS[statistic](self.trajectory.time, values))
+        for decision in self.decisions:
+            if statistic == "mean" and tag.startswith(f"{decision.name}."):
+                value = decision.means().get(tag, value)
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 

@@ -250,3 +250,9 @@ def test_a_recycled_reject_stream_that_does_not_settle_is_refused_by_name(monkey
     monkeypatch.setattr(diversion, "MOST_PASSES", 2)
     with pytest.raises(InputError, match=r"units\.gate\.to: what it diverts comes back to it"):
         line(plant(to={"reject": "blender"}), events=UPSET).run()
+
+
+def test_the_mean_flow_of_rejects_counts_from_the_crossings_themselves():
+    run, share = simulate(described(plant(), events=UPSET, step="100 s")), (falls(1.1) - rises(1.1)) / 600
+    assert run.metric("gate.rejecting.mean").value == pytest.approx(share, rel=1e-4)
+    assert run.metric("gate.reject.flow.mean").value == pytest.approx(FLOW * share, rel=1e-4)
