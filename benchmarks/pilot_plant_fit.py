@@ -1,6 +1,7 @@
 """The example `pilot-plant-fit`, against SciPy's least_squares around solve_ivp on the same weighted least squares.
 
-Both start from the paper's guesses, integrate to the same tolerance, and stop when a step would gain as little.
+Both start from the paper's guesses, and integrate the residuals to the same tolerance. SciPy stops once a step gains
+less than 0.01 in log-likelihood, and pharmaflow once the next promises less than a hundredth of that.
 """
 
 import math

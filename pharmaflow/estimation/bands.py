@@ -34,7 +34,7 @@ def bands(fit: Fit, experiment: Experiment) -> list[Band]:
     }
     step = scenario.step * np.ceil(scenario.duration / scenario.step / MOST_POINTS)
     time = np.minimum(every(step, scenario.duration), scenario.duration)
-    trajectory = solved(experiment, fit.values, time, list(units), gradients=True)
+    trajectory = solved(experiment, fit.values, time, list(units), "rough")
     covariance = spread.finite_covariance[np.ix_(experiment.columns, experiment.columns)]
     reach, found = float(spread.reach.max()), []
     for tag, unit in units.items():

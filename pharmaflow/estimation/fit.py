@@ -21,6 +21,8 @@ from pharmaflow.flowsheet.signals import Array
 TOLERANCE = 1e-4
 """Of the log-likelihood, which is about a seventieth of a standard error."""
 MOST_REVISIONS = 3
+NEARLY_SINGULAR = 1e-3
+"""Below this eigenvalue of the information, the error of rough gradients could show in the covariance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,4 +147,6 @@ def fit(case: Description) -> Fit:
             outcomes = [best, *(replace(other, objective=other.objective + shift) for other in outcomes[1:])]
         values = outcomes[0].values
         spread = uncertainty(plan.variables, loss, residuals.at(values), residuals.jacobian(values))
+        if any(eigenvalue < NEARLY_SINGULAR for eigenvalue, _ in spread.tangles):
+            spread = uncertainty(plan.variables, loss, residuals.at(values), residuals.jacobian(values, "fine"))
         return Fit(case, residuals, loss, outcomes, spread, notes)

@@ -269,9 +269,9 @@ class _Descent:
         """An interior-point method stops just short of a bound that holds the answer."""
         z = self.best
         z = np.clip(z + self.newton(z)[0], self.low, self.high) if self.problem.curved and self.settled else z
-        ends = np.where(z - self.low < 1e-4, self.low, np.where(self.high - z < 1e-4, self.high, z))
-        if not np.array_equal(ends, self.best):
-            self.value(ends)
+        at_low, at_high = z - self.low < 1e-4, self.high - z < 1e-4
+        if (at_low | at_high).any():
+            self.value(np.where(at_low, self.low, np.where(at_high, self.high, z)))
 
     def run(self) -> Outcome | None:
         converged = exhausted = False

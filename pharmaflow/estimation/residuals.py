@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,24 +12,29 @@ from pharmaflow.case.tables.estimate import Experiment, Plan
 from pharmaflow.case.vary import scales, varied
 from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.integrate import TOLERANCE
 from pharmaflow.flowsheet.solve.routes import Route, solve
 from pharmaflow.flowsheet.solve.sensitivity import solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
+Gradients = Literal["rough", "fine"] | None
+ROUGH = 1e-6
+"""The integrator's tolerance for gradients that steer a search. They come within about 0.1 %."""
 REMEMBERED = 8
 
 
 def solved(
-    experiment: Experiment, values: Array, times: Array, tags: Sequence[str], *, gradients: bool = False
+    experiment: Experiment, values: Array, times: Array, tags: Sequence[str], gradients: Gradients
 ) -> Trajectory:
     """One experiment at the fit's `values`. Gradients have a column for each of its own variables."""
     case, variables, own = experiment.case, experiment.variables, values[list(experiment.columns)]
     route: Route = "integrate" if case.route == "collocate" else case.route
     if not gradients:
         return solve(varied(case, variables, own).scenario, times, tags, route)
+    tolerance = ROUGH if gradients == "rough" else TOLERANCE
     return solve_with_gradients(
-        lambda x: varied(case, variables, x).scenario, own, scales(variables, own), times, tags, route
+        lambda x: varied(case, variables, x).scenario, own, scales(variables, own), times, tags, route, tolerance
     )
 
 
@@ -61,18 +67,18 @@ class Residuals:
         self._times = {
             e: np.unique(np.concatenate([m.probes.ravel() for m in e.fitted])) for e in plan.experiments if e.fitted
         }
-        self._solved: dict[Experiment, dict[tuple[bytes, bool], Trajectory]] = {e: {} for e in self._times}
+        self._solved: dict[Experiment, dict[tuple[bytes, Gradients], Trajectory]] = {e: {} for e in self._times}
 
-    def _trajectory(self, experiment: Experiment, values: Array, gradients: bool) -> Trajectory:
+    def _trajectory(self, experiment: Experiment, values: Array, gradients: Gradients) -> Trajectory:
         kept, key = self._solved[experiment], (values[list(experiment.columns)].tobytes(), gradients)
         if key not in kept:
             if len(kept) >= REMEMBERED:
                 del kept[next(iter(kept))]
             tags = list(dict.fromkeys(m.tag for m in experiment.fitted))
-            kept[key] = solved(experiment, values, self._times[experiment], tags, gradients=gradients)
+            kept[key] = solved(experiment, values, self._times[experiment], tags, gradients)
         return kept[key]
 
-    def _predicted(self, block: Block, values: Array, gradients: bool = False) -> Array:
+    def _predicted(self, block: Block, values: Array, gradients: Gradients = None) -> Array:
         """A row for each sample: the prediction, and then any derivatives."""
         m, trajectory = block.measurement, self._trajectory(block.experiment, values, gradients)
         places = np.searchsorted(trajectory.time, m.probes)
@@ -87,7 +93,7 @@ class Residuals:
         """The samples for which the model has a value."""
         return [np.isfinite(self._predicted(block, values)[:, 0]) for block in self.blocks]
 
-    def _bridged(self, block: Block, values: Array, gradients: bool = False) -> Array:
+    def _bridged(self, block: Block, values: Array, gradients: Gradients = None) -> Array:
         table, time = self._predicted(block, values, gradients), block.measurement.time
         there = np.isfinite(table[:, 0])
         if not there[block.used].all():
@@ -99,8 +105,8 @@ class Residuals:
     def at(self, values: Array) -> Array:
         return np.concatenate([self._bridged(block, values)[:, 0] - block.values for block in self.blocks])
 
-    def jacobian(self, values: Array) -> Array:
+    def jacobian(self, values: Array, gradients: Gradients = "rough") -> Array:
         matrix = np.zeros((self.count, len(values)))
         for block in self.blocks:
-            matrix[block.rows, list(block.experiment.columns)] = self._bridged(block, values, True)[:, 1:]
+            matrix[block.rows, list(block.experiment.columns)] = self._bridged(block, values, gradients)[:, 1:]
         return matrix

@@ -146,13 +146,27 @@ def _replay(found: Fit, experiment: Experiment) -> Replay:
     return Replay(experiment, simulate(case), bands(found, experiment))
 
 
+def _diverted(replay: Replay) -> list[str]:
+    """A search and its bands take every diverter as accepting, which the full simulation may show to be wrong."""
+    trajectory, warnings = replay.run.trajectory, []
+    for band in replay.bands if replay.run.decisions else ():
+        true = np.interp(band.time, trajectory.time, trajectory[band.tag])
+        if not np.allclose(band.values, true, rtol=0, atol=1e-3 * np.nanmax(np.abs(true), initial=0), equal_nan=True):
+            warnings.append(
+                f"{band.tag} depends on what a diverter rejects, which a fit and its bands leave out, so they cannot "
+                "be trusted. Use a tag from before the diverter."
+            )
+    return warnings
+
+
 def document(case: Description, *, profile: bool = False) -> Document:
     found = fit(case)
     with blaming(case.origin.name):
         traced = profiles(found) if (profile or found.plan.table.profile) and found.converged else []
         replays = [_replay(found, experiment) for experiment in found.plan.experiments]
         files = fitted_cases(found)
-    warnings = [*found.warnings, *profile_warnings(found, traced)]
+    diverted = [warning for replay in replays for warning in _diverted(replay)]
+    warnings = [*diverted, *found.warnings, *profile_warnings(found, traced)]
     warnings += [f"{r.experiment.name}: {w}" if r.experiment.name else w for r in replays for w in r.run.warnings]
     first = replays[0].run
     return Document(
@@ -170,6 +184,6 @@ def document(case: Description, *, profile: bool = False) -> Document:
         },
         files=files,
         inputs=_hashes(case, replays),
-        succeeded=found.converged and all(replay.run.scores.passed for replay in replays),
+        succeeded=found.converged and not diverted and all(replay.run.scores.passed for replay in replays),
         plot=lambda tags: plot(first.trajectory, first.case.outputs, tags),
     )

@@ -108,3 +108,13 @@ def test_a_case_with_nothing_to_fit_to_is_refused(tmp_path):
         fit(case(tmp_path))
     with pytest.raises(InputError, match="estimate: is missing"):
         fit(case(tmp_path).changed({"estimate": None}))
+
+
+@pytest.mark.parametrize(("tag", "trusted"), [("gate.flow", True), ("gate.accept.flow", False)])
+def test_a_fit_to_what_a_diverter_lets_through_is_not_trusted(tmp_path, tag, trusted):
+    gate = {"type": "diverter", "component": "api", "target": "20 %", "spec": ["90 %", "110 %"], "rmsep": "1 %"}
+    units = {"blender": blender({"mean": "60 s", "n": 2.5}, to="gate"), "gate": gate}
+    data = measured(tmp_path, 24 / (1 - response() / 100) + noise(), tag=tag, unit="kg/h")
+    result = Case(case(tmp_path, data, units=units)).estimate()
+    assert result.succeeded == trusted
+    assert any("diverter rejects" in words for words in result.warnings) != trusted
