@@ -130,6 +130,12 @@ class Case:
 
         return Result(document(self._routed(route), **options))
 
+    def fit_campaign(self) -> Result:
+        """Fit the pulse tests of `[campaign]` unit by unit, and then each unit's law."""
+        from pharmaflow.report.rtd_campaign import document
+
+        return Result(document(self._description))
+
     def trace(self, **options: Any) -> Result:
         """Where a lot or a period of feeding went, or where product came from, with the options of `trace`."""
         from pharmaflow.report.trace import document

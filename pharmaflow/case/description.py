@@ -21,6 +21,7 @@ from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
 from pharmaflow.flowsheet.signals import snapped
 from pharmaflow.flowsheet.solve.routes import Route
+from pharmaflow.flowsheet.solve.settled import settled
 from pharmaflow.parameters import Measure, Parameters, flattened
 from pharmaflow.quantities import Quantity, scale, show_time
 
@@ -209,6 +210,8 @@ def describe(
         measurements = records.measurements(scenario, problems) if whole and timed else []
         if problems:
             raise InputError(problems)
+        if any(unit.shape_follows_flow() for unit in plant.units.values()):
+            scenario = settled(scenario)
         changes = {**(earlier or {}), **changes}
         return Description(origin, table, changes, title, scenario, run.route, outputs, records, logs, measurements)
 

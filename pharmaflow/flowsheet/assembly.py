@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyomo.common.log import LoggingIntercept
+from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core import Block, ConcreteModel, Constraint, Expression, Param, Reals, Var
 from pyomo.dae import ContinuousSet
 from pyomo.network import Arc, Port
@@ -15,8 +16,11 @@ from pharmaflow.flowsheet.sheet import Rule, Sheet
 from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import WARMTH, Stream, component_of, components_in, mass_keys
 from pharmaflow.parameters import Label, Parameters
+from pharmaflow.quantities import Quantity
 
 TRICKLE = 1e-9
+# Pyomo announces on the terminal each type of number that it has not been told of.
+RegisterNumericType(Quantity)
 
 
 def _symbolic(value: Any, path: str, symbols: Mapping[str, Any]) -> Any:

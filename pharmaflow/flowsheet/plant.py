@@ -53,6 +53,10 @@ class Plant:
     components: Mapping[str, Component] = field(default_factory=dict)
     unread: frozenset[str] = frozenset()
     """Units whose tables have mistakes. The rest is checked without them, so that all mistakes are listed."""
+    steady_flows: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    """Once known, the steady flow by each outlet, which replaces the nominal shares."""
+    driven_feeds: Mapping[str, float] = field(default_factory=dict)
+    """Once known, the steady rate of each feeder that a controller drives."""
 
     def key(self, name: str) -> str:
         """Where a unit stands in a case file."""
@@ -106,6 +110,8 @@ class Plant:
     @cached_property
     def running_links(self) -> dict[Link, float]:
         """The streams that flow in normal running, each with its share of its source's flow."""
+        if steady := self.steady_flows:
+            return {link: steady[link[:2]] / self.flows[link.source] for link in self.links if steady[link[:2]] > 0}
         shares = {name: unit.shares() for name, unit in self.units.items()}
         return {link: share for link in self.links if (share := shares[link.source].get(link.outlet, 0.0)) > 0}
 
@@ -143,11 +149,15 @@ class Plant:
     @cached_property
     def feeds(self) -> dict[str, float]:
         """Each feeder's rate at the start."""
-        return {name: rate for name, unit in self.units.items() if (rate := unit.feed_rate()) is not None}
+        rates = {name: rate for name, unit in self.units.items() if (rate := unit.feed_rate()) is not None}
+        return rates | dict(self.driven_feeds)
 
     @cached_property
     def flows(self) -> dict[str, float]:
         """The mass flow through each unit at the start, from the feeders' rates and the nominal shares."""
+        if steady := self.steady_flows:
+            leaving = {name: sum(flow for (source, _), flow in steady.items() if source == name) for name in self.units}
+            return {name: sum(steady[link[:2]] for link in self.arriving[name]) or leaving[name] for name in self.units}
         index = {name: i for i, name in enumerate(self.units)}
         balance = np.eye(len(index))
         for link, share in self.running_links.items():
@@ -174,6 +184,8 @@ class Plant:
         if name not in self.units:
             raise InputError(f"no tag {quoted(tag)}{suggest(tag, [f'{other}.flow' for other in self.units])}")
         port = port or self.units[name].main_outlet() or ""
+        if (name, port) in self.steady_flows:
+            return self.steady_flows[name, port]
         return self.flows[name] * (self.units[name].shares().get(port, 0.0) if port else 1.0)
 
     def problems(self) -> Iterator[Problem]:

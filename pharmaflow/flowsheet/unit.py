@@ -156,6 +156,10 @@ class Unit(Parameters):
         """The residence time distribution that `sheet.transport` gives equations to."""
         return None
 
+    def shape_follows_flow(self) -> bool:
+        """Whether the shape of `passage` depends on the starting flow, which must then be the true one."""
+        return False
+
     def structure(self, site: "Site") -> Hashable:
         """Anything worked out from numbers that decides which equations there are: `sheet.structure`."""
         return None

@@ -1,14 +1,16 @@
 """What a line's residence times mean for its product, at the conditions that a case starts from."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple
 
 from pharmaflow.errors import InputError, Problem, quoted, suggest
+from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.routes import solve
+from pharmaflow.flowsheet.solve.settled import settled, steady_flows
 from pharmaflow.parameters import Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.base import RTD
@@ -16,7 +18,9 @@ from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.rtd.upsets import longest_upset, peak_density
 from pharmaflow.rtd.ways import way
-from pharmaflow.scenarios.rtd_design_feeders import Record, recipe, record
+from pharmaflow.scenarios.rtd_design_feeders import Record, record
+from pharmaflow.units.diverter import Diverter
+from pharmaflow.units.tablet_press import TabletPress
 
 USUAL_SPEC = (0.85, 1.15)
 LUMP_WINDOW = 1.0
@@ -124,8 +128,9 @@ class Design:
 
 
 def design(scenario: Scenario, options: DesignOptions) -> Design:
-    plant = scenario.plant
     product = _product(scenario, options.at)
+    scenario = settled(scenario)
+    plant = scenario.plant
     passages = {name: site.passage for name, site in scenario.sites.items() if site.passage}
     stages = {name: Stage(p.rtd, plant.flows[name]) for name, p in passages.items() if not p.stopped}
     vessels = _as_stirred_tanks(scenario)
@@ -144,10 +149,20 @@ def design(scenario: Scenario, options: DesignOptions) -> Design:
         if name in passages and passages[name].stopped:
             raise InputError("stands still at the start; give its running conditions with --set", where=plant.key(name))
 
-    arriving = {name: found.gain * plant.feeds[name] for name, found in ways.items()}
-    recipes = {name: recipe(scenario, name) for name in ways}
-    component = _component(scenario, options.component, [key for shares in recipes.values() for key in shares])
-    carried = {name: flow * recipes[name].get(component, 0.0) for name, flow in arriving.items()}
+    # A filter or a dryer sends each component its own way.
+    flows = steady_flows(scenario)
+    brought = {
+        name: {
+            key: (found.rtd, found.gain * fed)
+            for key, fed in flows[name, plant.units[name].outlets[0]].items()
+            if fed and (found := way(rtds, _streams_of(plant, flows, key), name, product))
+        }
+        for name in ways
+    }
+    brought = {name: own for name, own in brought.items() if own}
+    component = _component(scenario, options.component, [key for own in brought.values() for key in own])
+    arriving = {name: sum(flow for _, flow in own.values()) for name, own in brought.items()}
+    carried = {name: own[component][1] if component in own else 0.0 for name, own in brought.items()}
     flow, dose = sum(arriving.values()), sum(carried.values())
     target, (lower, upper) = _specification(scenario, component) or (dose / flow, USUAL_SPEC)
     spec = (float(lower if options.lower is None else options.lower), float(options.upper or upper))
@@ -158,15 +173,30 @@ def design(scenario: Scenario, options: DesignOptions) -> Design:
             f"{show(spec[1], '%')}, so there is no room for an upset; change the rates with --set, or the limits"
         )
     limits = (spec[0] / potency, spec[1] / potency)
-    shared = {found.rtd: found.rtd for found in ways.values()}
+    main = {
+        name: (own.get(component) or max(own.values(), key=lambda pair: pair[1]))[0] for name, own in brought.items()
+    }
+    shared = {rtd: rtd for rtd in main.values()}
     paths = [
-        Path(name, shared[found.rtd], plant.feeds[name], arriving[name] / flow, carried[name] / dose, limits)
-        for name, found in ways.items()
+        Path(name, shared[rtd], plant.flows[name], arriving[name] / flow, carried[name] / dose, limits)
+        for name, rtd in main.items()
     ]
     paths.sort(key=lambda path: -path.of_component)
     warnings = list(_cautions(scenario, list(vessels), paths, product))
     records = {path.feeder: fed for path in paths if (fed := record(scenario, path.feeder, path.rtd))}
     return Design(options, product, component, spec, potency, stages, paths, records, warnings)
+
+
+def _streams_of(
+    plant: Plant, flows: Mapping[tuple[str, str], Mapping[str, float]], component: str
+) -> list[tuple[str, str, float]]:
+    """Each stream's share of one component, of all that enters its source."""
+    entering = {name: sum(flows[link[:2]][component] for link in links) for name, links in plant.arriving.items()}
+    return [
+        (link.source, link.target, min(flow / (entering[link.source] or flow), 1.0))
+        for link in plant.links
+        if link.target and (flow := flows[link[:2]][component])
+    ]
 
 
 def _as_stirred_tanks(scenario: Scenario) -> dict[str, Stage]:
@@ -200,12 +230,14 @@ def _component(scenario: Scenario, given: str | None, fed: list[str]) -> str:
 
 
 def _specification(scenario: Scenario, component: str) -> tuple[float, tuple[float, float]] | None:
-    """The target and the limits of the first diverter that watches a component."""
-    for name, unit in scenario.plant.units.items():
-        if unit.type_name == "diverter" and getattr(unit, "component", None) == component:
-            numbers = scenario.numbers
-            spec = (numbers.get(f"{name}.spec.0", USUAL_SPEC[0]), numbers.get(f"{name}.spec.1", USUAL_SPEC[1]))
-            return numbers[f"{name}.target"], spec
+    """The target and the limits of the first diverter, or else tablet press, that watches a component."""
+    units = scenario.plant.units.values()
+    for gate in units:
+        if isinstance(gate, Diverter) and gate.component == component:
+            return gate.target, gate.spec
+    for press in units:
+        if isinstance(press, TabletPress) and press.component == component:
+            return press.label_claim / press.tablet_mass, press.spec or USUAL_SPEC
     return None
 
 
@@ -214,7 +246,7 @@ def _cautions(scenario: Scenario, vessels: list[str], paths: list[Path], product
     if vessels:
         yield (
             f"With no rtd of their own, {', '.join(map(quoted, vessels))} are each taken as one stirred tank with its "
-            "starting hold-up and flow. Reaction and separation are left out."
+            "starting hold-up and flow. Each component's yield is held at its starting value."
         )
     if left := [name for name in plant.feeds if name not in {path.feeder for path in paths}]:
         yield f"Nothing from {', '.join(map(quoted, left))} reaches {quoted(product)} at the start, so it is left out."

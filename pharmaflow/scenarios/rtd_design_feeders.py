@@ -9,7 +9,6 @@ import numpy as np
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.routes import solve
-from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.filtering import Fluctuations, fluctuations
 
@@ -39,15 +38,6 @@ def _alone(scenario: Scenario, feeder: str) -> Scenario:
     logs = {path: signal for path, signal in scenario.logs.items() if path.startswith(f"{feeder}.")}
     plant = Plant({feeder: unit}, scenario.plant.components)
     return replace(scenario, plant=plant, events=(), logs=logs, logged_labels={})
-
-
-def recipe(scenario: Scenario, feeder: str) -> dict[str, float]:
-    """The mass fraction of each component in a feeder's stream at the start."""
-    tags = {name: f"{feeder}.fraction.{name}" for name in components_in(scenario.sites[feeder].keys)}
-    if len(tags) == 1:
-        return dict.fromkeys(tags, 1.0)
-    start = solve(_alone(scenario, feeder), [0.0], list(tags.values()))
-    return {name: share for name, tag in tags.items() if (share := float(start[tag][0])) > 0}
 
 
 def record(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:

@@ -107,6 +107,9 @@ class Source(Unit):
     def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
         return (*self._keys(site), *([] if self.temperature is None else [WARMTH]))
 
+    def shape_follows_flow(self) -> bool:
+        return bool(self.rtd and (not self.rtd.holdup or self.rtd.sd or self.rtd.delay))
+
     def passage(self, site: Site) -> Passage | None:
         if not self.rtd:
             return None

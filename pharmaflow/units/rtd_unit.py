@@ -112,6 +112,10 @@ class RtdUnit(Unit):
             return self.rtd.law.mean(self._throughput(site), self.speed)
         return self.rtd.holdup / max(site.inflow, STANDSTILL) if self.rtd.holdup else self.rtd.known_mean()
 
+    def shape_follows_flow(self) -> bool:
+        rtd = self.rtd
+        return bool(rtd and (rtd.law or rtd.holdup) and (rtd.sd or (rtd.delay and not rtd.plain_tanks)))
+
     def passage(self, site: Site) -> Passage | None:
         return self.rtd.passage(self._starting_mean(site), reshaped=self._reshaped(site))
 

@@ -174,3 +174,16 @@ def test_the_command_gives_hurleys_slow_line_70_s_and_a_report_that_opens(cli, b
     assert ran.status == 0
     assert json.loads(Path("out/summary.json").read_text())["feeders"]["api"]["longest_upset"] == approx(70, abs=0.5)
     assert "Worst potency of api" in browse(Path("out/report.html")).inner_text("main")
+
+
+def test_a_dryer_keeps_the_solid_and_the_hopper_behind_it_sees_the_dry_flow():
+    plant = pf.Flowsheet(components={"water": {"phase": "liquid"}})
+    plant.add("wet", pf.Feeder(composition={"api": "40 %", "water": "rest"}, rate="9 kg/h"), to="dryer")
+    plant.add("dryer", pf.Dryer(solvents=["water"], residence_time="100 s", drying_time="0.01 s"), to="hopper")
+    plant.add("hopper", pf.Hopper(rtd={"holdup": "0.2 kg", "n": 2}), to="blender")
+    plant.add("filler", pf.Feeder(component="filler", rate="26.4 kg/h"), to="blender")
+    plant.add("blender", pf.Blender(rtd=ENGISCH), to="press")
+    plant.add("press", pf.TabletPress(component="api", tablet_mass="100 mg", label_claim="12 mg", spec=[0.99, 1.01]))
+    summary = plant.case("10 min", "1 s").show_rtd().summary
+    assert summary["feeders"]["wet"]["mean"] == approx(100 + 0.2 / (3.6 / 3600) + 41.6, rel=1e-6)
+    assert summary["product"]["upper"] == 1.01

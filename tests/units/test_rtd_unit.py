@@ -201,3 +201,12 @@ def test_a_law_that_turns_negative_during_the_run_is_refused_before_solving():
     events = [{"at": "200 s", "set": {"blender.speed": "2000 rpm"}}]
     with pytest.raises(pf.InputError, match=r"units.blender.rtd.mean: the law gives a mean that is negative.*200 s"):
         line({"blender": blender({"mean": BLENDER_2, "n": 2}, speed="210 rpm")}, events=events).check()
+
+
+def test_a_hold_up_with_an_sd_takes_its_shape_from_the_flow_that_really_arrives():
+    units = {
+        "filler": feeder("filler", 18, calibration_error="50 %"),
+        "blender": blender({"holdup": "0.5 kg", "sd": "30 s"}),
+    }
+    got = columns(line(units, events=[rates(100, api=6, filler=16)]).run())
+    assert got["blender.fraction.api"] == pytest.approx(10 + 10 * step_response(got["t"] - 100, 60, 4), abs=1e-5)

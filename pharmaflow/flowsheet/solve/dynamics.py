@@ -77,7 +77,7 @@ class Dynamics:
 
     def _batch(self, expression: Any, *extra: Any) -> Batch:
         arguments = [self.x, ca.vertcat(self.w, *extra), self.p, self.system.t]
-        return Batch(ca.Function("f", arguments, [ca.densify(expression)]))
+        return Batch(ca.Function("f", arguments, [ca.densify(expression)], {"cse": True}))
 
     def _jump(self, after: Any, condition: Any = None) -> Batch:
         """For a crossing, the amount is 1 if the states brought it about, and 0 if an event did."""

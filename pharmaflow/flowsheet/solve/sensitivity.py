@@ -40,11 +40,11 @@ def _timing(blueprint: Blueprint) -> list[Array]:
     return [sampling, np.array([drop.at for drop in scenario.pulses]), *(s.times for s in scenario.signals.values())]
 
 
-def _alike(one: Blueprint, other: Blueprint) -> bool:
+def alike(one: Blueprint, other: Blueprint) -> bool:
     return one.key == other.key and all(map(np.array_equal, _timing(one), _timing(other)))
 
 
-def _sides(make: Maker, values: Array, index: int, step: float) -> dict[float, Scenario]:
+def sides_of(make: Maker, values: Array, index: int, step: float) -> dict[float, Scenario]:
     """The valid scenarios a step below and above, by their distance."""
     sides, refusal = {}, None
     for distance in (-step, step):
@@ -78,8 +78,8 @@ def solve_with_gradients(
     if route == "integrate":
         centre = Blueprint(scenario)
         for index, scale in enumerate(scales):
-            near = {d: Blueprint(side) for d, side in _sides(make, values, index, NUDGE * scale).items()}
-            if near := {distance: side for distance, side in near.items() if _alike(centre, side)}:
+            near = {d: Blueprint(side) for d, side in sides_of(make, values, index, NUDGE * scale).items()}
+            if near := {distance: side for distance, side in near.items() if alike(centre, side)}:
                 low, high = min(0.0, *near), max(0.0, *near)
                 exact[index] = Direction(near.get(low, centre), near.get(high, centre), (high - low) / scale)
         distinct, places = instants(scenario, times)
@@ -98,7 +98,7 @@ def solve_with_gradients(
             gradients[tag][:, index] = slope / scales[index]
     for index in set(range(len(values))) - set(exact):
         step = scales[index] * (WIDE_STEP / 10 if route == "convolve" else WIDE_STEP)
-        sides = _sides(make, values, index, step)
+        sides = sides_of(make, values, index, step)
         ends = {
             d: solve(side, times, tags, "auto" if route == "convolve" else route, tolerance)
             for d, side in sides.items()

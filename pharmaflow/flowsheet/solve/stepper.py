@@ -54,7 +54,7 @@ class Stepper:
                 "x": ca.vertcat(scaled, dynamics.system.t),
                 "u": ca.vertcat(length, dynamics.w),
                 "p": ca.vertcat(dynamics.p, scale),
-                "ode": length * rates,
+                "ode": ca.cse(length * rates),
             }
         if (grid, self.tolerance) not in made:
             if len(made) > MOST_INTEGRATORS:
