@@ -151,7 +151,7 @@ class LevelController(Loop):
     def _excursions(self, trajectory: Trajectory, site: Site) -> Iterator[str]:
         if not self.range:
             return
-        volume, unit = trajectory[f"{self.tank}.volume"], self.setpoint.unit
+        time, volume, unit = trajectory.time, trajectory[f"{self.tank}.volume"], self.setpoint.unit
         low, high = (trajectory[f"{site.name}.range.{end}"] for end in (0, 1))
         beyond = np.maximum(low - volume, volume - high)
         outside = beyond > 1e-6 * (high - low)
@@ -165,6 +165,6 @@ class LevelController(Loop):
         else:
             cause = ", since its pump is at a limit" if trajectory[f"{site.name}.saturation"][first] else ""
         yield (
-            f"{site.name}: the volume of {self.tank} is outside its range by {show_time(trajectory.time[first])}{cause}. "
-            f"It is furthest out at {show_time(trajectory.time[worst])}, with {show(volume[worst], unit)}."
+            f"{site.name}: the volume of {self.tank} is outside its range by {show_time(time[first])}{cause}. "
+            f"It is furthest out at {show_time(time[worst])}, with {show(volume[worst], unit)}."
         )

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from typing import Annotated, Any
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.streams import kind_of
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.vessel_start import Filling
+from pharmaflow.units.vessel_start import Filling, shared
+from pharmaflow.units.volumes import volume_of
 
 
 class Slurry(Filling):
@@ -23,8 +26,17 @@ class Slurry(Filling):
         if len(given) > 1:
             yield Problem("solids_fraction", "give liquid_fraction or solids_fraction, not both")
 
-    def solids(self, now: float) -> Any:
-        """Inside `build`: the solids' share of the volume, or None."""
+    def parted(self, sheet: Sheet, content: dict[str, Any]) -> dict[str, Any]:
+        """Inside `build`: the same volume, with the share of each phase that is given."""
+        now, whole = sheet.now, volume_of(sheet, content, sheet.now)
         if self.liquid_fraction is not None:
-            return 1 - self.liquid_fraction[now]
-        return None if self.solids_fraction is None else self.solids_fraction[now]
+            solids = 1 - self.liquid_fraction[now]
+        elif self.solids_fraction is not None:
+            solids = self.solids_fraction[now]
+        else:
+            return content
+        for phase, share in (("solid", solids), ("liquid", 1 - solids)):
+            own = {key: amount for key, amount in content.items() if kind_of(key) == phase}
+            factor = share * whole / volume_of(sheet, own, now)
+            content = content | shared(sheet, f"first_{phase}", {key: factor * amount for key, amount in own.items()})
+        return content

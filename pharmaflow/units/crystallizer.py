@@ -15,6 +15,7 @@ from pharmaflow.flowsheet.streams import AMBIENT, WARMTH, component_of, componen
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure, Temperature
 from pharmaflow.quantities import Quantity
+from pharmaflow.units.crystal_readings import ORDERS, READINGS, report_crystals
 from pharmaflow.units.crystal_start import Slurry
 from pharmaflow.units.jacket import TEMPERATURE_SCALE, Jacket, feeds, mixed_temperature
 from pharmaflow.units.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
@@ -22,13 +23,10 @@ from pharmaflow.units.vessel import Vessel
 from pharmaflow.units.vessel_start import keepers, shared
 from pharmaflow.units.volumes import lacking, volume_of, weighed
 
-ORDERS = range(5)
 SMALLEST = 1e-8
 """In metres: crystals dissolve no faster than those of this size."""
 USUAL_SUPERSATURATION = 0.1
 """Where the search for the steady state begins."""
-PACKED = 0.6
-"""The solids' share of the volume at which a slurry becomes a bed."""
 
 
 class Crystallizer(Vessel):
@@ -40,23 +38,7 @@ class Crystallizer(Vessel):
 
     type_name = "crystallizer"
     aliases = ("crystalliser",)
-    readings: ClassVar[Mapping[str, Reading]] = {
-        **Vessel.readings,
-        "yield": Reading("%", "The share of the solute that is solid", default=True, least=0, most=1),
-        "concentration": Reading("g/kg", "Dissolved solute for each unit mass of the other liquids", least=0),
-        "saturation": Reading("g/kg", "The solubility at this temperature and composition"),
-        "supersaturation": Reading("%", "σ = concentration/saturation − 1", default=True),
-        "solids_fraction": Reading("%", "The solids' share of the volume", default=True, least=0, most=1),
-        "size_10": Reading("µm", "Mean length by number, μ₁/μ₀", least=0),
-        "size_32": Reading("µm", "Mean length by surface, μ₃/μ₂", least=0),
-        "size_43": Reading("µm", "Mean length by mass, μ₄/μ₃", default=True, least=0),
-        "growth_rate": Reading("µm/min", "G", least=0),
-        "nucleation_rate": Reading("1/m^3/s", "B, primary and secondary", least=0),
-        **{
-            f"moment{k}": Reading(unit, f"μ{'₀₁₂₃₄'[k]} in unit volume of slurry", least=0)
-            for k, unit in enumerate(("1/m^3", "m/m^3", "m^2/m^3", "m^3/m^3", "m^4/m^3"))
-        },
-    }
+    readings: ClassVar[Mapping[str, Reading]] = {**Vessel.readings, **READINGS}
 
     solute: str
     """The component that crystallises. It must be fed with phase = "liquid", as must the solvents."""
@@ -109,7 +91,7 @@ class Crystallizer(Vessel):
         guess = self._guess(block, sheet, self.flushed(block, sheet, keys))
         self.balance(block, sheet, guess, lambda key, t: inlet.get(key, t) + made(key, t), content)
         sheet.takes_pulses(landing)
-        self._report_crystals(block, sheet, keys)
+        report_crystals(block, sheet, self.solute, self.speck(sheet))
 
     def _cube_mass(self, sheet: Sheet, t: float) -> Any:
         """A crystal's mass over the cube of its length."""
@@ -241,49 +223,15 @@ class Crystallizer(Vessel):
         return mass if mass_keys([key]) else mass * self._seeds(sheet, sheet.now)[key]
 
     def overridden(self, block: Any, sheet: Sheet, steady: Mapping[str, Any]) -> Mapping[str, Any]:
-        now, solid, content = sheet.now, self._key("solid"), dict(super().overridden(block, sheet, steady))
-        if self.initial and (wanted := self.initial.solids(now)) is not None:
-            whole, speck = volume_of(sheet, content, now), 1e-6 * self.speck(sheet)
-            content[solid] += speck
-            for phase, share in (("solid", wanted), ("liquid", 1 - wanted)):
-                own = {key: amount for key, amount in content.items() if kind_of(key) == phase}
-                factor = share * whole / volume_of(sheet, own, now)
-                content |= shared(sheet, f"first_{phase}", {key: factor * amount for key, amount in own.items()})
+        now, solid, speck = sheet.now, self._key("solid"), self.speck(sheet)
+        content = dict(super().overridden(block, sheet, steady))
+        if self.initial:
+            content = self.initial.parted(sheet, content | {solid: content[solid] + 1e-6 * speck})
         # The moments follow the solid. Where the steady state has no crystals to give the sizes, seeds do.
-        speck, seeds = self.speck(sheet), self._seeds(sheet, now)
+        seeds = self._seeds(sheet, now)
         sizes = {key: maximum(steady[key], 0.0) + speck * amount for key, amount in seeds.items()}
         factor = content[solid] / (self._cube_mass(sheet, now) * sizes[self._key(3)])
         return content | {key: factor * amount for key, amount in sizes.items()}
-
-    def _report_crystals(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> None:
-        solid, liquid, speck = self._key("solid"), self._key("liquid"), self.speck(sheet)
-
-        def mass(t: float) -> Any:
-            return block.mass[t]
-
-        def solute(t: float) -> Any:
-            return block.content[solid, t] + block.content[liquid, t]
-
-        def crystals(t: float) -> Any:
-            return block.content[solid, t] - 10 * speck
-
-        def moment(k: int) -> Any:
-            return lambda t: block.content[self._key(k), t] / block.wetted[t]
-
-        def size(k: int) -> Any:
-            return lambda t: moment(k)(t) / maximum(moment(k - 1)(t), 1e-100)
-
-        for name in ("temperature", "concentration", "saturation", "supersaturation", "solids_fraction"):
-            sheet.report(name, block.component(name).__getitem__, where=mass)
-        for name in ("growth_rate", "nucleation_rate"):
-            sheet.report(name, block.component(name).__getitem__, where=mass)
-        sheet.report("yield", lambda t: block.content[solid, t] / maximum(solute(t), 1e-6 * speck), where=solute)
-        for k in ORDERS:
-            sheet.report(f"moment{k}", moment(k), where=mass)
-        for k in (1, 3, 4):
-            sheet.report(f"size_{k}{k - 1}", size(k), where=crystals)
-        packed = f"solids fill more than {PACKED:.0%} of the volume, which no stirrer could keep suspended"
-        sheet.warn_unless(lambda t: block.solids_fraction[t] * block.volume[t] <= PACKED * block.wetted[t], packed)
 
     def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
         return (*arriving, self._key("liquid"), self._key("solid"), *map(self._key, ORDERS), WARMTH)

@@ -113,8 +113,7 @@ class Vessel(Unit):
         sheet.send(lambda key, t: block.spillage[t] * content(key, t), "overflow")
         sheet.holds(content)
 
-        size = sheet.derived["size"]
-        flushing = block.inflow[now] / maximum(sheet.derived["start_volume"], 1e-4 * HEEL * size)
+        flushing = shared(sheet, "flushing", {"rate": block.inflow[now] / self._given_volume(block, sheet)})["rate"]
         for key, amount in guess.items():
             state = block.content[key, now]
             steady = source(key, now) - flushing * state if sheet.structure.at_volume else None  # type: ignore[attr-defined]
@@ -123,6 +122,16 @@ class Vessel(Unit):
             for key, amount in self.overridden(block, sheet, self.contents(block, keys, now)).items():
                 sheet.initially(block.content[key, now], amount)
         self._report(block, sheet, keys)
+
+    def _given_volume(self, block: Any, sheet: Sheet) -> Any:
+        """`volume`, moved so that a vessel that starts empty or full already passes on what it cannot hold."""
+        now, heel, given = sheet.now, HEEL * sheet.derived["size"], sheet.derived["start_volume"]
+        inflow, drawn = block.inflow[now], (1 - self.blocked[now]) * block.setting[now]  # type: ignore[index]
+        least = heel * maximum(choose(inflow < drawn, inflow / drawn, 1.0), 1e-4)
+        if self.capacity is None:
+            return maximum(given, least)
+        spilling = given + sheet.derived["spill_time"] * maximum(inflow - drawn, 0.0)
+        return choose(given < self.capacity[now], maximum(given, least), spilling)
 
     def overridden(self, block: Any, sheet: Sheet, steady: Mapping[str, Any]) -> Mapping[str, Any]:
         return self.initial.filled(sheet, steady) if self.initial else steady
@@ -187,7 +196,7 @@ class Vessel(Unit):
         """The volumes that the case names, the one to start from first."""
         setpoints = [getattr(keeper, "setpoint", None) for keeper in keepers(site, "volume", "holdup")]
         named = [self.volume, *(one for one in setpoints if isinstance(one, Quantity) and one.dimension.si == "m^3")]
-        return [float(one) for one in (*named, self.initial and self.initial.volume) if one is not None]
+        return [float(one) for one in (*named, self.initial.volume if self.initial else None) if one is not None]
 
     def structure(self, site: Site) -> Beginning:
         fed = [key for link in site.scenario.plant.arriving[site.name] for key in site.scenario.cargo[link[:2]]]
@@ -198,7 +207,7 @@ class Vessel(Unit):
         flow = max(site.flow_scale / density, self.outflow or 0.0)
         # A start from next to nothing says little about the volume at which the vessel works.
         named = [one for one in (*levels, self.capacity, self.drain and self.drain.at) if one]
-        size = max(min(named), 1e-3 * max(named)) if named else flow * duration
+        size = float(max(min(named), 1e-3 * max(named))) if named else flow * duration
         pinned = self.starts_at_volume(site)
         start = levels[0] if levels else 0.0 if pinned else size
         laws = [] if pinned else [one for one in keepers(site, "volume") if hasattr(one, "resting_level")]

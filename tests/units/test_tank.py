@@ -4,6 +4,8 @@ from scipy.integrate import solve_ivp
 
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.solve.routes import solve
+from pharmaflow.flowsheet.solve.sensitivity import solve_with_gradients
+from pharmaflow.quantities import Quantity
 from tests.vessels import FLOW, HOUR, LITRE, event, liquid, plant, solved, tank
 
 PUMPED = tank(volume="3 L", capacity="5 L", outflow="0.5 L/h")
@@ -132,3 +134,32 @@ def test_a_tank_that_is_not_fully_described_is_refused(keys, words):
 def test_a_missing_density_is_refused_by_component():
     with pytest.raises(InputError, match=r'units.tank: needs the density of "water"'):
         plant({"tank": PUMPED}, components={"water": {}})
+
+
+def test_gradients_pass_through_an_overflow_and_a_dry_spell():
+    events = [event(1, water__rate="1.5 kg/h"), event(5, water__rate="0 kg/h"), event(17, water__rate="1.5 kg/h")]
+    case = plant({"tank": PUMPED}, events=events, hours=20)
+
+    def make(values):
+        paths = ("tank.capacity", "tank.outflow")
+        return case.changed(dict(zip(paths, map(Quantity, values, ("L", "L/h")), strict=True))).scenario
+
+    values = [5 * LITRE, 0.5 * FLOW]
+    found = solve_with_gradients(make, values, values, np.array([2, 4, 7, 16, 19]) * HOUR, ["tank.volume"])
+    expected = [[0, -2], [1, 0], [1, -2], [0, 0], [0, -2]]
+    assert found.gradients["tank.volume"] / [1, HOUR] == pytest.approx(np.array(expected), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "passed"),
+    [
+        ({"volume": "0 L", "outflow": "2 L/h", "to": "lower"}, 0.5),
+        ({"volume": "0 L", "outflow": "0.2 L/h", "to": "lower"}, 0.2),
+        ({"volume": "5 L", "outflow": "0.2 L/h", "to": {"overflow": "lower"}}, 0.3),
+        ({"drain": {"outflow": "0.1 L/h", "at": "5 L"}, "to": {"overflow": "lower"}}, 0.4),
+    ],
+)
+def test_a_tank_that_starts_dry_or_overflowing_gives_a_steady_start_downstream(keys, passed):
+    lower = tank(drain={"outflow": "1 L/h", "at": "1 L", "exponent": 1})
+    run = solved({"tank": tank(capacity="5 L", **keys), "lower": lower}, hours=1)
+    assert run["lower.volume"] / LITRE == pytest.approx(passed, rel=1e-4)
