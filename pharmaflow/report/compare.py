@@ -47,12 +47,13 @@ def _ranking(row: Row) -> str:
 
 
 def _same_aim(comparison: Comparison, name: str) -> bool:
-    """Whether every loop of this name has one setpoint and one pair of action limits, so that errors can be ranked."""
+    """Whether every loop of this name has the same setpoints, limits and band, so that errors can be ranked."""
     aims = set()
     for scenario in (run.case.scenario for run in comparison.runs.values()):
         if loop := loops_of(scenario).get(name):
             setpoints = np.array(loop.setpoints(scenario.sites[name]))
-            aims.add(tuple(f"{value:.9g}" for value in np.ravel([setpoints, *(loop.allowed(setpoints) or ())])))
+            levels = np.append([setpoints, *(loop.allowed(setpoints) or ())], loop.settling_band or 0.0)
+            aims.add(tuple(f"{value:.9g}" for value in levels))
     return len(aims) <= 1
 
 
@@ -66,10 +67,11 @@ def _findings(comparison: Comparison) -> list[str]:
     rows = [row for row in comparison.rows if is_worth_telling(row, 0.1)]
     ranges = [row for row in rows if row.name.endswith(".range")][:1]
     findings = [f"Range of {row.name.removesuffix('.range')}{_window(comparison)}: {_ranking(row)}." for row in ranges]
+    whole = ", over the whole run" if _window(comparison) else ""
     for key, words in HEADLINES.items():
         named = [(row.name.removesuffix(f".{key}"), row) for row in rows if row.name.endswith(f".{key}")]
         findings += [
-            f"{words}, {unit}: {_ranking(row)}."
+            f"{words}, {unit}{whole}: {_ranking(row)}."
             for unit, row in named
             if key == "max_rate" or _same_aim(comparison, unit)
         ]

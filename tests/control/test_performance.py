@@ -24,7 +24,7 @@ def test_smoothing_keeps_a_parabola_and_gives_a_spike_the_tabulated_weight():
 
 
 def test_an_upset_that_is_cut_short_counts_until_the_loop_settles_after_the_next():
-    error = sum(np.where(TIME >= at, np.exp(-np.abs(TIME - at) / 50), 0) for at in (100, 120))
+    error = sum(np.where(at <= TIME, np.exp(-np.abs(TIME - at) / 50), 0) for at in (100, 120))
     found = performance.responses(TIME, error, [0, 100, 120], 0.1, 1e-9, offset=False)
     assert performance.settling_time(found) == approx(20 + 50 * math.log((1 + math.exp(-0.4)) / 0.1), rel=1e-4)
 

@@ -216,3 +216,16 @@ def test_two_controllers_on_one_variable_are_refused_by_name():
     loop = blend_loop()
     with pytest.raises(InputError, match='has two drivers: "other" and "qc"'):
         loop.changed({"controllers.other": loop.table["controllers"]["qc"]})
+
+
+def test_events_switch_the_gain_on_and_move_a_limit():
+    events = [*STEP, (50, {"qc.gain": 3}), (60, {"qc.limits.1": "11 kg/h"})]
+    got = Solved(flow_loop(events, 70, gain=0, integral_time="20 s", limits=["0 kg/h", "20 kg/h"]))
+    assert got["api.rate"][[49, 50, 60]] / KG_H == approx([10, 16, 11])
+
+
+def test_a_logged_setpoint_is_followed(tmp_path):
+    (tmp_path / "log.csv").write_text("time [s],sp [kg/h]\n0,10\n10,12\n100,12\n")
+    log = {"file": str(tmp_path / "log.csv"), "inputs": {"qc.setpoint": {"tag": "sp", "unit": "kg/h"}}}
+    got = Solved(flow_loop(duration=100, gain=2, integral_time="20 s").changed({"data": [log]}))
+    assert got.metric("qc.settling_time") == approx(10 * math.log(20), rel=1e-3)
