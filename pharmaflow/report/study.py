@@ -23,7 +23,8 @@ from pharmaflow.scenarios.study.sensitivity import Index, indices
 MOST_METRICS_DRAWN = 8
 MOST_ROWS_SHOWN = 40
 _OPTIONAL_TABLES = ("statistics.csv", "sensitivity.csv")
-_SAFETY = {"zmin": 0, "zmax": 100, "colorscale": [[0, "#c8553d"], [0.5, "#f0b67f"], [0.85, "#f6efd9"], [1, "#6db5d9"]]}
+_SAFETY = ("#c8553d", "#f0b67f", "#f6efd9", "#6db5d9")
+"""From never in specification to always. The pale one marks the probability that is needed."""
 
 
 def _design_space(outcome: Outcome) -> list[Content]:
@@ -31,7 +32,9 @@ def _design_space(outcome: Outcome) -> list[Content]:
     if not plan.study.spec or len(plan.points) == 1:
         return []
     found, needed = statistics.probability(outcome), plan.study.table.probability
-    field = Field("In specification", "in specification [%]", 100 * found.value, style=_SAFETY)
+    edge = min(needed, 0.99)
+    style = {"zmin": 0, "zmax": 100, "colorscale": list(zip((0, 0.6 * edge, edge, 1), _SAFETY, strict=True))}
+    field = Field("In specification", "in specification [%]", 100 * found.value, style=style)
     field = field._replace(inside=statistics.inside(outcome, found.value))
     text = f"A run is in specification if {spec_text(outcome)}."
     if plan.sampled:

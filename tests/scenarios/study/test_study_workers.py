@@ -49,7 +49,9 @@ def scheduler(plant, tmp_path_factory):
     threading.Thread(target=loop.run_forever, daemon=True).start()
 
     async def start():
-        return await Scheduler(host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0")
+        # With no allowed failures, Dask gives up on a dead worker's runs at once, and leaves them to the study.
+        local = {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        return await Scheduler(allowed_failures=0, **local)
 
     running = asyncio.run_coroutine_threadsafe(start(), loop).result()
 
@@ -122,15 +124,23 @@ def test_a_unit_defined_in_python_reaches_the_workers(eager):
 
 
 def test_a_cluster_with_no_copy_of_the_files_gives_the_same_rows_though_a_worker_is_killed(plant, scheduler):
-    scheduler.add_worker()
-    scheduler.add_worker()
+    for _ in range(3):
+        scheduler.add_worker()
     alone, case = plant.load().study(), plant.load()
     (plant.folder / "die-once-6").touch()
     plant.solved()
-    with once_under_way(lambda: [(plant.folder / name).unlink() for name in ("witness.py", "log.csv", "line.toml")]):
+    files = {name: (plant.folder / name).read_bytes() for name in ("witness.py", "log.csv", "line.toml")}
+    with once_under_way(lambda: [(plant.folder / name).unlink() for name in files]):
         shared = case.study(scheduler=scheduler.address, out=plant.out)
     assert shared.table.equals(alone.table) and not (plant.folder / "die-once-6").exists()
     assert {mark for process, mark in plant.solved() if process != os.getpid()} == set(range(1, 10))
+
+    (plant.folder / "die-always-2").touch()
+    for name, content in files.items():
+        (plant.folder / name).write_bytes(content)
+    last_kills = {"grid": {"probe.mark": [0, 1, 2]}, "report": {"probe.product": "kg/h"}}
+    table = plant.load(study=last_kills).study(scheduler=scheduler.address).table
+    assert list(table["failure"]) == ["", "", "each worker that took this run died"]
 
 
 def test_a_lost_scheduler_leaves_the_rows_so_far(plant, scheduler, monkeypatch):
