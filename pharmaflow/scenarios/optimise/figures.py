@@ -6,6 +6,7 @@ A metric that counts what lies beyond a limit is flat or jumps, so it is given w
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import share_above
 from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.signals import Array, every
+from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import show_time
+from pharmaflow.scenarios.diversion import Decision
 from pharmaflow.scenarios.gate import SHIFTS
 from pharmaflow.scenarios.run import STATISTICS, Run
 from pharmaflow.units.tablet_press import TabletPress, amount_while_positive
@@ -97,13 +100,18 @@ class Figure:
         return [np.where(np.isnan(part), np.fmin.reduce(part), part) for part in parts]
 
 
+@lru_cache(maxsize=16)
+def _tallies(decision: Decision, width: float) -> dict[str, Metric]:
+    return decision.metrics(width)
+
+
 def _blurred(figure: Figure, run: Run, width: float) -> float | None:
     name, trajectory = figure.owner, run.trajectory
     key, site = figure.name.removeprefix(f"{name}."), run.case.scenario.sites[name]
     unit, time = site.unit, trajectory.time
     for decision in run.decisions:
         if decision.name == name and key.endswith(("accepted", "rejected", "escaped")):
-            return decision.metrics(width)[figure.name].value
+            return _tallies(decision, width)[figure.name].value
     if isinstance(unit, TabletPress) and unit.spec and key == "out_of_spec":
         potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
         excess = np.nan_to_num(np.maximum(unit.spec[0] - potency, potency - unit.spec[1]), nan=-1.0)
