@@ -57,7 +57,7 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 "depend on that bound."
             )
     widths = np.array([variable.high - variable.low for variable in variables])
-    vague = ~(fit.intervals @ [-1, 1] < 0.9 * widths)
+    vague = fit.intervals @ [-1, 1] >= 0.9 * widths
     sizes = np.array([variable.scale_at(value) for variable, value in zip(variables, fit.values, strict=True)])
     named = set(spread.idle)
     for eigenvalue, members in spread.tangles:
@@ -76,7 +76,7 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 f"The data can hardly separate {names}{detail}: a change in one is nearly undone by the rest. "
                 "Their errors allow for this, but use the values only together."
             )
-    for index in np.flatnonzero(vague & np.isfinite(fit.std_errors)):
+    for index in np.flatnonzero(vague):
         if index not in named:
             yield f"The data say little about {paths[index]}: its 95 % interval spans nearly all of its bounds."
 
@@ -97,10 +97,14 @@ def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
         )
     if noise.correlation is not None:
         widening = np.nan_to_num(fit.std_errors / fit.uncertainty.plain_errors, nan=1.0).max()
+        effect = (
+            f"The plain standard errors are too small, so those given are widened, up to {widening:.1f} times."
+            if widening >= 1.05
+            else "That can make the plain standard errors too small, though here it hardly changes them."
+        )
         yield (
             f"The residuals of {group.name} are autocorrelated ({noise.correlation:.2f} between neighbours): the noise "
-            "drifts, or the model misses something. The plain standard errors are too small, so those given are "
-            f"widened, up to {widening:.1f} times. That allows for drift, but not for a wrong model."
+            f"drifts, or the model misses something. {effect} The errors allow for drift, but not for a wrong model."
         )
     residuals = fit.residuals.at(fit.values)
     if len(noise.outliers):

@@ -17,6 +17,8 @@ from pharmaflow.flowsheet.signals import Array
 CONFIDENCE = 0.95
 SINGULAR = 1e-9
 """An eigenvalue of the information, scaled to a unit diagonal, that is no more than the gradients' own error."""
+TANGLED = 0.02
+"""One that is small enough to mention: for two parameters, a correlation of 0.98."""
 NO_EFFECT = 1e-3
 """A parameter has no effect if its whole range moves the residuals by less than this many standard deviations."""
 MISSTATED = 1e-3
@@ -128,7 +130,7 @@ def _tangles(eigenvalues: Array, vectors: Array, idle: Sequence[int]) -> list[tu
         if len(members) > 1:
             found.append((0.0, list(members)))
     for eigenvalue, vector in zip(eigenvalues.tolist(), np.abs(vectors.T), strict=True):
-        if SINGULAR < eigenvalue < 0.02:
+        if SINGULAR < eigenvalue < TANGLED:
             found.append(
                 (eigenvalue, [i for i in np.flatnonzero(vector > 0.25 * vector.max()).tolist() if i not in idle])
             )

@@ -6,12 +6,13 @@ from scipy.optimize import brentq, least_squares, minimize_scalar
 from scipy.special import stdtrit
 
 from pharmaflow.api import Case
+from pharmaflow.case.description import load
 from pharmaflow.errors import InputError
 from pharmaflow.estimation.bands import bands
 from pharmaflow.estimation.fit import fit
 from pharmaflow.estimation.profiles import profile
 from tests.blender_logs import DELAY, MEAN, TAG, TIME, N, case, measured, noise, reference, response
-from tests.lines import blender, described, step_response
+from tests.lines import blender, described, doubled, step_response
 
 
 @pytest.mark.parametrize("route", ["convolve", "integrate"])
@@ -181,3 +182,29 @@ def test_a_fit_that_is_cut_short_says_so_and_keeps_its_best_point(cli, tmp_path)
     assert ended.status == 1 and "did not converge" in ended.err and not summary["converged"]
     assert summary["estimates"][MEAN]["value"] < 200
     assert "NOT converge" in (tmp_path / "fit/fitted.toml").read_text()
+
+
+def test_lakervelds_five_unknowns_are_found_from_the_papers_guesses():
+    found = fit(load("pilot-plant-fit", {}))
+    assert [variable.first for variable in found.variables] == pytest.approx([4.9e-4, 0.15, 0.65, 0.88, 0.96])
+    assert found.converged
+    assert (found.values - [5.0e-4, 0.074, 0.21, 0.97, 0.96]) / found.std_errors == pytest.approx([0] * 5, abs=3)
+    assert (found.std_errors < 0.03 * found.values).all()
+
+
+def test_the_time_of_an_event_is_found_on_the_integrate_route(tmp_path):
+    def step(at):
+        return 10 + 10 * step_response(TIME - at, 60, 3)
+
+    nir = step(111.0) + noise()
+    line = described(
+        {"blender": blender({"mean": "60 s", "n": 3})},
+        "900 s",
+        events=doubled(at=80),
+        data=[measured(tmp_path, nir) | {"file": str(tmp_path / "nir.csv")}],
+        estimate={"vary": {"events.0.at": {"min": "0 s", "max": "5 min"}}, "starts": 1},
+    )
+    found = fit(line.changed({"run.route": "integrate"}))
+    values, errors = reference(lambda x: step(*x) - nir, [111.0])
+    assert found.values == pytest.approx(values, abs=0.1 * errors[0])
+    assert found.std_errors == pytest.approx(errors, rel=0.01)
