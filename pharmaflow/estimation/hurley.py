@@ -1,4 +1,4 @@
-"""Hurley's procedure (2022, §2.3 and §4.2): units fitted in turn to tracer tests at many conditions, then their laws."""
+"""Hurley's procedure (2022, §2.3 and §4.2): units fitted in turn to tests at many conditions, then their laws."""
 
 import math
 from dataclasses import dataclass
@@ -83,7 +83,7 @@ class Stage:
         """The paper's error of each mean, which takes τ and R to be independent and earlier units to be exact."""
         mean, tanks = self.means.mean, 1 - self.delay_share[0]
         of_mean, between, of_share = np.diag(self.alone)[:-1], self.alone[:-1, -1], self.alone[-1, -1]
-        # Its two terms, (n + 1/R)² ε²(τ) and τ² ε²(R)/R⁴, in the delay's share s = 1/(nR + 1), so that R may be infinite.
+        # (n + 1/R)² ε²(τ) + τ² ε²(R)/R⁴, written in the delay's share 1/(nR + 1) so that R may be infinite.
         of_tank = of_mean - 2 * mean / tanks * between + (mean / tanks) ** 2 * of_share
         return np.sqrt(of_tank + (mean / tanks) ** 2 * of_share)
 
@@ -121,7 +121,7 @@ class Stage:
         if patterned := sum(test.noise(values)[1] > 1 for test in self.tests):
             found.append(
                 f"The residuals of {patterned} of its {len(self.tests)} tests are autocorrelated: the noise is slow, or "
-                f"{self.n:g} tanks and one R do not describe the unit. The errors are enlarged to allow for the first."
+                f"{self.n:g} tanks and one R do not describe the unit. The errors are enlarged for slow noise."
             )
         shares = np.sqrt(np.diag(self.known.among(self._keys))) / self.means.mean
         if vague := [str(condition) for condition, share in zip(self.conditions, shares, strict=True) if share > VAGUE]:

@@ -91,7 +91,8 @@ def _columns(table: Table, options: LawOptions) -> dict[str, Column]:
         if len(found) > 1 or (not found and role in ("flow", "mean")):
             choices = ", ".join(quoted(column.label) for column in (found or table.columns)[:15])
             raise InputError(f"say which column holds the {role}: {choices}", where=f"--{role}")
-        chosen |= {role: column for column in found}
+        if found:
+            chosen[role] = found[0]
     return chosen
 
 

@@ -15,8 +15,8 @@ from pharmaflow.report.inputs import flowsheet_section
 from pharmaflow.report.rtd_law import coefficients, inline, law_content, law_findings, law_summary
 
 _ERRORS = (
-    "The error of a mean includes what the earlier units pass on to it, and the correlation of τ with R; it weights the "
-    "law. Its own part leaves out the earlier units. Hurley's Eq. 15 leaves out both."
+    "The error of a mean includes what the earlier units pass on to it, and the correlation of τ with R; it weights "
+    "the law. Its own part leaves out the earlier units. Hurley's Eq. 15 leaves out both."
 )
 
 

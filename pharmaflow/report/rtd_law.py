@@ -60,7 +60,8 @@ def law_findings(fit: LawFit) -> list[str]:
     rows = zip(fit.names, fit.values, fit.std_errors, strict=True)
     stated = ", ".join(f"{name} = {float(f'{v:.4g}'):g} ± {float(f'{e:.2g}'):g}" for name, v, e in rows)
     return [
-        f"The law {_formula(fit)} fits {len(fit.fitted)} means with R² {fit.r2:.3f}, and misses by {fit.rms:.2g} s (RMS).",
+        f"The law {_formula(fit)} fits {len(fit.fitted)} means with R² {fit.r2:.3f} and an RMS error of "
+        f"{fit.rms:.3g} s.",
         f"With standard errors, in s, kg/h and rpm: {stated}.",
     ]
 

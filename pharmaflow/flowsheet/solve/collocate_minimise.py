@@ -42,7 +42,7 @@ FIRST_RADIUS = 0.5
 SETTLED = 2e-4
 SMALL = 0.01
 """A step this short keeps its mesh, and is taken on trust: what it gains may be less than the mesh's error."""
-NO_GAIN = 1e-8
+NO_GAIN = 1e-6
 PENALTY = 1e3
 """The cost of breaking a constraint by 1, beside an objective of 1."""
 FEASIBLE = 1e-6
@@ -133,7 +133,7 @@ class _Point:
 
     @cached_property
     def drifts(self) -> dict[str, Array]:
-        """For a value with no direction, each tag's slope, from the sensitivities of `integrate`."""
+        """For a value with no direction, each tag's slope, from the sensitivities of another route."""
         problem = self.problem
         drifts = {tag: np.zeros((len(problem.times), len(self.values))) for tag in problem.tags}
         if chosen := [index for index, way in enumerate(self.directions) if way is None]:
@@ -144,7 +144,7 @@ class _Point:
                 return problem.make(values)
 
             scales = problem.scales[chosen]
-            found = solve_with_gradients(make, self.values[chosen], scales, problem.times, problem.tags, "integrate")
+            found = solve_with_gradients(make, self.values[chosen], scales, problem.times, problem.tags)
             for tag, slopes in found.gradients.items():
                 drifts[tag][:, chosen] = np.nan_to_num(slopes) * scales
         return drifts
@@ -229,7 +229,7 @@ def minimise(
 
 
 def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
-    problem, deadline = point.problem, time.monotonic() + SECONDS
+    problem, deadline = point.problem, time.process_time() + SECONDS
     mesh = mesh_for(point.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
     if not np.isfinite(point.scores).all():
         raise SolverError("the objective or a constraint is not a number at the first guess")
@@ -238,7 +238,7 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
     trouble = f"the values had not settled after {MOST_ROUNDS} rounds"
     for count in range(MOST_ROUNDS):
         size = max(abs(point.scores[0]), 1e-4 * first)
-        found = _round(point, mesh, radius, size, max(deadline - time.monotonic(), 1.0))
+        found = _round(point, mesh, radius, size, max(deadline - time.process_time(), 1.0))
         iterations, step = iterations + found.iterations, np.nan_to_num(found.unknowns[: len(before)])
         length, damped = float(np.abs(step).max()), _damped(step, before, taken)
         done(1 - 0.7 ** (count + 1))
@@ -260,7 +260,7 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
         if radius < SETTLED / 10:
             trouble = "any further step makes the case invalid" if found.solved else found.status
             break
-        if time.monotonic() > deadline:
+        if time.process_time() > deadline:
             trouble = f'the values had not settled after {SECONDS:.0f} s; the route "integrate" is much quicker'
             break
     warnings = list(found.warnings)

@@ -1,15 +1,17 @@
 """A scenario as an ordinary Pyomo DAE model, for its user to discretise and solve."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Expression
+from pyomo.core.base.initializer import Initializer
 
 from pharmaflow.errors import InputError, Problem
 from pharmaflow.flowsheet.assembly import Assembly
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.solve.batch import Batch
-from pharmaflow.flowsheet.solve.inventory import inventory
+from pharmaflow.flowsheet.solve.inventory import Slot, inventory
 from pharmaflow.flowsheet.solve.observer import changes, check_inputs
 from pharmaflow.flowsheet.solve.start import begin
 from pharmaflow.flowsheet.solve.system import System, compiled
@@ -25,6 +27,7 @@ def discrete_behaviour(system: System, blueprint: Blueprint) -> list[Problem]:
             "timed updates (sampling)": sheet.declared.clocks,
             "crossings (switching on a state)": sheet.declared.crossings,
             "pulses": blueprint.scenario.sites[name].pulsed_keys,
+            "decisions to reject, which are made after a solve": f"{name}.rejecting" in blueprint.scenario.readings,
         }
         cause = "a discretised Pyomo model cannot hold its {}; the integrate route can"
         problems += [Problem(system.where(name), cause.format(kind)) for kind, present in found.items() if present]
@@ -48,16 +51,40 @@ def pyomo_model(blueprint: Blueprint) -> Assembly:
     inputs = np.array([scenario.signals[name].first for name in system.inputs])
     evaluate = system.kept("unknowns", lambda: Batch(system.function(system.unknowns)))
     others = evaluate.once(start, inputs, system.constants_of(blueprint), 0.0)
-    for slot, value in zip([*found.states, *found.rates.values(), *found.others], [*start, *others], strict=True):
-        for t in model.time:
-            slot.at(t).set_value(float(value), skip_validation=True)
+    _initialise([*found.states, *found.rates.values(), *found.others], [*start, *others], model.time)
     for index, slot in enumerate(found.states):
         slot.at(0.0).fix()
         if index not in found.rates:
             _hold(slot, model.time)
     model.tags = Expression(list(scenario.readings), model.time, rule=lambda _, tag, t: assembly.rule(tag)(t))
     ExpandArcs().apply_to(model)
+
+    @model.Expression(model.time)
+    def is_original(own: Any, _: float) -> int:
+        # The units' rules refer to this model's components, so a copy would be given none of their equations.
+        if own is not model:
+            raise InputError("a copy of this model cannot be discretised; discretise it first, or call to_pyomo again")
+        return 1
+
     return assembly
+
+
+def _initialise(slots: Sequence[Slot], values: Sequence[float], time: Any) -> None:
+    """Give each variable its starting value at every time, and at those that a discretisation adds."""
+    first = {(id(slot.component), slot.place): float(value) for slot, value in zip(slots, values, strict=True)}
+
+    def rule(slot: Slot) -> Callable[..., float | None]:
+        def value(_: Any, *index: Any) -> float | None:
+            return first.get((id(slot.component), index[: slot.position] + index[slot.position + 1 :]))
+
+        return value
+
+    for slot in {id(slot.component): slot for slot in slots}.values():
+        # Pyomo has no public way to change the rule of a variable that exists.
+        slot.component._rule_init = Initializer(rule(slot))
+    for slot in slots:
+        for t in time:
+            slot.at(t).set_value(first[id(slot.component), slot.place], skip_validation=True)
 
 
 def _hold(slot: Any, time: Any) -> None:

@@ -12,16 +12,15 @@ from pharmaflow.flowsheet.signals import Array
 EMBEDDED = "Ipopt (embedded in CasADi)"
 MUMPS = {"mumps_pivot_order": 6, "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 """The program is scaled already, and has a few dense columns."""
-UNPIVOTED = {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0, "mumps_pivtol": 0.0, "max_iter": 60}
-"""A little on both diagonals lets MUMPS factorise without pivoting. That changes Ipopt's steps slightly, not its answer.
+UNPIVOTED = {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0, "mumps_pivtol": 0.0, "max_iter": 25}
+"""A little on both diagonals lets MUMPS factorise without pivoting. That changes Ipopt's steps, but not its answer.
 
 With pivoting, MUMPS delays pivots all along a chain of elements, and a long run takes twenty times longer or more.
 """
-MOST_PIVOTED = 20_000
+MOST_PIVOTED = 12_000
 """A program of up to this many unknowns is tried again with pivoting, if it fails without."""
 OPTIONS = {
     "tol": 1e-7,
-    "constr_viol_tol": 1e-9,
     "max_iter": 150,
     "mu_init": 1e-4,
     "bound_push": 1e-5,
@@ -55,6 +54,10 @@ class Program(NamedTuple):
     """None where the rows alone determine the unknowns."""
     seconds: float
     """When to give up."""
+
+    def options(self) -> dict[str, Any]:
+        """A simulation is solved more tightly than a search, so that its mass balance closes."""
+        return OPTIONS | {"max_cpu_time": self.seconds, "constr_viol_tol": 1e-7 if self.cost else 1e-10}
 
 
 class Solution(NamedTuple):
@@ -128,7 +131,7 @@ class Embedded:
         self._quick = self._solver(UNPIVOTED | {"jacobian_regularization_value": 1e-5 if program.cost else 1e-9})
 
     def _solver(self, more: dict[str, Any]) -> Any:
-        own = OPTIONS | MUMPS | {"print_level": 0, "sb": "yes", "max_wall_time": self.program.seconds} | more
+        own = self.program.options() | MUMPS | {"print_level": 0, "sb": "yes"} | more
         return ca.nlpsol("collocated", "ipopt", self._problem, self._options | {"ipopt": own})
 
     def _add(self, own: Piece, multipliers: Any, rows: Any) -> Any:

@@ -17,7 +17,7 @@ import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
 
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
-from pharmaflow.flowsheet.solve.nlp import OPTIONS, Embedded, Piece, Program, Solution
+from pharmaflow.flowsheet.solve.nlp import Embedded, Piece, Program, Solution
 
 LARGEST_COPY = 30
 """A shared expression of more operations than this is named, so that the file holds it once."""
@@ -108,8 +108,7 @@ def _run(program: Program, path: str) -> Solution:
     with tempfile.TemporaryDirectory() as folder, LoggingIntercept(module="pyomo", level=logging.WARNING):
         log = Path(folder) / "ipopt.log"
         try:
-            options = OPTIONS | {"max_cpu_time": program.seconds}
-            results = solver.solve(model, options=options, load_solutions=False, logfile=str(log))
+            results = solver.solve(model, options=program.options(), load_solutions=False, logfile=str(log))
             model.solutions.load_from(results)
         except (ApplicationError, OSError, ValueError, RuntimeError) as error:
             raise _UnusableError(" ".join(str(error).split())[:200]) from None

@@ -1,0 +1,104 @@
+"""A repeat solve of one hour of Hurley's line with step inputs: the integrate route against plain collocation.
+
+Plain collocation is `to_pyomo()`, then `dae.collocation` on equal elements with its usual three Radau points, then
+Ipopt. Neither side is charged for building its model. Each is given the coarsest setting that keeps the tablets' API
+fraction within TOLERANCE of the exact answer, which the convolve route gives.
+"""
+
+import time
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+
+import pharmaflow as pf
+from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.solve.collocate_equations import Equations
+from pharmaflow.flowsheet.solve.collocate_mesh import Mesh
+from pharmaflow.flowsheet.solve.collocate_pilot import Pilot
+from pharmaflow.flowsheet.solve.nlp import Embedded, Program, piece
+from pharmaflow.flowsheet.solve.routes import solve
+from pharmaflow.flowsheet.solve.translate import Translator
+
+TARGET, TAG, TOLERANCE = 100, "press.fraction.api", 1e-5
+SECONDS = np.arange(3601.0)
+# The six feeders are lumped into three, which keeps the Pyomo model to a size that builds in a minute.
+CASE = pf.load(
+    "direct-compression",
+    set=dict.fromkeys(["units.dcp", "units.croscarmellose", "units.fumarate", "api.refill"])
+    | {"mcc.rate": "33 kg/h", "stearate.rate": "2 kg/h"}
+    | {
+        "events": [
+            {"at": f"{minute} min", "set": {"api.rate": f"{api} kg/h", "mcc.rate": f"{48 - api} kg/h"}}
+            for minute, api in ((5, 17.25), (15, 15), (25, 12.75), (35, 15))
+        ]
+    },
+)
+SCENARIO = CASE._description.scenario
+
+
+def error(times, values):
+    return np.abs(values - solve(SCENARIO, times, [TAG], "convolve")[TAG]).max()
+
+
+def timed(work, repeats):
+    seconds = []
+    for _ in range(repeats):
+        began = time.process_time()
+        found = work()
+        seconds.append(time.process_time() - began)
+    return min(seconds), found
+
+
+def by_route(route, tolerance=1e-8, repeats=5):
+    seconds, found = timed(lambda: solve(SCENARIO, SECONDS, [TAG], route, tolerance), repeats)
+    return seconds, error(SECONDS, found[TAG])
+
+
+def fewest_elements():
+    """Found with the collocate route's equations on the same mesh, which are far quicker to build."""
+    pilot = Pilot(Blueprint(SCENARIO))
+    for count in range(48, 600, 12):
+        equations = Equations(pilot, mesh := Mesh(np.linspace(0, 3600, count + 1), 3))
+        unknowns, times = equations.solved()[0], mesh.points.ravel().clip(max=3600)
+        found = pilot.observed((TAG,), [times], lambda t: equations.states_at(unknowns, t))  # noqa: B023
+        if error(times, found[TAG]) <= TOLERANCE:
+            return count
+    raise SystemExit("no mesh is accurate enough")
+
+
+def by_plain_collocation(count):
+    began, model = time.process_time(), CASE.to_pyomo()
+    for edge in np.linspace(0, 3600, count + 1).round(6).tolist():
+        if edge not in model.time:
+            model.time.add(edge)
+    model.time.set_changed(True)
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=count, ncp=3)
+    free = [variable for variable in model.component_data_objects(pyo.Var) if not variable.fixed]
+    symbols = ca.SX.sym("x", len(free))
+    translate = Translator(dict(zip(map(id, free), ca.vertsplit(symbols), strict=True)))
+    rows = translate.column(row.body - row.upper for row in model.component_data_objects(pyo.Constraint, active=True))
+    whole, unbounded = piece(symbols, ca.SX(0, 1), rows, np.arange(len(free)), []), np.full(len(free), np.inf)
+    # Ipopt has the collocate route's options, without which MUMPS is many times slower.
+    solver = Embedded(Program(np.array([own.value for own in free]), -unbounded, unbounded, [whole], None, 600.0))
+    building = time.process_time() - began
+    seconds, found = timed(solver.solve, 2)
+    tags = ca.Function("tags", [symbols], [translate.column(model.tags[TAG, t] for t in model.time)])
+    return seconds, error(list(model.time), tags(found.unknowns).full().ravel()), building, len(free), found
+
+
+if __name__ == "__main__":
+    tolerance = next(own for own in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8) if by_route("integrate", own, 1)[1] <= TOLERANCE)
+    fast, fast_error = by_route("integrate", tolerance)
+    usual, usual_error = by_route("integrate")
+    route, route_error = by_route("collocate", repeats=2)
+    slow, slow_error, building, unknowns, found = by_plain_collocation(count := fewest_elements())
+    print(f"One hour of Hurley's line, four steps. CPU time of a repeat solve, and the worst error of {TAG}:")
+    print(f"  integrate, tolerance {tolerance:g}: {fast * 1e3:.0f} ms, {fast_error:.1e}")
+    print(f"  integrate, as it runs by default: {usual * 1e3:.0f} ms, {usual_error:.1e}")
+    print(f"  plain collocation, {count} elements and {unknowns:,} unknowns: {slow:.1f} s, {slow_error:.1e}")
+    print(f"    ({found.iterations} iterations of Ipopt; building the model took {building:.0f} s more)")
+    print(f"  the collocate route, with its own mesh: {route:.1f} s, {route_error:.1e}")
+    met = slow / fast >= TARGET and found.solved and max(fast_error, slow_error) <= 1.01 * TOLERANCE
+    print(f"{slow / fast:.0f} times faster at equal accuracy ({slow / usual:.0f} by default)", end="; ")
+    print(f"target {TARGET}: {'met' if met else 'missed'}")
