@@ -17,6 +17,12 @@ def snapped(times: Any) -> Any:
     return np.round(times, 7)
 
 
+def distinct(*times: Array) -> Array:
+    """The times in order, once each. For a few rising runs, merging them is far quicker than `np.unique`."""
+    merged = np.sort(np.concatenate(times), kind="stable")
+    return merged[np.append(True, merged[1:] != merged[:-1])] if len(merged) else merged
+
+
 def every(period: float, duration: float, first: float = 0.0) -> Array:
     """The instants `first`, `first + period`... up to and including `duration`."""
     return snapped(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from pharmaflow.errors import InputError, blaming, quoted, suggest
 from pharmaflow.historian.clock import Clock, ClockReader
@@ -50,6 +51,9 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
         else:
             grid, sha256 = file_grid(Path(source), given, account)
         export = _Reading(grid, given, account).export(name, sha256)
+        del grid
+        # Arrow otherwise keeps the memory that the text took.
+        pa.default_memory_pool().release_unused()
         return export if given.resample is None else export.resampled(given.resample, given.resample_by or "mean")
 
 

@@ -32,8 +32,12 @@ def time_chart(scenario: Scenario, title: str, y: str, *, half: bool = False) ->
     chart, listed = Chart(title, axis, y, half=half), happenings(scenario)
     chart.layout["xaxis"]["range"] = [0, scenario.duration / seconds]
     chart.layout["hovermode"] = "x unified"
+    free = 0.0
     for number, (at, label, description) in enumerate(listed, 1):
-        chart.mark(at / seconds, label or f"#{number}" if len(listed) <= MOST_LABELS else "", description)
+        text = label or f"#{number}" if at >= free and len(listed) <= MOST_LABELS else ""
+        chart.mark(at / seconds, text, description)
+        # A label that would overprint the one before is left out.
+        free = at + (len(text) + 1) * scenario.duration / (65 if half else 150) if text else free
     return chart, seconds
 
 

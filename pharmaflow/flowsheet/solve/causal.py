@@ -61,6 +61,31 @@ def _implicit(residual: Any, symbols: Any, guesses: list[float]) -> Any:
     return ca.rootfinder("loop", "newton", ca.Function("loop", [symbols, others], [residual]), options)(guesses, others)
 
 
+def _torn(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict[int, Any], list[int], Any]:
+    """A loop as a chain of explicit steps, the few unknowns that must be guessed, and the residuals that fix those.
+
+    Newton's method on a whole loop starts from flows of zero, where a fraction has no slope to follow.
+    """
+    place = {unknown.symbol.element_hash(): index for index, unknown in unknowns.items()}
+    defined: dict[int, Any] = {}
+    residuals = []
+    for left, right, _ in equations:
+        index = place.get(ca.SX(left).element_hash())
+        if index is None or index in defined:
+            residuals.append(left - right)
+        else:
+            defined[index] = ca.SX(right)
+    uses = {index: {place.get(s.element_hash()) for s in ca.symvar(value)} for index, value in defined.items()}
+    guessed, chain = [index for index in unknowns if index not in defined], {}
+    while defined:
+        if ready := [index for index in defined if not uses[index] & defined.keys()]:
+            chain |= {index: defined.pop(index) for index in ready}
+        else:
+            guessed.append(max(defined, key=lambda i: (bool(unknowns[i].guess), sum(i in uses[j] for j in defined))))
+            residuals.append(unknowns[guessed[-1]].symbol - defined.pop(guessed[-1]))
+    return chain, guessed, ca.vertcat(*residuals)
+
+
 def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Any]:
     """An expression for each unknown that holds no other unknown."""
     symbols = ca.vertcat(ca.SX(0, 1), *(unknown.symbol for unknown in unknowns))
@@ -83,7 +108,10 @@ def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[A
         own, residual = symbols[these], left[those] - right[those]
         slope = ca.jacobian(residual, own)
         if ca.depends_on(slope, own) or switches_on(residual, own):
-            loops.append((these, residual))
+            chain, guessed, checks = _torn({index: unknowns[index] for index in these}, [equations[i] for i in those])
+            order += chain
+            values += chain.values()
+            loops.append((guessed, checks))
         else:
             order += these
             values += ca.vertsplit(ca.solve(slope, -ca.substitute(residual, own, ca.SX.zeros(len(these)))))

@@ -8,7 +8,7 @@ from pharmaflow import progress
 from pharmaflow.errors import InputError, SolverError, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.blueprint import Blueprint
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, distinct
 from pharmaflow.flowsheet.solve.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.kernel import kernel_of
 from pharmaflow.flowsheet.solve.observer import Observer, changes, check_inputs, inputs_at
@@ -47,6 +47,7 @@ class Line:
         self.p = self.system.constants_of(blueprint)
         self.first = begin(self.system, blueprint).states
         self.vessels: dict[str, Vessel] = {}
+        self._changes: dict[tuple[str, ...], Array] = {}
         self._homes = {
             index: (name, is_holdup, column)
             for name, stage in self.plan.stages.items()
@@ -102,9 +103,10 @@ class Line:
         return values
 
     def breaks(self, formula: Formula) -> Array:
+        if (inputs := tuple(formula.inputs)) not in self._changes:
+            self._changes[inputs] = changes(self.scenario, inputs)
         upstream = [self.vessels[name].breaks for name in self.sources(formula.states)]
-        own = changes(self.scenario, formula.inputs)
-        return np.unique(np.concatenate([own, *upstream])) if upstream else own
+        return distinct(self._changes[inputs], *upstream) if upstream else self._changes[inputs]
 
     def grid(self, formula: Formula) -> tuple[Array, bool]:
         """The points between which a formula is smooth, and whether it is not simply constant there."""
@@ -113,7 +115,7 @@ class Line:
             return grid, False
         # A power of two, so that the grid stays put while a fit moves the parameters a little.
         count = min(2 ** int(np.ceil(np.log2(2 * scenario.duration / scenario.resolution()))), MOST_CELLS // 4)
-        return np.union1d(grid, np.linspace(0, scenario.duration, count + 1)), True
+        return distinct(grid, np.linspace(0, scenario.duration, count + 1)), True
 
     def integral(self, formula: Formula) -> Integral:
         grid, curved = self.grid(formula)
@@ -176,7 +178,8 @@ class _Flow:
 
 def convolve(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Trajectory:
     line, scenario = Line(blueprint), blueprint.scenario
-    system = line.system
+    # Before the results exist, so that the two peaks of memory do not add.
+    system, balances = line.system, line.balances()
     observer = system.kept(("observer", tags), lambda: Observer(system, tags))
     if len(times) * observer.column.numel() > limits.STORED_VALUES:
         raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
@@ -191,4 +194,4 @@ def convolve(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traje
         if len(vessel.impulses.at):
             warnings.append(f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it.")
     series = observer.series(scenario, values, NOTHING_FLOWS)
-    return Trajectory(scenario, "convolve", times, series, line.balances(), warnings)
+    return Trajectory(scenario, "convolve", times, series, balances, warnings)

@@ -26,7 +26,7 @@ NOTABLE_ERROR = 5e-3
 
 
 class Direction(NamedTuple):
-    """Two scenarios of one structure, a little either side of the one solved, and the distance between them."""
+    """Two scenarios of one structure, at or next to the one solved, and the distance from one to the other."""
 
     below: Blueprint
     above: Blueprint
@@ -47,7 +47,7 @@ class _Run:
 
         start = begin(system, blueprint)
         totals = np.zeros(self.dynamics.totals.numel())
-        drift = self._slopes(lambda other: begin(system, other, start).states)
+        drift = self._slopes(lambda other: (start if other is blueprint else begin(system, other, start)).states)
         self.x = np.concatenate([start.states, totals, drift.ravel()])
         mass = max(site.flow_scale for site in scenario.sites.values()) * min(scenario.duration, 1000.0)
         scales = np.concatenate([start.scales, totals + mass, np.tile(start.scales, len(directions))])

@@ -10,7 +10,7 @@ from pharmaflow.errors import InputError, Problem
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.sheet import Guard
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, distinct
 from pharmaflow.flowsheet.solve.batch import Batch
 from pharmaflow.flowsheet.solve.system import NOW, System
 from pharmaflow.quantities import show_time
@@ -30,7 +30,7 @@ def inputs_at(scenario: Scenario, names: Sequence[str], t: Array, *, before: boo
 def changes(scenario: Scenario, names: Sequence[str]) -> Array:
     """The start, the end, and each instant between at which one of these inputs changes."""
     times = np.concatenate([[0.0, scenario.duration], *(scenario.signals[name].times for name in names)])
-    return np.unique(times[(times >= 0) & (times <= scenario.duration)])
+    return distinct(times[(times >= 0) & (times <= scenario.duration)])
 
 
 class Guards:
@@ -103,11 +103,11 @@ class Observer:
         self.tags = tags
         self.guards: Guards = system.kept("guards", lambda: _guards(system))[1]
         presences = {tag: found for tag in tags if (found := system.presence(tag)) is not None}
-        distinct = {id(found): found for found in presences.values()}
-        place = {key: len(tags) + index for index, key in enumerate(distinct)}
+        flows = {id(found): found for found in presences.values()}
+        place = {key: len(tags) + index for index, key in enumerate(flows)}
         self._presence = {tag: place[id(found)] for tag, found in presences.items()}
-        self._first_guard = len(tags) + len(distinct)
-        self.column = ca.vertcat(*map(system.tag, tags), *distinct.values(), self.guards.column)
+        self._first_guard = len(tags) + len(flows)
+        self.column = ca.vertcat(*map(system.tag, tags), *flows.values(), self.guards.column)
 
     def judge(self, times: Array, values: Array) -> list[str]:
         return self.guards.judge(times, values[:, self._first_guard : self.column.numel()])

@@ -1,6 +1,7 @@
 """The derivatives of results with respect to any numbers that a scenario is made from."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import casadi as ca
@@ -78,10 +79,12 @@ def solve_with_gradients(
     if route == "integrate":
         centre = Blueprint(scenario)
         for index, scale in enumerate(scales):
-            near = {d: Blueprint(side) for d, side in sides_of(make, values, index, NUDGE * scale).items()}
-            if near := {distance: side for distance, side in near.items() if alike(centre, side)}:
-                low, high = min(0.0, *near), max(0.0, *near)
-                exact[index] = Direction(near.get(low, centre), near.get(high, centre), (high - low) / scale)
+            for nudge in (NUDGE, -NUDGE):
+                with suppress(InputError):
+                    side = Blueprint(make(values + nudge * scale * (np.arange(len(values)) == index)))
+                    if alike(centre, side):
+                        exact[index] = Direction(centre, side, nudge)
+                        break
         distinct, places = instants(scenario, times)
         solved = reordered(integrate(centre, distinct, wanted(scenario, tags), [*exact.values()], tolerance), places)
     else:
@@ -99,11 +102,11 @@ def solve_with_gradients(
     for index in set(range(len(values))) - set(exact):
         step = scales[index] * (WIDE_STEP / 10 if route == "convolve" else WIDE_STEP)
         sides = sides_of(make, values, index, step)
-        ends = {
-            d: solve(side, times, tags, "auto" if route == "convolve" else route, tolerance)
-            for d, side in sides.items()
-        }
-        low, high = min(0.0, *ends), max(0.0, *ends)
+        sides = sides if len(sides) == 2 else sides | {0.0: scenario}
+        either: Route = "auto" if route == "convolve" else route
+        low, high = (
+            solve(sides[distance], times, tags, either, min(tolerance, TOLERANCE)) for distance in sorted(sides)
+        )
         for tag in tags:
-            gradients[tag][:, index] = (ends.get(high, solved)[tag] - ends.get(low, solved)[tag]) / (high - low)
+            gradients[tag][:, index] = (high[tag] - low[tag]) / (max(sides) - min(sides))
     return replace(solved, gradients=gradients)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import TICK, Array, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, distinct, snapped
 from pharmaflow.flowsheet.solve.kernel import Kernel
 from pharmaflow.flowsheet.solve.quadrature import Integral, outer, rows
 from pharmaflow.rtd.base import Curve
@@ -58,7 +58,7 @@ class Vessel:
         self._stops = self._find_stops()
         lumps = joined(self.arrivals, self._stops)
         self._lumps = Impulses(self._s(lumps.at), lumps.masses)
-        edges = np.union1d(inflow.breaks, clock_breaks)
+        edges = distinct(inflow.breaks, clock_breaks)
         self._steps = self._find_steps(edges if len(edges) <= MOST_EXACT_STEPS else edges[:1])
         self.coarseness = 0.0
         """The grid's cell over the one that the shape needs."""
@@ -72,7 +72,7 @@ class Vessel:
             *(self._later(self._s(edges), age) for age, _ in atoms),
             self._later(self._lumps.at, kernel.rtd.delay),
         ]
-        self.breaks = np.unique(np.concatenate([clock_breaks, *sudden]))
+        self.breaks = distinct(clock_breaks, *sudden)
         passing = [Impulses(self.arrivals.at[:0], self.arrivals.masses[:0])]
         for age, share in atoms:
             at, masses = (self._later(self._lumps.at, age), self._lumps.masses) if age else self.arrivals
