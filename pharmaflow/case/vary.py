@@ -16,6 +16,7 @@ from pharmaflow.quantities import Quantity, quantity, show
 if TYPE_CHECKING:
     from pharmaflow.case.description import Description
 
+EXAMPLE = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
 WIDE = 100.0
 """Positive bounds this many times apart are searched in the logarithm."""
 INSIDE = 1e-6
@@ -175,8 +176,7 @@ def _check_settable(variable: Variable, case: "Description") -> None:
 def read_variables(given: Any, case: "Description") -> list[Variable]:
     """A `vary` table. Mistakes are located under "vary"."""
     if not (isinstance(given, Mapping) and given):
-        example = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
-        raise InputError(f"name at least one parameter, such as {example}", where="vary")
+        raise InputError(f"name at least one parameter, such as {EXAMPLE}", where="vary")
     problems: list[Problem] = []
     variables = []
     for path, table in by_path(given).items():

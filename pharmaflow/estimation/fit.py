@@ -8,7 +8,7 @@ import numpy as np
 
 from pharmaflow.case.description import Description
 from pharmaflow.case.tables.estimate import Experiment, Plan
-from pharmaflow.case.vary import Variable, varied
+from pharmaflow.case.vary import EXAMPLE, Variable, varied
 from pharmaflow.errors import InputError, SolverError, blaming
 from pharmaflow.estimation.doubts import doubts
 from pharmaflow.estimation.ipopt import Objective, Outcome, Value, descend
@@ -95,8 +95,7 @@ def objective(residuals: Residuals, loss: Loss) -> Objective:
 def _plan(case: Description) -> Plan:
     plan: Plan | None = case.verb_table("estimate")
     if plan is None:
-        example = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
-        raise InputError(f"is missing; add [estimate] with the parameters to fit, such as {example}", where="estimate")
+        raise InputError(f"is missing; add [estimate] with the parameters to fit, such as {EXAMPLE}", where="estimate")
     if not any(experiment.fitted for experiment in plan.experiments):
         held = any(experiment.case.measurements for experiment in plan.experiments)
         cause = "all of it is kept for validation" if held else 'add [[data]] with measured."tag" = { tag, unit }'

@@ -141,14 +141,14 @@ def _search(fit: Fit) -> list[Content]:
     best = fit.outcomes[0].objective
     rows = [
         {
-            "Log-likelihood below the best": round(abs(outcome.objective - best), 3),
+            "Log-likelihood lost": round(abs(outcome.objective - best), 3),
             "Iterations": outcome.iterations,
             "Outcome": "converged" if outcome.converged else f"did not converge: {outcome.reason}",
-            **{v.path: v.show(value) for v, value in zip(fit.variables[:5], outcome.values, strict=False)},
+            **{v.path: v.show(value) for v, value in zip(fit.variables[:3], outcome.values, strict=False)},
         }
         for outcome in fit.outcomes
     ]
-    return [f"{LOSSES[fit.plan.table.loss]} Each row is one start.", pd.DataFrame(rows)]
+    return [f"{LOSSES[fit.plan.table.loss]} Each row is one start, set against the best.", pd.DataFrame(rows)]
 
 
 def sections(fit: Fit, replays: Sequence[Replay], traced: Sequence[Profile], files: Mapping[str, str]) -> list[Section]:

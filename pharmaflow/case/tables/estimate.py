@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from pharmaflow.case.measurements import Measurement
-from pharmaflow.case.vary import Bounds, Variable, by_path, read_variable
+from pharmaflow.case.vary import EXAMPLE, Bounds, Variable, by_path, read_variable
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.flowsheet.events import Changes
 from pharmaflow.parameters import Measure, Parameters, Seed
@@ -60,8 +60,7 @@ class EstimateTable(Parameters):
 
     def mistakes(self) -> Iterator[Problem]:
         if not self.vary:
-            example = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
-            yield Problem("vary", f"name at least one parameter, such as {example}")
+            yield Problem("vary", f"name at least one parameter, such as {EXAMPLE}")
         for name in self.experiments:
             if not re.fullmatch(r"[\w-]{1,60}", name):
                 yield Problem("experiments", f"{quoted(name)} names a file too, so use only letters, digits, - and _")
