@@ -8,13 +8,19 @@ _HOMES = {
     **dict.fromkeys(["InputError", "SolverError"], "errors"),
     "Blender": "units.blender",
     "Conveyor": "units.conveyor",
-    "FeedFrame": "units.feed_frame",
     "Crystallizer": "units.crystallizer",
     "Diverter": "units.diverter",
     "Dryer": "units.dryer",
+    "FeedFrame": "units.feed_frame",
+    "Feeder": "units.feeder",
     "Filter": "units.filter",
+    "Hopper": "units.hopper",
+    "Mill": "units.mill",
     "Reactor": "units.reactor",
     "Sensor": "units.sensor",
+    "Sink": "units.sink",
+    "Splitter": "units.splitter",
+    "TabletPress": "units.tablet_press",
     "Tank": "units.tank",
     "VolumetricFeeder": "units.volumetric_feeder",
     "LevelP": "control.level_p",
@@ -23,12 +29,11 @@ _HOMES = {
     "Pid": "control.pid",
     "Ratio": "control.ratio",
     "Smith": "control.smith",
-    "Feeder": "units.feeder",
-    "Hopper": "units.hopper",
-    "Mill": "units.mill",
-    "Sink": "units.sink",
-    "Splitter": "units.splitter",
-    "TabletPress": "units.tablet_press",
 }
 __all__ = sorted(_HOMES)
 __getattr__ = lazy(__name__, _HOMES)
+
+
+def __dir__() -> list[str]:
+    """For a notebook's completion."""
+    return [*__all__, "__version__"]

@@ -50,9 +50,8 @@ def value_of(annotation: Any, kind: Any) -> str:
     words = [f'`"{word}"`' for part in parts if get_origin(part) is Literal for word in get_args(part)]
     options = [number(kind)] if isinstance(kind, Measure) else words
     options += [f"[{table.__name__}](#{table.__name__.lower()})" for table in dict.fromkeys(nested(annotation))]
-    plain = {bool: "true or false", int: "whole number", float: "number", str: "text"}
-    if not options:
-        options = [name for known, name in plain.items() if known in parts][:1] or ["see meaning"]
+    plain = {Any: "any value", bool: "true or false", int: "whole number", float: "number", str: "text"}
+    options = options or [name for known, name in plain.items() if known in parts][:1]
     origins = {get_origin(part) for part in parts}
     shape = "table by name" if dict in origins else "list" if origins & {tuple, list} else ""
     return ": ".join(filter(None, (shape, " or ".join(options))))
@@ -74,6 +73,7 @@ def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
             continue
         changes = in_plant and (isinstance(kind, Label | Switch) or (isinstance(kind, Measure) and not kind.constant))
         value = value_of(field.annotation, kind)
+        value = "text, or table by outlet" if name == "to" and value == "any value" else value
         rows.append(f"| `{name}`{' ↻' * changes} | {value} | {default_of(field)} | {cell(field.description)} |")
     return rows
 

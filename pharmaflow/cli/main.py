@@ -2,31 +2,39 @@
 
 import gc
 import io
-import pkgutil
 import sys
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from pharmaflow import cli
+from pharmaflow.cli import (
+    check,
+    compare,
+    estimate,
+    examples,
+    optimise,
+    read,
+    rtd_campaign,
+    rtd_fit,
+    rtd_law,
+    rtd_show,
+    run,
+    study,
+    trace,
+)
 from pharmaflow.cli.terminal import say
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 rtd = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Fit and analyse residence time distributions.")
-app.add_typer(rtd, name="rtd")
 
-for module in pkgutil.iter_modules(cli.__path__):
-    if (
-        command := getattr(import_module(f"pharmaflow.cli.{module.name}"), "command", None)
-        if module.name != "main"
-        else None
-    ):
-        (rtd if module.name.startswith("rtd_") else app).command(module.name.removeprefix("rtd_").replace("_", "-"))(
-            command
-        )
+for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
+    app.command(verb.__name__.rpartition(".")[2])(verb.command)
+app.command("optimize", hidden=True)(optimise.command)
+for verb in (rtd_fit, rtd_show, rtd_law, rtd_campaign):
+    rtd.command(verb.__name__.rpartition("_")[2])(verb.command)
+app.add_typer(rtd, name="rtd")
 
 
 def _print_version(wanted: bool) -> None:
