@@ -30,10 +30,10 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 rtd = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Fit and analyse residence time distributions.")
 
 for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
-    app.command(verb.__name__.rpartition(".")[2])(verb.command)
+    app.command(verb.__name__.rpartition(".")[2], short_help=verb.command.__doc__)(verb.command)
 app.command("optimize", hidden=True)(optimise.command)
 for verb in (rtd_fit, rtd_show, rtd_law, rtd_campaign):
-    rtd.command(verb.__name__.rpartition("_")[2])(verb.command)
+    rtd.command(verb.__name__.rpartition("_")[2], short_help=verb.command.__doc__)(verb.command)
 app.add_typer(rtd, name="rtd")
 
 
