@@ -13,7 +13,7 @@ from pharmaflow.report.document import Document
 from pharmaflow.report.run import results_table, run_summary
 from pharmaflow.report.trends import plot
 from pharmaflow.scenarios.optimise.goal import Constraint
-from pharmaflow.scenarios.optimise.solution import Outcome, Solution, optimise
+from pharmaflow.scenarios.optimise.solution import DIGITS, Outcome, Solution, optimise
 
 WRITTEN = "optimised.toml"
 
@@ -39,7 +39,9 @@ def _decision_findings(solution: Solution) -> Iterator[str]:
     for decision, value in zip(solution.decisions.parameters, solution.choice, strict=False):
         was = "" if decision.given is None else f" (was {decision.show(decision.given)})"
         bound = decision.bound_at(value)
-        yield f"{decision.path} = {decision.show(value)}{was}" + (f", which is its {bound} bound." if bound else ".")
+        yield f"{decision.path} = {decision.show(value, DIGITS[-1])}{was}" + (
+            f", which is its {bound} bound." if bound else "."
+        )
     for profile, points in solution.profiles():
         steps = ", ".join(
             f"{p.show(value)} {'by' if profile.ramps else 'from'} {show_time(p.at or 0)}" for p, value in points

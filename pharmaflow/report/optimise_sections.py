@@ -98,8 +98,8 @@ def _search(solution: Solution) -> list[Content]:
         *([f"The weighted sum, in SI, is {terms}."] if aim.name not in [f.name for f in aim.weights] else []),
         f"Ipopt searched by {solution.method}, from the best of a scatter of trials. {solution.trials} choices were "
         f"tried. {check * solution.converged}"
-        "A search of this kind can miss a better optimum elsewhere; more `starts` make that less likely. The optimum "
-        "is the best for these events: give `scenarios` for the others that it has to serve.",
+        "A search of this kind can miss a better optimum elsewhere; more starts make that less likely. The optimum "
+        "is the best for these events: list scenarios for the others that it has to serve.",
     ]
 
 

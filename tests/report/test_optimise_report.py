@@ -65,3 +65,16 @@ def test_an_infeasible_problem_exits_with_1_names_its_constraint_and_writes_noth
     assert ended.status == 1
     assert 'line.toml: optimise.subject_to."gate.escaped"' in ended.err
     assert not Path("best").exists()
+
+
+def test_a_case_that_cannot_be_solved_as_it_stands_is_optimised_with_no_before(cli, case):
+    law = 'blender.rtd.mean={ law = "flow-speed", a = 0, b = 12000, c = 0, d = -40 }'
+    too_fast = 'events.0.set={ "blender.speed" = "400 rpm" }'
+    table = 'optimise={ minimise = "blender.holdup.final", starts = 1, vary."events.0.set.blender.speed" = { min = "100 rpm", max = "400 rpm" }, subject_to."blender.holdup" = { min = "100 g" } }'  # noqa: E501
+    settings = (f"--set={one}" for one in ("blender.speed=150 rpm", law, too_fast, table))
+    ended = cli("optimise", case, "--out", "best", *settings)
+    assert ended.status == 0
+    assert "there is no before" in ended.err
+    assert summary("best")["before"] is None
+    # 100 g at 30 kg/h is a mean of 12 s, which the law gives at 12000/52 rpm.
+    assert summary("best")["optimum"]["events.0.set.blender.speed"] * 60 == pytest.approx(12000 / 52, rel=1e-2)

@@ -60,8 +60,8 @@ def test_the_limits_that_waste_least_have_equal_risk_and_need_one_solve_of_the_p
     assert summary["metrics"]["gate.rejected"] == pytest.approx(tally(reach)[0], rel=1e-3)
     assert 0.99e-3 < summary["metrics"]["gate.escaped"] <= 1e-3
     assert summary["constraints"][0]["active"]
-    # Before, the search, and after with at most two lengths of digits.
-    assert len(solves) <= 4
+    # Before, the search, and after with at most three lengths of digits.
+    assert len(solves) <= 5
 
 
 def test_the_trade_off_curve_gives_the_least_waste_for_each_risk():

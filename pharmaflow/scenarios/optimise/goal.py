@@ -126,7 +126,8 @@ def _limit(given: Any, figure: Figure) -> Quantity:
 
 
 def _constraints(name: str, limits: Limits, runs: Sequence[Run]) -> list[Constraint]:
-    found, problems = [], []
+    problems: list[Problem] = []
+    found = []
     for side, given in limits.given().items():
         figure = _shared(name, runs, side, limits)
         with collecting(problems, side):

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.figures import Figure
 from pharmaflow.scenarios.optimise.goal import Form, Goal
 from pharmaflow.scenarios.optimise.trials import Trial, Trials

@@ -1,7 +1,7 @@
 """The search: a scatter of trials, descents from the best of them, and a check of the answer's neighbours."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,8 @@ WIDTHS = (4e-3, 5e-4)
 """How much a limit is blurred, as a share of its target: first to see across flat parts, then to be near the truth."""
 APART = 0.15
 """Starts differ by at least this share of a decision's scale."""
+SAME_BASIN = 0.08
+"""A descent that comes this near to the end of an earlier one is given up."""
 NOTABLE = 2e-4
 """Of the objective's size: a gain that is worth searching on for."""
 POLLS = (1e-2,)
@@ -37,6 +39,8 @@ class Search:
     collocates: bool = False
     report: Callable[[], None] = lambda: None
     warnings: list[str] = field(default_factory=list)
+    has_enough: Callable[[], bool] = lambda: False
+    """Whether a trial has been found that makes any further search needless."""
 
     def survey(self, starts: int) -> None:
         """Try the case's own values and a Latin hypercube, since a start may be flat or unstable."""
@@ -69,7 +73,12 @@ class Search:
             end, converged, warnings = collocated(self.trials, goal, start)
             self.warnings += warnings
             return [(end, converged)]
-        found = Shooting(self.trials, goal, start, width, corrected=width == WIDTHS[1]).descend(known)
+
+        def is_needless(choice: Array) -> bool:
+            distance = self.trials.decisions.distance
+            return self.has_enough() or any(distance(choice, end.choice) < SAME_BASIN for end in known)
+
+        found = Shooting(self.trials, goal, start, width, refines=width == WIDTHS[1]).descend(is_needless)
         return [found] if found else []
 
     def _repair(self, goal: Goal, end: Trial) -> None:
@@ -134,16 +143,22 @@ class Search:
                 self._repair(goal, end)
             best = trials.ranked(goal)[0]
             is_ipopts = any(sure and trials.decisions.distance(end.choice, best.choice) < 0.02 for end, sure in ends)
-            if self._poll(goal, POLLS if is_ipopts and not is_blurred else WIDER_POLLS):
+            if self.has_enough() or self._poll(goal, POLLS if is_ipopts and not is_blurred else WIDER_POLLS):
                 return trials.ranked(goal)[0], True
             ends = self._descend(goal, trials.ranked(goal)[0], WIDTHS[1] * is_blurred)
         return trials.ranked(goal)[0], False
 
     def nearest(self, constraints: Sequence[Constraint], starts: int) -> Trial:
         """A trial that meets the constraints, or else the one whose worst excess is least."""
-        goal = Goal(tuple(form.times(1 / self.trials.size(c)) for c in constraints for form in c.forms()))
-        best = self.trials.ranked(Goal(goal.aims, tuple(constraints)))[0]
-        return best if all(c.is_met(best.values) for c in constraints) else self.lowest(goal, starts)[0]
+        excesses = tuple(form.times(1 / self.trials.size(c)) for c in constraints for form in c.forms())
+        limited = Goal(excesses, tuple(constraints))
+
+        def has_enough() -> bool:
+            return any(limited.is_met(trial.values) for trial in self.trials.valid)
+
+        if not has_enough():
+            replace(self, has_enough=has_enough).lowest(Goal(excesses), starts)
+        return self.trials.ranked(limited if has_enough() else Goal(excesses))[0]
 
     def active(self, goal: Goal, best: Trial) -> list[Constraint]:
         """Those on their limit, and any that alone stands between the answer and a better one next to it."""

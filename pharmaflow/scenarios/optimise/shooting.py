@@ -1,6 +1,6 @@
 """One descent by Ipopt, with a whole simulation behind each value that it asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,30 +14,37 @@ from pharmaflow.scenarios.optimise.trials import Trial, Trials
 
 TOLERANCE = 1e-4
 MOST_ITERATIONS = 60
-SAME_BASIN = 0.08
-"""Of each decision's scale."""
+NEAR = 0.06
+"""Of each decision's scale: how far a refining descent may go. Ipopt's barrier would first push it far away."""
 
 
-class _Known(Exception):
-    """The descent has come near the end of an earlier one."""
+class _Needless(Exception):
+    """Ends a descent early."""
 
 
 @dataclass(frozen=True)
-class _Added(Variable):
+class _Linear(Variable):
+    size: float = 1.0
+
+    @property
+    def logarithmic(self) -> bool:
+        return False
+
     def scale_at(self, value: float) -> float:
-        return 1.0
+        return self.size
 
 
 class Shooting:
     """Ipopt sees the arcsinh of the objective and of each row, which tames an unstable loop and a risk's long tail."""
 
-    def __init__(self, trials: Trials, goal: Goal, start: Trial, width: float, *, corrected: bool = False) -> None:
-        """`width` blurs what jumps. If `corrected`, the blurred figures are shifted to be exact at the start."""
+    def __init__(self, trials: Trials, goal: Goal, start: Trial, width: float, *, refines: bool = False) -> None:
+        """`width` blurs what jumps. If it `refines`, it stays near the start, where the figures are made exact."""
         self._trials, self._start, self._width = trials, start, width
+        self._refines = refines
         self._programme = Programme.at(start, goal, trials)
         self._shifts: dict[Key, float] = dict.fromkeys(self._programme.keys, 0.0)
         blurred = self._parts(start.choice)
-        if corrected:
+        if refines:
             self._shifts = {
                 (index, figure, sign): sign * start.values[index, figure] - sum(part.max() for part in parts)
                 for (index, figure, sign), parts in blurred.items()
@@ -101,21 +108,25 @@ class Shooting:
         slopes[: self._aims] -= added[-1]
         return Slopes(added[-1], slopes)
 
-    def descend(self, ends: Sequence[Trial] = ()) -> tuple[Trial, bool] | None:
-        """Where it ends, and whether Ipopt converged there. It gives up on coming near one of the earlier `ends`."""
+    def descend(self, is_needless: Callable[[Array], bool]) -> tuple[Trial, bool] | None:
+        """Where it ends, and whether Ipopt converged there. None if it reaches a choice at which it `is_needless`."""
 
         def slopes(unknowns: Array) -> Slopes:
-            if any(self._trials.decisions.distance(unknowns[: self._count], end.choice) < SAME_BASIN for end in ends):
-                raise _Known
+            if is_needless(unknowns[: self._count]):
+                raise _Needless
             return self._slopes(unknowns)
 
-        variables = [*self._trials.decisions.all, *[_Added("", "", -np.inf, np.inf)] * self._added]
+        chosen: list[Variable] = [
+            _Linear(d.path, d.unit, d.moved(at, -NEAR), d.moved(at, NEAR), size=d.scale_at(at)) if self._refines else d
+            for d, at in zip(self._trials.decisions.all, self._start.choice, strict=True)
+        ]
+        variables = [*chosen, *[_Linear("", "", -np.inf, np.inf)] * self._added]
         first = np.append(self._start.choice, np.zeros(self._added))
         limits = [(-np.inf, 0.0)] * len(self._value(first).constraints)
         problem = Objective(variables, self._value, slopes, limits, False, TOLERANCE, MOST_ITERATIONS)
         try:
             outcome = descend(problem, first)
-        except _Known:
+        except _Needless:
             return None
         if outcome is None:
             return self._start, False

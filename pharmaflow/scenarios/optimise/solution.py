@@ -20,7 +20,7 @@ from pharmaflow.scenarios.optimise.trade_off import TradeOff, trade_off
 from pharmaflow.scenarios.optimise.trials import Trial, Trials
 from pharmaflow.scenarios.run import Run, simulate
 
-DIGITS = (6, 10)
+DIGITS = (5, 6, 10)
 """An optimum is written with the first that still meets the constraints, and is simulated as it is written."""
 
 
