@@ -2,7 +2,7 @@
 
 Plain collocation is `to_pyomo()`, then `dae.collocation` on equal elements with its usual three Radau points, then
 Ipopt. Neither side is charged for building its model. Each is given the coarsest setting that keeps the tablets' API
-fraction within TOLERANCE of the exact answer, which the convolve route gives.
+fraction within TOLERANCE of the exact answer, which the convolve route gives, and both give as many results.
 """
 
 import time
@@ -50,9 +50,9 @@ def timed(work, repeats):
     return min(seconds), found
 
 
-def by_route(route, tolerance=1e-8, repeats=5):
-    seconds, found = timed(lambda: solve(SCENARIO, SECONDS, [TAG], route, tolerance), repeats)
-    return seconds, error(SECONDS, found[TAG])
+def by_route(route, times=SECONDS, tolerance=1e-8, repeats=5):
+    seconds, found = timed(lambda: solve(SCENARIO, times, [TAG], route, tolerance), repeats)
+    return seconds, error(times, found[TAG])
 
 
 def fewest_elements():
@@ -69,10 +69,10 @@ def fewest_elements():
 
 def by_plain_collocation(count):
     began, model = time.process_time(), CASE.to_pyomo()
-    for edge in np.linspace(0, 3600, count + 1).round(6).tolist():
+    # Pyomo halves the longest element until it has enough, and notes the elements only then: one edge is left to it.
+    for edge in np.linspace(0, 3600, count + 1).round(6)[2:].tolist():
         if edge not in model.time:
             model.time.add(edge)
-    model.time.set_changed(True)
     pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=count, ncp=3)
     free = [variable for variable in model.component_data_objects(pyo.Var) if not variable.fixed]
     symbols = ca.SX.sym("x", len(free))
@@ -88,17 +88,18 @@ def by_plain_collocation(count):
 
 
 if __name__ == "__main__":
-    tolerance = next(own for own in (1e-3, 1e-4, 1e-5, 1e-6, 1e-8) if by_route("integrate", own, 1)[1] <= TOLERANCE)
-    fast, fast_error = by_route("integrate", tolerance)
+    times = np.linspace(0, 3600, 3 * (count := fewest_elements()) + 1)
+    tolerance = next(own for own in 10.0 ** -np.arange(3, 10) if by_route("integrate", times, own, 1)[1] <= TOLERANCE)
+    fast, fast_error = by_route("integrate", times, tolerance)
     usual, usual_error = by_route("integrate")
     route, route_error = by_route("collocate", repeats=2)
-    slow, slow_error, building, unknowns, found = by_plain_collocation(count := fewest_elements())
+    slow, slow_error, building, unknowns, found = by_plain_collocation(count)
     print(f"One hour of Hurley's line, four steps. CPU time of a repeat solve, and the worst error of {TAG}:")
-    print(f"  integrate, tolerance {tolerance:g}: {fast * 1e3:.0f} ms, {fast_error:.1e}")
-    print(f"  integrate, as it runs by default: {usual * 1e3:.0f} ms, {usual_error:.1e}")
+    print(f"  integrate, at {len(times)} times, tolerance {tolerance:g}: {fast * 1e3:.0f} ms, {fast_error:.1e}")
+    print(f"  integrate, every second, at its usual tolerance: {usual * 1e3:.0f} ms, {usual_error:.1e}")
     print(f"  plain collocation, {count} elements and {unknowns:,} unknowns: {slow:.1f} s, {slow_error:.1e}")
     print(f"    ({found.iterations} iterations of Ipopt; building the model took {building:.0f} s more)")
     print(f"  the collocate route, with its own mesh: {route:.1f} s, {route_error:.1e}")
     met = slow / fast >= TARGET and found.solved and max(fast_error, slow_error) <= 1.01 * TOLERANCE
-    print(f"{slow / fast:.0f} times faster at equal accuracy ({slow / usual:.0f} by default)", end="; ")
+    print(f"{slow / fast:.0f} times faster at equal accuracy ({slow / usual:.0f} for every second)", end="; ")
     print(f"target {TARGET}: {'met' if met else 'missed'}")

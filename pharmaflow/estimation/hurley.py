@@ -120,8 +120,8 @@ class Stage:
                 found.append(f"{test.where} ends when only {100 * gone:.0f} % of the tracer has left.")
         if patterned := sum(test.noise(values)[1] > 1 for test in self.tests):
             found.append(
-                f"The residuals of {patterned} of its {len(self.tests)} tests are autocorrelated: the noise is slow, or "
-                f"{self.n:g} tanks and one R do not describe the unit. The errors are enlarged for slow noise."
+                f"The residuals of {patterned} of its {len(self.tests)} tests are autocorrelated: the noise is slow, "
+                f"or {self.n:g} tanks and one R do not describe the unit. The errors are enlarged for slow noise."
             )
         shares = np.sqrt(np.diag(self.known.among(self._keys))) / self.means.mean
         if vague := [str(condition) for condition, share in zip(self.conditions, shares, strict=True) if share > VAGUE]:
@@ -142,7 +142,7 @@ class Campaign:
 
     def fitted(self) -> Description:
         """The case with each fitted unit's new RTD. A law keeps the flows that it counts."""
-        changes = {}
+        changes: dict[str, Any] = {}
         for stage in self.stages:
             if table := stage.as_table():
                 old = self.case.scenario.plant.leaves
@@ -177,7 +177,7 @@ def _read(case: Description, spec: CampaignTable) -> tuple[dict[str, list[Test]]
     """The tests that fit each unit, the hash of each file, and the reader's warnings."""
     tests: dict[str, list[Test]] = {unit: [] for unit in spec.units}
     problems: list[Problem] = []
-    hashes, warnings, seen = {}, [], dict[bytes, str]()
+    hashes, warnings, seen = dict[str, str](), list[str](), dict[bytes, str]()
     for index, trial in enumerate(spec.tests):
         with collecting(problems, where := f"campaign.tests.{index}"):
             own = {key: value for key in ("signal", "start", "end", "test") if (value := getattr(trial, key))}

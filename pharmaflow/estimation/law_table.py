@@ -109,35 +109,33 @@ class _Reader:
     def _cell(self, column: Column, row: int) -> str:
         return f"row {self.table.first_row + row}, {quoted(column.label)}"
 
-    def read(self, role: str, means: Array | None = None) -> Array:
-        """A column in the law's unit. An error may be a percentage of `means`."""
+    def _sources(self, role: str) -> Array:
+        """The row that gives each mean its value in a column."""
+        filled = self.numbers(self.columns[role]).filled[self.rows]
+        if role not in ("flow", "speed") or filled.all():
+            return self.rows[self.kept]
+        label = quoted(self.columns[role].label)
+        self.account.warn(f"Empty cells of {label} take the value above them, as merged cells do.")
+        return self.rows[np.maximum.accumulate(np.arange(len(filled)) * filled)][self.kept]
+
+    def _unit(self, role: str, row: int) -> str:
         column, numbers = self.columns[role], self.numbers(self.columns[role])
-        values, problems, above = [], [], None
-        for row, kept in zip(self.rows.tolist(), self.kept, strict=True):
-            if numbers.filled[row] or role not in ("flow", "speed"):
-                above = row
-            elif above is not None:
-                self.account.warn(
-                    f"Empty cells of {quoted(column.label)} take the value above them, as merged cells do."
-                )
-            if not kept:
+        typed = numbers.units[numbers.odd[row]] if numbers.odd is not None and numbers.odd[row] >= 0 else ""
+        if not (typed or column.unit):
+            self.account.warn(f"{quoted(column.label)} names no unit, so it is taken to be in {self._usual(role)}.")
+        return typed or column.unit or self._usual(role)
+
+    def read(self, role: str, means: Array) -> Array:
+        """A column in the law's unit. An error may be a percentage of `means`."""
+        column, values, problems = self.columns[role], [], list[Problem]()
+        for row, mean in zip(self._sources(role).tolist(), means, strict=True):
+            if not 0 < (value := self.numbers(column).values[row]) < np.inf:
+                found = "is empty" if (cell := column.cells[row].as_py()) is None else f"holds {quoted(cell)}"
+                problems.append(Problem(self._cell(column, row), f"{found}, but a number above 0 is needed"))
                 continue
-            source = row if above is None else above
-            if not (np.isfinite(value := numbers.values[source]) and value > 0):
-                cell = column.cells[source].as_py()
-                found = "is empty" if cell is None else f"holds {quoted(cell)}"
-                problems.append(Problem(self._cell(column, source), f"{found}, but a number above 0 is needed"))
-                continue
-            unit = (
-                numbers.units[odd] if numbers.odd is not None and (odd := numbers.odd[source]) >= 0 else ""
-            ) or column.unit
-            if not unit:
-                self.account.warn(f"{quoted(column.label)} names no unit, so it is taken to be in {self._usual(role)}.")
             with collecting(problems, quoted(column.label)):
-                share = unit == "%" and means is not None
-                values.append(
-                    value * (means[len(values)] / 100 if share else _converter(unit or self._usual(role), role))
-                )  # type: ignore[index]
+                unit = self._unit(role, row)
+                values.append(value * (mean / 100 if (role, unit) == ("error", "%") else _converter(unit, role)))
         if problems:
             raise InputError(problems)
         return np.array([float(f"{value:.12g}") for value in values])
@@ -173,7 +171,7 @@ def read_means(source: Any, options: LawOptions) -> MeansTable:
         read: dict[str, Array] = {}
         for role in (role for role in ("flow", "speed", "mean", "error") if role in columns):
             with collecting(problems):
-                read[role] = reader.read(role, read.get("mean", np.ones(len(reader.rows))) if role == "error" else None)
+                read[role] = reader.read(role, read.get("mean", np.ones(reader.kept.sum())))
         if problems:
             raise InputError(problems)
     if "error" not in read:

@@ -105,18 +105,20 @@ def _samples(stage: Stage) -> pd.DataFrame:
 def _curves(stage: Stage, flow: float) -> Chart:
     """The tests at one flow, less their baselines and over their doses."""
     tests = [test for test in stage.tests if test.conditions[stage.unit].flow == flow]
-    axis, seconds = time_axis(max(test.response.time[-1] for test in tests))
+    end = max(min(test.response.time[-1], 2 * test.rtd(stage.known.values).quantile(0.99)) for test in tests)
+    axis, seconds = time_axis(end)
     pulses = {test.response.curve.pulse for test in tests}
     measure = " or ".join("E [1/s]" if pulse else "F" for pulse in sorted(pulses))
     chart = Chart(f"The tests at {flow:g} kg/h, and their fits", axis, measure, half=True)
     for colour, test in enumerate(tests):
         response, rtd, speed = test.response, test.rtd(stage.known.values), test.conditions[stage.unit].speed
         size, level, slope = response.scaling(rtd)
-        fine = np.linspace(response.time[0], response.time[-1], 300)
+        fine = np.linspace(0.0, min(response.time[-1], end), 300)
         shown = (response.values - level - slope * response.time) / (size or np.nan)
         chart.points("", response.time / seconds, shown, colour=colour).data[-1]["marker"]["size"] = 4
         name = f"{'' if speed is None else f'{speed:g} rpm, '}R² {test.r2(stage.known.values):.3f}"
         chart.line(name, fine / seconds, response.shape(rtd, fine), colour=colour)
+    chart.layout["xaxis"]["range"] = [-0.03 * end / seconds, end / seconds]
     chart.layout |= {"height": 260, "showlegend": True}
     return chart
 

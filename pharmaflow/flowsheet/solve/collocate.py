@@ -10,7 +10,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.collocate_equations import Equations
 from pharmaflow.flowsheet.solve.collocate_mesh import mesh_for
 from pharmaflow.flowsheet.solve.collocate_minimise import Optimum, minimise
-from pharmaflow.flowsheet.solve.collocate_pilot import NOTABLE_ERROR, Pilot, coarseness
+from pharmaflow.flowsheet.solve.collocate_pilot import NOTABLE_ERROR, Pilot
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 __all__ = ["Optimum", "collocate", "minimise"]
@@ -29,8 +29,8 @@ def collocate(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traj
             done(0.2)
             equations = Equations(pilot, mesh)
             unknowns, warnings = equations.solved()
-            error, worst = pilot.error(tags, equations.states_at(unknowns, pilot.time))
-            if error <= NOTABLE_ERROR or not as_asked or len(unknowns) > MOST_UNKNOWNS / 2:
+            misfit = pilot.misfit(tags, equations.states_at(unknowns, pilot.time))
+            if misfit.share <= NOTABLE_ERROR or not as_asked or len(unknowns) > MOST_UNKNOWNS / 2:
                 break
         parts = np.split(times, range(ROWS_AT_ONCE, len(times), ROWS_AT_ONCE))
         series = pilot.observed(tags, parts, lambda part: equations.states_at(unknowns, part))
@@ -40,5 +40,5 @@ def collocate(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traj
         time=times,
         series=series,
         balances=equations.balances(unknowns),
-        warnings=[*pilot.trajectory.warnings, *warnings, *coarseness(error, worst)],
+        warnings=[*pilot.trajectory.warnings, *warnings, *misfit.warnings()],
     )

@@ -64,13 +64,13 @@ class Equations:
         self._constants = self._linear(self._lines(self.system.constants_of))
         self._jumps: dict[tuple[str, str | int], list[tuple[Jump, int]]] = {}
         waiting, firsts, times = pilot.jumps[::-1], [], [0.0]
-        for edge, points in zip(mesh.edges, [*mesh.points, ()], strict=True):
+        for edge, points in zip(mesh.edges, [*mesh.points, np.zeros(0)], strict=True):
             while waiting and waiting[-1].at <= edge:
                 jump = waiting.pop()
                 self._jumps.setdefault((jump.unit, jump.cause), []).append((jump, len(times)))
                 times.append(edge)
             firsts.append(len(times) - 1)
-            times += [*points[:-1], points[-1] - 1e-6] if len(points) else []
+            times += [*points[:-1], *(points[-1:] - 1e-6)]
         self._columns = np.array(firsts[:-1])[:, None] + np.arange(mesh.order + 1)
         self._last = firsts[-1]
         guess = np.array([np.interp(times, pilot.time, own) for own in pilot.states.T]).reshape(-1, len(times)).T

@@ -22,7 +22,7 @@ from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.collocate_equations import Equations
 from pharmaflow.flowsheet.solve.collocate_mesh import Mesh, mesh_for
-from pharmaflow.flowsheet.solve.collocate_pilot import Pilot, coarseness
+from pharmaflow.flowsheet.solve.collocate_pilot import Pilot
 from pharmaflow.flowsheet.solve.integrate import Direction
 from pharmaflow.flowsheet.solve.nlp import Piece, Program, Solution, piece
 from pharmaflow.flowsheet.solve.nlp_executable import solve_program
@@ -266,7 +266,7 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
     warnings = list(found.warnings)
     if not trouble:
         best, pilot, equations = point, point.pilot, Equations(point.pilot, mesh)
-        warnings += coarseness(*pilot.error(problem.tags, equations.states_at(equations.solved()[0], pilot.time)))
+        warnings += pilot.misfit(problem.tags, equations.states_at(equations.solved()[0], pilot.time)).warnings()
         if problem.goal[1].size and found.unknowns[-1] > PENALTY * FEASIBLE:
             trouble = "no values were found that meet the constraints"
     message = trouble or "the values settled"

@@ -36,6 +36,20 @@ class Jump(NamedTuple):
     """Its place among the scenario's pulses."""
 
 
+class Misfit(NamedTuple):
+    share: float
+    """Of the tag's range."""
+    tag: str
+    at: float
+
+    def warnings(self) -> list[str]:
+        warning = (
+            f"The elements of collocation could not be made fine enough: {self.tag} differs from the integrate route "
+            f"by up to {show(self.share, '%', 2)} of its range, at {show_time(self.at)}, and no other result by more."
+        )
+        return [warning] if self.share > NOTABLE_ERROR else []
+
+
 class Pilot:
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint, self.scenario, self.system = blueprint, blueprint.scenario, compiled(blueprint)
@@ -59,7 +73,8 @@ class Pilot:
 
     def breaks(self, *, logs: bool) -> Array:
         """Where elements must end. Without `logs`, only the few large changes of a log or of noise count."""
-        times = [changes(self.scenario, self.system.inputs if logs else ()), [jump.at for jump in self.jumps]]
+        jumps = np.array([jump.at for jump in self.jumps])
+        times = [changes(self.scenario, self.system.inputs if logs else ()), jumps]
         for signal in () if logs else self.scenario.signals.values():
             steps = np.abs(np.diff(signal.values, prepend=signal.first))
             if len(steps) <= MANY_CHANGES:
@@ -138,22 +153,12 @@ class Pilot:
         values = [evaluate(states_at(t), inputs_at(scenario, system.inputs, t), self.constants, t) for t in parts]
         return observer.series(scenario, np.vstack(values), LEAST_FLOW)
 
-    def error(self, tags: tuple[str, ...], states: Array) -> tuple[float, str]:
-        """The worst difference that other states at `time` make to a tag, as a share of its range; and that tag."""
-        worst = 0.0, ""
+    def misfit(self, tags: tuple[str, ...], states: Array) -> Misfit:
+        """The worst difference that other states at `time` make to a tag."""
+        worst = Misfit(0.0, "", 0.0)
         found = self.observed(tags, [self.time], lambda _: states)
-        reference = self.observed(tags, [self.time], lambda _: self.states)
-        for tag, values in reference.items():
+        for tag, values in self.observed(tags, [self.time], lambda _: self.states).items():
             if len(there := values[np.isfinite(values)]) and (size := np.abs(there).max()) > 1e-14:
-                difference = np.fmax.reduce(np.abs(found[tag] - values), initial=0.0)
-                worst = max(worst, (float(difference / max(np.ptp(there), size / 100)), tag))
+                shares = np.nan_to_num(np.abs(found[tag] - values)) / max(np.ptp(there), size / 100)
+                worst = max(worst, Misfit(float(shares.max()), tag, float(self.time[shares.argmax()])))
         return worst
-
-
-def coarseness(error: float, tag: str) -> list[str]:
-    """The warning, if any, for what `Pilot.error` found."""
-    warning = (
-        f"The elements of collocation could not be made fine enough: {tag} differs from the integrate route by up to "
-        f'{show(error, "%", 2)} of its range, and no other result by more. The route "integrate" has no such error.'
-    )
-    return [warning] if error > NOTABLE_ERROR else []
