@@ -106,7 +106,7 @@ def _least_changed(search: Search, goal: Goal, best: Trial, idle: Sequence[int])
 
 def _confirmed(trials: Trials, goal: Goal, best: Trial) -> tuple[Array, Outcome]:
     """The best choice that meets the constraints when it is written out and simulated from nothing."""
-    slight = NOTABLE / 10 * trials.objective_size(goal, best)
+    slight = NOTABLE * trials.objective_size(goal, best)
     for trial in [best, *(trial for trial in trials.ranked(goal) if goal.is_met(trial.values))][:20]:
         for digits in DIGITS:
             choice = trials.decisions.rounded(trial.choice, digits)
