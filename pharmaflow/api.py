@@ -151,7 +151,7 @@ class Case:
     optimize = optimise
 
     def study(self, *, route: str | None = None, **options: Any) -> Result:
-        """Run `[study]`, with the options of `study`."""
+        """Run `[study]`. `out` is a folder to save runs in as they arrive; `workers` and `scheduler` share them out."""
         from pharmaflow.report.study import document
 
         return Result(document(self._routed(route), **options))

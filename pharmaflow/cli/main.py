@@ -29,11 +29,17 @@ from pharmaflow.version import __version__
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 rtd = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Fit and analyse residence time distributions.")
 
+
+def _gist(command: object) -> str:
+    """Left to itself, Typer cuts the line short."""
+    return (command.__doc__ or "").partition("\n")[0]
+
+
 for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
-    app.command(verb.__name__.rpartition(".")[2], short_help=verb.command.__doc__)(verb.command)
+    app.command(verb.__name__.rpartition(".")[2], short_help=_gist(verb.command))(verb.command)
 app.command("optimize", hidden=True)(optimise.command)
 for verb in (rtd_fit, rtd_show, rtd_law, rtd_campaign):
-    rtd.command(verb.__name__.rpartition("_")[2], short_help=verb.command.__doc__)(verb.command)
+    rtd.command(verb.__name__.rpartition("_")[2], short_help=_gist(verb.command))(verb.command)
 app.add_typer(rtd, name="rtd")
 
 
