@@ -81,13 +81,12 @@ def _text(x: float, y: float, text: str, kind: str = "") -> str:
 def _stream(link: Link, plant: Plant, boxes: dict[str, Box], floor: float) -> str:
     start, main = boxes[link.source], link.outlet == plant.units[link.source].main_outlet()
     x, y = start.x + WIDTH, start.middle
-    if link.target is None and main:
-        return f'<path class="stream" d="M{x:g},{y:g} h34"/>'
     if link.target is None:
-        place = [other for other in plant.links if other.source == link.source].index(link)
-        return f'<path class="stream" d="M{x:g},{y + 14:g} l12,{12 * place:g}"/>' + _text(
-            x + 36, y + 20 + 12 * place, link.outlet
-        )
+        own = [other for other in plant.links if other.source == link.source]
+        if link == own[0]:
+            return f'<path class="stream" d="M{x:g},{y:g} h44"/>' + _text(x + 24, y - 8, link.outlet * (len(own) > 1))
+        x, y = x - 20 * own.index(link), start.y + HEIGHT
+        return f'<path class="stream" d="M{x:g},{y:g} v9 h22"/>' + _text(x + 48, y + 13, link.outlet)
     end, share = boxes[link.target], plant.running_links.get(link, 0.0)
     label = "" if main else show(share, "%", 3) if link.outlet.startswith(link.target) else link.outlet
     if end.x > start.x:
@@ -111,7 +110,7 @@ def _signal(start: Box, end: Box, shift: float) -> str:
 
 def diagram(plant: Plant) -> Drawing:
     boxes = _boxes(plant)
-    floor = max(box.y for box in boxes.values()) + HEIGHT + 6
+    floor = max(box.y for box in boxes.values()) + HEIGHT + 10
     parts = []
     for link in plant.links:
         floor += 18 if link.target and boxes[link.target].x <= boxes[link.source].x else 0

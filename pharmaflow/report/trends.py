@@ -67,7 +67,8 @@ def trends(trajectory: Trajectory, outputs: Mapping[str, str]) -> list[Chart]:
     """The outputs, with the same result of several units on one chart."""
     groups: dict[tuple[str, str], list[str]] = {}
     for tag, unit in outputs.items():
-        groups.setdefault((tag.partition(".")[2], unit), []).append(tag)
+        what = tag.partition(".")[2]
+        groups.setdefault(("flow by outlet" if what.endswith(".flow") else what, unit), []).append(tag)
     charts = []
     for (what, unit), tags in groups.items():
         title = f"Mass fraction of {what.removeprefix('fraction.')}" if what.startswith("fraction.") else what
