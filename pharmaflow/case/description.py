@@ -72,8 +72,11 @@ class Description:
 
     @property
     def hashes(self) -> dict[str, str]:
-        pairs = zip(self.records.tables, self.records.exports, strict=True)
-        return {**self.origin.hashes, **{Path(table.file).name: export.sha256 for table, export in pairs}}
+        found = dict(self.origin.hashes)
+        for table, export in zip(self.records.tables, self.records.exports, strict=True):
+            if found.setdefault(Path(table.file).name, export.sha256) != export.sha256:
+                found[table.file] = export.sha256
+        return found
 
     @property
     def warnings(self) -> list[str]:

@@ -7,6 +7,7 @@ from pharmaflow.flowsheet.plant import Link, Plant
 from pharmaflow.flowsheet.unit import Controller
 from pharmaflow.quantities import show
 from pharmaflow.report.document import Drawing
+from pharmaflow.units.rtd_unit import RtdUnit
 
 WIDTH, HEIGHT, GAP_X, GAP_Y, MARGIN = 128, 46, 62, 16, 14
 LONGEST_LABEL = 20
@@ -117,6 +118,9 @@ def diagram(plant: Plant) -> Drawing:
         if link.target or link in plant.running_links or link.outlet != "overflow":
             parts.append(_stream(link, plant, boxes, floor))
     for name, unit in plant.units.items():
+        if isinstance(unit, RtdUnit):
+            # The flows that its law counts are no signals of the plant.
+            continue
         read, driven = (
             {path.split(".")[0] for path in paths.values()} & boxes.keys() for paths in (unit.reads(), unit.drives())
         )
@@ -134,7 +138,7 @@ def diagram(plant: Plant) -> Drawing:
     arrow = '<path d="M0,0 L8,4 L0,8 z" fill="#5c6670"/>'
     placing = 'viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" orient="auto"'
     marker = f'<marker id="arrow" {placing}>{arrow}</marker>'
-    size = f'viewBox="0 0 {width:g} {height:g}" style="width:100%;max-width:{width:g}px;min-width:{0.6 * width:g}px"'
+    size = f'viewBox="0 0 {width:g} {height:g}" style="width:100%;max-width:{width:g}px;min-width:{0.45 * width:g}px"'
     head = (
         f'<svg class="sheet" role="img" aria-label="The flowsheet" {size}><style>{_STYLE}</style><defs>{marker}</defs>'
     )

@@ -172,6 +172,14 @@ def test_what_is_allowed_but_odd_is_a_warning(load):
     assert re.search('after the end of the run.*did you mean "api".*speed changes, but has no effect', said)
 
 
+def test_two_data_files_of_one_name_are_both_hashed(load, tmp_path):
+    for name, rate in (("api", 2), ("filler", 28)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "log.csv").write_text(f"t (s),PV (kg/h)\n0,{rate}\n150,{rate}\n300,{rate}\n")
+    data = [{"file": f"{name}/log.csv", "inputs": {f"{name}.rate": {"tag": "PV"}}} for name in ("api", "filler")]
+    assert len(set(load().set({"data": data}).check().summary["inputs"].values())) == 3
+
+
 def test_a_case_is_immutable(load):
     case = load()
     faster = case.set({"api.rate": "3.6 kg/h"})
