@@ -123,7 +123,8 @@ def case_text(case: Description, notes: Sequence[str] = ()) -> str:
     text = next(iter(case.origin.texts.values()), "")
     try:
         body = _edited(text, wanted, case.origin.folder) if text else None
-    except (TOMLKitError, InputError):
+    except (TOMLKitError, InputError, LookupError):
+        # tomlkit raises IndexError on deleting from a table that is written as several dotted keys.
         body = None
     if body is None:
         # The values matter most: where the layout cannot be edited in place, the comments are gathered on top.
