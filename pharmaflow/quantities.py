@@ -40,7 +40,12 @@ _WORDS = {
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
     **dict.fromkeys(["kg", "kgs"], "kg"),
     **dict.fromkeys(["l", "ltr"], "L"),
-    "g": "g", "rpm": "rpm", "hz": "Hz", "rev": "turn", "mcg": "ug", "tablets": "count",
+    "g": "g",
+    "rpm": "rpm",
+    "hz": "Hz",
+    "rev": "turn",
+    "mcg": "ug",
+    "tablets": "count",
 }
 _COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
 # Loading Pint takes longer than most runs, so the usual units are listed: the factor, and the powers of kg, m and s.
@@ -50,7 +55,9 @@ USUAL = {
     **{name: (factor, 1, 0, 0) for name, factor in {"kg": 1.0, "g": 1e-3, "mg": 1e-6}.items()},
     **{name: (factor, 1, 0, -1) for name, factor in {"kg/s": 1.0, "g/s": 1e-3, "kg/h": 1 / 3600}.items()},
     **{name: (factor, 0, 0, -1) for name, factor in {"1/s": 1.0, "rpm": 1 / 60, "1/h": 1 / 3600}.items()},
-    "L": (1e-3, 0, 3, 0), "L/h": (1e-3 / 3600, 0, 3, -1), "kg/m^3": (1.0, 1, -3, 0),
+    "L": (1e-3, 0, 3, 0),
+    "L/h": (1e-3 / 3600, 0, 3, -1),
+    "kg/m^3": (1.0, 1, -3, 0),
 }
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
 _SPACED = re.compile(r"^[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?!\d)")

@@ -84,7 +84,7 @@ def by_path(given: Any, prefix: str = "") -> Any:
     """A table of tables by whole path: TOML nests `vary.api.rate = {…}` unless the path is quoted."""
     if not isinstance(given, Mapping):
         return given
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in given.items():
         nested = isinstance(value, Mapping) and value and all(isinstance(item, Mapping) for item in value.values())
         flat |= by_path(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}

@@ -50,7 +50,8 @@ def _inline(value: Any) -> Any:
 
 def _add(node: Any, key: str, value: Any) -> None:
     """The comments that end a table head the next one, so a new key goes before them."""
-    body, trailing = node.value.body if isinstance(node, Table) else [], []
+    body = node.value.body if isinstance(node, Table) else []
+    trailing: list[Any] = []
     while body and body[-1][0] is None and isinstance(body[-1][1], Comment | Whitespace):
         trailing.insert(0, body.pop())
     node[key] = value
@@ -67,7 +68,7 @@ def _edit(node: Any, own: Any, base: Any, wanted: Any, depth: int = 0) -> None:
         if isinstance(own, dict) and key not in own:
             if key not in base or base[key] != value:
                 new = _beyond(base.get(key), value) if key != "to" else value
-                _add(node, key, new if depth == 0 or (depth == 1 and node.get("type") is None) else _inline(new))
+                _add(node, str(key), new if depth == 0 or (depth == 1 and node.get("type") is None) else _inline(new))
         elif isinstance(value, dict) and isinstance(own[key], dict):
             inherits = key != "to" and files.merged(base.get(key), own[key]) is not own[key]
             _edit(node[key], own[key], base.get(key) if inherits else None, value, depth + 1)

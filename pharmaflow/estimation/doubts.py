@@ -76,7 +76,7 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 f"The data can hardly separate {names}{detail}: a change in one is nearly undone by the rest. "
                 "Their errors allow for this, but use the values only together."
             )
-    for index in np.flatnonzero(vague):
+    for index in np.flatnonzero(vague).tolist():
         if index not in named:
             yield f"The data say little about {paths[index]}: its 95 % interval spans nearly all of its bounds."
 

@@ -87,7 +87,7 @@ class Scores:
 
 def tag_metrics(scores: Sequence[Score]) -> dict[str, Metric]:
     """Each tag's RMSEP and bias, over all the instruments that measure it."""
-    metrics = {}
+    metrics: dict[str, Metric] = {}
     for tag, unit in {one.measurement.tag: one.measurement.unit for one in scores}.items():
         errors = np.concatenate([one.errors for one in scores if one.measurement.tag == tag])
         metrics |= {f"{tag}.rmsep": Metric(_rms(errors), unit), f"{tag}.bias": Metric(_mean(errors), unit)}

@@ -100,7 +100,7 @@ def _share(loss: Loss, group: Group, residuals: Array, jacobian: Array, inverse:
     overruled = group.sd is not None and enough and chdtrc(freedom, pulls @ pulls) < MISSTATED
     if group.sd is None or overruled:
         slope = max(float(np.mean(loss.curvatures(reduced))), 0.1)
-        scatter = max(pulls @ pulls, count * (group.floor / spread) ** 2) / freedom if enough else math.nan
+        scatter = max(float(pulls @ pulls), count * (group.floor / spread) ** 2) / freedom if enough else math.nan
         sd = spread * math.sqrt(scatter) / slope
     else:
         slope, scatter, freedom, sd = loss.information, loss.information, math.inf, group.sd
@@ -112,7 +112,7 @@ def _share(loss: Loss, group: Group, residuals: Array, jacobian: Array, inverse:
     correlation, widened = None, square
     if noisy and autocorrelation.run_together(found, count):
         whole = autocorrelation.extended(found, count, count)
-        widened = sum(autocorrelation.correlated_square(part, whole) for part in np.split(rows, edges))
+        widened = np.sum([autocorrelation.correlated_square(part, whole) for part in np.split(rows, edges)], axis=0)
         correlation = float(found[1])
         freedom = min(freedom, max(freedom / max(2 * whole.sum() - 1, 1.0), 3.0))
     typical = max(1.4826 * float(np.median(np.abs(reduced))), 1.0 if group.sd else 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -24,7 +24,7 @@ class Drawing:
     svg: str
 
 
-Content = str | pd.DataFrame | Chart | Code | Drawing
+Content: TypeAlias = str | pd.DataFrame | Chart | Code | Drawing
 
 
 @dataclass(frozen=True)

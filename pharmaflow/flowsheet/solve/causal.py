@@ -76,7 +76,8 @@ def _torn(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict
         else:
             defined[index] = ca.SX(right)
     uses = {index: {place.get(s.element_hash()) for s in ca.symvar(value)} for index, value in defined.items()}
-    guessed, chain = [index for index in unknowns if index not in defined], {}
+    guessed = [index for index in unknowns if index not in defined]
+    chain: dict[int, Any] = {}
     while defined:
         if ready := [index for index in defined if not uses[index] & defined.keys()]:
             chain |= {index: defined.pop(index) for index in ready}

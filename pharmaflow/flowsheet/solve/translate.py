@@ -61,7 +61,7 @@ class Translator:
         self._named: dict[int, Any] = {}
 
     def __call__(self, node: Any) -> Any:
-        kind = type(node)
+        kind: Any = type(node)
         if kind in native_numeric_types or kind in native_logical_types:
             return float(node)
         if (symbol := self.symbols.get(id(node))) is not None:
