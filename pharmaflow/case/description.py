@@ -4,6 +4,7 @@ import os
 import pkgutil
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
@@ -139,6 +140,15 @@ def _run_table(table: Mapping[str, Any], records: Records, logs: Mapping[str, Lo
     return run, float(snapped(duration)), float(step)
 
 
+def _refuse_misspelling(tag: str, plant: Plant) -> None:
+    """While a case has other mistakes, a unit's tags are not all known, but a near miss of a usual one is."""
+    name, _, key = tag.partition(".")
+    usual = ["flow", "fraction", "holdup", "temperature", *plant.units[name].readings]
+    first = key.partition(".")[0]
+    if tag not in plant.leaves and first not in usual and (meant := get_close_matches(first, usual, 1, 0.8)):
+        raise InputError(f"no tag {quoted(tag)}; did you mean {quoted(f'{name}.{key.replace(first, meant[0], 1)}')}?")
+
+
 def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems: list[Problem]) -> dict[str, str]:
     outputs = flattened(given)
     for tag, unit in outputs.items():
@@ -150,6 +160,8 @@ def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems
                 raise InputError(f"{quoted(unit)} is {found}, but the tag is {due}")
             if not whole and name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
                 raise InputError(f"no unit {quoted(name)}{suggest(name, names)}")
+            if not whole and name in scenario.plant.units:
+                _refuse_misspelling(tag, scenario.plant)
     return outputs
 
 

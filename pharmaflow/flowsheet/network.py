@@ -16,7 +16,8 @@ from pharmaflow.rtd.tanks import Tanks
 FOLDED = 1e-4
 """A delay this small beside the sd joins the tanks, and tanks this small beside the mean join the delay."""
 ENOUGH_ELEMENTS = 16
-FEWEST_IF_SHAPE_MOVES = 8
+FEWEST_IF_SHAPE_MOVES = 16
+"""A step in the mean then sends a bare step down the plug."""
 
 
 class Layout(NamedTuple):
@@ -36,6 +37,7 @@ class Network:
     numbers: dict[str, float]
     """The coefficients, which can change without a rebuild. Rates are in units of 1/(mean − delay)."""
     error: float
+    pulse_error: float
 
 
 def _tanks_for(passage: Passage) -> Approximation:
@@ -63,13 +65,15 @@ def _upstream(site: Site, seen: frozenset[str] = frozenset()) -> list[tuple[RTD,
     return ways or [()]
 
 
-def _plug_for(site: Site, passage: Passage, delay: float) -> tuple[int, float]:
+def _plug_for(site: Site, passage: Passage, delay: float) -> galerkin.Sizing:
+    fewest, pulsed = 1 if passage.fixed_shape else FEWEST_IF_SHAPE_MOVES, passage.rtd if site.pulsed_keys else None
     if delay == 0:
-        return (0 if passage.fixed_shape else FEWEST_IF_SHAPE_MOVES), 0.0
-    elements, error = galerkin.sized(delay, ((passage.rtd,),))
-    if elements > ENOUGH_ELEMENTS and not passage.stopped:
-        elements, error = galerkin.sized(delay, tuple((passage.rtd, *way) for way in dict.fromkeys(_upstream(site))))
-    return (elements if passage.fixed_shape else max(elements, FEWEST_IF_SHAPE_MOVES)), error
+        return galerkin.Sizing(0 if passage.fixed_shape else fewest, 0.0, 0.0)
+    sizing = galerkin.sized(delay, ((passage.rtd,),), pulsed, fewest)
+    if sizing.elements > ENOUGH_ELEMENTS and not passage.stopped:
+        ways = tuple((passage.rtd, *way) for way in dict.fromkeys(_upstream(site)))
+        return galerkin.sized(delay, ways, pulsed, fewest)
+    return sizing
 
 
 def _throughflow(tanks: Approximation) -> list[float]:
@@ -87,7 +91,7 @@ def _throughflow(tanks: Approximation) -> list[float]:
 
 def network(site: Site, passage: Passage) -> Network:
     tanks, mean = _tanks_for(passage), passage.rtd.mean
-    elements, plug_error = _plug_for(site, passage, tanks.delay)
+    elements, plug_error, pulse_error = _plug_for(site, passage, tanks.delay)
     if tanks.direct and not elements:
         # A pulse needs somewhere to land.
         rates, inlet = (*tanks.rates, 1 / (QUICKEST * mean)), (*tanks.inlet, tanks.direct)
@@ -106,4 +110,4 @@ def network(site: Site, passage: Passage) -> Network:
     numbers |= {f"exit{tank}": leaving[tank] for tank in exits}
     routes = tuple((source, target) for source, target, _ in tanks.routes)
     layout = Layout(len(tanks.rates), entries, routes, exits, tanks.direct > 0, elements)
-    return Network(layout, numbers, tanks.error + plug_error)
+    return Network(layout, numbers, tanks.error + plug_error, pulse_error)

@@ -7,6 +7,7 @@ speed = K/delay, dc_j/dt = (2j + 1)·((−1)^j·inflow + speed·Σ_k COUPLING[j]
 from collections.abc import Sequence
 from functools import lru_cache
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ MODES = 4
 COUPLING = [[1 if k < j and (j - k) % 2 else -1 for k in range(MODES)] for j in range(MODES)]
 COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 TOLERANCE = 1e-3
+PULSE_TOLERANCE = 2e-2
 RINGING = 0.5
 """The error at the edge of a bare step, which no number of elements removes."""
 
@@ -37,19 +39,29 @@ def _mismatch(elements: int) -> NDArray[np.float64]:
     return np.abs(element**elements - np.exp(-1j * _ANGLES))
 
 
-@lru_cache(maxsize=4096)
-def sized(delay: float, smoothing: Sequence[Sequence[RTD]]) -> tuple[int, float]:
-    """The fewest elements that carry a step within TOLERANCE, and a bound on their error.
+class Sizing(NamedTuple):
+    elements: int
+    step_error: float
+    """A bound, as a share of the step."""
+    pulse_error: float
+    """A bound, as a share of the response's peak; 0 if no pulse comes."""
 
-    `smoothing` lists, for each way in, the distributions that the step passes first.
+
+@lru_cache(maxsize=4096)
+def sized(delay: float, smoothing: Sequence[Sequence[RTD]], pulsed: RTD | None = None, fewest: int = 1) -> Sizing:
+    """The fewest elements that carry a step, and any pulse, within tolerance.
+
+    `smoothing` lists, for each way in, the distributions that a step passes first, and `pulsed` the one for a pulse.
     """
-    frequencies = _ANGLES / (2 * np.pi * delay)
-    gains = [
-        np.prod([np.ones(len(_ANGLES)), *(abs(r.frequency_response(frequencies)) for r in w)], 0) for w in smoothing
-    ]
-    gain, width = np.max(gains, axis=0), np.log(_ANGLES[1] / _ANGLES[0])
-    for elements in COUNTS:
-        bound = float(np.sum(gain * _mismatch(elements)) * width / np.pi)
-        if bound <= TOLERANCE:
+    frequencies, width = _ANGLES / (2 * np.pi * delay), np.log(_ANGLES[1] / _ANGLES[0])
+    ways = [[np.ones(len(_ANGLES)), *(abs(rtd.frequency_response(frequencies)) for rtd in way)] for way in smoothing]
+    step, pulse = np.max([np.prod(way, axis=0) for way in ways], axis=0) * width / np.pi, np.zeros(len(_ANGLES))
+    if pulsed:
+        # The peak is taken as that of a normal curve with the same sd.
+        peak = 0.4 / max(pulsed.sd, 1e-9 * delay)
+        pulse = abs(pulsed.frequency_response(frequencies)) * 2 * frequencies * width / peak
+    for elements in (count for count in COUNTS if count >= fewest):
+        step_error, pulse_error = (float(weights @ _mismatch(elements)) for weights in (step, pulse))
+        if step_error <= TOLERANCE and pulse_error <= PULSE_TOLERANCE:
             break
-    return elements, min(bound, RINGING)
+    return Sizing(elements, min(step_error, RINGING), min(pulse_error, 1.0))

@@ -47,7 +47,11 @@ class Residence(Shape):
         elif self.law and self.sd is not None:
             yield Problem("sd", "a law needs n, not sd, since its mean changes")
         else:
-            yield from super().mistakes()
+            for where, cause in super().mistakes():
+                unmixed = (
+                    (where == "n" and cause.startswith("is missing")) or (where == "delay" and self.delay == self.mean)
+                )
+                yield Problem(where, cause + '; for no mixing at all, give model = "plug" and a mean' * unmixed)
 
     def mistakes_at(self, mean: float | None) -> Iterator[Problem]:
         found = list(super().mistakes_at(mean))

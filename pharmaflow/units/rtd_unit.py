@@ -1,8 +1,10 @@
 """Equipment that material passes through by a residence time distribution."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar
 
+import numpy as np
 from pyomo.core import inequality
 
 from pharmaflow.errors import Problem, collecting
@@ -14,6 +16,7 @@ from pharmaflow.flowsheet.transport import STOPPED
 from pharmaflow.flowsheet.unit import Passage, Reading, Review, Unit
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.rtd.upsets import peak_density
 from pharmaflow.units.initial import Initial
 from pharmaflow.units.laws import STANDSTILL, Law
 from pharmaflow.units.residence import Residence
@@ -146,13 +149,31 @@ class RtdUnit(Unit):
             yield from self.initial.problems(site)
 
     def review(self, trajectory: Trajectory, site: Site) -> Review:
-        warnings = []
+        return Review(warnings=tuple(f"{site.name}: {doubt}." for doubt in self._doubts(trajectory, site)))
+
+    def _doubts(self, trajectory: Trajectory, site: Site) -> Iterator[str]:
+        passage, name = site.passage, site.name
+        assert passage is not None
         if site.changes("speed") and not (self.rtd.law and self.rtd.law.law == "flow-speed"):
-            warnings.append(
-                f'{site.name}: its speed changes, but has no effect, since its mean is not a "flow-speed" law.'
+            yield 'its speed changes, but has no effect, since its mean is not a "flow-speed" law'
+        if passage.stopped and not self.initial and site.scenario.start == "steady":
+            yield "it is stopped at the start, so it starts empty; `initial` gives it a hold-up"
+        if site.pulsed_keys and passage.rtd.variance and math.isinf(peak_density(passage.rtd)):
+            yield "part of a pulse passes it unmixed, so the highest value at its outlet has no meaning"
+        mean, holdup = (trajectory.series.get(f"{name}.{key}") for key in ("mean_residence_time", "holdup"))
+        if mean is None or holdup is None:
+            return
+        gathering = np.diff(holdup) * (np.isnan(mean[1:]) & np.isnan(mean[:-1]))
+        if gathering.sum() > 0.01 * holdup.max():
+            yield (
+                f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(gathering > 0)])} on, "
+                f"and gathers {show(gathering.sum(), 'kg', 3)}; its capacity is not modelled"
             )
-        if site.passage and site.passage.stopped and not self.initial and site.scenario.start == "steady":
-            warnings.append(
-                f"{site.name}: it is stopped at the start, so it starts empty; `initial` gives it a hold-up."
-            )
-        return Review(warnings=tuple(warnings))
+        if not passage.fixed_shape and self.rtd.delay:
+            rate = np.nan_to_num(1 / (mean - self.rtd.delay))
+            if (jumps := np.abs(np.diff(rate)) > 0.05 * rate.max()).any():
+                yield (
+                    f"at {show_time(trajectory.time[np.argmax(jumps) + 1])} its mean jumps against a fixed delay, so a "
+                    "surge leaves it one delay later, with a ripple of up to 15 % of the surge that is not real. "
+                    "With tank_to_delay, the delay follows the mean and there is neither"
+                )

@@ -124,7 +124,7 @@ def test_all_mistakes_are_listed_at_once(load):
     text = CASE.replace("1.8 kg/h", "1.8 kg").replace('to = "blender"', 'to = "blendr"', 1).replace("sd =", "sdev =")
     text = (
         text.replace('"1 s"', "1")
-        + '[[events]]\nat = "1 s"\nset = { filler.rate = "-1 kg/h" }\n[outputs]\n"mixer.flow" = "kg/h"'
+        + '[[events]]\nat = "1 s"\nset = { filler.rate = "-1 kg/h" }\n[outputs]\n"mixer.flow" = "kg/h"\n"filler.flw" = "kg/h"'
     )
     with pytest.raises(pf.InputError) as refusal:
         load(text)
@@ -135,6 +135,7 @@ def test_all_mistakes_are_listed_at_once(load):
         "units.blender.rtd.sdev",
         'events.0.set."filler.rate"',
         'outputs."mixer.flow"',
+        'outputs."filler.flw"',
     }
 
 

@@ -210,3 +210,31 @@ def test_a_hold_up_with_an_sd_takes_its_shape_from_the_flow_that_really_arrives(
     }
     got = columns(line(units, events=[rates(100, api=6, filler=16)]).run())
     assert got["blender.fraction.api"] == pytest.approx(10 + 10 * step_response(got["t"] - 100, 60, 4), abs=1e-5)
+
+
+@pytest.mark.parametrize(("delay", "warned"), [(10, False), (105, True)])
+def test_a_pulse_through_a_delay_is_within_two_percent_of_its_peak_or_says_so(delay, warned):
+    pulse = {"at": "50 s", "pulse": {"into": "blender", "component": "api", "mass": "4 g"}}
+    rtd = {"mean": f"{delay + 9} s", "n": 2, "delay": f"{delay} s"}
+    result = line({"blender": blender(rtd)}, events=[pulse], step="0.25 s").run(route="integrate")
+    got = columns(result)
+    extra = 14.4 * gamma.pdf(got["t"] - 50 - delay, 2, scale=4.5)
+    assert any("front of a pulse" in warning for warning in result.warnings) == warned
+    assert (np.abs(got["blender.flow"] - 30 - extra).max() > 0.02 * extra.max()) == warned
+
+
+@pytest.mark.parametrize(
+    ("rtd", "event", "words"),
+    [
+        ({"holdup": "0.5 kg", "n": 2, "delay": "20 s"}, rates(100, filler=57), "at 100 s its mean jumps"),
+        (
+            {"mean": "60 s", "n": 0.6},
+            {"at": "9 s", "pulse": {"into": "blender", "component": "api", "mass": "4 g"}},
+            "unmixed",
+        ),
+        ({"mean": BLENDER_1, "n": 2}, {"at": "240 s", "set": {"blender.speed": "0 rpm"}}, "240 s on, and gathers 3 kg"),
+    ],
+)
+def test_a_result_that_could_mislead_carries_a_warning(rtd, event, words):
+    (warning,) = line({"blender": blender(rtd, speed="300 rpm")}, events=[event]).run().warnings
+    assert words in warning

@@ -19,6 +19,7 @@ from pharmaflow.flowsheet.solve.stepper import Stepper
 from pharmaflow.flowsheet.solve.system import compiled
 from pharmaflow.flowsheet.trajectory import Balance, Crossing, Trajectory
 from pharmaflow.quantities import show, show_time
+from pharmaflow.rtd.galerkin import PULSE_TOLERANCE
 
 TOLERANCE = 1e-8
 MOST_CROSSINGS_AN_INTERVAL = 1000
@@ -223,6 +224,12 @@ def integrate(
         "mixing downstream removes most of it."
         for name, error in errors.items()
         if error > NOTABLE_ERROR
+    ]
+    warnings += [
+        f"{name}: the integrate route rounds off the sharp front of a pulse. Near it, this unit's outlet may be off by "
+        f"up to {show(network.pulse_error, '%', 2)} of the pulse's peak; mixing downstream removes most of it."
+        for name, network in blueprint.networks.items()
+        if network.pulse_error > PULSE_TOLERANCE and network.error <= NOTABLE_ERROR
     ]
     values = values if len(times) == len(run.grid) else values[np.searchsorted(run.grid, times)]
     # The plug elements ring a little ahead of a front, and a fraction of that flow would mean nothing.
