@@ -131,6 +131,18 @@ class _Point:
     def directions(self) -> list[Direction | None]:
         return [self._direction(index) for index in range(len(self.values))]
 
+    def room(self, radius: float) -> Array:
+        """The least and the greatest shift of each value. A plug's speed has a pole at no delay, which is kept away."""
+        problem, numbers = self.problem, self.pilot.blueprint.numbers
+        room = np.clip((problem.bounds.T - self.values) / problem.scales, -radius, radius)
+        shares = [name for name, share in numbers.items() if name.endswith("::delay_share") and share > 0]
+        for index, way in ((index, way) for index, way in enumerate(self.directions) if way):
+            for name in shares:
+                if slope := (way.above.numbers[name] - way.below.numbers[name]) / way.width:
+                    side, halving = int(slope < 0), -numbers[name] / slope / 2
+                    room[side, index] = min(room[side, index], halving, key=abs)
+        return room
+
     @cached_property
     def drifts(self) -> dict[str, Array]:
         """For a value with no direction, each tag's slope, from the sensitivities of another route."""
@@ -176,7 +188,7 @@ def _round(point: _Point, mesh: Mesh, radius: float, size: float, seconds: float
         guess, sizes = np.append(guess, values / scale), np.append(sizes, np.full(len(values), scale))
     limited, cost = _goal(point, len(equations.guess), sizes, size)
     low, high = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
-    low[:count], high[:count] = np.clip((problem.bounds.T - point.values) / problem.scales, -radius, radius)
+    low[:count], high[:count] = point.room(radius)
     if limited:
         guess, low, high = np.append(guess, PENALTY * point.scores[1]), np.append(low, 0.0), np.append(high, np.inf)
     return solve_program(Program(guess, low, high, rows + limited, cost, seconds))
@@ -237,13 +249,13 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
     best, radius, iterations, first = point, FIRST_RADIUS, 0, abs(point.scores[0]) or 1.0
     trouble = f"the values had not settled after {MOST_ROUNDS} rounds"
     for count in range(MOST_ROUNDS):
-        size = max(abs(point.scores[0]), 1e-4 * first)
+        size = max(abs(point.scores[0]), first / 100)
         found = _round(point, mesh, radius, size, max(deadline - time.process_time(), 1.0))
         iterations, step = iterations + found.iterations, np.nan_to_num(found.unknowns[: len(before)])
         length, damped = float(np.abs(step).max()), _damped(step, before, taken)
         done(1 - 0.7 ** (count + 1))
         if after := _moved(point, damped, size):
-            before, taken = step, (after.values - point.values) / problem.scales
+            before, taken = step * found.solved, (after.values - point.values) / problem.scales
             if np.abs(taken).max() > SMALL or not alike(point.pilot.blueprint, after.pilot.blueprint):
                 mesh = mesh_for(after.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
             gain, point = abs(point.merit(size) - after.merit(size)), after
@@ -252,8 +264,8 @@ def _search(point: _Point, done: Callable[[float], None]) -> Optimum:
                 trouble = ""
                 break
         if not (after and found.solved):
-            radius = (length or radius) / 8
-        elif (went := float(np.abs(taken).max())) < 0.99 * length:
+            radius = (length or radius) / (2 if after else 8)
+        elif (went := float(np.abs(taken).max())) < 0.6 * length:
             radius = min(radius, 2 * went)
         elif length > 0.99 * radius:
             radius *= 2

@@ -12,7 +12,13 @@ from pharmaflow.flowsheet.signals import Array
 EMBEDDED = "Ipopt (embedded in CasADi)"
 MUMPS = {"mumps_pivot_order": 6, "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 """The program is scaled already, and has a few dense columns."""
-UNPIVOTED = {"perturb_always_cd": "yes", "jacobian_regularization_exponent": 0, "mumps_pivtol": 0.0, "max_iter": 25}
+UNPIVOTED = {
+    "perturb_always_cd": "yes",
+    "jacobian_regularization_exponent": 0,
+    "mumps_pivtol": 0.0,
+    "constr_mult_init_max": 0,
+    "max_iter": 25,
+}
 """A little on both diagonals lets MUMPS factorise without pivoting. That changes Ipopt's steps, but not its answer.
 
 With pivoting, MUMPS delays pivots all along a chain of elements, and a long run takes twenty times longer or more.
