@@ -122,10 +122,8 @@ def test_a_mistake_is_named_with_its_file_and_key(load, old, new, message):
 
 def test_all_mistakes_are_listed_at_once(load):
     text = CASE.replace("1.8 kg/h", "1.8 kg").replace('to = "blender"', 'to = "blendr"', 1).replace("sd =", "sdev =")
-    text = (
-        text.replace('"1 s"', "1")
-        + '[[events]]\nat = "1 s"\nset = { filler.rate = "-1 kg/h" }\n[outputs]\n"mixer.flow" = "kg/h"\n"filler.flw" = "kg/h"'
-    )
+    text = text.replace('"1 s"', "1") + '[[events]]\nat = "1 s"\nset = { filler.rate = "-1 kg/h" }\n'
+    text += '[outputs]\n"mixer.flow" = "kg/h"\n"filler.flw" = "kg/h"'
     with pytest.raises(pf.InputError) as refusal:
         load(text)
     assert {where for where, _ in refusal.value.problems} == {
