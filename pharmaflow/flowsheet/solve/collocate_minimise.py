@@ -43,6 +43,8 @@ SETTLED = 2e-4
 SMALL = 0.01
 """A step this short keeps its mesh, and is taken on trust: what it gains may be less than the mesh's error."""
 NO_GAIN = 1e-6
+STEEPEST = 20.0
+"""The objective is scaled down to this curvature, beyond which the unpivoted steps of `nlp` are too inexact."""
 PENALTY = 1e3
 """The cost of breaking a constraint by 1, beside an objective of 1."""
 FEASIBLE = 1e-6
@@ -111,6 +113,13 @@ class _Point:
         goal, lows, highs = self.problem.goal
         cost, rows = (own.full().ravel() for own in goal(np.concatenate([self.values, *self.series.values()])))
         return float(cost[0]), float(np.maximum(np.maximum(lows - rows, rows - highs), 0).sum())
+
+    def curvature(self, sizes: Array) -> float:
+        """The objective's mean second derivative in one reading, measured in its size."""
+        goal, readings = self.problem.goal[0], np.concatenate([np.zeros(0), *self.series.values()])
+        wobble = 1e-4 * sizes * (-1) ** np.arange(len(sizes))
+        ends = [float(goal(np.append(self.values, readings + sign * wobble))[0]) for sign in (-1, 1)]
+        return float(np.nan_to_num((sum(ends) - 2 * self.scores[0]) / 1e-8 / max(len(sizes), 1)))
 
     def merit(self, size: float) -> float:
         return self.scores[0] / size + PENALTY * self.scores[1]
@@ -186,7 +195,7 @@ def _round(point: _Point, mesh: Mesh, radius: float, size: float, seconds: float
         scale, places = np.abs(values).max() or 1.0, len(guess) + np.arange(len(values))
         rows.append(equations.reading(tag, problem.times, places, scale, point.drifts[tag]))
         guess, sizes = np.append(guess, values / scale), np.append(sizes, np.full(len(values), scale))
-    limited, cost = _goal(point, len(equations.guess), sizes, size)
+    limited, cost = _goal(point, len(equations.guess), sizes, max(size, point.curvature(sizes) / STEEPEST))
     low, high = np.full(len(guess), -np.inf), np.full(len(guess), np.inf)
     low[:count], high[:count] = point.room(radius)
     if limited:
