@@ -68,7 +68,8 @@ class Records:
                     value, kind = changeable(plant, path, may_be_absent=True)
                     key = (index, path, kind, getattr(value, "unit", None))
                     if key not in self._logs:
-                        self._logs[key] = read_log(where, path, self._series(index, column), column, kind, key[-1])
+                        series, raw = self._series(index, column), self.raw[index].tag(column.tag)
+                        self._logs[key] = read_log(where, path, series, raw, column, kind, key[-1])
                     found[path] = self._logs[key]
         return found
 

@@ -25,6 +25,7 @@ class Log:
 
     where: str
     series: "Series"
+    """As logged, before any resampling, which would hide its bad stretches."""
     signal: Signal | None
     """In SI; None for text."""
     labels: list[tuple[float, str]]
@@ -44,14 +45,16 @@ def _gaps(name: str, path: str, time: Array) -> list[str]:
     return [f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."]
 
 
-def read_log(where: str, path: str, series: "Series", column: Column, kind: Any, given_unit: str | None) -> Log:
+def read_log(
+    where: str, path: str, series: "Series", raw: "Series", column: Column, kind: Any, given_unit: str | None
+) -> Log:
     time, values, name = snapped(series.time[series.good]), series.values[series.good], quoted(column.tag)
     warnings = []
     if time[0] > 0:
         warnings.append(
             f"{name} has its first good sample at {show_time(time[0])}; {path} takes that value until then."
         )
-    if bad := int((~series.good).sum()):
+    if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
     warnings += _gaps(name, path, time)
     # What was logged up to the start decides the start.
@@ -60,16 +63,20 @@ def read_log(where: str, path: str, series: "Series", column: Column, kind: Any,
     if isinstance(kind, Label):
         changes = np.flatnonzero(values[1:] != values[:-1]) + 1
         labels = [(float(time[at]), str(values[at])) for at in changes]
-        return Log(where, series, None, labels, str(values[0]), tuple(warnings))
+        warnings += [
+            f"{name} is bad from {show_time(time[at - 1])} to {show_time(time[at])}, and changes to {quoted(values[at])} "
+            f"at some time between. The change is taken at the end, so earlier product may hold {quoted(values[at])} too."
+            for at in changes
+            if not raw.good[slice(*np.searchsorted(raw.time, time[at - 1 : at + 1]))].all()
+        ]
+        return Log(where, raw, None, labels, str(values[0]), tuple(warnings))
     if isinstance(kind, Switch):
         choices: Sequence[Any] = kind.words or (False, True)
         codes = {str(word).lower(): code for code, word in enumerate(choices)}
         numbers = np.array([codes.get(text.lower(), -1) for text in values]) if series.is_text else values
         if not np.isin(numbers, range(len(choices))).all():
             raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
-        return Log(
-            where, series, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings)
-        )
+        return Log(where, raw, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings))
     used = scale_of(series, column, given_unit if kind.unit is None else kind.unit)
     warnings += unit_doubts(series, column)
     numbers = used.to_si(values, difference=kind.difference)
@@ -85,4 +92,4 @@ def read_log(where: str, path: str, series: "Series", column: Column, kind: Any,
         if broken := kind.broken_bound(numbers[extreme], used.text):
             raise InputError(f"{name} is {values[extreme]:g} at {show_time(time[extreme])}, but {broken}")
     first = Quantity(numbers[0], used.text)
-    return Log(where, series, Signal.steps(first, time, numbers), [], first, tuple(warnings))
+    return Log(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings))

@@ -178,7 +178,8 @@ class Unit(Parameters):
 
     def time_scale(self, site: "Site") -> float | None:
         """The shortest time over which the unit's results can rise and fall again."""
-        return min(site.passage.rtd.sd, site.passage.rtd.mean / 2) if site.passage else None
+        rtd = site.passage and site.passage.rtd
+        return min(max(rtd.sd, rtd.mean / 100), rtd.mean / 2) if rtd and rtd.sd else None
 
     def review(self, trajectory: "Trajectory", site: "Site") -> Review:
         return Review()

@@ -13,7 +13,7 @@ from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion_review import show_mass
 from pharmaflow.scenarios.following import Account, upstream_of
 from pharmaflow.scenarios.genealogy import BATCH, REJECTED, TRANSITION, Genealogy
-from pharmaflow.scenarios.lots import Transition
+from pharmaflow.scenarios.transitions import Transition
 
 MOST_NAMED = 3
 MOST_COLUMNS = 12
@@ -139,7 +139,7 @@ def _genealogy(tree: Genealogy, listed: pd.DataFrame) -> pd.DataFrame:
 def sections(tree: Genealogy, clock: Clock) -> list[Section]:
     made, (low, high) = tables(tree, clock), (show(bound, "%") for bound in tree.spec.bounds)
     changes: list[Content] = [
-        f"A transition lasts while the new lot is between {low} and {high} of its feeder's material at {tree.lots.at}.",
+        f"A transition lasts while the new lot is between {low} and {high} of its component at {tree.lots.at}.",
         on_page(made["transitions.csv"]),
         *share_charts(tree, clock),
     ]

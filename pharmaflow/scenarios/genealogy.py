@@ -12,9 +12,11 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.diversion import tablet_mass_at
 from pharmaflow.scenarios.following import Account, Fate
-from pharmaflow.scenarios.lots import Lots, Transition
+from pharmaflow.scenarios.lots import Lots
 from pharmaflow.scenarios.periods import NO_PERIODS, inside, merged
 from pharmaflow.scenarios.run import Run
+from pharmaflow.scenarios.transitions import Transition
+from pharmaflow.scenarios.transitions import transitions as lot_changes
 
 MOST_BATCHES = 5000
 SPECK = 1e-7
@@ -124,7 +126,7 @@ def genealogy(run: Run) -> Genealogy:
     spec = run.case.verb_table("trace") or TraceTable()
     with blaming(run.case.origin.name):
         lots = Lots(run.ways, spec.place(run.case.scenario.plant))
-        transitions = lots.transitions(*spec.bounds)
+        transitions = lot_changes(lots, *spec.bounds)
         portions = _portions(spec, lots, transitions)
     names = list(dict.fromkeys((parcel.feeder, parcel.lot) for parcel in lots.parcels))
     masses, accounts = np.zeros((len(portions), len(names))), np.zeros((len(names), len(Account._fields)))

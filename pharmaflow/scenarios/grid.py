@@ -32,6 +32,9 @@ def _changes(scenario: Scenario) -> Array:
     sudden = [
         np.array([drop.at for drop in scenario.pulses] + [at for own in scenario.labels.values() for at, _ in own])
     ]
+    # The front of a pulse is a jump when it leaves one tank or fewer.
+    fronts = [drop.at + passage.rtd.delay for drop in scenario.pulses if (passage := scenario.sites[drop.into].passage)]
+    sudden.append(np.array(fronts) + JUST / 2)
     for site in scenario.sites.values():
         unit = site.unit
         period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None

@@ -1,9 +1,8 @@
-"""Each raw-material lot followed to the product, and the transitions between lots."""
+"""Each raw-material lot followed to the product."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.streams import component_of
 from pharmaflow.scenarios.following import Dose, Fate, follow, together, upstream_of
-from pharmaflow.scenarios.periods import covered, masses, share_above
+from pharmaflow.scenarios.periods import covered, masses
 from pharmaflow.scenarios.ways import Ways
 
 UNNAMED = "(no lot)"
@@ -27,18 +26,6 @@ class Parcel(NamedTuple):
     start: float
     end: float
     fate: Fate
-
-
-class Transition(NamedTuple):
-    """A lot change as the product sees it. A time that the run does not reach is None."""
-
-    feeder: str
-    old: str
-    new: str
-    changed: float
-    start: float | None
-    end: float | None
-    mass: float
 
 
 def lots_of(scenario: Scenario, feeder: str) -> list[tuple[float, str]]:
@@ -148,31 +135,3 @@ class Lots:
         """The share of the solver's own flow at the place that the lots do not account for."""
         solved = masses(self.ways.time, self.ways.trajectory[f"{self.at}.flow"]).sum()
         return float(1 - self.so_far[-1] / solved) if solved > 0 else 0.0
-
-    def transitions(self, low: float, high: float) -> list[Transition]:
-        """A lot that is itself replaced before it takes over counts together with those that follow it."""
-        time, found = self.ways.time, []
-        for feeder in self.feeders:
-            parcels = self.of(feeder)
-            whole, older = self.summed(parcels), np.zeros(len(time) - 1)
-            reach = 0
-            for old, new in pairwise(parcels):
-                older[old.fate.cells] += old.fate.passed
-                reach = max(reach, old.fate.cells.stop)
-                cells = slice(new.fate.first, min(max(reach, new.fate.first) + 2, len(whole)))
-                span = time[cells.start : cells.stop + 1]
-                begun = share_above(span, whole[cells] - older[cells], whole[cells], low)
-                lasting = share_above(span, older[cells], whole[cells], 1 - high)
-                start = max(float(begun[0, 0]), new.start) if len(begun) else None
-                end = float(lasting[-1, 1]) if len(lasting) else new.start
-                if start is None and span[-1] < time[-1]:
-                    # Nothing of this feeder passes until the old lot has gone.
-                    start = end
-                ended = start is not None and end < time[-1]
-                mass = 0.0 if start is None else self.mass_between(start, max(start, end))
-                found.append(
-                    Transition(
-                        feeder, old.lot, new.lot, new.start, start, max(start or 0, end) if ended else None, mass
-                    )
-                )
-        return sorted(found, key=lambda transition: transition.changed)

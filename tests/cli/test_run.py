@@ -112,7 +112,8 @@ def test_the_report_draws_offline_with_the_flowsheet_and_the_events(cli, browse)
     assert {"115 %", "85 %", "refill"} <= set(marks)
     chart = page.locator(".chart .nsewdrag").first
     chart.hover(force=True)
-    assert "press.potency" in page.wait_for_selector(".hoverlayer .legendtext").text_content()
+    # Halfway, five minutes after the step down to 85 %.
+    assert 85 < float(page.wait_for_selector(".hoverlayer .legendtext").text_content()) < 88
 
 
 def test_users_text_stays_text_in_the_page_and_the_spreadsheet(cli, browse):

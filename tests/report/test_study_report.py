@@ -1,3 +1,4 @@
+import functools
 import json
 import signal
 import subprocess
@@ -78,7 +79,9 @@ def test_a_refused_study_leaves_no_folder(cli, tmp_path, arguments, message):
 def test_an_interruption_says_how_to_go_on(tmp_path):
     (tmp_path / "line.toml").write_text(CASE.replace("samples = 5", "samples = 5000"))
     command = [sys.executable, "-m", "pharmaflow", "study", "line.toml", "--out", "out"]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as study:
+    # A job in the background inherits an ignored interrupt.
+    heeding = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True, preexec_fn=heeding) as study:
         while study.poll() is None and sum(len(f.read_bytes().splitlines()) for f in tmp_path.glob("out/runs/*")) < 5:
             time.sleep(0.05)
         study.send_signal(signal.SIGINT)

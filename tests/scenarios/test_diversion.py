@@ -217,6 +217,17 @@ def test_material_fed_while_a_log_is_bad_or_missing_is_unknown(tmp_path, fault):
     assert (kept["gate.rejected"], kept["gate.unknown"]) == pytest.approx((0, FLOW * (end - start)), rel=2e-3)
 
 
+def test_resampling_does_not_hide_a_bad_stretch(tmp_path):
+    case = logged(tmp_path, spoilt("Bad"))
+    assert periods(case.set({"data.0.resample": "60 s"}).run()) == pytest.approx(periods(case.run()), abs=0.5)
+
+
+def test_the_sharp_front_of_a_pulse_is_rejected_from_its_instant_whatever_the_step():
+    pulse = {"at": "100 s", "pulse": {"into": "blender", "component": "api", "mass": "20 g"}}
+    result = line(plant({"mean": "50 s", "n": 1, "delay": "12.3 s"}), events=[pulse], step="60 s").run()
+    assert periods(result)[0, 0] == pytest.approx(112.3, abs=1e-3)
+
+
 def test_a_short_gap_in_a_log_is_bridged(tmp_path):
     assert logged(tmp_path, spoilt("Bad"), max_gap="30 s").run().metrics["gate.rejected"] == 0
 

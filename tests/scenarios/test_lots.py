@@ -107,7 +107,8 @@ def test_a_lot_washes_into_a_filling_tank_as_a_power_of_its_volume():
 
 def test_two_feeders_of_one_component_share_the_first_hold_up_by_their_rates():
     result = lots({"filler": feeder("api", 9, lot="Z")}).run()
-    assert transition(result) == pytest.approx(100 + quantiles(60, 4), abs=0.02)
+    # The feeder whose lot changes brings a quarter of the component.
+    assert transition(result) == pytest.approx(100 + quantiles(60, 4, np.array([0.02, 0.98])), abs=0.02)
     assert mass_in(result, "inside at the start", "Z") == pytest.approx(-9 / 60)
 
 
@@ -280,3 +281,31 @@ def test_a_users_vessel_that_loses_one_component_is_traced_by_component():
     assert transition(result, 0) == pytest.approx(100 + quantiles(50, 1), abs=0.1)
     assert transition(result, 1) == pytest.approx(200 + quantiles(10, 1), abs=0.1)
     assert mass_in(result, "left elsewhere", "Y") == pytest.approx(0.8 * 27 / 3600 * 390, rel=1e-4)
+
+
+def test_a_changeover_to_a_standby_feeder_and_back_is_two_lot_changes():
+    units = {"api": feeder("api", 3, lot="A"), "spare": feeder("api", 0, lot="B"), "blender": blender(TANKS)}
+    events = [rates(100, api=0, spare=3), rates(400, api=3, spare=0)]
+    result = line(units, events=events, duration="800 s", trace={"at": "blender"}).run()
+    assert [(one["feeder"], one["old"], one["new"]) for one in result.summary["transitions"]] == [
+        ("spare", "A", "B"),
+        ("api", "B", "A"),
+    ]
+    assert transition(result) == pytest.approx(100 + quantiles(60, 4), abs=0.1)
+    assert transition(result, 1) == pytest.approx(400 + quantiles(60, 4), abs=0.1)
+
+
+@pytest.mark.parametrize(("events", "last"), [([], 100), ([change(300, name="twin")], 300)])
+def test_two_feeders_of_one_component_each_bring_half_of_it(events, last):
+    result = lots({"twin": feeder("api", 3, lot="A")}, events).run()
+    assert len(result.summary["transitions"]) == 1
+    assert transition(result) == pytest.approx(
+        quantiles(60, 4, np.array([0.01, 0.99])) + np.array([100, last]), abs=0.1
+    )
+
+
+def test_a_lot_change_within_a_bad_stretch_of_its_tag_is_a_warning(tmp_path):
+    names = ["A"] * 15 + ["Bad Input"] * 25 + ["B"] * 21
+    (tmp_path / "log.csv").write_text("t (s),LOT\n" + "".join(f"{10 * row},{lot}\n" for row, lot in enumerate(names)))
+    data = [{"file": str(tmp_path / "log.csv"), "inputs": {"api.lot": {"tag": "LOT"}}}]
+    assert "bad from 140 s to 400 s" in " ".join(line({"blender": blender(TANKS)}, data=data).run().warnings)

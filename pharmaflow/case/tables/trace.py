@@ -36,7 +36,7 @@ class TraceTable(Parameters):
     at: str | None = None
     """The unit whose outflow is the product. By default, the last."""
     bounds: tuple[_Bound, _Bound] = (Quantity(0.005, "%"), Quantity(0.995, "%"))
-    """A transition lasts while the new lot's share of its feeder's material is between these."""
+    """A transition lasts while the new lot's share of its component is between these."""
     batches: Annotated[Any, PlainValidator(_read_batches)] = BY_LOT
     """What ends a batch: "lot" for each lot change, a time such as "15 min", or a mass such as "50 kg"."""
     set_apart: bool = True

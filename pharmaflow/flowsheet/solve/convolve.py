@@ -145,6 +145,7 @@ class _Flow:
         self._line, self._flux = line, flux
         self.breaks = line.breaks(flux.whole)
         self._source = line.integral(flux.source)
+        self.stepwise = not (flux.terms or self._source.curved)
         self._grid = line.grid(flux.coefficients)[0]
         self._coefficients = line.value(flux.coefficients, (self._grid[1:] + self._grid[:-1]) / 2)
         # Where a coefficient changes, an offset keeps the total continuous.

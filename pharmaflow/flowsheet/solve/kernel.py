@@ -9,6 +9,7 @@ from pharmaflow.flowsheet.solve.quadrature import outer, rows
 from pharmaflow.rtd.base import RTD, Curve
 
 TAIL = 1e-11
+NARROWEST_CELL = 2e-4
 CELLS_A_WINDOW = 12
 """A window is the shortest time in which a sixth of the material leaves."""
 
@@ -42,7 +43,7 @@ class Kernel:
         self.reach = float(quantiles[-1])
         spread = [q for q in quantiles[:-1] if not any(abs(q - time) < 1e-9 for time, _ in rtd.atoms)]
         window = min((b - a for a, b in zip(spread, spread[8:], strict=False)), default=min(rtd.sd, 1.0) / 10)
-        self.cell = max(window, min(rtd.sd, 1.0) / 100) / CELLS_A_WINDOW
+        self.cell = max(max(window, min(rtd.sd, 1.0) / 100) / CELLS_A_WINDOW, NARROWEST_CELL)
         """The widest cell that follows the shape closely."""
 
     def curve(self, curve: Curve, age: Array) -> Array:

@@ -29,7 +29,7 @@ class Integral:
     """Each column is taken as constant on each interval or, if `curved`, as the parabola through its Gauss points."""
 
     def __init__(self, function: Callable[[Array], Array], grid: Array, *, curved: bool) -> None:
-        self.grid, self._widths = grid, np.diff(grid)
+        self.grid, self.curved, self._widths = grid, curved, np.diff(grid)
         samples = np.array([function(grid[:-1] + node * self._widths).T for node in (_NODES if curved else [0.5])])
         self._powers = (np.tensordot(_TO_POWERS, samples, 1) if curved else samples).transpose(0, 2, 1)
         self.means = self._powers[0] + self._powers[1] / 2 + self._powers[2] / 3 if curved else self._powers[0]

@@ -41,6 +41,8 @@ class Flow(Protocol):
     breaks: Array
     """The times at which they may jump."""
     impulses: Impulses
+    stepwise: bool
+    """Whether they are constant between the breaks."""
 
     def rate(self, t: Array) -> Array: ...
 
@@ -59,12 +61,14 @@ class Vessel:
         lumps = joined(self.arrivals, self._stops)
         self._lumps = Impulses(self._s(lumps.at), lumps.masses)
         edges = distinct(inflow.breaks, clock_breaks)
-        self._steps = self._find_steps(edges if len(edges) <= MOST_EXACT_STEPS else edges[:1])
+        few = len(edges) <= MOST_EXACT_STEPS
+        self._steps, complete = self._find_steps(edges if few else edges[:1])
+        exact = few and complete and inflow.stepwise and not clock.curved and not len(self._stops.at)
         self.coarseness = 0.0
         """The grid's cell over the one that the shape needs."""
         self._active = np.empty(0, dtype=np.intp)
         self._last_total: tuple[Array, Array] | None = None
-        if kernel.share and self.end > 0:
+        if kernel.share and self.end > 0 and not exact:
             self._convolve(edges)
 
         atoms = kernel.rtd.atoms
@@ -96,8 +100,8 @@ class Vessel:
         speed = self.clock.rate(t)
         return np.divide(self.inflow.rate(t), speed, out=np.zeros((len(t), len(self.content))), where=speed > 0)
 
-    def _find_steps(self, at: Array) -> Impulses:
-        """Any sizes keep the split exact; the true ones make the remainder smooth."""
+    def _find_steps(self, at: Array) -> tuple[Impulses, bool]:
+        """The steps, and whether none was left out. Any sizes keep the split exact; true ones make the rest smooth."""
         at = at[at < self.duration]
         sides = self._density(np.clip(np.column_stack([at - JUST, at + JUST]).ravel(), 0, self.duration))
         before, after = sides[::2].copy(), sides[1::2]
@@ -109,7 +113,8 @@ class Vessel:
         largest = np.abs(sizes).max(axis=1, initial=0.0)
         # Beside a stop, a step can be so large that rounding would swamp the rest.
         chosen = (largest > 1e-7 * typical) & (largest < 1e4 * (typical + np.abs(self.content).max()))
-        return Impulses(self._s(at[chosen]), sizes[chosen])
+        complete = (chosen | (largest <= 1e-14 * typical)).all() and np.diff(at).min(initial=1.0) > 2 * JUST
+        return Impulses(self._s(at[chosen]), sizes[chosen]), bool(complete)
 
     def _entered(self, s: Array) -> Array:
         """All that has entered by each reading of the clock, lumps aside. Before the start, the level did."""
