@@ -126,8 +126,8 @@ class Description:
 def _run_table(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log]) -> tuple[RunTable, float, float]:
     run = RunTable.read(table.get("run", {}))
     resampled = {f"data.{index}.": table.resample for index, table in enumerate(records.tables)}
-    periods = [resampled[log.where.partition("inputs")[0]] or log.series.period for log in logs.values() if log.signal]
-    periods = [period for period in periods if period]
+    own = [resampled[log.where.partition("inputs")[0]] or log.series.period for log in logs.values() if log.signal]
+    periods = [float(period) for period in own if period]
     periods = periods or [tag.period for export in records.exports for tag in export.tags.values() if tag.period]
     duration, step = run.duration or records.span(), run.step or (float(f"{min(periods):.6g}") if periods else None)
     if not (duration and step):

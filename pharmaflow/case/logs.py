@@ -64,8 +64,8 @@ def read_log(
         changes = np.flatnonzero(values[1:] != values[:-1]) + 1
         labels = [(float(time[at]), str(values[at])) for at in changes]
         warnings += [
-            f"{name} is bad from {show_time(time[at - 1])} to {show_time(time[at])}, and changes to {quoted(values[at])} "
-            f"at some time between. The change is taken at the end, so earlier product may hold {quoted(values[at])} too."
+            f"{name} is bad from {show_time(time[at - 1])} to {show_time(time[at])}, and changes at some time between. "
+            f"The change is taken at the end, so earlier product may hold {quoted(values[at])} too."
             for at in changes
             if not raw.good[slice(*np.searchsorted(raw.time, time[at - 1 : at + 1]))].all()
         ]
