@@ -9,7 +9,9 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Generator, Iterator
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +19,7 @@ from pharmaflow.errors import SolverError
 from pharmaflow.scenarios.study.runner import Order, Row
 
 MOST_DEATHS = 3
+QUICK_SECONDS = 0.1
 DIED = f"the worker died {MOST_DEATHS} times in this run"
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _SERVE = "from pharmaflow.scenarios.study.worker import serve; serve()"
@@ -31,10 +34,9 @@ class _Worker:
         self._process: Any = None
         self._lock, self._stopped = threading.Lock(), False
 
-    def _ask(self, question: object) -> Any:
+    def _send(self, question: object) -> None:
         pickle.dump(question, self._process.stdin)
         self._process.stdin.flush()
-        return pickle.load(self._process.stdout)
 
     def _start(self) -> None:
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
@@ -48,7 +50,8 @@ class _Worker:
                     command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
                 )
             try:
-                if fault := self._ask(self._packed):
+                self._send(self._packed)
+                if fault := pickle.load(self._process.stdout):
                     raise SolverError(fault)
                 return
             except _DEATH:
@@ -68,15 +71,31 @@ class _Worker:
             if process := self._process:
                 process.kill()
 
-    def __call__(self, order: Order) -> Row:
-        for _ in range(MOST_DEATHS):
+    def rows(self, take: Callable[[], Order | None]) -> Iterator[Row]:
+        """While runs are quick, the next order waits in the pipe, so that the worker is never idle."""
+        waiting: deque[Order] = deque()
+        sent, deaths, ahead = 0, 0, 1
+        while True:
+            while len(waiting) < ahead and (order := take()) is not None:
+                waiting.append(order)
+            if not waiting:
+                return
             if self._process is None:
                 self._start()
+            began = time.perf_counter()
             try:
-                return self._ask(order)
+                for order in list(waiting)[sent:]:
+                    self._send(order)
+                row, sent = pickle.load(self._process.stdout), len(waiting) - 1
             except _DEATH:
                 self.bury()
-        return Row(order.run, DIED)
+                sent, deaths, ahead = 0, deaths + 1, 1
+                if deaths < MOST_DEATHS:
+                    continue
+                row = Row(waiting[0].run, DIED)
+            waiting.popleft()
+            deaths, ahead = 0, 2 if time.perf_counter() - began < QUICK_SECONDS else 1
+            yield row
 
 
 def on_workers(packed: bytes, orders: Iterator[Order], count: int) -> Generator[Row, None, None]:
@@ -84,14 +103,14 @@ def on_workers(packed: bytes, orders: Iterator[Order], count: int) -> Generator[
     finished: queue.SimpleQueue[Row | Exception | None] = queue.SimpleQueue()
     taking = threading.Lock()
 
+    def take() -> Order | None:
+        with taking:
+            return next(orders, None)
+
     def tend(worker: _Worker) -> None:
         try:
-            while True:
-                with taking:
-                    order = next(orders, None)
-                if order is None:
-                    break
-                finished.put(worker(order))
+            for row in worker.rows(take):
+                finished.put(row)
         except Exception as error:
             finished.put(error)
         finally:

@@ -1,5 +1,6 @@
 """A local worker process: it takes a job and then orders from its input, and gives rows on its output."""
 
+import gc
 import os
 import pickle
 import signal
@@ -14,6 +15,7 @@ def serve() -> None:
     orders, rows = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     # What a plugin or a solver prints must not get among the rows.
     os.dup2(2, 1)
+    gc.set_threshold(100_000)
     from pharmaflow.scenarios.study.runner import runner_of
 
     def give(answer: object) -> None:
