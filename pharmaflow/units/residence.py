@@ -48,8 +48,8 @@ class Residence(Shape):
             yield Problem("sd", "a law needs n, not sd, since its mean changes")
         else:
             for where, cause in super().mistakes():
-                unmixed = (
-                    (where == "n" and cause.startswith("is missing")) or (where == "delay" and self.delay == self.mean)
+                unmixed = (where == "n" and cause.startswith("is missing")) or (
+                    where == "delay" and self.delay == self.mean
                 )
                 yield Problem(where, cause + '; for no mixing at all, give model = "plug" and a mean' * unmixed)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import threading
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class Batch:
         largest = int(np.clip(MOST_NUMBERS_A_CALL // (sum(self._widths) + self.width), 16, 1024))
         self._sizes = (1, 16, 128, largest) if largest > 128 else (1, 16, largest)
         self._maps: dict[int, Any] = {1: function}
+        self._single = threading.local()
 
     def __call__(self, x: Array, u: Array, p: Array, t: Array) -> Array:
         rows = len(t)
@@ -72,4 +74,13 @@ class Batch:
         return result
 
     def once(self, x: Array, u: Array, p: Array, t: float) -> Array:
-        return self(x[None], u[None], p, np.array([t]))[0]
+        # Binding costs more than most evaluations, and a sampled loop asks at every sample.
+        if not hasattr(self._single, "bound"):
+            arguments, result = [np.empty(width) for width in self._widths], np.empty(self.width)
+            self._single.bound = arguments, result, Bound(self._function, dict(enumerate(arguments)), result)
+        arguments, result, bound = self._single.bound
+        for array, given in zip(arguments, (x, u, p, t), strict=True):
+            array[:] = given
+        result[:] = np.nan
+        bound.run()
+        return result.copy()

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -9,6 +10,9 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.batch import Batch
+
+MANY_ROWS = 1500
+"""From about here on, a NumPy call for each instruction is quicker than CasADi's pass for each row."""
 
 
 def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -68,3 +72,18 @@ class Columnwise:
                     result[:, targets[1]] = work[sources[0]]
                 else:
                     work[targets[0]] = constant
+
+
+class LongBatch(Batch):
+    """A `Batch` that takes long stretches column by column."""
+
+    @cached_property
+    def _by_columns(self) -> Columnwise:
+        return Columnwise(self._function)
+
+    def __call__(self, x: Array, u: Array, p: Array, t: Array) -> Array:
+        if len(t) < MANY_ROWS:
+            return super().__call__(x, u, p, t)
+        result = np.empty((len(t), self.width), order="F")
+        self._by_columns(list(x.T), list(u.T), p, t, result)
+        return result

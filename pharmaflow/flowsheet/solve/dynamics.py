@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from pharmaflow.flowsheet.solve.batch import Batch
+from pharmaflow.flowsheet.solve.columnwise import LongBatch
 from pharmaflow.flowsheet.solve.observer import Observer
 from pharmaflow.flowsheet.solve.system import System
 
@@ -75,9 +76,9 @@ class Dynamics:
         seeds = ca.vertcat(*self._seeds[:3], self._seeds[3] * amount)
         return ca.jtimes(expression, self._causes, seeds)
 
-    def _batch(self, expression: Any, *extra: Any) -> Batch:
+    def _batch(self, expression: Any, *extra: Any, kind: type[Batch] = Batch) -> Batch:
         arguments = [self.x, ca.vertcat(self.w, *extra), self.p, self.system.t]
-        return Batch(ca.Function("f", arguments, [ca.densify(expression)], {"cse": True}))
+        return kind(ca.Function("f", arguments, [ca.densify(expression)], {"cse": True}))
 
     def _jump(self, after: Any, condition: Any = None) -> Batch:
         """For a crossing, the amount is 1 if the states brought it about, and 0 if an event did."""
@@ -97,5 +98,5 @@ class Dynamics:
         if observer.tags not in self._observers:
             column = self._controlled(observer.column)
             slopes = self._tangent(column[: len(observer.tags), :], amount=False)
-            self._observers[observer.tags] = self._batch(ca.vertcat(column, ca.vec(slopes)))
+            self._observers[observer.tags] = self._batch(ca.vertcat(column, ca.vec(slopes)), kind=LongBatch)
         return self._observers[observer.tags]

@@ -164,11 +164,12 @@ class _Run:
         grid, last = self.grid, len(self.grid) - 1
         if len(grid) * self.observe.width > limits.STORED_VALUES:
             raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
-        values = np.empty((len(grid), self.observe.width))
+        values = np.empty((len(grid), self.observe.width), order="F")
         stops = np.append(np.searchsorted(grid, sorted(self.jumps)), last)
         self.first_held = self.dynamics.held.once(self.x, self.first_controls, self.p, 0.0)
         self._arrive(0)
-        index, recorded, waiting, stride = 0, 0, [self.x[None]], self.stepper.longest
+        values[0] = self.observe.once(self.x, self.controls[0], self.p, float(grid[0]))
+        index, recorded, waiting, stride = 0, 1, [], self.stepper.longest
         with progress.task("Integrating") as done:
             while index < last:
                 stop = min(int(stops[np.searchsorted(stops, index, side="right")]), index + stride)
@@ -186,10 +187,13 @@ class _Run:
                 stride = min(stride, self.stepper.longest)
                 index += reached
                 self._arrive(index)
-                waiting += [states[: reached - 1], self.x[None]]
+                states = states[:reached] if reached <= len(states) else np.vstack([states, self.x])
+                states[-1] = self.x
+                waiting.append(states)
                 if index - recorded >= min(512, self.stepper.longest) or index == last:
                     rows = slice(recorded, index + 1)
-                    values[rows] = self.observe(np.vstack(waiting), self.controls[rows], self.p, grid[rows])
+                    states = np.vstack(waiting) if len(waiting) > 1 else states
+                    values[rows] = self.observe(states, self.controls[rows], self.p, grid[rows])
                     recorded, waiting = index + 1, []
                     done(grid[index] / grid[-1])
         return values

@@ -155,7 +155,7 @@ def begin(system: System, blueprint: Blueprint, near: Beginning | None = None) -
     guess = np.zeros(len(system.states))
     for _ in range(len(system.sheets) + 60):
         guess, before = np.nan_to_num(starter.guess.once(guess, u, p, 0.0), posinf=0.0, neginf=0.0), guess
-        if np.allclose(guess, before, rtol=1e-13, atol=0):
+        if (np.abs(guess - before) <= 1e-13 * np.abs(before)).all():
             break
 
     def scales_at(*states: Array) -> Array:

@@ -4,6 +4,8 @@ A CasADi integrator has a fixed grid. Here its grid is 1, 2, 3... and a control 
 seconds, which is zero for those left over. CVODES restarts wherever a control changes, so it steps over no event.
 """
 
+import threading
+
 import casadi as ca
 import numpy as np
 
@@ -25,6 +27,14 @@ OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+_SCRATCH = threading.local()
+
+
+def _scratch(rows: int, width: int) -> Array:
+    """Room for one call's states. It is kept, since fresh pages of memory cost a tenth of a repeat solve."""
+    if len(getattr(_SCRATCH, "room", ())) < rows * width:
+        _SCRATCH.room = np.empty(rows * width)
+    return _SCRATCH.room[: rows * width].reshape(rows, width)
 
 
 def _evened(lengths: Array, controls: Array) -> tuple[Array, int]:
@@ -49,12 +59,12 @@ class Stepper:
         if "equations" not in made:
             scaled, scale = (ca.SX.sym(name, dynamics.x.numel()) for name in ("y", "scale"))
             length = ca.SX.sym("length")
-            rates = ca.vertcat(ca.substitute(dynamics.rhs, dynamics.x, scaled * scale) / scale, 1)
+            rates = ca.substitute(dynamics.rhs, dynamics.x, scaled * scale) * (length / scale)
             made["equations"] = {
                 "x": ca.vertcat(scaled, dynamics.system.t),
                 "u": ca.vertcat(length, dynamics.w),
                 "p": ca.vertcat(dynamics.p, scale),
-                "ode": ca.cse(length * rates),
+                "ode": ca.cse(ca.vertcat(rates, length)),
             }
         if (grid, self.tolerance) not in made:
             if len(made) > MOST_INTEGRATORS:
@@ -65,7 +75,7 @@ class Stepper:
 
     def _bind(self, grid: tuple[float, ...]) -> tuple[Bound, Array, Array, Array]:
         integrator, width = self._integrator(grid), len(self.scales) + 1
-        first, states = np.empty(width), np.empty((len(grid), width))
+        first, states = np.empty(width), _scratch(len(grid), width)
         inputs = np.empty((len(grid), 1 + self.dynamics.w.numel()))
         given = {"x0": first, "u": inputs, "p": self._constants}
         return Bound(integrator, {integrator.index_in(k): v for k, v in given.items()}, states), first, inputs, states
@@ -87,5 +97,5 @@ class Stepper:
         inputs[:count, 1:], inputs[count:, 1:] = controls, controls[-1]
         states[:count, -1] = np.nan
         bound.run()
-        good = np.isfinite(states[:count].sum(axis=1))
+        good = np.isfinite(states[:count] @ np.ones(len(first)))
         return states[: count if good.all() else int(np.argmin(good)), :-1] * self.scales
