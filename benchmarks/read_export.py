@@ -78,6 +78,7 @@ def main() -> None:
         write(path, 10 * ROWS, "clock stamps")
         growth = best(historian.read, path) / ours
         print(f"{10 * ROWS:,} rows, clock stamps: {growth:.1f} times as long; {verdict(growth, MOST_GROWTH)}")
+        print(f"  pandas takes {best(pd.read_csv, path, **options) / theirs:.1f} times as long")
 
 
 if __name__ == "__main__":
