@@ -31,6 +31,15 @@ def thinned(y: NDArray[np.float64], most: int = MOST_POINTS) -> NDArray[np.intp]
     return np.unique(np.concatenate([[0, len(y) - 1], np.minimum(chosen, len(y) - 1)]))
 
 
+def _long_strides(x: NDArray[Any]) -> NDArray[np.intp]:
+    """Both ends of each step wide enough to see: without them, a thinned line would start to move too early."""
+    if x.dtype.kind not in "fiu" or len(x) <= MOST_POINTS:
+        return np.empty(0, dtype=np.intp)
+    steps = np.abs(np.diff(x))
+    wide = np.flatnonzero(steps > np.nansum(steps) / (MOST_POINTS // 8))
+    return np.concatenate([wide, wide + 1])
+
+
 def listed(values: ArrayLike, digits: int = 7) -> list[Any]:
     """An array as JSON can hold it: rounded numbers with None for gaps, or escaped text."""
     array = np.asarray(values)
@@ -57,7 +66,8 @@ class Chart:
             "xaxis": self._axis(x, log_x),
             "yaxis": self._axis(y, log_y),
             "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
-            "margin": {"l": 64, "r": 20, "t": 24, "b": 48},
+            "margin": {"l": 64, "r": 32, "t": 24, "b": 48},
+            "modebar": {"orientation": "v", "bgcolor": "rgba(0,0,0,0)", "color": "#aab3bc", "activecolor": INK},
             "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
             "plot_bgcolor": "white",
             "height": 340,
@@ -78,7 +88,7 @@ class Chart:
 
     def _series(self, name: str, x: ArrayLike, y: ArrayLike, **style: Any) -> Self:
         values = np.asarray(y, dtype=float)
-        keep = thinned(values)
+        keep = np.union1d(thinned(values), _long_strides(np.asarray(x)))
         points = {"x": listed(np.asarray(x)[keep], 10), "y": listed(values[keep])}
         return self.trace(type="scatter", name=escaped(name), showlegend=bool(name), **points, **style)
 
