@@ -66,7 +66,7 @@ class Records:
                     if path in found:
                         raise InputError(f"has two drivers: this tag and {found[path].where}")
                     value, kind = changeable(plant, path, may_be_absent=True)
-                    key = (index, path, kind, getattr(value, "unit", None))
+                    key = (index, path, kind, value if isinstance(kind, Label) else getattr(value, "unit", None))
                     if key not in self._logs:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
                         self._logs[key] = read_log(where, path, series, raw, column, kind, key[-1])

@@ -46,14 +46,15 @@ def _gaps(name: str, path: str, time: Array) -> list[str]:
 
 
 def read_log(
-    where: str, path: str, series: "Series", raw: "Series", column: Column, kind: Any, given_unit: str | None
+    where: str, path: str, series: "Series", raw: "Series", column: Column, kind: Any, given: str | None
 ) -> Log:
+    """`given` is the case's own text for a label, and otherwise the unit of its own value."""
     time, values, name = snapped(series.time[series.good]), series.values[series.good], quoted(column.tag)
     warnings = []
+    stated = given if isinstance(kind, Label) and time[0] > 0 else None
     if time[0] > 0:
-        warnings.append(
-            f"{name} has its first good sample at {show_time(time[0])}; {path} takes that value until then."
-        )
+        until_then = f"is {quoted(stated)}, as the case says," if stated else "takes that value"
+        warnings.append(f"{name} has its first good sample at {show_time(time[0])}; {path} {until_then} until then.")
     if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
     warnings += _gaps(name, path, time)
@@ -69,7 +70,9 @@ def read_log(
             for at in changes
             if not raw.good[slice(*np.searchsorted(raw.time, time[at - 1 : at + 1]))].all()
         ]
-        return Log(where, raw, None, labels, str(values[0]), tuple(warnings))
+        if stated and stated != values[0]:
+            labels.insert(0, (float(time[0]), str(values[0])))
+        return Log(where, raw, None, labels, stated or str(values[0]), tuple(warnings))
     if isinstance(kind, Switch):
         choices: Sequence[Any] = kind.words or (False, True)
         codes = {str(word).lower(): code for code, word in enumerate(choices)}
@@ -77,7 +80,7 @@ def read_log(
         if not np.isin(numbers, range(len(choices))).all():
             raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
         return Log(where, raw, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings))
-    used = scale_of(series, column, given_unit if kind.unit is None else kind.unit)
+    used = scale_of(series, column, given if kind.unit is None else kind.unit)
     warnings += unit_doubts(series, column)
     numbers = used.to_si(values, difference=kind.difference)
     if kind.least == 0 and (below := numbers < 0).any():

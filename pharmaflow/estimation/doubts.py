@@ -24,7 +24,7 @@ def listed(words: Iterable[str]) -> str:
 
 def doubts(fit: "Fit") -> list[str]:
     noises = [doubt for noise in fit.uncertainty.noises for doubt in _of_the_residuals(fit, noise)]
-    return [*_of_the_search(fit), *_of_the_parameters(fit), *noises, *_of_the_validation(fit)]
+    return [*_of_the_search(fit), *_of_the_parameters(fit), *noises, *_of_the_validation(fit), *_of_the_plan(fit)]
 
 
 def _of_the_search(fit: "Fit") -> Iterator[str]:
@@ -120,6 +120,27 @@ def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
     own = np.sqrt(np.mean(np.concatenate([block.values - block.values.mean() for block in group.blocks]) ** 2))
     if group.size >= 10 and np.sqrt(np.mean(residuals[group.rows] ** 2)) > max(1.5 * own, 100 * group.floor):
         yield f"The model fits {group.name} worse than a constant would. Check its unit, its clock and the bounds."
+
+
+def _of_the_plan(fit: "Fit") -> Iterator[str]:
+    experiments, separate = fit.plan.experiments, [path for path, one in fit.plan.table.vary.items() if one.each]
+    named = all(experiment.name for experiment in experiments)
+    if named and (unused := [path for path in fit.case.logs if any(path not in e.case.logs for e in experiments)]):
+        yield (
+            f"The case's own [[data]] drives {listed(unused)}, but an experiment uses only its own data. "
+            "Give those inputs in each experiment's data."
+        )
+    for experiment in experiments:
+        if separate and not experiment.fitted:
+            yield (
+                f"{experiment.name or 'The case'} is not fitted, so it is scored with its own value of "
+                f"{listed(separate)}, and not with an estimate."
+            )
+    if separate and not any(experiment.fitted for experiment in experiments if not experiment.name):
+        yield (
+            f"Each experiment has its own {listed(separate)}, so fitted.toml runs with the first guess. "
+            "Each fitted-NAME.toml runs with that experiment's estimate."
+        )
 
 
 def _of_the_validation(fit: "Fit") -> Iterator[str]:

@@ -12,7 +12,8 @@ import pandas as pd
 from pharmaflow.case.tables.campaign import Fitting
 from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted
 from pharmaflow.estimation.law import Means
-from pharmaflow.historian.grid import Account
+from pharmaflow.historian.grid import Account, some
+from pharmaflow.historian.notes import TOTAL
 from pharmaflow.historian.numbers import NumberReader
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.source import file_grid, frame_grid
@@ -101,6 +102,11 @@ class _Reader:
         self.table, self.numbers, self.columns, self.account = table, numbers, columns, account
         # A row with no number in these columns is a blank line or a note.
         self.rows = np.flatnonzero(np.any([np.isfinite(numbers(column).values) for column in columns.values()], axis=0))
+        labels = [next(filter(TOTAL.fullmatch, cells), "") for cells in table.rows(self.rows[: MOST_ROWS + 1])]
+        totals = np.flatnonzero(labels)
+        for at in totals:
+            account.warn(f"Row {table.first_row + self.rows[at]} is marked {quoted(labels[at])}, and is left out.")
+        self.rows = np.delete(self.rows, totals)
         untested = ~numbers(columns["mean"]).filled[self.rows]
         for row in self.rows[untested][:5]:
             account.warn(f"Row {table.first_row + row} has no mean, and is left out.")
@@ -114,8 +120,9 @@ class _Reader:
         filled = self.numbers(self.columns[role]).filled[self.rows]
         if role not in ("flow", "speed") or filled.all():
             return self.rows[self.kept]
-        label = quoted(self.columns[role].label)
-        self.account.warn(f"Empty cells of {label} take the value above them, as merged cells do.")
+        label, empty = quoted(self.columns[role].label), self.table.first_row + self.rows[~filled]
+        listed = some([f"row {row}" for row in empty], 12)
+        self.account.warn(f"Empty cells of {label} take the value above them, as merged cells do: {listed}.")
         return self.rows[np.maximum.accumulate(np.arange(len(filled)) * filled)][self.kept]
 
     def _unit(self, role: str, row: int) -> str:

@@ -108,6 +108,12 @@ def profile_warnings(fit: Fit, found: list[Profile]) -> list[str]:
             warnings.append(f"The profile of {variable.path} found a better fit, at {at}. Fit again from there.")
         elif one.low is None and one.high is None:
             warnings.append(f"The profile of {variable.path} is flat: any value within its bounds fits the data.")
+        elif one.low is None or one.high is None:
+            side, end = ("lower", ends[0]) if one.low is None else ("upper", ends[1])
+            warnings.append(
+                f"The profile of {variable.path} is cut off by its {side} bound, {variable.show(end)}: "
+                "the data do not close that end of its interval."
+            )
         elif np.abs(ends - plain).max() > 0.15 * (plain[1] - plain[0]):
             warnings.append(
                 f"The likelihood of {variable.path} is lopsided, so quote its profile's interval, "

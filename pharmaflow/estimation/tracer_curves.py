@@ -159,12 +159,26 @@ def read_curves(source: Any, options: TracerOptions) -> tuple[list[Curve], list[
                     f"{export.name} has clock times and no --start was given, so the tracer is taken to have gone in "
                     "at its first stamp. Any wait before the injection is counted as residence time."
                 )
+        warnings += _late_start(curve, export, tag)
         if bad := int(np.sum(~tag.good)):
             warnings.append(f"{bad} bad samples of {quoted(tag.name)} are left out.")
         curves.append(curve)
     if len({(export.sha256, curve.name) for (export, _), curve in zip(outlets, curves, strict=True)}) < len(curves):
         raise InputError("the same curve is given twice, which would count its samples twice")
     return curves, exports, list(dict.fromkeys(warnings))
+
+
+def _late_start(curve: Curve, export: Export, tag: Series) -> list[str]:
+    """A start on the wrong day or in the wrong zone fits as well as the right one, with a longer delay."""
+    if curve.time[0] <= 3 * np.median(np.diff(np.unique(curve.time))):
+        return []
+    at = show_time(first := float(tag.time[tag.good][0]))
+    if export.origin is not None:
+        at = f"{export.origin + pd.Timedelta(seconds=first):{'%Y-%m-%d ' * export.dated}%H:%M:%S %Z}".strip()
+    return [
+        f"The first sample of {quoted(curve.name)}, at {at}, comes {show_time(curve.time[0])} after the tracer went "
+        "in, and all of that wait is counted as residence time. Check --start."
+    ]
 
 
 def _outlets(export: Export, options: TracerOptions) -> list[Series]:
@@ -212,10 +226,15 @@ def _seconds(given: Any, export: Export, key: str, default: float) -> float:
         )
         if undated and stamp < origin - pd.Timedelta(hours=12):
             stamp += pd.Timedelta(days=1)
-        return ((stamp if stamp.tzinfo else stamp.tz_localize(export.origin.tzinfo)) - export.origin).total_seconds()
+        stamp = stamp if stamp.tzinfo else stamp.tz_localize(export.origin.tzinfo)
     except (ValueError, TypeError):
         cause = f'{quoted(given)} is not a time such as "90 s", "14:05:30" or "2026-03-01 14:05:30"'
         raise InputError(cause, where=f"--{key}") from None
+    if stamp.tzinfo and not export.origin.tzinfo:
+        remedy = " or give --time-zone" if export.dated else ""
+        cause = f"{quoted(given)} has a UTC offset, but the file's stamps are local; leave the offset out{remedy}"
+        raise InputError(cause, where=f"--{key}")
+    return (stamp - export.origin).total_seconds()
 
 
 def _curve(name: str, tag: Series, options: TracerOptions, start: float, since: float, until: float) -> Curve:

@@ -94,13 +94,8 @@ class ClockReader:
         day = int(np.nanmin(stamps.days))
         # A spreadsheet leaves the time out at midnight.
         seconds = (stamps.days - day) * DAY + np.where(np.isnan(stamps.seconds), 0.0, stamps.seconds)
-        if not np.isnan(stamps.offset).all():
-            return Clock(seconds, "dates and times with UTC offsets", day, stamps.offset)
-        if re.search(
-            r"(?<![A-Za-z])(?i:utc|gmt)(?![a-z]| ?[+-])|[a-z]UTC$", f"{column.heading} {column.unit or ''}".strip()
-        ):
-            return Clock(seconds, "dates and times in UTC", day, np.zeros(len(seconds)))
-        return Clock(seconds, "dates and times", day)
+        offset, words = _offsets(column, stamps)
+        return Clock(seconds, f"dates and times{words}", day, offset)
 
     def _undated(self, column: Column, stamps: Stamps) -> Clock:
         seconds, cycle = stamps.seconds, DAY
@@ -110,6 +105,11 @@ class ClockReader:
             column, stamps
         ):
             seconds, cycle = seconds / 60, 3600.0
+        else:
+            self._check_typed_minutes(column, seconds)
+        offset, words = _offsets(column, stamps)
+        if offset is not None:
+            return Clock(seconds, f"times of day{words}", offset=offset, cycle=cycle)
         elapsed = re.search("elapsed|duration|rel|runtime", column.key) or any(
             "days" in s.spans for s in stamps.spellings
         )
@@ -124,6 +124,15 @@ class ClockReader:
                 )
             return Clock(seconds, "elapsed time")
         return Clock(seconds, "times of day", cycle=cycle)
+
+    def _check_typed_minutes(self, column: Column, seconds: np.ndarray) -> None:
+        """A spreadsheet stores a typed 1:30 as an hour and a half."""
+        said = self.options.time_unit == "min" or re.match(r"(?i)m+(in)?:s", column.unit or "")
+        if said and np.nanmax(seconds) >= 3600 and not np.nanmax(seconds % 60):
+            self.account.warn(
+                f"Times such as {quoted(column.sample[-1])} were read as hours, minutes and seconds. If they were "
+                "typed into a spreadsheet as minutes and seconds, they are 60 times too long: type 1:30 as 0:01:30."
+            )
 
     def _minutes_first(self, column: Column, stamps: Stamps) -> bool:
         """Whether a time such as 12:30 is minutes and seconds."""
@@ -172,6 +181,11 @@ class ClockReader:
             ticks = _unix_ticks(values) or 1.0
             day = _day(column, np.nanmin(values) / ticks / DAY, np.nanmax(values) / ticks / DAY)
             return Clock(np.round((values - day * DAY * ticks) / ticks, 6), "Unix time", day, np.zeros(len(values)))
+        if factor and (own := seconds_in_word(column.unit or "")) and own != factor:
+            self.account.warn(
+                f"The time column {quoted(column.label)} is in {column.unit}, but was taken as {unit}, "
+                f"as {option('time_unit')} says."
+            )
         if factor is None:
             said = f"has the unit {quoted(unit)}, which is not one of time" if unit else "names no unit"
             self.account.warn(
@@ -210,6 +224,16 @@ class ClockReader:
             return None
         self.account.warn(f"The numbers in {quoted(column.label)} were taken as {meaning}; see {option('time_unit')}.")
         return form
+
+
+def _offsets(column: Column, stamps: Stamps) -> tuple[np.ndarray | None, str]:
+    """The UTC offsets that the stamps or their heading give, and words for them."""
+    if not np.isnan(stamps.offset).all():
+        return stamps.offset, " with UTC offsets"
+    heading = f"{column.heading} {column.unit or ''}".strip()
+    if re.search(r"(?<![A-Za-z])(?i:utc|gmt)(?![a-z]| ?[+-])|[a-z]UTC$", heading):
+        return np.zeros(len(stamps.offset)), " in UTC"
+    return None, ""
 
 
 def _unix_ticks(values: np.ndarray) -> float | None:

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from typing import Literal
 
 import pandas as pd
@@ -34,6 +35,8 @@ class Export:
     """What was found or assumed about the file's form, such as its separator."""
     clock_change: bool = False
     """True where a repeated hour was counted on with no time zone given, so that later times are off the wall clock."""
+    zone: tzinfo | None = None
+    """Where times of day with no date were logged, if that is known."""
 
     def tag(self, name: str) -> Series:
         """A tag by its whole heading, or by the heading without its unit."""
@@ -75,14 +78,17 @@ def on_one_clock(exports: Sequence[Export]) -> list[Export]:
     if not clocked:
         return list(exports)
     dated = {export: pd.Timestamp(export.origin) for export in clocked if export.dated}
-    zoned = [export for export, start in dated.items() if start.tzinfo]
-    plain = [export for export in dated if export not in zoned]
+    zoned = [export for export in clocked if export.zone or pd.Timestamp(export.origin).tzinfo]
+    plain = [export for export in clocked if export not in zoned]
     if zoned and plain:
         raise InputError(
             f"its stamps have no UTC offset, but those of {quoted(zoned[0].name)} do, so the two cannot be lined up; "
             f'say where it was logged with {option("time_zone")}, such as "Europe/Berlin" or "UTC"',
             source=plain[0].name,
         )
+    if not dated and (apart := [export for export in zoned if export.zone != zoned[0].zone]):
+        cause = f"its times of day are in another zone than those of {quoted(zoned[0].name)}; add dates to one of them"
+        raise InputError(cause, source=apart[0].name)
     changed = [export for export in dated if export.clock_change]
     if changed and len(changed) < len(dated):
         raise InputError(
@@ -110,6 +116,14 @@ def on_one_clock(exports: Sequence[Export]) -> list[Export]:
 def _nearest_day(export: Export, anchor: Export) -> pd.Timestamp:
     """The start of an undated export, on the day that brings its middle closest to the middle of `anchor`."""
     own, other = pd.Timestamp(export.origin), pd.Timestamp(anchor.origin)
-    start = other.tz_localize(None).normalize() + (own - own.normalize())
-    apart = (other.tz_localize(None) - start) + pd.Timedelta(seconds=(anchor.duration - export.duration) / 2)
-    return (start + round(apart / DAY) * DAY).tz_localize(other.tzinfo, ambiguous=True, nonexistent="shift_forward")
+    wall = other.tz_convert(export.zone).tz_localize(None) if other.tzinfo else other
+    start = wall.normalize() + (own - own.normalize())
+    start += round((wall - start + pd.Timedelta(seconds=(anchor.duration - export.duration) / 2)) / DAY) * DAY
+    if not other.tzinfo:
+        return start
+    ends = pd.DatetimeIndex([start, start + pd.Timedelta(seconds=export.duration)])
+    first, last = ends.tz_localize(export.zone, ambiguous="NaT", nonexistent="NaT")
+    if first is pd.NaT or last is pd.NaT or first.utcoffset() != last.utcoffset():
+        cause = f"the clocks of {export.zone} change on its day, so times of day are not enough; add the dates"
+        raise InputError(cause, source=export.name)
+    return first.tz_convert(other.tzinfo)

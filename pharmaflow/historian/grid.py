@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, zip_longest
 from typing import Any, TypeVar
@@ -21,6 +22,8 @@ class Account:
 
     understood: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    formats_unseen: bool = False
+    """True for a workbook of which only the stored values are known, so that 15 % is read as 0.15."""
 
     def warn(self, sentence: str) -> None:
         if sentence not in self.warnings:
@@ -77,6 +80,10 @@ def translated(chunk: Any, table: bytes) -> Any:
 
 def encoded(cells: Any) -> tuple[np.ndarray, list[str]]:
     """A column as indices into its distinct texts, trimmed. An empty cell is the text ""."""
+    if pa.types.is_floating(cells.type):
+        # Whole numbers become floats beside a missing one, and a long lot number must not gain an exponent.
+        with suppress(pa.ArrowInvalid):
+            cells = cells.cast(pa.int64())
     coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
     coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
     distinct: dict[str, int] = {}

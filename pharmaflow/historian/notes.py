@@ -15,7 +15,7 @@ from pharmaflow.historian.options import option
 from pharmaflow.historian.table import Kind, Table, kind_of
 
 MOST_NOTES = 1000
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|avg|min(imum)?|max(imum)?|std ?dev|sd|count):?")
+TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|avg|min(imum)?|max(imum)?|std ?dev|sd|count):?")
 
 
 def sample_rows(table: Table, block: Block, numbers: NumberReader, account: Account) -> np.ndarray:
@@ -29,7 +29,7 @@ def sample_rows(table: Table, block: Block, numbers: NumberReader, account: Acco
         valued[row] = any(map(is_fault, words)) or any(kind_of(word) in (Kind.NUMBER, Kind.STAMP) for word in words[1:])
     last = np.flatnonzero(valued)[-6:]
     for row, cells in zip(last, table.rows(last), strict=True):
-        valued[row] = not _TOTAL.fullmatch(next(filter(None, cells), ""))
+        valued[row] = not TOTAL.fullmatch(next(filter(None, cells), ""))
     inside = slice(valued.argmax(), len(valued) - valued[::-1].argmax())
     blank = np.flatnonzero(~table.filled()[inside]) + inside.start
     if table.first_row == 1 and any(column.heading for column in table.columns):

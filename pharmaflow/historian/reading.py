@@ -96,6 +96,7 @@ class _Reading:
             ),
             self.account.understood,
             line.clock_change,
+            line.zone,
         )
 
     def _runs(self, block: Block) -> Iterator[tuple[str, Run]]:

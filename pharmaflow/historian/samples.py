@@ -66,6 +66,7 @@ class Sampler:
             for number in self.options.bad_values:
                 fail(values == number, f"{number:g}")
             self._check_extremes(cells.name, values, good, fail)
+            self._check_percentages(cells, values[good] if self.account.formats_unseen else values[:0])
         time, kept = cells.time, cells.numbers.filled
         if not kept.all():
             kept = kept | (_missed(time, kept) & (not as_text) if cells.shares_rows else True)
@@ -106,9 +107,18 @@ class Sampler:
                 typed[text] += count
             unit = unit or max(typed, key=typed.__getitem__, default="") or None
             same = (key(unit or ""), "%" in (unit or ""))
-            others = ["" if not text or (key(text), "%" in text) == same else f"in {text}" for text in numbers.units]
+            # A bare % agrees with any kind of percentage, such as % w/w.
+            agreed = ("", "%") if same[1] else ("",)
+            others = ["" if t in agreed or (key(t), "%" in t) == same else f"in {t}" for t in numbers.units]
             _fail_by_code(numbers.odd + 1, ["", *others], good, faults)
         return unit
+
+    def _check_percentages(self, cells: Cells, values: np.ndarray) -> None:
+        if "%" in (cells.unit or "") and not any(cells.numbers.units) and 0 < np.abs(values).max(initial=0) < 2:
+            self.account.warn(
+                f"{quoted(cells.name)} was read as at most {np.abs(values).max():.3g} %. If its cells show 100 times "
+                "that, they are formatted as percentages: save the workbook as xlsx or CSV."
+            )
 
     def _check_extremes(
         self, name: str, values: np.ndarray, good: np.ndarray, fail: Callable[[np.ndarray, str], None]

@@ -192,7 +192,11 @@ def _header(grid: Grid, given: int | None, account: Account) -> tuple[list[str],
     for below in range(at + 1, min(at + 5, len(rows))):
         if body.holds(rows[below]):
             break
-        if _lists_units(rows[below], rows[at], body):
+        if _divides_headings(rows[below : below + 2], body):
+            groups = [next(filter(None, headings[index::-1]), "") for index in range(len(headings))]
+            parts = zip(headings, groups, map(cleaned, rows[below]), strict=True)
+            headings = [f"{group} {part}".strip() if part else heading for heading, group, part in parts]
+        elif _lists_units(rows[below], rows[at], body):
             account.understood["Units"] = f"row {below + 1}"
             return headings, [cleaned(cell) for cell in rows[below]], below + 1
     return headings, None, at + 1
@@ -233,6 +237,14 @@ def _header_row(rows: list[tuple[str, ...]], body: _Body) -> int:
 def _spread(cells: Row) -> int:
     """How many cells are filled, with the first counted always, since a time column often has no heading."""
     return 1 + sum(map(bool, cells[1:]))
+
+
+def _divides_headings(rows: Sequence[Row], body: _Body) -> bool:
+    """Whether short words, such as PV and SP, stand between the headings and a row of units."""
+    words, *below = ([cell for at in body.used if (cell := row[at])] for row in rows)
+    if not (below and below[0] and words) or body.holds(rows[1]) or rows[0][body.used[0]]:
+        return False
+    return all(len(word) <= 8 and not is_unit(word) for word in words) and all(map(is_unit, below[0]))
 
 
 def _lists_units(row: Row, header: Row, body: _Body) -> bool:

@@ -43,6 +43,7 @@ class Timeline:
     origin: pd.Timestamp | None
     dated: bool = True
     clock_change: bool = False
+    zone: tzinfo | None = None
 
 
 def align(runs: Sequence[Run], zone: str | None, first_row: int, account: Account) -> Timeline:
@@ -56,23 +57,40 @@ def align(runs: Sequence[Run], zone: str | None, first_row: int, account: Accoun
     days = [run.clock.day for run in runs if run.clock.day is not None]
     if not days and not runs[0].clock.cycle:
         return Timeline(None)
-    day, shown_in, changed = min(days, default=0), None, False
+    day, shown_in, changed, own_zone = min(days, default=0), None, False, None
     if days:
         for run in runs:
             run.seconds += ((run.clock.day or 0) - day) * DAY
         shown_in = _to_utc(runs, day, zone, first_row)
         changed = shown_in is None and _repair_clock_change(runs, day, first_row, account)
     else:
+        own_zone = _to_first_offset(runs, first_row) or (ZoneInfo(zone) if zone else None)
         _pass_midnight(runs, first_row, account)
     start = min(run.seconds.min() for run in runs)
     for run in runs:
         run.seconds = np.round(run.seconds - start, 6)
     origin = _stamp(day, start)
-    return Timeline(origin.tz_localize("UTC").tz_convert(shown_in) if shown_in else origin, bool(days), changed)
+    origin = origin.tz_localize("UTC").tz_convert(shown_in) if shown_in else origin
+    return Timeline(origin, bool(days), changed, own_zone)
 
 
 def _stamp(day: int, seconds: float) -> pd.Timestamp:
     return pd.Timestamp(day * 86_400_000_000 + round(seconds * 1e6), unit="us")
+
+
+def _to_first_offset(runs: Sequence[Run], first_row: int) -> tzinfo | None:
+    """Put times of day that have UTC offsets on the clock of the first one, and return its zone."""
+    if all(run.clock.offset is None for run in runs):
+        return None
+    first = None
+    for run in runs:
+        offset = np.full(len(run.rows), np.nan) if run.clock.offset is None else run.clock.offset[run.rows]
+        if (unusable := ~(np.abs(offset) < DAY)).any():
+            where = f"row {first_row + run.rows[unusable.argmax()]}"
+            raise InputError("the time has no valid UTC offset, though others do", where=where)
+        first = offset[0] if first is None else first
+        run.seconds += first - offset
+    return timezone(timedelta(seconds=first or 0))
 
 
 def _pass_midnight(runs: Sequence[Run], first_row: int, account: Account) -> None:

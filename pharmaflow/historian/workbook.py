@@ -14,6 +14,7 @@ from pharmaflow.historian.export import folded
 from pharmaflow.historian.grid import Account, Grid, columns_of, some
 from pharmaflow.historian.numbers import AMBIGUOUS
 from pharmaflow.historian.options import ReadOptions, option
+from pharmaflow.historian.shown import shown_cells
 
 MOST_UNPACKED_BYTES = 500_000_000
 MOST_SHEET_CELLS = 50_000_000
@@ -26,12 +27,18 @@ def workbook_grid(content: bytes, options: ReadOptions, account: Account) -> Gri
             _check_size(content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         name, rows = _sheet(book, options.sheet, account)
+        shown = shown_cells(content, name, account)
     except PasswordError:
         raise InputError("the workbook is protected by a password; save a copy without one") from None
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
         raise InputError(f"is damaged, or is not a workbook ({quoted(error)})") from None
     account.understood |= {"Format": "workbook", "Sheet": name}
-    return Grid(columns_of([[cell_text(cell) for cell in row] for row in rows]))
+    account.formats_unseen = shown is None
+    texts = [[cell_text(cell) for cell in row] for row in rows]
+    for (row, column), (value, suffix) in (shown or {}).items():
+        if row < len(texts) and column < len(texts[row]):
+            texts[row][column] = cell_text(value) + suffix
+    return Grid(columns_of(texts))
 
 
 def _check_size(content: bytes) -> None:

@@ -79,6 +79,8 @@ def test_experiments_share_a_shape_and_each_has_its_own_mean(cli, tmp_path, samp
     assert [one["value"] for one in summary["estimates"].values()] == pytest.approx(values, rel=1e-4)
     assert [one["std_error"] for one in summary["estimates"].values()] == pytest.approx(errors, rel=0.01)
     assert [(test["experiment"], test["passed"]) for test in summary["validation"]] == [("check", True)]
+    warnings = " ".join(summary["warnings"])
+    assert "check is not fitted, so it is scored with its own" in warnings and "runs with the first guess" in warnings
 
     fast = load(tmp_path / "fit/fitted-fast.toml")
     assert fast.parameters[MEAN] == pytest.approx(values[1], rel=1e-4)
@@ -101,3 +103,10 @@ def test_experiments_share_a_shape_and_each_has_its_own_mean(cli, tmp_path, samp
 def test_experiments_that_make_no_sense_are_refused(tmp_path, samples, changes, words):
     with pytest.raises(InputError, match=words):
         load(tmp_path / "tests.toml", set=changes)
+
+
+def test_logs_that_no_experiment_uses_are_warned_of(tmp_path, samples):
+    (tmp_path / "speed.csv").write_text("t (s),Speed [rpm]\n0,300\n900,300\n")
+    logs = [{"file": "speed.csv", "inputs": {"blender.speed": {"tag": "Speed"}}}]
+    warnings = load(tmp_path / "tests.toml", set={"data": logs}).estimate().warnings
+    assert any("[[data]] drives blender.speed" in warning for warning in warnings)

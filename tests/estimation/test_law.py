@@ -125,3 +125,11 @@ def test_a_table_that_cannot_give_a_law_is_refused_by_place(cli, text, options, 
     assert run.status == 2
     assert "means.csv" in run.err
     assert words in run.err
+
+
+def test_a_row_of_averages_is_not_a_mean():
+    table = pd.DataFrame({"Run": [f"R{run}" for run in range(12)], **BLENDER_2})
+    footer = pd.DataFrame({"Run": ["Average"], "mean [s]": [103.0], "error [s]": [4.6]})
+    result = pf.fit_law(pd.concat([table, footer], ignore_index=True))
+    assert estimates(result) == pytest.approx(estimates(pf.fit_law(table)))
+    assert any('"Average"' in warning for warning in result.warnings)

@@ -199,3 +199,12 @@ def test_the_command_takes_a_clock_time_and_writes_a_report_that_opens(cli, brow
     assert "rtd = { mean = " in ran.out
     assert json.loads(Path("out/summary.json").read_text())["fit"]["mean"] == approx(90, rel=0.01)
     assert "<b>API</b>" in browse(Path("out/report.html")).inner_text("main")
+
+
+def test_a_start_long_before_the_first_sample_is_warned_of():
+    stamps = pd.date_range("2026-07-01 14:00", periods=240, freq="2s")
+    table = pd.DataFrame({"Time": stamps, "NIR": gamma.pdf(np.arange(240) * 2 - 60, 3, scale=30)})
+    assert warns(fit_rtd(table, start="13:58:00", model="tanks"), "at 2026-07-01 14:00:00, comes 120 s after")
+    assert not warns(fit_rtd(table, start="14:01:00", model="tanks"), "Check --start")
+    with pytest.raises(InputError, match="has a UTC offset"):
+        fit_rtd(table, start="2026-07-01T14:01:00+02:00")

@@ -201,6 +201,47 @@ def test_files_with_and_without_offsets_are_not_lined_up_by_guessing(read):
         historian.on_one_clock(exports)
 
 
+@pytest.mark.parametrize(
+    ("times", "heading", "zone"),
+    [
+        (["14:10:00", "14:11:00"], "Time", "Europe/Berlin"),
+        (["14:10:00+02:00", "14:11:00+02:00"], "Time", None),
+        (["08:10:00", "08:11:00"], "Time", "America/New_York"),
+        (["00:10:00", "00:11:00"], "Time", "Pacific/Auckland"),
+        (["12:10:00", "12:11:00"], "Time (UTC)", None),
+    ],
+)
+def test_times_of_day_keep_their_own_zone_beside_a_dated_file(read, times, heading, zone):
+    dated = read(log(["2026-07-01T10:00:00Z", "2026-07-01T18:00:00Z"]))
+    _, undated = historian.on_one_clock([dated, read(log(times, heading), time_zone=zone)])
+    assert seconds(undated) == [7800, 7860]
+
+
+@pytest.mark.parametrize(
+    ("other", "zone", "words"),
+    [
+        (["2026-07-01T00:00:00Z", "2026-07-01T08:00:00Z"], None, "--time-zone"),
+        (["2026-07-01 00:00:00", "2026-07-01 08:00:00"], "Europe/Berlin", "--time-zone"),
+        (["2026-03-29T00:00:00Z", "2026-03-29T08:00:00Z"], "Europe/Berlin", "clocks of Europe/Berlin change"),
+        (["01:00:00Z", "08:00:00Z"], "Europe/Berlin", "another zone"),
+    ],
+)
+def test_times_of_day_are_not_placed_by_guessing_their_offset(read, other, zone, words):
+    with pytest.raises(InputError, match=words):
+        historian.on_one_clock([read(log(other)), read(log(["01:30:00", "04:00:00"]), time_zone=zone)])
+
+
+@pytest.mark.parametrize(
+    ("times", "heading", "options", "words"),
+    [
+        (["01:00:00", "01:30:00"], "Time (mm:ss)", {}, "60 times too long"),
+        ([5, 6], "t (s)", {"time_unit": "min"}, "is in s, but was taken as min"),
+    ],
+)
+def test_times_at_odds_with_their_stated_unit_are_warned_of(read, times, heading, options, words):
+    assert words in " ".join(read(log(times, heading), **options).warnings)
+
+
 def test_a_stamp_from_a_clock_that_was_not_yet_set_is_warned_of(read):
     export = read(log(["1970-01-01 00:00:00", *(f"2026-01-20 08:0{minute}:00" for minute in range(4))]))
     assert "from row 2 to row 3" in export.warnings[0]

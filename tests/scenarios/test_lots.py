@@ -230,6 +230,15 @@ def test_logged_lots_are_traced_in_clock_time(cli, logged, browse):
         assert source["median"] == pytest.approx(420 - quantiles(60, 4, 0.5), abs=0.1)
 
 
+def test_the_cases_own_lot_holds_until_the_first_logged_one(logged):
+    log = logged.with_name("log.csv")
+    log.write_text(log.read_text().replace("0071", ""))
+    logged.write_text(logged.read_text().replace('to = "blender"', 'lot = "A", to = "blender"'))
+    (change,) = pf.load(logged).run().summary["transitions"]
+    assert (change["old"], change["new"]) == ("A", "=<b>72")
+    assert change["start"] == pytest.approx(100 + quantiles(60, 4, 0.005), abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

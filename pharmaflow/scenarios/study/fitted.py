@@ -58,6 +58,10 @@ def read_fit(path: Path, variants: Sequence[Variant]) -> Fitted:
         cause = "has no estimates with a covariance; name the summary.json that `pharmaflow estimate` wrote"
         raise InputError(f"{quoted(path.name)} {cause}") from None
     warnings = [] if summary.get("converged", True) else ["The fit that is sampled did not converge."]
+    if held := [name for name in paths if summary["estimates"][name].get("at_bound")]:
+        warnings.append(
+            f"The fit left {', '.join(held)} at a bound, so its covariance is only a guide, and samples cross it."
+        )
     if own := [name for name in paths if name.startswith(PER_EXPERIMENT)]:
         warnings.append(f"The fit's values for single experiments are not used: {', '.join(own)}.")
     kept = [index for index, name in enumerate(paths) if name not in own]
