@@ -9,8 +9,9 @@ from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
+from pharmaflow.case.imports import own_imports
 from pharmaflow.errors import InputError, blaming, quoted, suggest
-from pharmaflow.flowsheet.assembly import failure_in_users_code
+from pharmaflow.flowsheet.own_build import failure_in_users_code
 from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
 
 ENTRY_POINTS = "pharmaflow.units"
@@ -75,4 +76,6 @@ def load_plugin(path: Path) -> str:
         except Exception as error:
             del sys.modules[name]
             raise InputError(f"the plugin failed to load: {failure_in_users_code(error, name)}") from None
+        # Noted now, while the files are as they were imported.
+        own_imports(source)
         return digest

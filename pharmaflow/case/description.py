@@ -79,6 +79,14 @@ class Description:
                 found[table.file] = export.sha256
         return found
 
+    def hashes_with(self, variants: Iterable[tuple[str, "Description"]]) -> dict[str, str]:
+        """With those of named variants, which may read other files."""
+        found = self.hashes
+        for variant, case in variants:
+            for name, digest in case.hashes.items():
+                found[name if found.get(name, digest) == digest else f"{name} ({variant})"] = digest
+        return found
+
     @property
     def warnings(self) -> list[str]:
         """What was assumed about the files."""

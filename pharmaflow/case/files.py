@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -101,14 +101,22 @@ def merged(base: Any, over: Any) -> Any:
     return base | {key: merged(base.get(key), value) if key != "to" else value for key, value in over.items()}
 
 
-def _moved(table: Any, old: Path, new: Path) -> Any:
-    """The same table, with each `file` in it relative to another folder."""
-    if isinstance(table, list):
-        return [_moved(item, old, new) for item in table]
-    if not isinstance(table, dict):
-        return table
-    moved = {key: _moved(value, old, new) for key, value in table.items()}
-    return moved | {"file": str(old / table["file"])} if isinstance(table.get("file"), str) and old != new else moved
+def _names_files(path: Any) -> bool:
+    return str(path).rpartition(".")[2] == "file"
+
+
+def with_files(value: Any, change: Callable[[str], str], key: str = "") -> Any:
+    """A case's table, or changes to it, with each file's name passed through `change`.
+
+    A file stands under `file` or a path that ends in it, such as "data.0.file". A study's grid lists several.
+    """
+    if isinstance(value, Mapping):
+        linked = value.get("set") if isinstance(value.get("set"), list) else [key]
+        own = {"values": "file"} if any(map(_names_files, linked or ())) else {}
+        return {name: with_files(item, change, own.get(name, str(name))) for name, item in value.items()}
+    if isinstance(value, list):
+        return [with_files(item, change, key) for item in value]
+    return change(value) if isinstance(value, str) and _names_files(key) else value
 
 
 def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Origin]:
@@ -137,7 +145,7 @@ def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[st
         if base_path.resolve() in (*within, path.resolve()) or len(within) > 20:
             raise InputError(f"{quoted(parent)} leads back to this case, or through too many others", where="extends")
         base, origin = read(base_path, parent, (*within, path.resolve()))
-        base = _moved(base, origin.folder, folder)
+        base = base if origin.folder == folder else with_files(base, lambda name: str(origin.folder / name))
         for key in removed if isinstance(removed, list) else [removed]:
             if not any(f"{known}.".startswith(f"{key}.") for known in flattened(base)):
                 raise InputError(f"{quoted(parent)} has no key {quoted(key)}", where="remove")

@@ -48,7 +48,7 @@ def applied(table: Mapping[str, Any], changes: Mapping[str, Any], tables: Collec
     changed = dict(table)
     for path, value in changes.items():
         with collecting(problems, str(path)):
-            changed = replaced(changed, keys_of(changed, str(path), tables), deepcopy(value))
+            changed = replaced(changed, keys_of(changed, str(path).replace('"', ""), tables), deepcopy(value))
     if problems:
         raise InputError(problems)
     return changed

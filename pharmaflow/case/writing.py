@@ -17,17 +17,19 @@ from pharmaflow.quantities import Quantity, scale, show
 DIGITS = 10
 
 
-def _plain(value: Any, differences: set[int], folder: Path) -> Any:
-    """A case's table as TOML can hold it, with each `file` found from any folder."""
+def _portable(table: Any, differences: set[int], folder: Path) -> Any:
+    """A case's table as TOML can hold it, with each file found from any folder."""
+    plain = _plain(table, differences)
+    return files.with_files(plain, lambda name: (folder / name.replace("\\", "/")).resolve().as_posix())
+
+
+def _plain(value: Any, differences: set[int]) -> Any:
     if isinstance(value, Parameters):
         value = value.as_table()
     if isinstance(value, Mapping):
-        table = {key: _plain(item, differences, folder) for key, item in value.items() if item is not None}
-        if isinstance(table.get("file"), str):
-            table["file"] = (folder / table["file"].replace("\\", "/")).resolve().as_posix()
-        return table
+        return {key: _plain(item, differences) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
-        return [_plain(item, differences, folder) for item in value]
+        return [_plain(item, differences) for item in value]
     if isinstance(value, Quantity):
         text = show(value, value.unit, DIGITS, difference=id(value) in differences)
         return text if value.unit else float(text)
@@ -97,7 +99,7 @@ def _edited(text: str, wanted: dict[str, Any], folder: Path) -> str | None:
     if parent := own.get("extends"):
         path = files.locate(parent, folder)
         table, origin = files.read(path, parent)
-        base = _plain(table, set(), origin.folder)
+        base = _portable(table, set(), origin.folder)
         head["extends"] = parent if path == files.EXAMPLES / f"{parent}.toml" else path.resolve().as_posix()
         if removed := list(_lacking(base, wanted)):
             head["remove"] = removed
@@ -120,7 +122,7 @@ def case_text(case: Description, notes: Sequence[str] = ()) -> str:
         and scale(value.unit).offset
         and getattr(leaves[path].kind if path in leaves else None, "difference", False)
     }
-    wanted = _plain(case.table, differences, case.origin.folder)
+    wanted = _portable(case.table, differences, case.origin.folder)
     text = next(iter(case.origin.texts.values()), "")
     try:
         body = _edited(text, wanted, case.origin.folder) if text else None

@@ -1,6 +1,5 @@
 """A blueprint as one Pyomo DAE model: a block for each unit, and an arc for each stream."""
 
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from pyomo.network import Arc, Port
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.own_build import build_own
 from pharmaflow.flowsheet.sheet import Rule, Sheet
 from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import WARMTH, Stream, component_of, components_in, mass_keys
@@ -146,24 +146,24 @@ class Assembly:
             outlets={port: self.outlets[name, port] for port in unit.destinations()},
             layout=made.layout if made else None,
         )
-        try:
-            # Pyomo logs a rule's failure to the terminal before raising it.
-            with LoggingIntercept(module="pyomo"):
-                _symbolic(unit, name, self.symbols).build(sheet.block, sheet)
-        except InputError:
-            raise
-        except Exception as error:
+        # Pyomo logs a rule's failure to the terminal before raising it.
+        with LoggingIntercept(module="pyomo"):
             if unit.is_built_in():
-                raise
-            raise InputError(
-                f"its build method failed: {failure_in_users_code(error, type(unit).__module__)}"
-            ) from None
+                _symbolic(unit, name, self.symbols).build(sheet.block, sheet)
+            else:
+                build_own(_symbolic(unit, name, self.symbols), sheet, site.keys, self._numbers_within_reach(sheet))
         self.tags |= {
             f"{name}.{key}": rules for key, rules in (_stream_tags(site, sheet) | sheet.declared.reports).items()
         }
         self.tags |= {f"{name}:{key}": (rule, None) for key, rule in _tracing_tags(site, sheet).items()}
         if missing := [key for key in site.readings if f"{name}.{key}" not in self.tags]:
             raise InputError(f"declares the result {quoted(missing[0])}, but its build method does not give it")
+
+    def _numbers_within_reach(self, sheet: Sheet) -> list[Any]:
+        own = [parameter for path, parameter in self.parameters.items() if path.startswith(f"{sheet.name}.")]
+        over_time = [*own, *sheet.settings.values(), *sheet.properties.values()]
+        flows = sheet.block.component_data_objects(Var)
+        return [*(parameter[t] for parameter in over_time for t in sheet.time), *sheet.derived.values(), *flows]
 
     def rule(self, tag: str) -> Rule:
         """A result, or else a parameter."""
@@ -187,13 +187,6 @@ class Assembly:
 
 def _equal(variable: Any, value: Rule) -> Callable[[Any, float], Any]:
     return lambda _, t: variable[t] == value(t)
-
-
-def failure_in_users_code(error: BaseException, module: str) -> str:
-    """An exception in one line, with the last place that it passed in the user's module."""
-    steps = [(f, line) for f, line in traceback.walk_tb(error.__traceback__) if f.f_globals.get("__name__") == module]
-    place = f" ({steps[-1][0].f_code.co_filename}, line {steps[-1][1]})" if steps else ""
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}{place}"
 
 
 def account(sheet: Sheet, kind: str, keys: Sequence[str], component: str | None = None) -> Rule:
@@ -230,4 +223,8 @@ def _tracing_tags(site: Site, sheet: Sheet) -> dict[str, Rule]:
         tags |= {f"out.{port}.{c}": _bound(stream.component, c) for c in components_in(stream.keys)}
     if given := sheet.declared.transport:
         tags["mean"] = given.mean
+    for zone, (held, shed) in enumerate(sheet.declared.zones):
+        for key in sheet.outlet().keys:
+            tags[f"zone{zone}.held.{component_of(key)}"] = _bound(held, key)
+            tags[f"zone{zone}.shed.{component_of(key)}"] = _bound(shed, key)
     return tags

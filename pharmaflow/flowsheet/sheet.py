@@ -52,6 +52,8 @@ class Declared:
     reads: dict[str, Any] = field(default_factory=dict)
     drives: dict[str, Rule] = field(default_factory=dict)
     transport: Transport | None = None
+    zones: list[tuple[KeyRule, KeyRule]] = field(default_factory=list)
+    """Where each stirred zone sheds material to a second outlet: its mass, and the flow that it sheds."""
 
 
 @dataclass

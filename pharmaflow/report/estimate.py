@@ -132,14 +132,6 @@ def _band_table(experiment: Experiment, band: Band) -> pd.DataFrame:
     return pd.DataFrame({**names, "time [s]": band.time, **numbers, "unit": band.unit})
 
 
-def _hashes(case: Description, replays: Sequence[Replay]) -> dict[str, str]:
-    hashes = case.hashes
-    for replay in replays:
-        for name, digest in replay.run.case.hashes.items():
-            hashes[name if hashes.get(name, digest) == digest else f"{name} ({replay.experiment.name})"] = digest
-    return hashes
-
-
 def _replay(found: Fit, experiment: Experiment) -> Replay:
     case = found.fitted(experiment)
     case = case.changed({"run.route": "integrate"}) if case.route == "collocate" else case
@@ -183,7 +175,7 @@ def document(case: Description, *, profile: bool = False) -> Document:
             "bands.csv": pd.concat([_band_table(r.experiment, b) for r in replays for b in r.bands], ignore_index=True),
         },
         files=files,
-        inputs=_hashes(case, replays),
+        inputs=case.hashes_with((replay.experiment.name, replay.run.case) for replay in replays),
         succeeded=found.converged and not diverted and all(replay.run.scores.passed for replay in replays),
         plot=lambda tags: plot(first.trajectory, first.case.outputs, tags),
     )

@@ -127,10 +127,12 @@ def _summary(solution: Solution) -> dict[str, Any]:
 def _written(solution: Solution, findings: list[str]) -> str:
     case, statement = solution.decisions.applied(solution.case, solution.choice), solution.statement
     paths = [*(v.path for v in statement.variables), *(p for v in statement.variants if v.name for p in v.case.changes)]
+    notes = ["Written by `pharmaflow optimise`.", findings[0]]
     if statement.profiles and any(path.startswith("events.") for path in paths):
         # A profile renumbers the events that these paths name.
         case = case.changed({"optimise": None})
-    return case_text(case, ["Written by `pharmaflow optimise`.", findings[0]])
+        notes.append("[optimise] is left out, since the profile's events have changed the events that it names.")
+    return case_text(case, notes)
 
 
 def document(case: Description, *, trade_off: bool = False) -> Document:
@@ -152,7 +154,7 @@ def document(case: Description, *, trade_off: bool = False) -> Document:
         warnings=list(_warnings(solution)),
         tables={"results.csv": results_table(run)},
         files={WRITTEN: _written(solution, findings)},
-        inputs=case.hashes,
+        inputs=case.hashes_with((variant.name, variant.case) for variant in solution.statement.variants),
         succeeded=solution.converged,
         plot=lambda tags: plot(run.trajectory, run.case.outputs, tags),
     )

@@ -104,10 +104,10 @@ def _within(ways: Ways, dose: Dose, at: str, names: Sequence[str], points: slice
         for name in names:
             parts = [flows[link[:2]] for link in arriving[name] if link[:2] in flows]
             entering, content = sum(parts, added.get(name, np.zeros(len(time) - 1))), dose.contents.get(name, 0.0)
-            leaving = ways.leaving(name, dose.carrier, points, entering, content)
+            leaving = ways.leaving(name, dose.carrier, points, entering, content, shares[name])
             inside += content + entering.sum() - leaving.sum()
-            leaving = leaving + late if dose.at_outlet and name == dose.unit else leaving
-            flows |= {(name, way): share * leaving for way, share in zip(exits[name], shares[name], strict=True)}
+            leaving = leaving + shares[name] * late if dose.at_outlet and name == dose.unit else leaving
+            flows |= {(name, way): flow for way, flow in zip(exits[name], leaving, strict=True)}
         # Each round takes the tracer once more about a recycle.
         if not is_loop or sum(flow.sum() for flow in flows.values()) - earlier <= GONE / 10 * (first + fed):
             break

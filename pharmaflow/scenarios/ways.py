@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Makeup:
         sheets = compiled(Blueprint(scenario, convolved=self.route == "convolve")).sheets
         self.convolving = {name for name, sheet in sheets.items() if sheet.declared.transport}
         self.mixed = {name for name, sheet in sheets.items() if "held" in sheet.declared.accounts} - self.convolving
+        self.zones = {name: len(sheet.declared.zones) for name, sheet in sheets.items() if sheet.declared.zones}
         self.exits = {
             name: (*site.unit.destinations(), *([REMOVED] if "left" in sheets[name].declared.accounts else []))
             for name, site in scenario.sites.items()
@@ -55,6 +57,11 @@ class Makeup:
     def held_tags(self, name: str, carrier: Carrier) -> list[str]:
         return [f"{name}:held.{c}" for c in components_in(self.scenario.sites[name].keys) if c in carrier]
 
+    def zone_tags(self, name: str, zone: int, kind: str, carrier: Carrier) -> list[str]:
+        """`kind` is "held" or "shed"."""
+        present = components_in(self.scenario.sites[name].outlet_keys(self.exits[name][0]))
+        return [f"{name}:zone{zone}.{kind}.{c}" for c in present if c in carrier]
+
     def tags(self) -> list[str]:
         everything, found = self.scenario.components, [f"{name}:mean" for name in sorted(self.convolving)]
         for name, ways in self.exits.items():
@@ -63,6 +70,8 @@ class Makeup:
             elif len(ways) > 1:
                 found += [f"{name}.{way}.flow" for way in ways]
             found += self.held_tags(name, everything) if name in self.mixed else []
+            for zone, kind in product(range(self.zones.get(name, 0)), ("held", "shed")):
+                found += self.zone_tags(name, zone, kind, everything)
             found += [f"{name}.flow"] if ways else []
         return found + list(self.scenario.drivers)
 
@@ -122,14 +131,32 @@ class Ways:
         outgoing[:, idle] = np.array([[nominal.get(way, 0.0) + 1e-30] for way in ways])
         return outgoing / outgoing.sum(axis=0)
 
-    def leaving(self, name: str, carrier: Carrier, points: slice, entering: Array, content: float) -> Array:
-        """The tracer that leaves a unit, by all its ways."""
+    def leaving(
+        self, name: str, carrier: Carrier, points: slice, entering: Array, content: float, shares: Array
+    ) -> Array:
+        """The tracer that leaves a unit, a row for each way."""
+        if name in self.makeup.zones and self.makeup.flow_tags(name, self.makeup.exits[name][1], carrier):
+            return self._through_zones(name, carrier, points, entering, content)
         if name in self.makeup.mixed:
             held = self._sum(self.makeup.held_tags(name, carrier), points)
-            return through_mixed(held, self.outgoing(name, carrier, points).sum(axis=0), entering, content)
+            return shares * through_mixed(held, self.outgoing(name, carrier, points).sum(axis=0), entering, content)
         for kernel, clock, share in self.stages.get(name, ()):
             entering = through_rtd(kernel, clock[points], entering, share * content)
-        return entering
+        return shares * entering
+
+    def _through_zones(self, name: str, carrier: Carrier, points: slice, entering: Array, content: float) -> Array:
+        """What evaporates on the way does not follow the RTD: the longer it stays, the less of it is left."""
+        time, count = self.time[points], self.makeup.zones[name]
+        rate, side = count / self.trajectory.series[f"{name}:mean"][points], np.zeros(len(entering))
+        helds = [self._sum(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
+        whole = sum(held[0] for held in helds) or 1.0
+        for zone, held in enumerate(helds):
+            shed = self._sum(self.makeup.zone_tags(name, zone, "shed", carrier), points)
+            onward, lost = (np.maximum(masses(time, flow), 0.0) for flow in (rate * held, shed))
+            leaving = through_mixed(held, onward + lost, entering, content * held[0] / whole)
+            entering = leaving * np.divide(onward, onward + lost, out=np.ones(len(lost)), where=lost > 0)
+            side += leaving - entering
+        return np.array([entering, side])
 
     @cached_property
     def reacting(self) -> Carrier:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.sheet import KeyRule, Sheet
 from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
@@ -70,6 +70,10 @@ class Dryer(Unit):
         def moisture(t: float) -> Any:
             return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.trickle)
 
+        def zone_rules(zone: int) -> tuple[KeyRule, KeyRule]:
+            return lambda key, t: block.mass[key, zone, t], lambda key, t: -block.zone_made[key, zone, t]
+
+        sheet.declared.zones = [zone_rules(zone) for zone in range(sheet.structure)]
         add_zones(block, sheet, inflow, lambda t: 1 / self.residence_time[t], evaporation)
         sheet.takes_pulses(lambda key: [(block.mass[self._dried(key), 0, sheet.now], 1.0)])
         sheet.send(lambda key, t: block.outflow[key, t])

@@ -224,3 +224,31 @@ def test_a_unit_that_loses_mass_shows_in_the_balance():
         result = line({"blender": {"type": Leak}, "filler": feeder("filler", 27, to=None)}).run(route=route)
         assert result.summary["balance_error"] == pytest.approx(0.1)
         assert "does not close" in result.warnings[0]
+
+
+def _fixed_at_first(unit, block, sheet):
+    block.x = pyo.Var(sheet.time)
+    block.x[0].fix(unit.tau[0])
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda unit, block, sheet: pyo.value(unit.tau[0]),
+        lambda unit, block, sheet: unit.tau[sheet.now].value,
+        lambda unit, block, sheet: pyo.value(sheet.inlet().total(sheet.now)),
+        lambda unit, block, sheet: sheet.report("y", lambda t: math.exp(unit.tau[t])),
+        lambda unit, block, sheet: sheet.warn_unless(lambda t: pyo.value(2 * unit.tau[t]) <= unit.tau[t], "long"),
+        _fixed_at_first,
+    ],
+)
+def test_a_number_cannot_be_frozen_into_a_model_that_later_runs_reuse(mistake):
+    class Frozen(Unit):
+        tau: Time
+
+        def build(self, block, sheet):
+            sheet.send(sheet.inlet().get)
+            mistake(self, block, sheet)
+
+    with pytest.raises(pf.InputError, match=r"units\.blender: .*takes the number out.*test_own_units\.py, line"):
+        line({"blender": {"type": Frozen, "tau": "5 s"}}).run()

@@ -318,3 +318,14 @@ def test_a_lot_change_within_a_bad_stretch_of_its_tag_is_a_warning(tmp_path):
     (tmp_path / "log.csv").write_text("t (s),LOT\n" + "".join(f"{10 * row},{lot}\n" for row, lot in enumerate(names)))
     data = [{"file": str(tmp_path / "log.csv"), "inputs": {"api.lot": {"tag": "LOT"}}}]
     assert "bad from 140 s to 400 s" in " ".join(line({"blender": blender(TANKS)}, data=data).run().warnings)
+
+
+def test_a_solvent_that_dries_off_leaves_only_its_youngest_part_in_the_product():
+    dryer = {"type": "dryer", "solvents": ["api"], "residence_time": "120 s", "n": 3, "drying_time": "40 s"}
+    result = lots({"api": feeder("api", 3, lot="A", phase="liquid"), "blender": dryer}).run()
+    # Each zone loses solvent at 1/40 s onward and 1/40 s to the vapour, so an eighth passes, with a mean of 60 s.
+    assert transition(result) == pytest.approx(100 + quantiles(60, 3), abs=0.2)
+    table = result.tables["genealogy.csv"]
+    old = table[(table["lot"] == "A") & table["portion"].str.match("batch|transition")]
+    assert old["mass [kg]"].sum() == pytest.approx(3 / 3600 / 8 * 160, rel=1e-3)
+    assert not result.warnings

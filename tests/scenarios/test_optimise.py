@@ -274,3 +274,13 @@ def test_collocation_refuses_a_metric_that_is_no_equation_by_name():
 def test_a_case_with_no_table_is_told_what_to_add():
     with pytest.raises(InputError, match=r"add an \[optimise\] table"):
         Case(described({"blender": blender({"mean": "10 s", "n": 1})})).optimise()
+
+
+def test_a_scenarios_upset_that_a_profile_would_undo_is_refused():
+    table = {
+        "maximise": "api.flow.mean",
+        "profile": {"api.rate": {"min": "0 kg/h", "max": "6 kg/h", "start": "30 s", "end": "5 min"}},
+        "scenarios": {"usual": {}, "bridge": {"events": [{"at": "3 min", "set": {"api.rate": "0 kg/h"}}]}},
+    }
+    with pytest.raises(InputError, match=r'scenarios\.bridge: changes "api\.rate" at 180 s'):
+        line({"blender": blender({"mean": "40 s", "n": 1})}, optimise=table).optimise()

@@ -213,6 +213,22 @@ def _variant(name: str, table: ScenarioTable, case: "Description", variables: Se
     return Variant(name, changed, float(table.weight))
 
 
+def _moves(profile: Profile, case: "Description") -> set[tuple[float, float]]:
+    """When the events change a profile's input during it, and to what."""
+    signal = case.scenario.inputs.get(profile.variable.path)
+    moves = zip(signal.times.tolist(), signal.values.tolist(), strict=True) if signal else ()
+    return {(at, value) for at, value in moves if profile.start <= at < (profile.end or case.scenario.duration)}
+
+
+def _refuse_lost_upset(variant: Variant, case: "Description", profiles: Sequence[Profile]) -> None:
+    for profile in profiles:
+        if own := _moves(profile, variant.case) - _moves(profile, case):
+            raise InputError(
+                f"changes {quoted(profile.variable.path)} at {show_time(min(own)[0])}, which its profile would undo; "
+                "move the upset, or make it by another key, such as a feeder's calibration_error"
+            )
+
+
 def read(table: Any, case: "Description") -> Statement:
     given = OptimiseTable.read(
         {_SPELLINGS.get(k, k): v for k, v in table.items()} if isinstance(table, dict) else table
@@ -232,6 +248,8 @@ def read(table: Any, case: "Description") -> Statement:
     for name, scenario in given.scenarios.items():
         with collecting(problems, f"scenarios.{name}"):
             variants.append(_variant(name, scenario, case, variables))
+            if scenario.events is not None or any(path.startswith("events") for path in scenario.set):
+                _refuse_lost_upset(variants[-1], case, profiles)
     variants = variants or [Variant("", case)]
     for name, limits in given.subject_to.items():
         with collecting(problems, f"subject_to.{quoted(name)}"):

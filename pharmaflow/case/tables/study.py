@@ -199,8 +199,9 @@ def clashes(variants: Sequence[Variant], variables: Sequence[tuple[str, Variable
     setters = {path: f"the scenario {quoted(variant.name)}" for variant in variants for path in variant.changes}
     names = dict.fromkeys(["run", "scenario", "in_spec", "failure", "warnings"], "a column of study.csv")
     for where, one in variables:
-        taken = [path for path in one.paths if one.effect == "set" and path in setters]
-        if taken:
+        # A table takes the place of every key in it.
+        taken = [set_ for path in one.paths for set_ in setters if f"{set_}.".startswith(f"{path}.")]
+        if taken and one.effect == "set":
             yield Problem(where, f"{quoted(taken[0])} is also set by {setters[taken[0]]}")
         elif one.name in names:
             yield Problem(where, f"the name is taken by {names[one.name]}")

@@ -148,7 +148,8 @@ class _Run:
     def _failure(self, t: float, controls: Array) -> SolverError:
         self.observer.judge(np.array([t]), self.observe.once(self.x, controls, self.p, t)[None])
         count = len(self.system.states)
-        rates = np.abs(self.dynamics.rates.once(self.x, controls, self.p, t) / self.stepper.scales)[:count]
+        with np.errstate(over="ignore"):
+            rates = np.abs(self.dynamics.rates.once(self.x, controls, self.p, t) / self.stepper.scales)[:count]
         if not count:
             return SolverError(f"the solver failed at {show_time(t)}: a flow is not a number")
         slot = self.system.states[int(np.argmax(np.nan_to_num(rates, nan=np.inf, posinf=np.inf)))]

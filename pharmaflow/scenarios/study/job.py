@@ -5,12 +5,14 @@ import inspect
 import json
 import sys
 import uuid
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pharmaflow.case.description import Description
+from pharmaflow.case.files import with_files
+from pharmaflow.case.imports import own_imports
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.quantities import Quantity
@@ -39,6 +41,8 @@ class Job:
     plugins: tuple[File, ...]
     classes: tuple[type[Unit], ...]
     """The user's units that no plugin defines."""
+    imports: Mapping[str, str] = field(default_factory=dict)
+    """The hashes of the user's modules that the plugins import, which a worker must have by itself."""
     metrics: tuple[str, ...] = ()
     trends: tuple[str, ...] = ()
     bins: int = 0
@@ -70,7 +74,7 @@ class Job:
             "version": self.version,
             "case": self.table,
             "files": {text: file.sha256 for text, file in self.files.items()},
-            "plugins": [file.sha256 for file in self.plugins],
+            "plugins": [*(file.sha256 for file in self.plugins), *self.imports.values()],
             "classes": [_source_of(kind) for kind in self.classes],
             "recorded": [self.metrics, self.trends, self.bins],
         }
@@ -100,13 +104,8 @@ def canonical(value: Any) -> bytes:
     return json.dumps(plain(value), default=repr).encode()
 
 
-def with_files(value: Any, change: Callable[[str], str], key: str = "") -> Any:
-    """A case's table, or changes to it, with each file's name passed through `change`."""
-    if isinstance(value, Mapping):
-        return {name: with_files(item, change, str(name)) for name, item in value.items()}
-    if isinstance(value, list):
-        return [with_files(item, change) for item in value]
-    return change(value) if isinstance(value, str) and key.rpartition(".")[2] == "file" else value
+def imports_of(plugins: Iterable[File]) -> dict[str, str]:
+    return {name: digest for file in plugins for name, digest in own_imports(file.content).items()}
 
 
 def _file(path: Path, expected: Iterable[str]) -> File:
@@ -149,4 +148,4 @@ def job(case: Description, variants: Iterable[Description], changes: Iterable[Ma
                 raise InputError("has changed since the case was loaded; load it again", source=inspect.getfile(kind))
         elif not kind.is_built_in():
             classes.append(kind)
-    return Job(case.origin.name, table, files, tuple(plugins), tuple(classes))
+    return Job(case.origin.name, table, files, tuple(plugins), tuple(classes), imports_of(plugins))

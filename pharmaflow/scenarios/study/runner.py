@@ -15,12 +15,12 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.case.catalogue import load_plugin
 from pharmaflow.case.description import Description, describe
-from pharmaflow.case.files import Origin
+from pharmaflow.case.files import Origin, with_files
 from pharmaflow.errors import InputError, PharmaflowError, SolverError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.unit import TYPES
 from pharmaflow.scenarios.run import STATISTICS, Run, simulate
-from pharmaflow.scenarios.study.job import File, Job, with_files
+from pharmaflow.scenarios.study.job import File, Job, imports_of
 from pharmaflow.version import __version__
 
 _ONE_AT_A_TIME = threading.Lock()
@@ -92,6 +92,9 @@ class Runner:
         self._paths = {name: str(self._placed(file)) for name, file in job.files.items()}
         for file in job.plugins:
             load_plugin(self._placed(file))
+        here = imports_of(job.plugins)
+        if stale := [name for name, digest in job.imports.items() if here.get(name, digest) != digest]:
+            raise SolverError(f"a worker has another version of the module {stale[0]}; update it and restart Python")
         named = (kind for kind in job.classes if kind.__dict__.get("type_name"))
         TYPES.update({kind.type_name: kind for kind in named})
         self._types = dict(TYPES)

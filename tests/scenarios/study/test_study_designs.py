@@ -215,6 +215,10 @@ def test_a_trend_keeps_a_spike_between_its_points():
         ({"grid": {"api.rate": ["-1 kg/h"]}}, "no point is a valid case: units.api.rate: cannot be negative"),
         ({"grid": {"x": {"total": ["api.rate", "blender.rtd.mean"], "values": ["1 s"]}}}, "different dimensions"),
         ({"grid": {"api.rate": ["1 kg/h"]}, "uncertain": {"api.rate": {"rsd": "1 %"}}}, "is also set by grid"),
+        (
+            {"scenarios": {"slow": {"blender.rtd.mean": "9 min"}}, "grid": {"blender.rtd": [{"mean": "9 s", "n": 1}]}},
+            'is also set by the scenario "slow"',
+        ),
         ({"grid": {"api.rate": ["1 kg/h"]}, "samples": 10}, "needs something to sample"),
         ({"grid": {"api.rate": ["1 kg/h"]}, "report": {"blender.holdup.maxx": "kg"}}, 'mean "blender.holdup.max"'),
         ({"grid": {"api.rate": ["1 kg/h"]}, "report": {"blender.holdup.max": "s"}}, "the metric is a mass"),

@@ -1,13 +1,17 @@
 """Saving runs as they arrive, and going on from them."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import pharmaflow as pf
 from pharmaflow import progress
 from pharmaflow.errors import InputError
-from pharmaflow.scenarios.study import journal
+from pharmaflow.scenarios.study import conduct, journal
 
 FORMAT_1 = """\
 {"format":1,"fingerprint":"0123456789abcdef","pharmaflow":"0.1.0","title":"A line","runs":3,"inputs":{}}
@@ -105,3 +109,24 @@ def test_a_later_format_is_left_alone(plant):
     with pytest.raises(InputError, match="later format"):
         plant.load().study(out=plant.out)
     assert saved.read_text() == text
+
+
+def test_a_module_that_a_plugin_imports_is_part_of_a_saved_study(plant, monkeypatch):
+    monkeypatch.syspath_prepend(plant.folder)
+    monkeypatch.setenv("PYTHONPATH", str(plant.folder))
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    plugin, module = plant.folder / "witness.py", plant.folder / "witness_factor.py"
+    text = plugin.read_text().replace("Metric(1 * self", "Metric(FACTOR * self")
+    plugin.write_text("from witness_factor import FACTOR\n" + text)
+    # The first run's product is 0 whatever the factor is, so it does not give the change away.
+    for factor in (1, 10):
+        module.write_text(f"FACTOR = {factor}\n")
+        command = [sys.executable, "-m", "pharmaflow", "study", "line.toml", "--plugin", plugin, "--out", "out"]
+        subprocess.run(command, cwd=plant.folder, check=True, capture_output=True)
+        assert pd.read_csv(plant.out / "study.csv")["probe.product [kg/h]"].max() == pytest.approx(36 * factor)
+
+    monkeypatch.setattr(conduct, "SECONDS_TO_START_WORKERS", 0.0)
+    case = plant.load()
+    module.write_text("FACTOR = 100\n")
+    with pytest.raises(pf.SolverError, match="another version of the module witness_factor"):
+        case.study(out=plant.folder / "other", workers=2)
