@@ -82,6 +82,7 @@ class Records:
                     if (key := (index, tag, unit, scenario.duration)) not in self._measurements:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
                         self._measurements[key] = read_measurement(tag, series, raw, table, unit, scenario.duration)
+                    scenario.require_unit(tag, self._measurements[key].unit)
                     found.append(self._measurements[key])
         return found
 

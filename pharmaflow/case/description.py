@@ -165,9 +165,10 @@ def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems
         with collecting(problems, f"outputs.{quoted(tag)}"):
             if not isinstance(unit, str):
                 raise InputError(f'expected a unit in quotes, such as "kg/h", not {quoted(unit)}')
-            found, name = scale(unit).dimension, tag.partition(".")[0]
-            if whole and found != (due := scale(scenario.reading(tag).unit).dimension):
-                raise InputError(f"{quoted(unit)} is {found}, but the tag is {due}")
+            scale(unit)
+            name = tag.partition(".")[0]
+            if whole:
+                scenario.require_unit(tag, unit)
             if not whole and name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
                 raise InputError(f"no unit {quoted(name)}{suggest(name, names)}")
             if not whole and name in scenario.plant.units:

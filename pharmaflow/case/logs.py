@@ -76,7 +76,12 @@ def read_log(
     if isinstance(kind, Switch):
         choices: Sequence[Any] = kind.words or (False, True)
         codes = {str(word).lower(): code for code, word in enumerate(choices)}
-        numbers = np.array([codes.get(text.lower(), -1) for text in values]) if series.is_text else values
+        # A control system abbreviates: AUTO, MAN.
+        starts = {word[:size]: code for word, code in codes.items() for size in range(3, len(word))} | codes
+        numbers = np.array([starts.get(text.lower(), -1) for text in values]) if series.is_text else values
+        if kind.words and not series.is_text:
+            meanings = ", ".join(f"{code} as {word}" for word, code in codes.items())
+            warnings.append(f"{name} holds numbers, which {path} takes thus: {meanings}. Systems differ; check it.")
         if not np.isin(numbers, range(len(choices))).all():
             raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
         return Log(where, raw, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings))

@@ -9,7 +9,7 @@ import numpy as np
 from pharmaflow.control import performance
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.flowsheet.sheet import Rule, Sheet
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, snapped
 from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Controller, Metric, Reading, Review
@@ -22,6 +22,8 @@ Fixed = Annotated[Quantity, Measure(None, constant=True)]
 NEGLIGIBLE = 1e-6
 """Of the measurement's size: an error this small is the solver's."""
 NOTABLE_SATURATION = 0.01
+FEW_CHANGES, ABOVE_NOISE = 20, 8
+"""In a log that changes more often, a step is a change of this many times the usual size."""
 
 
 class Smoothing(Parameters):
@@ -102,7 +104,7 @@ class Loop(Controller):
         unit, known = self.setpoint.unit or "%", self.manipulated() in site.scenario.plant.leaves
         return {
             "measurement": Reading(unit, "What the controller reads; empty while nothing flows there"),
-            "error": Reading(difference_unit(unit), "Setpoint − measurement"),
+            "error": Reading(difference_unit(unit), "Setpoint − measurement", difference=True),
             "output": Reading(parameter_unit(site.scenario, self.manipulated()) if known else "", "What it sets"),
             "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
             "ise": Reading(f"{grouped(unit)}²·s", "The integral of the squared error so far", least=0),
@@ -223,11 +225,21 @@ class Loop(Controller):
 
 
 def _upsets(site: Site) -> list[float]:
-    """The start, and each instant at which an event, a lump or a logged setpoint acts."""
+    """The start, and each instant at which a lump falls or an input steps. A lot change or an idle event is none."""
     scenario = site.scenario
-    logged = scenario.logs.get(f"{site.name}.setpoint")
-    times = [event.at for event in scenario.events if event] + [drop.at for drop in scenario.pulses]
-    return sorted({0.0, *map(float, times), *(logged.times[logged.times > 0].tolist() if logged else ())})
+    events = snapped(np.array([event.at for event in scenario.events if event], dtype=float))
+    times = [0.0, *(drop.at for drop in scenario.pulses)]
+    for name, signal in scenario.signals.items():
+        jumps = np.abs(signal.at(signal.times) - signal.at(signal.times, before=True))
+        if name in scenario.inputs and name not in scenario.logs:
+            turns = signal.line(signal.times)[1] != signal.line(signal.times, before=True)[1]
+            acting = ((jumps > 1e-12 * np.abs(signal.values)) | turns) & np.isin(signal.times, events)
+        elif name.endswith(":refill") or name == f"{site.name}.setpoint" or len(jumps) <= FEW_CHANGES:
+            acting = jumps > 0
+        else:
+            acting = jumps > ABOVE_NOISE * np.median(jumps)
+        times += signal.times[acting & (signal.times > 0) & (not name.endswith(":noise"))].tolist()
+    return sorted(set(times))
 
 
 def _points(difference: str) -> str:

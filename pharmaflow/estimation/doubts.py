@@ -56,6 +56,14 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 "the bound sets it, not the data. Its standard error is only a guide, and the other estimates "
                 "depend on that bound."
             )
+    plant = fit.plan.experiments[0].case.scenario.plant
+    for path in dict.fromkeys(variable.path for e in fit.plan.experiments for variable in e.variables):
+        name, _, key = path.partition(".")
+        if key in ("delay", "sample_time") and getattr(plant.units.get(name), "sample_time", None):
+            yield (
+                f"{path} moves the instants of samples, so the fit jumps as they pass the data's stamps. A search can "
+                "stop at such a jump, with too narrow an interval: compare fits with it fixed at several values."
+            )
     widths = np.array([variable.high - variable.low for variable in variables])
     vague = fit.intervals @ [-1, 1] >= 0.9 * widths
     sizes = np.array([variable.scale_at(value) for variable, value in zip(variables, fit.values, strict=True)])

@@ -221,6 +221,11 @@ def _tracing_tags(site: Site, sheet: Sheet) -> dict[str, Rule]:
     tags = {f"{kind}.{c}": account(sheet, kind, site.keys, c) for kind in kinds for c in components_in(site.keys)}
     for port, stream in sheet.outlets.items():
         tags |= {f"out.{port}.{c}": _bound(stream.component, c) for c in components_in(stream.keys)}
+        tags |= {f"out.{port}.{key}": _bound(stream.get, key) for key in mass_keys(stream.keys)}
+    tags |= {f"held.{key}": account(sheet, "held", [key]) for key in mass_keys(site.keys)}
+    tags |= {f"kept.{port}.{phase}": rule for (port, phase), rule in sheet.declared.kept.items()}
+    if sheet.declared.crystallising:
+        tags["crystallising"] = sheet.declared.crystallising[1]
     if given := sheet.declared.transport:
         tags["mean"] = given.mean
     for zone, (held, shed) in enumerate(sheet.declared.zones):

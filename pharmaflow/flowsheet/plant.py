@@ -140,11 +140,13 @@ class Plant:
 
     @cached_property
     def products(self) -> list[str]:
-        """The units whose main stream leaves the plant, the largest flow first."""
+        """The units whose main stream leaves the plant, the largest flow first, and filtrates and the like last."""
         leaving = {link.source for link in self.links if link.target is None and link in self.running_links}
         ends = [n for n, unit in self.units.items() if unit.inlets and (n in leaving or not unit.outlets)]
         main = [name for name in ends if not self.units[name].destinations().get(self.units[name].main_outlet() or "")]
-        return sorted(main or leaving, key=lambda name: (-self.flows[name], name))
+        mains = [link for link in self.links if self.units[link.source].main_outlet() in (None, link.outlet)]
+        on_line = reachable(self.feeds, [(link.source, link.target) for link in mains if link.target])
+        return sorted(main or leaving, key=lambda name: (name not in on_line, -self.flows[name], name))
 
     @cached_property
     def feeds(self) -> dict[str, float]:

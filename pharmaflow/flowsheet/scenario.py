@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from pharmaflow.errors import InputError, Problem, collecting, nearest, quoted, suggest
 from pharmaflow.flowsheet import limits
-from pharmaflow.flowsheet.events import Event
+from pharmaflow.flowsheet.events import Event, Pulse
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.schedule import Schedule, changeable, number_of, schedule
 from pharmaflow.flowsheet.signals import Signal, snapped
@@ -15,7 +15,7 @@ from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
-from pharmaflow.quantities import show_time
+from pharmaflow.quantities import scale, show_time
 
 Start = Literal["steady", "empty"]
 
@@ -89,14 +89,16 @@ class Scenario:
         properties = self.plant.components.get(component)
         return properties.phase if properties and properties.phase else "solid"
 
+    def key_of_pulse(self, pulse: Pulse) -> str:
+        usual = self._fed_keys.get(pulse.component) or key_of(pulse.component, self.phase_of(pulse.component))
+        return key_of(pulse.component, pulse.phase) if pulse.phase else usual
+
     @cached_property
     def pulses(self) -> list[Drop]:
         drops = []
         for event in self.events:
             if event and (pulse := event.pulse):
-                usual = self._fed_keys.get(pulse.component) or key_of(pulse.component, self.phase_of(pulse.component))
-                key = key_of(pulse.component, pulse.phase) if pulse.phase else usual
-                drops.append(Drop(float(snapped(event.at)), pulse.into, key, float(pulse.mass)))
+                drops.append(Drop(float(snapped(event.at)), pulse.into, self.key_of_pulse(pulse), float(pulse.mass)))
         for site in self.sites.values():
             for at, key, mass in site.unit.pulses(site):
                 into = (site.unit.destinations()[site.unit.outlets[0]] or "").partition(".")[0]
@@ -136,11 +138,20 @@ class Scenario:
         if tag in self.numbers or (tag in self.drivers and tag in self.plant.leaves):
             value, kind = self.plant.leaves[tag]
             usual = kind.unit if isinstance(kind, Measure) else ""
-            return Reading(getattr(value, "unit", "") or usual or "", "Parameter")
+            unit, difference = getattr(value, "unit", "") or usual or "", getattr(kind, "difference", False)
+            return Reading("K" if difference and scale(unit).offset else unit, "Parameter", difference=difference)
         own = [f"{name}.{result}" for result in self.sites[name].readings] if name in self.sites else []
         if not own:
             own = [f"{other}.{key}" for other in self.sites if other == nearest(name, self.sites)]
         raise InputError(f"no tag {quoted(tag)}{suggest(tag, [*own, *self.numbers])}")
+
+    def require_unit(self, tag: str, unit: str) -> None:
+        """Refuse a unit in which a tag cannot be shown."""
+        reading = self.reading(tag)
+        if (found := scale(unit).dimension) != (due := scale(reading.unit).dimension):
+            raise InputError(f"{quoted(unit)} is {found}, but the tag is {due}")
+        if reading.difference and scale(unit).offset:
+            raise InputError(f'{quoted(tag)} is a difference of temperatures; give it in "K", not {quoted(unit)}')
 
     def resolution(self) -> float:
         """A spacing in time at which no rise and fall of a result is missed."""

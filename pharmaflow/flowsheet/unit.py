@@ -29,6 +29,8 @@ class Reading:
     default: bool = False
     least: float | None = None
     most: float | None = None
+    difference: bool = False
+    """Whether it is a difference between two values, which °C and °F cannot show."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pharmaflow.flowsheet.streams import components_in, mass_keys
 from pharmaflow.quantities import show
 from pharmaflow.report.document import Content, Section
 from pharmaflow.report.lots_charts import share_charts, timeline
@@ -58,6 +59,10 @@ def warnings(tree: Genealogy, clock: Clock) -> list[str]:
     ]
     if own := sorted(name for name in ways.makeup.mixed & upstream if not plant.units[name].is_built_in()):
         found.append(f"Lots are traced through {' and '.join(own)} as through a well-mixed vessel.")
+    for name in sorted(ways.makeup.transforming & upstream):
+        keys = mass_keys(ways.scenario.sites[name].keys)
+        if name not in (at, *ways.makeup.zones) and len(keys) > len(components_in(keys)):
+            found.append(f"Past {name}, the dissolved and the solid part of a component are given the same lots.")
     return found
 
 

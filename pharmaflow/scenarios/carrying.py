@@ -37,14 +37,30 @@ def through_rtd(kernel: Kernel, clock: Array, entering: Array, content: float) -
     return np.diff(left)
 
 
-def through_mixed(held: Array, outgoing: Array, entering: Array, content: float) -> Array:
-    """What leaves a well-mixed vessel, from the hold-up of the tracer's carrier and what leaves of that."""
+def _inside(turnover: Array, entering: Array, content: float) -> Array:
+    """What a well-mixed pool holds at each point. `turnover` is what it loses in each interval over what it holds."""
     from scipy.linalg import solve_banded
 
-    turnover = np.maximum(outgoing, 0.0) / np.maximum((held[1:] + held[:-1]) / 2, 1e-30)
     kept = np.exp(-turnover)
     staying = entering * np.divide(-np.expm1(-turnover), turnover, out=np.ones(len(kept)), where=turnover > 0)
     # inside[k + 1] = kept[k]·inside[k] + staying[k]
-    bands = np.array([np.ones(len(held)), np.append(-kept, 0.0)])
-    inside = solve_banded((1, 0), bands, np.append(content, staying), check_finite=False)
-    return entering - np.diff(inside)
+    bands = np.array([np.ones(len(kept) + 1), np.append(-kept, 0.0)])
+    return solve_banded((1, 0), bands, np.append(content, staying), check_finite=False)
+
+
+def through_mixed(held: Array, outgoing: Array, entering: Array, content: float) -> Array:
+    """What leaves a well-mixed vessel, from the hold-up of the tracer's carrier and what leaves of that."""
+    turnover = np.maximum(outgoing, 0.0) / np.maximum((held[1:] + held[:-1]) / 2, 1e-30)
+    return entering - np.diff(_inside(turnover, entering, content))
+
+
+def through_two_phases(turnover: Array, crossing: Array, entering: Array, content: Array) -> Array:
+    """The same, with a row for each of two phases. `crossing` is the turnover of the other phase into each.
+
+    With T in both, each phase gains crossing·T and turns over by the outflow and both crossings.
+    """
+    whole = _inside(turnover, entering.sum(axis=0), content.sum())
+    gains, losing = entering + crossing * (whole[1:] + whole[:-1]) / 2, turnover + crossing.sum(axis=0)
+    lost = [gain - np.diff(_inside(losing, gain, first)) for gain, first in zip(gains, content, strict=True)]
+    parts = np.maximum(lost, 0.0) + 1e-300
+    return (entering.sum(axis=0) - np.diff(whole)) * (parts / parts.sum(axis=0))

@@ -9,6 +9,7 @@ import numpy as np
 from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.scenarios.phases import in_phase, passing, rephased
 from pharmaflow.scenarios.ways import Carrier, Ways
 
 GONE = 1e-9
@@ -26,10 +27,11 @@ class Dose:
     masses: Array
     at_outlet: bool = False
     """Whether it joins what leaves the unit, and so misses its hold-up."""
-    lumps: Sequence[tuple[float, str, float]] = ()
-    """More of it, as (time, unit, mass)."""
-    contents: Mapping[str, float] = field(default_factory=dict)
-    """What units hold of it at 0 s."""
+    lumps: Sequence[tuple[float, str, float, str]] = ()
+    """More of it, as (time, unit, mass, phase)."""
+    contents: Mapping[str, Array] = field(default_factory=dict)
+    """What units hold of it at 0 s, by phase."""
+    phase: str | None = None
 
 
 class Account(NamedTuple):
@@ -89,24 +91,28 @@ def follow(ways: Ways, dose: Dose, at: str, until: int | None = None) -> Fate:
 
 def _within(ways: Ways, dose: Dose, at: str, names: Sequence[str], points: slice) -> Fate:
     plant, time, exits = ways.scenario.plant, ways.time[points], ways.makeup.exits
-    added = {name: np.zeros(len(time) - 1) for name in (dose.unit, *(into for _, into, _ in dose.lumps))}
-    added[dose.unit][: len(dose.masses)] = dose.masses[: len(time) - 1]
-    for when, into, mass in dose.lumps:
-        added[into][max(int(np.searchsorted(time, when)) - 1, 0)] += mass
+    shape, nothing = (ways.makeup.rows, len(time) - 1), np.zeros(ways.makeup.rows)
+    added = {name: np.zeros(shape) for name in (dose.unit, *(lump[1] for lump in dose.lumps))}
+    added[dose.unit][:, : len(dose.masses)] = in_phase(ways, dose.phase) * dose.masses[: len(time) - 1]
+    for when, into, mass, phase in dose.lumps:
+        added[into][:, [max(int(np.searchsorted(time, when)) - 1, 0)]] += mass * in_phase(ways, phase)
     late = added.pop(dose.unit) if dose.at_outlet else np.zeros(1)
     shares = {name: ways.shares(name, dose.carrier, points) for name in names}
     arriving = {name: [link for link in plant.arriving[name] if link.source in names] for name in names}
     is_loop = any(names.index(link.source) >= names.index(name) for name in names for link in arriving[name])
-    first, fed = sum(dose.contents.get(name, 0.0) for name in names), sum(m.sum() for m in (late, *added.values()))
+    contents = {name: dose.contents.get(name, nothing) for name in names}
+    first, fed = (sum(part.sum() for part in parts) for parts in (contents.values(), (late, *added.values())))
     flows: dict[tuple[str, str], Array] = {}
     for _ in range(MOST_ROUNDS):
         inside, earlier = 0.0, sum(flow.sum() for flow in flows.values())
         for name in names:
-            parts = [flows[link[:2]] for link in arriving[name] if link[:2] in flows]
-            entering, content = sum(parts, added.get(name, np.zeros(len(time) - 1))), dose.contents.get(name, 0.0)
-            leaving = ways.leaving(name, dose.carrier, points, entering, content, shares[name])
-            inside += content + entering.sum() - leaving.sum()
-            leaving = leaving + shares[name] * late if dose.at_outlet and name == dose.unit else leaving
+            entering = {(*plant.units[name].inlets, "")[0]: added.get(name, np.zeros(shape))}
+            for link in (link for link in arriving[name] if link[:2] in flows):
+                entering[link.inlet or ""] = entering.get(link.inlet or "", 0.0) + flows[link[:2]]
+            leaving = passing(ways, name, dose.carrier, points, entering, contents[name], shares[name])
+            inside += contents[name].sum() + sum(part.sum() for part in entering.values()) - leaving.sum()
+            if dose.at_outlet and name == dose.unit:
+                leaving = leaving + rephased(ways, name, dose.carrier, points, shares[name][:, None] * late)
             flows |= {(name, way): flow for way, flow in zip(exits[name], leaving, strict=True)}
         # Each round takes the tracer once more about a recycle.
         if not is_loop or sum(flow.sum() for flow in flows.values()) - earlier <= GONE / 10 * (first + fed):
@@ -116,7 +122,7 @@ def _within(ways: Ways, dose: Dose, at: str, names: Sequence[str], points: slice
     main = plant.units[at].main_outlet()
     seen = [(at, way) for way in exits[at] if main in (None, way)]
     inner = {(link.source, link.outlet) for links in arriving.values() for link in links}
-    passed = sum(flows[key] for key in seen)
+    passed = sum(flows[key].sum(axis=0) for key in seen)
     returned = sum(flows[key].sum() for key in seen if key in inner)
     elsewhere = sum(flow.sum() for key, flow in flows.items() if key not in inner and key not in seen)
     account = Account(*map(float, (first, fed, returned, np.sum(passed), elsewhere, inside)))

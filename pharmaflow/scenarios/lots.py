@@ -10,9 +10,10 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.streams import component_of
+from pharmaflow.flowsheet.streams import component_of, kind_of
 from pharmaflow.scenarios.following import Dose, Fate, follow, together, upstream_of
 from pharmaflow.scenarios.periods import covered, masses
+from pharmaflow.scenarios.phases import first_contents
 from pharmaflow.scenarios.ways import Ways
 
 UNNAMED = "(no lot)"
@@ -64,11 +65,11 @@ def fed_between(
     lumps = [lump for lump in site.unit.pulses(site) if start <= lump[0] < end and feeder != at]
     carriers, fates = ways.carriers(feeder), []
     for group in [[carrier] for carrier in carriers] if makeup.selective else [carriers]:
-        carrier, contents = sum(group, ()), dict.fromkeys(ways.scenario.sites, 0.0)
+        carrier, contents = sum(group, ()), dict.fromkeys(ways.scenario.sites, np.zeros(makeup.rows))
         for one in group if with_start else ():
-            for name, mass in ways.first_contents(feeder, one).items():
-                contents[name] += mass if loaded or name != feeder else 0.0
-        own = [(when, into, mass) for when, key, mass in lumps if component_of(key) in carrier]
+            for name, mass in first_contents(ways, feeder, one).items():
+                contents[name] = contents[name] + mass * (loaded or name != feeder)
+        own = [(when, into, mass, kind_of(key)) for when, key, mass in lumps if component_of(key) in carrier]
         fed = during * ways.outgoing(feeder, carrier, points).sum(axis=0)
         fates.append(follow(ways, Dose(feeder, carrier, first, fed, not loaded, own, contents), at, until))
     return together(fates)
@@ -109,7 +110,8 @@ class Lots:
                 at, component = float(event.at), pulse.component
                 first = max(int(np.searchsorted(ways.time, at - 1e-7)) - 1, 0)
                 carrier = ways.reacting if component in ways.reacting else (component,)
-                fate = follow(ways, Dose(pulse.into, carrier, first, np.array([pulse.mass])), self.at)
+                phase = kind_of(ways.scenario.key_of_pulse(pulse))
+                fate = follow(ways, Dose(pulse.into, carrier, first, np.array([pulse.mass]), phase=phase), self.at)
                 found.append(Parcel(f"pulse into {pulse.into}", component, at, at, fate))
         return found
 

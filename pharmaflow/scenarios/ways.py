@@ -14,7 +14,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.kernel import Kernel, kernel_of
 from pharmaflow.flowsheet.solve.routes import Route, choose, solve
 from pharmaflow.flowsheet.solve.system import compiled
-from pharmaflow.flowsheet.streams import component_of, components_in
+from pharmaflow.flowsheet.streams import PHASES, component_of, components_in, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.transport import STOPPED
 from pharmaflow.rtd.plug import Plug
@@ -48,14 +48,38 @@ class Makeup:
         self.selective = self.mixed | ({name for name, ways in self.exits.items() if len(ways) > 1} - dividing)
         """The units that may treat components differently."""
         self.sources = [name for name, site in scenario.sites.items() if not site.unit.inlets and self.exits[name]]
+        self.filters = {name: list(sheet.declared.kept) for name, sheet in sheets.items() if sheet.declared.kept}
+        self.solutes = {name: given[0] for name, sheet in sheets.items() if (given := sheet.declared.crystallising)}
+        self.rows = len(PHASES) if self.filters or self.solutes else 1
+        """How many phases a tracer is followed in."""
+        changing = {n for n, sheet in sheets.items() if sheet.declared.zones or "made" in sheet.declared.accounts}
+        own = {name for name, site in scenario.sites.items() if not site.unit.is_built_in()}
+        self.transforming = {*self.sources, *changing, *own} if self.rows > 1 else set()
+        """The units past which a tracer's phase is known only from its carrier's."""
 
     def flow_tags(self, name: str, way: str, carrier: Carrier) -> list[str]:
         site = self.scenario.sites[name]
         present = components_in(site.keys if way == REMOVED else site.outlet_keys(way))
         return [f"{name}:{'left' if way == REMOVED else f'out.{way}'}.{c}" for c in present if c in carrier]
 
-    def held_tags(self, name: str, carrier: Carrier) -> list[str]:
-        return [f"{name}:held.{c}" for c in components_in(self.scenario.sites[name].keys) if c in carrier]
+    def phase_tags(self, name: str, way: str, carrier: Carrier, phase: str) -> list[str]:
+        keys = () if way == REMOVED else self.scenario.sites[name].outlet_keys(way)
+        return [f"{name}:out.{way}.{key}" for key in keys if component_of(key) in carrier and kind_of(key) == phase]
+
+    def held_tags(self, name: str, carrier: Carrier, phase: str | None = None) -> list[str]:
+        keys = [key for key in mass_keys(self.scenario.sites[name].keys) if component_of(key) in carrier]
+        parts = [key for key in keys if kind_of(key) == phase] if phase else components_in(keys)
+        return [f"{name}:held.{part}" for part in parts]
+
+    def _tags_of_phases(self, name: str) -> list[str]:
+        everything = self.scenario.components
+        found = [f"{name}:kept.{port}.{phase}" for port, phase in self.filters.get(name, ())]
+        if name in self.solutes:
+            found += [f"{name}:crystallising", *(t for p in PHASES for t in self.held_tags(name, everything, p))]
+        for way in self.exits[name] if name in self.transforming else ():
+            solid, liquid = (self.phase_tags(name, way, everything, phase) for phase in PHASES)
+            found += solid + liquid if solid and liquid else []
+        return found
 
     def zone_tags(self, name: str, zone: int, kind: str, carrier: Carrier) -> list[str]:
         """`kind` is "held" or "shed"."""
@@ -72,6 +96,7 @@ class Makeup:
             found += self.held_tags(name, everything) if name in self.mixed else []
             for zone, kind in product(range(self.zones.get(name, 0)), ("held", "shed")):
                 found += self.zone_tags(name, zone, kind, everything)
+            found += self._tags_of_phases(name)
             found += [f"{name}.flow"] if ways else []
         return found + list(self.scenario.drivers)
 
@@ -105,7 +130,7 @@ class Ways:
         passages = [self.scenario.sites[name].passage for name in names if name in self.stages]
         return sum(p.rtd.mean * (1 + kernel_of(p.rtd).reach) for p in passages if p) + 64 * self.scenario.resolution()
 
-    def _sum(self, tags: Sequence[str], points: slice) -> Array:
+    def summed(self, tags: Sequence[str], points: slice) -> Array:
         return sum((self.trajectory.series[tag][points] for tag in tags), np.zeros(len(self.time[points])))
 
     def outgoing(self, name: str, carrier: Carrier, points: slice) -> Array:
@@ -115,7 +140,7 @@ class Ways:
             tags = [makeup.flow_tags(name, way, carrier) for way in ways]
         else:
             tags = [[f"{name}.{way}.flow" if len(ways) > 1 else f"{name}.flow"] for way in ways]
-        return np.array([np.maximum(masses(self.time[points], self._sum(own, points)), 0.0) for own in tags])
+        return np.array([np.maximum(masses(self.time[points], self.summed(own, points)), 0.0) for own in tags])
 
     def shares(self, name: str, carrier: Carrier, points: slice) -> Array:
         """How what leaves is divided among the ways, in each interval."""
@@ -138,7 +163,7 @@ class Ways:
         if name in self.makeup.zones and self.makeup.flow_tags(name, self.makeup.exits[name][1], carrier):
             return self._through_zones(name, carrier, points, entering, content)
         if name in self.makeup.mixed:
-            held = self._sum(self.makeup.held_tags(name, carrier), points)
+            held = self.summed(self.makeup.held_tags(name, carrier), points)
             return shares * through_mixed(held, self.outgoing(name, carrier, points).sum(axis=0), entering, content)
         for kernel, clock, share in self.stages.get(name, ()):
             entering = through_rtd(kernel, clock[points], entering, share * content)
@@ -148,10 +173,10 @@ class Ways:
         """What evaporates on the way does not follow the RTD: the longer it stays, the less of it is left."""
         time, count = self.time[points], self.makeup.zones[name]
         rate, side = count / self.trajectory.series[f"{name}:mean"][points], np.zeros(len(entering))
-        helds = [self._sum(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
+        helds = [self.summed(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
         whole = sum(held[0] for held in helds) or 1.0
         for zone, held in enumerate(helds):
-            shed = self._sum(self.makeup.zone_tags(name, zone, "shed", carrier), points)
+            shed = self.summed(self.makeup.zone_tags(name, zone, "shed", carrier), points)
             onward, lost = (np.maximum(masses(time, flow), 0.0) for flow in (rate * held, shed))
             leaving = through_mixed(held, onward + lost, entering, content * held[0] / whole)
             entering = leaving * np.divide(onward, onward + lost, out=np.ones(len(lost)), where=lost > 0)
@@ -169,10 +194,11 @@ class Ways:
         return list(dict.fromkeys(self.reacting if c in self.reacting else (c,) for c in own))
 
     @cached_property
-    def _start(self) -> Mapping[str, float]:
+    def start(self) -> Mapping[str, float]:
         """Hold-ups and feeds by component at 0 s, which are not worth keeping over a whole run."""
         makeup, everything = self.makeup, self.scenario.components
-        tags = [tag for name in sorted(makeup.convolving | makeup.mixed) for tag in makeup.held_tags(name, everything)]
+        pools = product(sorted(makeup.convolving | makeup.mixed), PHASES if makeup.rows > 1 else [None])
+        tags = [tag for name, phase in pools for tag in makeup.held_tags(name, everything, phase)]
         tags += [
             t for name in makeup.sources for way in makeup.exits[name] for t in makeup.flow_tags(name, way, everything)
         ]
@@ -180,28 +206,5 @@ class Ways:
         found = {tag: float(values[0]) for tag, values in series.items()}
         for drop in self.scenario.pulses:
             if drop.at == 0:
-                found[f"{drop.into}:held.{component_of(drop.key)}"] -= drop.mass
+                found[f"{drop.into}:held.{drop.key if makeup.rows > 1 else component_of(drop.key)}"] -= drop.mass
         return found
-
-    def first_contents(self, source: str, carrier: Carrier) -> dict[str, float]:
-        """What each unit holds of a source's material at the start: its share of the carrier's steady flow there."""
-        makeup, plant = self.makeup, self.scenario.plant
-        index = {name: place for place, name in enumerate(plant.units)}
-        balance, feeds = np.eye(len(index)), np.zeros((len(index), 2))
-        for link in plant.links:
-            if link.target:
-                way = makeup.exits[link.source].index(link.outlet)
-                steady = link.source in makeup.selective
-                usual = plant.units[link.source].shares().get(link.outlet, 0.0)
-                share = self.shares(link.source, carrier, slice(0, 2))[way, 0] if steady else usual
-                # The specks share out what is held where nothing flows at the start.
-                balance[index[link.target], index[link.source]] -= (share + 1e-9) * (1 - 1e-7)
-        for name in makeup.sources:
-            if tags := [tag for way in makeup.exits[name] for tag in makeup.flow_tags(name, way, carrier)]:
-                feeds[index[name]] = (sum(self._start[tag] for tag in tags) + 1e-15) * np.array([name == source, 1])
-        own, total = np.linalg.solve(balance, feeds).T
-        return {
-            name: own[index[name]] / total[index[name]] * sum(self._start[t] for t in makeup.held_tags(name, carrier))
-            for name in makeup.convolving | makeup.mixed
-            if total[index[name]] > 0
-        }

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.sheet import Sheet
 from pharmaflow.flowsheet.streams import key_of
 from pharmaflow.flowsheet.unit import Reading
@@ -58,3 +58,15 @@ def report_crystals(block: Any, sheet: Sheet, name: str, speck: Any) -> None:
         sheet.report(f"size_{k}{k - 1}", size(k), where=crystals)
     packed = f"solids fill more than {PACKED:.0%} of the volume, which no stirrer could keep suspended"
     sheet.warn_unless(lambda t: block.solids_fraction[t] * block.volume[t] <= PACKED * block.wetted[t], packed)
+
+
+def warn_of_no_crystals(block: Any, sheet: Sheet, solute: str, speck: Any) -> None:
+    """With no primary nucleation, secondary nucleation multiplies whatever there is, be it the solver's rounding."""
+    solid, inlet = key_of(solute, "solid"), sheet.inlet()
+
+    def holds(t: float) -> Any:
+        crystals = maximum(block.content[solid, t] / speck, inlet.get(solid, t) / inlet.trickle)
+        return choose(crystals <= 1, choose(block.mass[t] <= 1e3 * speck, 0.0, block.supersaturation[t]), 0.0) <= 0.01
+
+    message = "it is supersaturated with no crystals, seed or primary nucleation, so their onset cannot be predicted"
+    sheet.warn_unless(holds, message)

@@ -15,7 +15,7 @@ from pharmaflow.flowsheet.streams import AMBIENT, WARMTH, component_of, componen
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure, Temperature
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.crystal_readings import ORDERS, READINGS, report_crystals
+from pharmaflow.units.crystal_readings import ORDERS, READINGS, report_crystals, warn_of_no_crystals
 from pharmaflow.units.crystal_start import Slurry
 from pharmaflow.units.jacket import TEMPERATURE_SCALE, Jacket, feeds, mixed_temperature
 from pharmaflow.units.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
@@ -91,6 +91,9 @@ class Crystallizer(Vessel):
         guess = self._guess(block, sheet, self.flushed(block, sheet, keys))
         self.balance(block, sheet, guess, lambda key, t: inlet.get(key, t) + made(key, t), content)
         sheet.takes_pulses(landing)
+        sheet.declared.crystallising = self.solute, lambda t: block.crystallising[t]
+        if self.primary_nucleation is None:
+            warn_of_no_crystals(block, sheet, self.solute, self.speck(sheet))
         report_crystals(block, sheet, self.solute, self.speck(sheet))
 
     def _cube_mass(self, sheet: Sheet, t: float) -> Any:

@@ -74,6 +74,9 @@ class Filter(Unit):
         def cake(key: str, t: float) -> Any:
             return kept(slurry, block.liquor_kept[t], key, t) + kept(wash, block.wash_kept[t], key, t)
 
+        for port, liquid in (("inlet", block.liquor_kept), ("wash", block.wash_kept)):
+            sheet.declared.kept[port, "solid"] = lambda t: 1 - self.solids_loss[t]
+            sheet.declared.kept[port, "liquid"] = liquid.__getitem__
         sheet.send(cake, "cake")
         sheet.send(lambda key, t: slurry.get(key, t) + wash.get(key, t) - cake(key, t), "filtrate")
         out = sheet.outlet()

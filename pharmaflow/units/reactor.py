@@ -9,7 +9,7 @@ from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.sheet import Sheet
 from pharmaflow.flowsheet.site import Site
-from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
+from pharmaflow.flowsheet.streams import WARMTH, component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.transport import STOPPED
 from pharmaflow.flowsheet.unit import Metric, Passage, Reading, Review, Unit
@@ -29,7 +29,7 @@ class Reactor(Unit):
     """A tube in which reactant → product → impurity, each step of first order and keeping its mass.
 
     Too fast a flow leaves reactant unconverted, and too slow a flow makes impurity. The tube is `n` stirred zones.
-    What leaves it carries no temperature and no crystal sizes.
+    It neither heats nor cools what passes, and what leaves it carries no crystal sizes.
     """
 
     type_name = "reactor"
@@ -95,7 +95,9 @@ class Reactor(Unit):
         sheet.report("mean_residence_time", lambda t: 1 / maximum(turnover(t), 1 / STOPPED), where=turnover)
 
     def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
-        return (*mass_keys(arriving), *(key_of(name, "liquid") for name in (self.product, self.impurity) if name))
+        made = [key_of(name, "liquid") for name in (self.product, self.impurity) if name]
+        # Only a unit downstream has any use for the temperature, which costs a state in each zone.
+        return (*mass_keys(arriving), *made, *([WARMTH] if WARMTH in arriving and self.to else []))
 
     def structure(self, site: Site) -> int:
         return int(self.n)

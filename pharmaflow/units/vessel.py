@@ -252,8 +252,9 @@ class Vessel(Unit):
         heel, warnings = HEEL * own["size"], []
         if spilt[-1] > heel * own["density"]:
             first = time[np.argmax(spilt > 0.5 * heel * own["density"])]
+            since = "from the start" if volume[0] >= own["size"] and spilt[1] > 0 else f"first by {show_time(first)}"
             fate = "leaves the plant" if self.destinations()["overflow"] is None else "goes on by its overflow"
-            warnings.append(f"{name}: it overflows, first by {show_time(first)}; {show(spilt[-1], 'kg', 3)} {fate}.")
+            warnings.append(f"{name}: it overflows, {since}; {show(spilt[-1], 'kg', 3)} {fate}.")
         drawn = (np.maximum.accumulate(volume) > 2 * heel) | (not self.drain and setting > 0)
         if (dry := drawn & (volume < heel) & ((time > 0) | (setting > trajectory[f"{name}.inflow"]))).any():
             first, last = time[dry][[0, -1]]

@@ -9,7 +9,7 @@ from pyomo.dae import DerivativeVar
 
 from pharmaflow.flowsheet.functions import maximum, minimum
 from pharmaflow.flowsheet.sheet import KeyRule, Rule, Sheet
-from pharmaflow.flowsheet.streams import mass_keys
+from pharmaflow.flowsheet.streams import AMBIENT, WARMTH
 from pharmaflow.flowsheet.transport import STOPPED, Transport
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
@@ -25,7 +25,7 @@ def add_zones(block: Any, sheet: Sheet, inflow: KeyRule, turnover: Rule, change:
     The unit's `structure` is the number of zones, and its `passage` that many tanks.
     """
     count = cast(int, sheet.structure)
-    keys, zones, time, now = mass_keys(sheet.outlet().keys), range(count), sheet.time, sheet.now
+    keys, zones, time, now = sheet.outlet().keys, range(count), sheet.time, sheet.now
     block.mass = Var(keys, zones, time)
     block.accumulation = DerivativeVar(block.mass, wrt=time)
     block.rate = Expression(time, rule=lambda _, t: count * turnover(t))
@@ -50,4 +50,5 @@ def add_zones(block: Any, sheet: Sheet, inflow: KeyRule, turnover: Rule, change:
     block.typical_mass = Expression(expr=0.1 * sheet.flow_scale * minimum(stay, 1000.0))
     block.unchanged = Expression(keys, rule=lambda _, key: inflow(key, now) * stay)
     for key, zone in product(keys, zones):
-        sheet.start(block.mass[key, zone, now], guess=block.unchanged[key], empty=0.0, scale=block.typical_mass)
+        size = block.typical_mass * (AMBIENT if key == WARMTH else 1)
+        sheet.start(block.mass[key, zone, now], guess=block.unchanged[key], empty=0.0, scale=size)

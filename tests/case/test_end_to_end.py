@@ -49,13 +49,19 @@ def test_the_gate_rejects_the_weak_tablets_and_then_the_strong_ones(result):
 def test_a_lot_is_traced_through_every_unit_to_the_gate(result):
     time = np.arange(0, 12 * 3600, 2.0)
     solution = 214 * (0.074 / 1300 + 0.926 / 900)
-    stays = [(3600 * 0.25 / solution, 1), (3600 * 0.3 / (solution + 73 / 680), 1), (1200, 4), (600, 3), (218.5, 14.6)]
-    arriving = np.zeros(len(time))
-    arriving[0] = 1
-    for mean, n in stays:
-        arriving = fftconvolve(arriving, np.diff(gamma.cdf(np.append(time, np.inf) - 1, n, scale=mean / n)))[
-            : len(time)
-        ]
+    first, second = 3600 * 0.25 / solution, 3600 * 0.3 / (solution + 73 / 680)
+    yields = pf.load("end-to-end").set({"outputs": {"cr1.yield": "%", "cr2.yield": "%"}}).run()
+    early, late = (passed(yields, f"{name}.yield [%]")[1][0] / 100 for name in ("cr1", "cr2"))
+
+    def stay(arriving, mean, n=1):
+        return fftconvolve(arriving, np.diff(gamma.cdf(np.append(time, np.inf) - 1, n, scale=mean / n)))[: len(time)]
+
+    # The API waits in solution, and then as a crystal, in whichever vessel it comes out of solution.
+    dissolved = stay(time == 0, first * (1 - early))
+    crystals = early * stay(dissolved, first) + (late - early) * stay(dissolved, second * (1 - late) / (1 - early))
+    arriving = crystals / late
+    for mean, n in ((second, 1), (1200, 4), (600, 3), (218.5, 14.6)):
+        arriving = stay(arriving, mean, n)
     (transition,) = result.summary["transitions"]
     start, end = np.interp([0.005, 0.995], np.cumsum(arriving), time) + 4 * 3600
     assert (transition["start"], transition["end"]) == pytest.approx((start, end), abs=30)

@@ -118,3 +118,10 @@ def test_a_fit_to_what_a_diverter_lets_through_is_not_trusted(tmp_path, tag, tru
     result = Case(case(tmp_path, data, units=units)).estimate()
     assert result.succeeded == trusted
     assert any("diverter rejects" in words for words in result.warnings) != trusted
+
+
+def test_the_delay_of_a_sampled_sensor_is_doubted(tmp_path):
+    units = {"nir": {"type": "sensor", "measure": TAG, "sample_time": "30 s", "delay": "5 s"}}
+    data = measured(tmp_path, response() + noise(), tag="nir.value")
+    found = fit(case(tmp_path, data, vary={"nir.delay": {"min": "1 s", "max": "20 s"}}, units=units))
+    assert "nir.delay" in warning(found, "instants of samples")

@@ -171,3 +171,26 @@ def test_a_crystalliser_can_run_dry_and_refill():
 def test_a_crystalliser_that_is_not_fully_described_is_refused(units, words):
     with pytest.raises(InputError, match=words):
         plant(units)
+
+
+def test_a_clear_supersaturated_solution_with_nothing_to_start_crystals_is_a_warning():
+    keys = {**FIRST_ORDER, "primary_nucleation": None, "secondary_nucleation": {"rate": "1e10 1/m^3/s"}}
+    assert "onset cannot be predicted" in solved(section(**keys), start="empty", hours=3).warnings
+    assert "onset" not in solved(section(**keys), hours=3).warnings
+
+
+def test_a_reactor_upstream_passes_on_its_feeds_temperature():
+    tube = {"type": "reactor", "volume": "0.5 L", "n": 3, "reactant": "a", "product": "b", "rate_constant": "0.1 1/h"}
+    units = section("1 %", temperature=None, jacket={"temperature": "20 °C", "conductance": "1 W/K"})
+    units |= {"water": units["water"] | {"to": "tube", "temperature": "70 °C"}, "tube": tube | {"to": "cr"}}
+    run = solved(units, components={"b": {"density": "1000 kg/m^3", "heat_capacity": "4 kJ/kg/K"}}, hours=1)
+    assert run["cr.temperature"] == pytest.approx(293.15 + 50 * 4000 / (4000 + HOUR), abs=1e-3)
+
+
+def test_a_temperature_loops_error_is_refused_in_celsius():
+    units = section(temperature=None, jacket={"temperature": "20 °C", "conductance": "2 W/K"})
+    loop = {"type": "pid", "measure": "cr.temperature", "manipulate": "cr.jacket.temperature", "setpoint": "15 °C"}
+    tables = {"controllers": {"tc": loop | {"gain": 2}}}
+    with pytest.raises(InputError, match="difference of temperatures"):
+        plant(units, outputs={"tc.error": "°C"}, **tables)
+    assert plant(units, outputs={"tc.error": "K", "tc.measurement": "°C"}, **tables).outputs["tc.error"] == "K"

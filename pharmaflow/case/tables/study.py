@@ -230,8 +230,7 @@ def _try_points(study: Study, case: Description) -> None:
 
 def _trend_unit(tag: str, unit: str, variants: Sequence[Variant]) -> None:
     for variant in variants:
-        if (found := scale(unit).dimension) != (due := scale(variant.case.scenario.reading(tag).unit).dimension):
-            raise InputError(f"{quoted(unit)} is {found}, but the tag is {due}")
+        variant.case.scenario.require_unit(tag, unit)
 
 
 def read(given: Any, case: Description) -> Study:

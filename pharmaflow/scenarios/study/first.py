@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from pharmaflow.case.description import Description
+from pharmaflow.case.tables.study import is_difference
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.run import STATISTICS, Run
@@ -42,9 +43,12 @@ def _metrics(plan: Plan, runs: list[Run]) -> dict[str, str]:
     for key, name, unit in [*asked, *(("spec", name, limits.unit) for name, limits in study.spec.items())]:
         if runs:
             with collecting(problems, f"study.{key}.{quoted(name)}"):
-                due = next((run for run in runs if has_metric(run, name)), runs[0]).metric(name).unit
+                one = next((run for run in runs if has_metric(run, name)), runs[0])
+                due = one.metric(name).unit
                 if (found := scale(unit).dimension) != scale(due).dimension:
                     raise InputError(f"is given as {found}, but the metric is {scale(due).dimension}")
+                if name not in one.metrics and not is_difference(name):
+                    one.case.scenario.require_unit(name.rpartition(".")[0], unit)
     if problems:
         raise InputError(problems)
     return dict(study.metrics)
