@@ -102,8 +102,9 @@ class Law:
         error = self._expression("control_error", lambda t: weight(t) * (pid.setpoint[t] - feedback(t)))
         lead = self._derivative(feedback, weight, updates)
         prompt = self._expression("prompt_terms", lambda t: self._bias(t) + self._gain(t) * (error[t] - lead(t)))
+        integral = self._resets(updates)
         wanted = self._expression(
-            "wanted", lambda t: self.first + self.closed[t] * (prompt[t] - self.first) + self.integral[t]
+            "wanted", lambda t: self.first + self.closed[t] * (prompt[t] - self.first) + integral(t)
         )
         automatic = self._expression("automatic", lambda t: limited(sheet, pid.limits, wanted[t], t))
         in_manual, result = self._modes(prompt, automatic)
@@ -122,7 +123,7 @@ class Law:
             sampling, at_limit = sheet.held("is_sampling"), sheet.held("at_limit")
             self._moves(self.integral, lambda t: (1 - sampling[t]) * growth(t))
             updates += [(self.output[now], result(now)), (sampling[now], 1.0), (at_limit[now], saturated(now))]
-            sheet.every(self.period, [*updates, (self.integral[now], self.integral[now] + self.period * growth(now))])
+            sheet.every(self.period, [*updates, (self.integral[now], integral(now) + self.period * growth(now))])
             output = self.output[now]
             sheet.start(output, guess=self.first, steady=output - result(now), scale=self.size, always=True)
             saturated = at_limit.__getitem__
@@ -133,9 +134,19 @@ class Law:
         condition = at_start.get(self.form.start)
         sheet.start(self.integral[now], guess=0.0, steady=condition, scale=self.size, always=True)
         if "resets" in sheet.signals:
-            done, asked = sheet.held("resets_done")[now], sheet.signals["resets"][now]
+            done, asked = self.block.resets_done[now], sheet.signals["resets"][now]
             sheet.when(asked - done - 0.5, [(done, asked), (self.integral[now], 0.0)], "reset")
         return saturated
+
+    def _resets(self, updates: list[tuple[Any, Any]]) -> Rule:
+        """The integral term. A sample that falls at the instant of a reset makes that reset itself."""
+        if "resets" not in self.sheet.signals:
+            return self.integral.__getitem__
+        done, asked, now = self.sheet.held("resets_done"), self.sheet.signals["resets"], self.sheet.now
+        if not self.sampled:
+            return self.integral.__getitem__
+        updates.append((done[now], asked[now]))
+        return lambda t: choose(asked[t] - done[t] >= 0.5, 0.0, self.integral[t])
 
     def _modes(self, prompt: Any, automatic: Any) -> tuple[Rule, Rule]:
         """1 while in manual, and the output in whichever mode holds."""
@@ -161,6 +172,8 @@ class Law:
         either = (lambda t: maximum(manual[t], pid.mode[t])) if self.sampled else manual.__getitem__  # type: ignore[index]
 
         def result(t: float) -> Any:
+            if pid.manual_output is not None:
+                return choose(either(t) >= 0.5, by_hand(t), automatic[t])
             return choose(manual[t] >= 0.5, by_hand(t), choose(either(t) >= 0.5, last[t], automatic[t]))
 
         return either, result

@@ -130,6 +130,17 @@ def test_each_reset_clears_the_integral():
     assert got["api.rate"][[299, 300, 599, 600]] / KG_H == approx([12, 10, 12, 10], abs=1e-4)
 
 
+@pytest.mark.parametrize("at", [298, 300])
+def test_a_sampled_controller_obeys_a_reset_or_a_manual_output_at_its_next_sample(at):
+    keys = {"gain": 1, "integral_time": "20 s", "sample_time": "5 s"}
+    got = Solved(flow_loop([*STEP, (at, {"qc.reset": True})], 310, **keys))
+    assert got["api.rate"][[299, 300]] / KG_H == approx([12, 10], abs=1e-3)
+    # By 305 s the flow has fallen for 5 s towards 10 kg/h, and the integral has seen no error yet.
+    assert got["api.rate"][305] / KG_H == approx(10 + 2 * (1 - np.exp(-5 / 20)), abs=1e-3)
+    got = Solved(flow_loop([(at, {"qc.mode": "manual"})], 310, manual_output="7 kg/h", **keys))
+    assert got["api.rate"][[299, 300, 310]] / KG_H == approx([10, 7, 7])
+
+
 def test_a_bias_that_follows_the_setpoint_reaches_it_through_the_profile_with_no_feedback():
     keys = {"manipulate": "api.drive", "gain": 0, "bias": "setpoint", "units": {"api": VOLUMETRIC}}
     got = Solved(blend_loop([(10, {"qc.setpoint": "10 %"})], 300, **keys))
