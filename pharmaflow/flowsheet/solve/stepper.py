@@ -1,10 +1,13 @@
 """CVODES over any list of instants, from a few integrators that are made once.
 
 A CasADi integrator has a fixed grid. Here its grid is 1, 2, 3... and a control gives each interval's length in
-seconds, which is zero for those left over. CVODES restarts wherever a control changes, so it steps over no event.
+seconds, which is zero for those left over. Where a control changes within a call, CasADi stops CVODES but keeps its
+history, and the error test can then pass a step that is far off. So each change of a control starts a new call.
 """
 
 import threading
+from collections.abc import Iterator
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -37,13 +40,19 @@ def _scratch(rows: int, width: int) -> Array:
     return _SCRATCH.room[: rows * width].reshape(rows, width)
 
 
-def _evened(lengths: Array, controls: Array) -> tuple[Array, int]:
-    """Lengths that differ only by rounding made equal, and how many restarts the other differences would add."""
+def _stretches(lengths: Array, controls: Array) -> Iterator[tuple[int, int, bool]]:
+    """The first and the end of each row of intervals that one call may cross, and whether they are equally long."""
     if len(lengths) == 1:
-        return lengths, 0
-    uneven, changed = np.abs(np.diff(lengths)) > 3 * TICK, (controls[1:] != controls[:-1]).any(axis=1)
-    run = np.concatenate([[0], np.cumsum(uneven | changed)])
-    return (np.bincount(run, lengths) / np.bincount(run))[run], int(np.sum(uneven & ~changed))
+        yield 0, 1, True
+        return
+    uneven = np.flatnonzero(np.abs(np.diff(lengths)) > 3 * TICK) + 1
+    changes = [0, *(np.flatnonzero((controls[1:] != controls[:-1]).any(axis=1)) + 1).tolist(), len(lengths)]
+    lows, highs = np.searchsorted(uneven, changes[:-1], side="right"), np.searchsorted(uneven, changes[1:])
+    for (first, end), low, high in zip(pairwise(changes), lows.tolist(), highs.tolist(), strict=True):
+        if high - low > RESTARTS_WORTH_A_GRID:
+            yield first, end, False
+        else:
+            yield from ((a, b, True) for a, b in pairwise([first, *uneven[low:high].tolist(), end]))
 
 
 class Stepper:
@@ -82,20 +91,28 @@ class Stepper:
 
     def advance(self, x: Array, start: float, times: Array, controls: Array) -> Array:
         """The states at each of `times`, with a row of controls up to each. Fewer rows mean that the solver failed."""
-        count = len(times)
-        lengths, restarts = _evened(np.diff(times, prepend=start), controls)
-        if restarts > RESTARTS_WORTH_A_GRID:
-            bound, first, inputs, states = self._bind(tuple((times - start).tolist()))
-            lengths = np.ones(count)
-        else:
+        found, edges, scaled = np.empty((len(times), len(x))), np.append(start, times), x / self.scales
+        for first, end, even in _stretches(np.diff(edges), controls):
+            states = self._call(scaled, edges[first : end + 1], controls[first], even)
+            np.multiply(states, self.scales, out=found[first : first + len(states)])
+            if len(states) < end - first:
+                return found[: first + len(states)]
+            scaled = states[-1].copy()
+        return found
+
+    def _call(self, scaled: Array, edges: Array, controls: Array, even: bool) -> Array:
+        count = len(edges) - 1
+        if even:
             size = next(size for size in self._sizes if size >= count)
             if size not in self._bound:
                 self._bound[size] = self._bind(tuple(range(1, size + 1)))
             bound, first, inputs, states = self._bound[size]
-        first[:-1], first[-1] = x / self.scales, start
-        inputs[:count, 0], inputs[count:, 0] = lengths, 0.0
-        inputs[:count, 1:], inputs[count:, 1:] = controls, controls[-1]
+        else:
+            bound, first, inputs, states = self._bind(tuple((edges[1:] - edges[0]).tolist()))
+        first[:-1], first[-1] = scaled, edges[0]
+        inputs[:count, 0], inputs[count:, 0] = (edges[-1] - edges[0]) / count if even else 1.0, 0.0
+        inputs[:, 1:] = controls
         states[:count, -1] = np.nan
         bound.run()
         good = np.isfinite(states[:count] @ np.ones(len(first)))
-        return states[: count if good.all() else int(np.argmin(good)), :-1] * self.scales
+        return states[: count if good.all() else int(np.argmin(good)), :-1]
