@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 LONG_GAP = 10
 """In sampling periods."""
+FEW_STEPS, MANY_STEPS = 10, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,15 +35,24 @@ class Log:
     warnings: tuple[str, ...]
 
 
+def pace(time: Array) -> tuple[float, bool]:
+    """The step that nine in ten of a log's steps keep within, and whether it is logged by the clock, not on change.
+
+    Stamps may jitter or be rounded, and rows may be dropped; a short log must be more even to count.
+    """
+    if not len(steps := np.diff(time)):
+        return np.inf, False
+    longer = float(np.quantile(steps, 0.9, method="higher" if len(steps) < FEW_STEPS else "lower"))
+    return longer, longer <= np.median(steps) * (1.5 if len(steps) < MANY_STEPS else 2.5)
+
+
 def _gaps(name: str, path: str, time: Array) -> list[str]:
-    """A tag that is logged only when it changes has no period, and so no gaps."""
-    steps = np.diff(time)
-    if len(steps) < 10 or np.quantile(steps, 0.9) > 1.5 * (period := np.median(steps)):
-        return []
-    if steps[longest := int(np.argmax(steps))] <= LONG_GAP * period:
+    steps, (usual, regular) = np.diff(time), pace(time)
+    if len(steps) < FEW_STEPS or steps[longest := int(np.argmax(steps))] <= LONG_GAP * usual:
         return []
     since, until = show_time(time[longest]), show_time(time[longest + 1])
-    return [f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."]
+    gap = f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."
+    return [gap if regular else f"{gap} Its steps are uneven, so it is taken as logged on change, with nothing missed."]
 
 
 def read_log(

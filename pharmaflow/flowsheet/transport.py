@@ -36,7 +36,10 @@ class Transport:
     """The size of an inflow that is not a mass, for tolerances."""
 
     def steady(self, key: str, now: float) -> Any:
-        return self.content(key) if self.content else self.inflow(key, now) * self.mean(now)
+        if self.content:
+            return self.content(key)
+        # The trickle from a stopped hopper, times a stopped unit's vast mean, is no hold-up.
+        return self.inflow(key, now) * choose(self.mean(now) >= STOPPED, 0.0, self.mean(now))
 
 
 def _start(sheet: "Sheet", given: Transport, block: Any, parts: Callable[[str], list[tuple[Any, Any, Any]]]) -> None:

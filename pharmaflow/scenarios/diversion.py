@@ -1,13 +1,13 @@
 """Diversion as a pass over a solved trajectory, whichever route found it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pharmaflow.errors import InputError
-from pharmaflow.flowsheet.plant import reachable
+from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, Signal, snapped
 from pharmaflow.flowsheet.trajectory import Trajectory
@@ -122,17 +122,19 @@ def inlet_tags(scenario: Scenario, tags: Sequence[str]) -> list[str]:
     return [n + tag.removeprefix(own) for tag in tags for own, n in outlets.items() if tag.startswith(f"{own}.")]
 
 
+def nearest_press(plant: Plant, name: str, *, upstream: bool) -> str | None:
+    edges, way = [(link.source, link.target) for link in plant.running_links if link.target], -1 if upstream else 1
+    near = reachable([name], [edge[::-1] for edge in edges] if upstream else edges)
+    return next((n for n in plant.order[::way] if n in near and isinstance(plant.units[n], TabletPress)), None)
+
+
 def tablet_mass_at(trajectory: Trajectory, name: str) -> Array | None:
     """The mass of a tablet over time: the unit's own, or that of the nearest press upstream or else downstream."""
     plant = trajectory.scenario.plant
     if f"{name}.tablet_mass" in trajectory.scenario.numbers:
         return trajectory[f"{name}.tablet_mass"]
-    edges = [(link.source, link.target) for link in plant.running_links if link.target]
-    before, after = reachable([name], [edge[::-1] for edge in edges]), reachable([name], edges)
-    for other in (*(n for n in reversed(plant.order) if n in before), *(n for n in plant.order if n in after)):
-        if isinstance(plant.units[other], TabletPress):
-            return trajectory[f"{other}.tablet_mass"]
-    return None
+    press = nearest_press(plant, name, upstream=True) or nearest_press(plant, name, upstream=False)
+    return trajectory[f"{press}.tablet_mass"] if press else None
 
 
 def _forced(scenario: Scenario, name: str) -> Array:
@@ -222,16 +224,21 @@ def diverted(
     stretch of a recycle right, since a decision acts only on what follows it.
     """
     names, given = list(diverters(scenario)), scenario
-    used, slack = [NO_PERIODS] * len(names), scenario.resolution() / 500
-    for _ in range(MOST_PASSES):
+    used, stale = dict.fromkeys(names, NO_PERIODS), set(names)
+    for done in range(MOST_PASSES):
         trajectory = replace(solved(given), scenario=scenario)
         decisions = [decide(trajectory, name, unknown(trajectory, name)) for name in names]
         if not acts_on_plant(scenario):
             return _switched(trajectory, decisions), decisions
-        moved = [(at, d.name) for d, old in zip(decisions, used, strict=True) for at in _moves(old, d.periods, slack)]
+        # Each schedule adds points to the grid, which alone moves the ends of unknown material a little.
+        slack = scenario.resolution() / (500 if done < MOST_PASSES / 2 else 5)
+        moved = [(at, d.name) for d in decisions if d.name in stale for at in _moves(used[d.name], d.periods, slack)]
+        changed = {name for _, name in moved}
+        used |= {d.name: d.periods for d in decisions if d.name in changed}
+        decisions = [replace(d, periods=used[d.name]) for d in decisions]
         if not moved:
-            return trajectory, [replace(d, periods=old) for d, old in zip(decisions, used, strict=True)]
-        used = [decision.periods for decision in decisions]
+            return trajectory, decisions
+        stale = _swayed_by(scenario, changed)
         given = replace(scenario, logs={**scenario.logs, **{schedule_key(d.name): d.schedule() for d in decisions}})
     at, name = min(moved)
     raise InputError(
@@ -239,6 +246,17 @@ def diverted(
         f"not settle in {MOST_PASSES} passes. Give it hysteresis, or send what it rejects out of the plant",
         where=f"{scenario.plant.key(name)}.to",
     )
+
+
+def _swayed_by(scenario: Scenario, gates: Collection[str]) -> set[str]:
+    """The units on which these gates' decisions can act, by a stream or a signal."""
+    plant = scenario.plant
+    edges = [(link.source, link.target) for link in plant.links if link.target]
+    for name, unit in plant.units.items():
+        watched = [unit.watched(scenario.sites[name])[0]] if isinstance(unit, Diverter) and unit.measure else []
+        edges += [(tag.partition(".")[0], name) for tag in (*unit.reads().values(), *watched)]
+        edges += [(name, path.partition(".")[0]) for path in unit.drives().values()]
+    return reachable([target for source, target in edges if source in gates], edges)
 
 
 def _moves(old: Array, new: Array, slack: float) -> Array:

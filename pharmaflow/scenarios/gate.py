@@ -50,25 +50,19 @@ class Gate:
         found = {cause: above(self.time, excess - ROUNDING, self.unit.hysteresis) for cause, excess in found.items()}
         firsts, lasts = stretches(np.isnan(self.seen) & ~np.isnan(self.potency))
         found[NO_READING] = np.column_stack([self.time[firsts], self.time[np.minimum(lasts + 1, len(self.time) - 1)]])
-        found = {cause: self._widened(self._delayed(periods)) for cause, periods in found.items()}
+        found = {cause: delayed(self.time, self.potency, periods, self.unit.delay) for cause, periods in found.items()}
+        found = {cause: self._widened(periods) for cause, periods in found.items()}
         decided = merged(*found.values(), *self.imposed.values())
         for cause, periods in stops.items():
             beside = inside(decided, periods[:, 0] - DRIP) | inside(decided, periods[:, 1] + DRIP)
             found[cause] = periods[beside | (amounts(self.time, self.flow, periods) > DRIP * self.flow.max())]
         return {cause: kept for cause, periods in {**found, **self.imposed}.items() if len(kept := merged(periods))}
 
-    def _delayed(self, periods: Array) -> Array:
-        """What was measured at the start had been so before it."""
-        return np.where(periods <= self.time[0], periods, np.minimum(periods + self.unit.delay, self.time[-1]))
-
     def _widened(self, periods: Array) -> Array:
-        """With the margins, on a clock that stands still while nothing flows."""
-        before, after, time = self.unit.margin_before, self.unit.margin_after, self.time
+        before, after = self.unit.margin_before, self.unit.margin_after
         if not (len(periods) and (before or after)):
             return periods
-        idle = np.isnan(self.potency)
-        clock = np.append(0.0, np.cumsum(np.diff(time) * ~(idle[1:] & idle[:-1])))
-        starts, ends = np.interp(np.interp(periods, time, clock) + np.array([-before, after]), clock, time).T
+        starts, ends = moved(self.time, self.potency, periods, np.array([-before, after])).T
         return np.column_stack([np.minimum(starts, periods[:, 0]), ends if after else periods[:, 1]])
 
     def _stops(self) -> dict[str, Array]:
@@ -113,6 +107,20 @@ class Gate:
         accepted = mass * (1 - np.minimum(doubt, 1.0)) * (1 - anyway)
         risk = _chance_outside(_chords(time, self.potency), *unit.spec, unit.sd)
         return Tally(float(accepted.sum()), float((mass - accepted).sum()), float(accepted @ risk))
+
+
+def moved(time: Array, potency: Array, instants: Array, by: Array | float) -> Array:
+    """Instants shifted on a clock that stands still while nothing flows, which is while the potency is NaN."""
+    idle = np.isnan(potency)
+    clock = np.append(0.0, np.cumsum(np.diff(time) * ~(idle[1:] & idle[:-1])))
+    return np.interp(np.interp(instants, time, clock) + by, clock, time)
+
+
+def delayed(time: Array, potency: Array, periods: Array, delay: float) -> Array:
+    """When what passed a probe in these periods reaches the gate. What was measured at the start had been so before."""
+    if not (delay and len(periods)):
+        return periods
+    return np.where(periods <= time[0], periods, moved(time, potency, periods, delay))
 
 
 def _chords(time: Array, values: Array) -> Array:

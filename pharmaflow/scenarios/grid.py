@@ -7,6 +7,8 @@ import numpy as np
 from pharmaflow.case.description import Description
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import TICK, Array, every, snapped
+from pharmaflow.quantities import show_time
+from pharmaflow.rtd.upsets import peak_density
 from pharmaflow.scenarios.diversion import diverters
 from pharmaflow.units.sensor import Sensor
 
@@ -16,6 +18,7 @@ MOST_DECIDING_POINTS = 800_000
 MOST_JUMPS = 10_000
 JUST = 10 * TICK
 TRACING_FINENESS = 4
+SPIKE_POINTS = 200
 
 
 def both_sides(instants: Array) -> Array:
@@ -53,6 +56,28 @@ def _changes(scenario: Scenario) -> Array:
     return found[(found >= 0) & (found <= scenario.duration)]
 
 
+def _spikes(scenario: Scenario) -> Array:
+    """Times that crowd in on each front at which part of a pulse leaves unmixed, so that its mass is summed rightly."""
+    passages = [(drop.at, scenario.sites[drop.into].passage) for drop in scenario.pulses]
+    fronts = np.unique([at + p.rtd.delay for at, p in passages if p and math.isinf(peak_density(p.rtd))])
+    if not len(fronts):
+        return fronts
+    ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
+    found = snapped(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
+    return found[(found >= 0) & (found <= scenario.duration)]
+
+
+def coarseness(scenario: Scenario, times: Array) -> list[str]:
+    """A warning if the limit on points leaves them too far apart."""
+    apart, quickest = float(np.diff(times).max()), 8 * scenario.resolution()
+    if apart <= 2 * quickest:
+        return []
+    return [
+        f"The run is so long that its points are {show_time(apart)} apart, though results can rise and fall in "
+        f"{show_time(quickest)}. Extremes, counts and masses may miss such changes; shorten the run or its step."
+    ]
+
+
 def times_of(case: Description, *, tracing: bool = False) -> tuple[Array, Array]:
     """The times to solve for, and the output times among them."""
     scenario = case.scenario
@@ -64,4 +89,4 @@ def times_of(case: Description, *, tracing: bool = False) -> tuple[Array, Array]
     parts = 2 ** max(0, min(needed, int(math.log2(most / len(outputs)))))
     fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
     others = [m.probes.ravel() for m in case.measurements] + ([_changes(scenario)] if deciding else [])
-    return np.unique(np.concatenate([fine, outputs, [duration], *others])), outputs
+    return np.unique(np.concatenate([fine, outputs, [duration], _spikes(scenario), *others])), outputs

@@ -17,7 +17,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios import diversion, diversion_review
 from pharmaflow.scenarios.deferring import Deferred, deferrable
-from pharmaflow.scenarios.grid import both_sides, times_of
+from pharmaflow.scenarios.grid import both_sides, coarseness, times_of
 from pharmaflow.scenarios.unknown import gaps, unknown_at
 from pharmaflow.scenarios.ways import Makeup, Ways
 
@@ -100,7 +100,7 @@ def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: b
         reviews = {name: site.unit.review(trajectory, site) for name, site in scenario.sites.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
-    decided = [diversion_review.review(decision) for decision in decisions]
+    decided = [diversion_review.review(decision, trajectory) for decision in decisions]
     every_review = [*decided, *reviews.values(), scores.review]
     return Run(
         case=case,
@@ -108,7 +108,12 @@ def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: b
         rows=np.searchsorted(trajectory.time, outputs),
         metrics=metrics | {name: m for review in (*decided, scores.review) for name, m in review.metrics.items()},
         findings=[finding for review in every_review for finding in review.findings],
-        warnings=[*case.warnings, *trajectory.warnings, *(w for review in every_review for w in review.warnings)],
+        warnings=[
+            *case.warnings,
+            *trajectory.warnings,
+            *coarseness(scenario, times),
+            *(w for review in every_review for w in review.warnings),
+        ],
         scores=scores,
         decisions=decisions,
         ways=Ways(makeup, trajectory, {d.name: d.periods for d in decisions}) if makeup and tracing else None,

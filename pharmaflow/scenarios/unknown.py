@@ -4,17 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pharmaflow.case.data import Log
 from pharmaflow.case.description import Description
+from pharmaflow.case.logs import Log, pace
+from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.diversion import diverters
 from pharmaflow.scenarios.following import Dose, follow, upstream_of
-from pharmaflow.scenarios.periods import NO_PERIODS, covered, masses, merged, share_above, stretches
+from pharmaflow.scenarios.gate import delayed, moved
+from pharmaflow.scenarios.periods import NO_PERIODS, amounts, covered, masses, merged, share_above, stretches
 from pharmaflow.scenarios.ways import Ways
 
-REGULAR = 0.9
-"""A log is regular if this share of its steps are its period. Others are logged on change, and silence is no fault."""
 MISSED_SAMPLES = 5
+SLOW = 0.5
+"""Of the usual flow. A unit that is held below this may really have run much faster."""
 
 
 def bad_spells(log: Log, duration: float, longest: float) -> Array:
@@ -23,9 +25,10 @@ def bad_spells(log: Log, duration: float, longest: float) -> Array:
     ends = np.append(time[1:], max(duration, time[-1]))
     firsts, lasts = stretches(~good)
     spells = [np.column_stack([time[firsts], ends[lasts]]), np.array([[0.0, time[0]]])]
-    if period and log.signal and np.mean(np.abs(np.diff(time) - period) < period / 2) >= REGULAR:
+    usual, regular = pace(time)
+    if period and log.signal and regular:
         # A logger may fall silent while its feeder stands still.
-        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * period)
+        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * usual)
         silent = silent[log.signal.at(time[silent]) != 0]
         spells.append(np.column_stack([time[silent] + period, ends[silent]]))
     found = merged(*spells)
@@ -44,24 +47,39 @@ def gaps(case: Description) -> dict[str, dict[str, Array]]:
     }
 
 
+def _affected(plant: Plant, name: str) -> set[str]:
+    """A sensor's setting acts through what reads it, and a controller's through what it drives."""
+    edges = [(own, path.partition(".")[0]) for own, unit in plant.units.items() for path in unit.drives().values()]
+    read = [(tag.partition(".")[0], own) for own, unit in plant.units.items() for tag in unit.reads().values()]
+    return reachable([name], edges + [edge for edge in read if not plant.units[edge[0]].outlets])
+
+
 def unknown_at(ways: Ways, gate: str, spells: Mapping[str, Array]) -> dict[str, Array]:
     """The periods in which a diverter receives material that each log's bad spells affect."""
     plant, found = ways.scenario.plant, {}
     upstream, unit = upstream_of(plant, gate), diverters(ways.scenario)[gate]
+    probe = unit.watched(ways.scenario.sites[gate])[0].partition(".")[0]
     for path, periods in spells.items():
-        name = path.partition(".")[0]
-        if name == gate:
-            found[path] = merged(np.minimum(periods + unit.delay, ways.time[-1]))
-            continue
-        # A controller's setting acts through what it drives.
-        affected, waiting = set(), [name]
-        while waiting:
-            if (other := waiting.pop()) not in affected:
-                affected.add(other)
-                waiting += [driven.partition(".")[0] for driven in plant.units[other].drives().values()]
-        reached = [_reached(ways, other, path, periods, gate) for other in sorted(affected & upstream)]
+        affected = _affected(plant, name := path.partition(".")[0])
+        reached = []
+        for other in sorted(affected & upstream - {gate}):
+            marked = _reached(ways, other, path, periods, gate)
+            reached += [marked, _overtaken(ways, other, gate, periods, marked)]
+        if name == gate or probe in affected - upstream:
+            reached.append(delayed(ways.time, ways.trajectory[f"{gate}.potency"], periods, unit.delay))
         found[path] = merged(*reached)
     return {path: periods for path, periods in found.items() if len(periods)}
+
+
+def _overtaken(ways: Ways, name: str, gate: str, spells: Array, reached: Array) -> Array:
+    """A unit that seems to stand still in a spell may have run, so what lay ahead of the marked part is unknown."""
+    time, flow = ways.time, ways.trajectory[f"{name}.flow"]
+    usual = masses(time, flow**2).sum() / max(masses(time, flow).sum(), 1e-300)
+    slow = spells[amounts(time, 1.0 * (flow < SLOW * usual), spells) > 0]
+    washout = ways.washout(sorted(upstream_of(ways.scenario.plant, gate)))
+    flushed = moved(time, ways.trajectory[f"{gate}.potency"], slow[:, 1], washout)
+    marked = np.append(reached[:, 0], np.inf)[np.searchsorted(reached[:, 1], slow[:, 1])]
+    return np.column_stack([slow[:, 0], np.minimum(marked, flushed)])
 
 
 def _reached(ways: Ways, name: str, path: str, spells: Array, gate: str) -> Array:

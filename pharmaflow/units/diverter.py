@@ -58,7 +58,7 @@ class Diverter(Unit):
     reading: _Limit | None = None
     """In place of `measure`: a real analyser's mass fraction of the component, given as a logged input."""
     delay: Instant = _NO_TIME
-    """How long material takes from the measurement to the gate. Each decision waits that long."""
+    """How long material takes from the measurement to the gate. Like the margins, it waits through a pause."""
     hysteresis: _Share = _NO_SHARE
     """How far inside the limit the potency must return before material is accepted again."""
     margin_before: Instant = _NO_TIME
@@ -150,10 +150,7 @@ class Diverter(Unit):
             yield Problem("hysteresis", "must be less than half the distance between the limits")
         if self.measure is not None and self.reading is not None:
             yield Problem("measure", "give measure or reading, not both")
-        if self.measure is None and self.reading is None:
-            if self.delay:
-                yield Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
-        elif self.margin_before > self.delay:
+        if (self.measure is not None or self.reading is not None) and self.margin_before > self.delay:
             cause = "cannot exceed `delay`: a gate that acts on a measurement knows nothing until it is made"
             yield Problem("margin_before", cause)
 
@@ -173,6 +170,11 @@ class Diverter(Unit):
         if self.component not in (present := components_in(site.keys)):
             cause = f"{quoted(self.component)} does not reach the diverter{suggest(self.component, present)}"
             problems.append(Problem("component", cause))
+        # Only here is it known whether a log gives the reading.
+        if self.delay and self.measure is None and self.reading is None:
+            problems.append(
+                Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
+            )
         with collecting(problems, "measure"):
             self.watched(site)
         for key in ("lower_limit", "upper_limit", "force_reject", "reading"):

@@ -82,7 +82,8 @@ class Source(Unit):
         hopper = sheet.transport(
             sheet.outlet().keys,
             feed,
-            lambda t: holdup / maximum(block.delivered[t], STANDSTILL),
+            # What a stopped hopper lets out must be nothing even to a stopped unit downstream.
+            lambda t: holdup / maximum(block.delivered[t], STANDSTILL**2),
             content=lambda key: holdup * share(key, sheet.now),
         )
         sheet.send(lambda key, t: hopper.outflow[key, t])

@@ -159,7 +159,10 @@ class RtdUnit(Unit):
         if passage.stopped and not self.initial and site.scenario.start == "steady":
             yield "it is stopped at the start, so it starts empty; `initial` gives it a hold-up"
         if site.pulsed_keys and passage.rtd.variance and math.isinf(peak_density(passage.rtd)):
-            yield "part of a pulse passes it unmixed, so the highest value at its outlet has no meaning"
+            yield (
+                "part of a pulse passes it unmixed, so the highest value at its outlet has no meaning, and masses "
+                "and counts that are summed there may misjudge that part"
+            )
         mean, holdup = (trajectory.series.get(f"{name}.{key}") for key in ("mean_residence_time", "holdup"))
         if mean is None or holdup is None:
             return

@@ -267,3 +267,67 @@ def test_the_mean_flow_of_rejects_counts_from_the_crossings_themselves():
     run, share = simulate(described(plant(), events=UPSET, step="100 s")), (falls(1.1) - rises(1.1)) / 600
     assert run.metric("gate.rejecting.mean").value == pytest.approx(share, rel=1e-4)
     assert run.metric("gate.reject.flow.mean").value == pytest.approx(FLOW * share, rel=1e-4)
+
+
+def test_a_measurement_upstream_reaches_the_gate_only_while_material_moves(tmp_path):
+    values = [8.0 if 80 <= second < 90 else 10.0 for second in range(601)]
+    case = logged(tmp_path, values, "gate.reading", "%", delay="30 s")
+    result = case.set({"blender.rtd": HELD, "events": PAUSES[:2]}).run()
+    assert periods(result) == pytest.approx(np.array([[170, 180]]), abs=1e-4)
+
+
+@pytest.mark.parametrize("missing", [3, 8])
+def test_an_outage_is_unknown_in_a_log_that_drops_some_rows(tmp_path, missing):
+    whole = spoilt(None, 101, 200)
+    patchy = [None if second % missing == 2 else value for second, value in enumerate(whole)]
+    assert periods(logged(tmp_path, patchy).run()) == pytest.approx(periods(logged(tmp_path, whole).run()), abs=1.5)
+
+
+def test_a_long_silence_in_a_log_of_changes_is_only_a_warning(tmp_path):
+    stamps = {*np.cumsum([0, *[1, 1, 2, 9] * 6]).tolist(), 599, 600}
+    result = logged(tmp_path, [3 + second / 1e4 if second in stamps else None for second in range(601)]).run()
+    assert result.metrics["gate.unknown"] == 0
+    assert "taken as logged on change" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("restart", [300, 400])
+def test_a_line_that_stands_still_while_its_log_is_bad_may_have_run(tmp_path, restart):
+    values = [30.0] * 150 + [0.0] * 50 + ["Bad"] * 100 + [0.0] * (restart - 300) + [30.0] * (601 - restart)
+    blend = {"type": "feeder", "composition": {"api": "10 %", "filler": "rest"}, "rate": "30 kg/h", "to": "blender"}
+    rtd = {"holdup": "0.5 kg", "n": 2, "tank_to_delay": 0.4}
+    result = logged(tmp_path, values).set({"units.api": blend, "filler.rate": "0 kg/h", "blender.rtd": rtd}).run()
+    ((start, end),) = periods(result)
+    assert start <= 200 and end > restart + 60
+
+
+def test_a_bad_log_of_the_gates_own_sensor_makes_material_unknown(tmp_path):
+    sensor = {"nir": {"type": "sensor", "measure": "blender.fraction.api", "bias": "0 %"}}
+    result = logged(tmp_path, spoilt("Bad", good=0.0), "nir.bias", "%", units=sensor, measure="nir").run()
+    assert periods(result) == pytest.approx(np.array([[100, 130]]), abs=1e-4)
+
+
+@both_routes
+def test_a_second_gate_leaves_the_first_as_it_is_alone(tmp_path, route):
+    alone = logged(tmp_path, spoilt("Bad")).run(route=route).metrics
+    both = logged(tmp_path, spoilt("Bad"), to="second", units={"second": gate()}).run(route=route).metrics
+    assert both["gate.rejected"] == pytest.approx(alone["gate.rejected"], rel=1e-6)
+    assert both["second.accepted"] + both["second.rejected"] == pytest.approx(alone["gate.accepted"], rel=1e-4)
+    assert both["second.rejected"] < 0.02 * both["gate.rejected"]
+
+
+@pytest.mark.parametrize(
+    ("rtd", "route"),
+    [({"n": 0.5}, "convolve"), ({"n": 0.5}, "integrate"), ({"n": 2, "bypass": "5 %"}, "integrate")],
+)
+def test_a_lump_that_leaves_unmixed_counts_as_its_own_mass(rtd, route):
+    lump = {"api": feeder("api", 3, lumps=[{"at": "100 s", "mass": "40 g"}])}
+    metrics = line(plant({"mean": "20 s", **rtd}, lump)).run(route=route).metrics
+    assert metrics["gate.accepted"] + metrics["gate.rejected"] == pytest.approx(600 * FLOW + 0.04, abs=2e-4)
+
+
+@pytest.mark.parametrize(("mass", "warned"), [("400 mg", False), ("300 mg", True)])
+def test_tablets_that_are_light_for_the_gates_target_are_a_warning(mass, warned):
+    press = {"type": "tablet-press", "tablet_mass": "400 mg", "component": "api", "label_claim": "40 mg", "to": "gate"}
+    units = plant(units={"blender": blender(TANK, to="press"), "press": press})
+    result = line(units, events=[{"at": "500 s", "set": {"press.tablet_mass": mass}}]).run()
+    assert any("75 % of their label claim" in warning for warning in result.warnings) == warned

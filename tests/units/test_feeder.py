@@ -65,3 +65,19 @@ def test_a_hopper_delays_a_change_of_composition_but_not_of_rate(route):
     assert got["api.flow"] == pytest.approx(np.where(got["t"] < 150, 18, 36))
     assert got["api.holdup"] == pytest.approx(1)
     assert got["api.fraction.api"] == pytest.approx(10 + 10 * step_response(passed, 200, 3), abs=1e-5)
+
+
+@both_routes
+def test_a_stopped_hopper_does_not_fill_a_stopped_blender_at_the_start(route):
+    held = {"holdup": "1 kg", "n": 2}
+    units = {"api": feeder("api", 0, rtd=held), "filler": feeder("filler", 0), "blender": blender(held)}
+    outputs = {"blender.holdup": "kg", "blender.fraction.api": "%"}
+    table = columns(line(units, events=[rates(20, api=3, filler=27)], outputs=outputs).run(route=route))
+    assert table["blender.holdup"][:21] == pytest.approx(0, abs=1e-9)
+    assert table["blender.fraction.api"][30:] == pytest.approx(10, rel=1e-4)
+
+
+@pytest.mark.parametrize(("duration", "warned"), [("1 h", False), ("720 h", True)])
+def test_a_sine_that_the_limit_on_points_would_hide_is_a_warning(duration, warned):
+    units = {"api": feeder("api", 3, None, sines=[{"amplitude": "10 %", "period": "30 s"}]), "filler": None}
+    assert ("may miss such changes" in " ".join(line(units, duration=duration, step="60 s").run().warnings)) == warned

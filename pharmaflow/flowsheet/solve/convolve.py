@@ -193,6 +193,9 @@ def convolve(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traje
                 "a few of its standard deviations are smoothed. Shorten the run, or use the integrate route."
             )
         if len(vessel.impulses.at):
-            warnings.append(f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it.")
+            warnings.append(
+                f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as does a "
+                "diverter or a press with no mixing between. The integrate route shows it."
+            )
     series = observer.series(scenario, values, NOTHING_FLOWS)
     return Trajectory(scenario, "convolve", times, series, balances, warnings)
