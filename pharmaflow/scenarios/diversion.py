@@ -9,12 +9,12 @@ import numpy as np
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, Signal, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, Signal, snapped
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import show_time
 from pharmaflow.scenarios.gate import Gate, Tally
-from pharmaflow.scenarios.periods import NO_PERIODS, amounts, inside, merged, stretches
+from pharmaflow.scenarios.periods import NO_PERIODS, amounts, inside, merged, stretches, values_at
 from pharmaflow.units.diverter import Diverter, schedule_key
 from pharmaflow.units.sink import Sink
 from pharmaflow.units.tablet_press import TabletPress
@@ -215,6 +215,23 @@ def _switched(trajectory: Trajectory, decisions: Sequence[Decision]) -> Trajecto
     return replace(trajectory, series=series)
 
 
+def through_switches(trajectory: Trajectory, decisions: Sequence[Decision], tag: str) -> tuple[Array, Array]:
+    """A tag's times and values. A gate's stream has both sides of each switch too, where its extremes often lie."""
+    time, values, scenario = trajectory.time, trajectory[tag], trajectory.scenario
+    for decision in decisions:
+        name, sinks = decision.name, _own_sinks(scenario, decision.name)
+        for port, owner in [*((port, f"{name}.{port}") for port in decision.gate.unit.outlets), *sinks.items()]:
+            inlet = name + tag.removeprefix(owner)
+            if tag.startswith(f"{owner}.") and inlet in trajectory.series and not acts_on_plant(scenario):
+                edges = decision.periods[(decision.periods > 0) & (decision.periods < time[-1])]
+                added = np.setdiff1d(np.concatenate([edges - TICK, edges + TICK]), time)
+                is_open = inside(decision.periods, added) == (port == "reject")
+                shut = 0.0 if inlet == f"{name}.flow" else np.nan
+                own, places = values_at(time, trajectory[inlet], added), np.searchsorted(time, added)
+                return np.insert(time, places, added), np.insert(values, places, np.where(is_open, own, shut))
+    return time, values
+
+
 def diverted(
     scenario: Scenario, solved: Callable[[Scenario], Trajectory], unknown: Callable[[Trajectory, str], Unknown]
 ) -> tuple[Trajectory, list[Decision]]:
@@ -224,7 +241,8 @@ def diverted(
     stretch of a recycle right, since a decision acts only on what follows it.
     """
     names, given = list(diverters(scenario)), scenario
-    used, stale = dict.fromkeys(names, NO_PERIODS), set(names)
+    used: dict[str, Decision] = {}
+    stale = set(names)
     for done in range(MOST_PASSES):
         trajectory = replace(solved(given), scenario=scenario)
         decisions = [decide(trajectory, name, unknown(trajectory, name)) for name in names]
@@ -232,10 +250,13 @@ def diverted(
             return _switched(trajectory, decisions), decisions
         # Each schedule adds points to the grid, which alone moves the ends of unknown material a little.
         slack = scenario.resolution() / (500 if done < MOST_PASSES / 2 else 5)
-        moved = [(at, d.name) for d in decisions if d.name in stale for at in _moves(used[d.name], d.periods, slack)]
+        used = used or {d.name: replace(d, periods=NO_PERIODS, causes={}) for d in decisions}
+        moved = [
+            (at, d.name) for d in decisions if d.name in stale for at in _moves(used[d.name].periods, d.periods, slack)
+        ]
         changed = {name for _, name in moved}
-        used |= {d.name: d.periods for d in decisions if d.name in changed}
-        decisions = [replace(d, periods=used[d.name]) for d in decisions]
+        used |= {d.name: d for d in decisions if d.name in changed}
+        decisions = [_as_decided(d, used[d.name]) for d in decisions]
         if not moved:
             return trajectory, decisions
         stale = _swayed_by(scenario, changed)
@@ -246,6 +267,12 @@ def diverted(
         f"not settle in {MOST_PASSES} passes. Give it hysteresis, or send what it rejects out of the plant",
         where=f"{scenario.plant.key(name)}.to",
     )
+
+
+def _as_decided(latest: Decision, used: Decision) -> Decision:
+    """What reaches a gate now, with the decisions that the plant was solved for."""
+    unknown = used.unknown if len(used.periods) and latest.gate.unit.unknown == "reject" else latest.unknown
+    return replace(latest, periods=used.periods, causes=used.causes, unknown=unknown)
 
 
 def _swayed_by(scenario: Scenario, gates: Collection[str]) -> set[str]:

@@ -30,14 +30,20 @@ def _largest(sizes: Array) -> Array:
     return np.argpartition(sizes, -MOST_JUMPS)[-MOST_JUMPS:] if len(sizes) > MOST_JUMPS else np.arange(len(sizes))
 
 
+def _pulses(scenario: Scenario) -> Array:
+    """When each falls, and when its front leaves the unit, which is a jump for one tank or laminar flow."""
+    fronts = [drop.at + passage.rtd.delay for drop in scenario.pulses if (passage := scenario.sites[drop.into].passage)]
+    return np.append([drop.at for drop in scenario.pulses], np.array(fronts) + JUST / 2)
+
+
+def _events(scenario: Scenario) -> Array:
+    found = both_sides(np.append([event.at for event in scenario.events if event], _pulses(scenario)))
+    return found[found <= scenario.duration]
+
+
 def _changes(scenario: Scenario) -> Array:
     """Every instant at which something changes at once, and the moment before the largest of those changes."""
-    sudden = [
-        np.array([drop.at for drop in scenario.pulses] + [at for own in scenario.labels.values() for at, _ in own])
-    ]
-    # The front of a pulse is a jump when it leaves one tank or fewer.
-    fronts = [drop.at + passage.rtd.delay for drop in scenario.pulses if (passage := scenario.sites[drop.into].passage)]
-    sudden.append(np.array(fronts) + JUST / 2)
+    sudden = [_pulses(scenario), np.array([at for own in scenario.labels.values() for at, _ in own])]
     for site in scenario.sites.values():
         unit = site.unit
         period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None
@@ -88,5 +94,5 @@ def times_of(case: Description, *, tracing: bool = False) -> tuple[Array, Array]
     most = MOST_DECIDING_POINTS if deciding else MOST_FINE_POINTS
     parts = 2 ** max(0, min(needed, int(math.log2(most / len(outputs)))))
     fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
-    others = [m.probes.ravel() for m in case.measurements] + ([_changes(scenario)] if deciding else [])
+    others = [m.probes.ravel() for m in case.measurements] + [_changes(scenario) if deciding else _events(scenario)]
     return np.unique(np.concatenate([fine, outputs, [duration], _spikes(scenario), *others])), outputs

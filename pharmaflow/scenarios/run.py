@@ -52,6 +52,10 @@ class Run:
     decisions: Sequence[diversion.Decision] = ()
     ways: Ways | None = None
 
+    def series(self, tag: str) -> tuple[Array, Array]:
+        """The times and values on which a tag is judged."""
+        return diversion.through_switches(self.trajectory, self.decisions, tag)
+
     def metric(self, name: str) -> Metric:
         """One of `metrics`, or a statistic of a tag."""
         if name in self.metrics:
@@ -61,8 +65,8 @@ class Run:
         if statistic not in STATISTICS:
             known = [*self.metrics, *(f"{tag}.{kind}" for tag in scenario.readings for kind in STATISTICS)]
             raise InputError(f"no metric {quoted(name)}{suggest(name, known)}")
-        unit, values = scenario.reading(tag).unit, self.trajectory[tag]
-        value = math.nan if np.isnan(values).all() else float(STATISTICS[statistic](self.trajectory.time, values))
+        unit, (time, values) = scenario.reading(tag).unit, self.series(tag)
+        value = math.nan if np.isnan(values).all() else float(STATISTICS[statistic](time, values))
         for decision in self.decisions:
             if statistic == "mean" and tag.startswith(f"{decision.name}."):
                 value = decision.means().get(tag, value)

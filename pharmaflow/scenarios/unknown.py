@@ -92,6 +92,7 @@ def _reached(ways: Ways, name: str, path: str, spells: Array, gate: str) -> Arra
     marked, found = covered(spells, time), [NO_PERIODS]
     first, last = (int(place) for place in np.flatnonzero(marked)[[0, -1]])
     arriving = masses(time, ways.trajectory[f"{gate}.flow"])
+    gated = len(upstream_of(ways.scenario.plant, gate) & set(diverters(ways.scenario))) > 1
     for carrier in ways.carriers(name) if is_source and makeup.selective else [everything]:
         flow = ways.outgoing(name, carrier, slice(0, len(time))).sum(axis=0)
         total = max(flow.sum(), 1e-9)
@@ -100,6 +101,9 @@ def _reached(ways: Ways, name: str, path: str, spells: Array, gate: str) -> Arra
             fate = follow(ways, Dose(name, carrier, first, dose[first : last + 1], at_outlet), gate)
             passed, account = np.zeros(len(marked)), fate.account
             passed[fate.cells] = fate.passed
+            if gated:
+                # An earlier gate takes out the marked part above all, which so says nothing of the usual flow.
+                account = follow(ways, Dose(name, carrier, 0, flow, at_outlet), gate).account
             # Against the unit's usual part of what reaches the gate, so that a slow line hides nothing.
             reaching = account.passed / max(account.passed + account.elsewhere - account.returned, 1e-300)
             due = arriving * total * reaching / max(arriving.sum(), 1e-300)

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pharmaflow.case.description import Description
 
 MOST_DECISIONS = 100
+NO_TAGS = ("events.", "run.")
+"""Such numbers can be an objective only if they are varied."""
 _SPELLINGS = {"minimize": "minimise", "maximize": "maximise"}
 
 
@@ -172,9 +174,16 @@ def _require_unit(name: str, case: "Description") -> None:
         raise InputError(f"no unit {quoted(owner)}{suggest(owner, names)}")
 
 
-def _weights(given: Any, case: "Description") -> dict[str, Quantity]:
+def _require_term(name: str, case: "Description", variables: Sequence[Variable]) -> None:
+    if not name.startswith(NO_TAGS):
+        _require_unit(name, case)
+    elif name not in (paths := [variable.path for variable in variables]):
+        raise InputError(f"{quoted(name)} is not varied{suggest(name, paths)}")
+
+
+def _weights(given: Any, case: "Description", variables: Sequence[Variable]) -> dict[str, Quantity]:
     if isinstance(given, str):
-        _require_unit(given, case)
+        _require_term(given, case, variables)
         return {given: Quantity(1.0)}
     if not (isinstance(given, Mapping) and given):
         raise InputError('expected a metric in quotes, or weights such as { "gate.rejected" = 1, "gate.escaped" = 50 }')
@@ -182,7 +191,7 @@ def _weights(given: Any, case: "Description") -> dict[str, Quantity]:
     weights = {}
     for name, weight in flattened(given).items():
         with collecting(problems, quoted(name)):
-            _require_unit(name, case)
+            _require_term(name, case, variables)
             weights[name] = quantity(weight, difference=True)
     if problems or not any(weights.values()):
         raise InputError(problems or "every weight is 0")
@@ -214,10 +223,13 @@ def _variant(name: str, table: ScenarioTable, case: "Description", variables: Se
 
 
 def _moves(profile: Profile, case: "Description") -> set[tuple[float, float]]:
-    """When the events change a profile's input during it, and to what."""
-    signal = case.scenario.inputs.get(profile.variable.path)
-    moves = zip(signal.times.tolist(), signal.values.tolist(), strict=True) if signal else ()
-    return {(at, value) for at, value in moves if profile.start <= at < (profile.end or case.scenario.duration)}
+    """When the events change a profile's input during it, and to what; and an earlier change that still holds."""
+    if not (signal := case.scenario.inputs.get(profile.variable.path)):
+        return set()
+    moves = list(zip(signal.times.tolist(), signal.values.tolist(), strict=True))
+    earlier = [move for move in moves if move[0] < profile.start][-1:]
+    lasting = earlier if signal.at(profile.start, before=True) != signal.first else []
+    return {*lasting, *(move for move in moves if profile.start <= move[0] < (profile.end or case.scenario.duration))}
 
 
 def _refuse_lost_upset(variant: Variant, case: "Description", profiles: Sequence[Profile]) -> None:
@@ -236,10 +248,10 @@ def read(table: Any, case: "Description") -> Statement:
     sense: Literal["minimise", "maximise"] = "minimise" if given.maximise is None else "maximise"
     problems: list[Problem] = []
     weights, variables, profiles, variants = {}, [], [], []
-    with collecting(problems, sense):
-        weights = _weights(getattr(given, sense), case)
     with collecting(problems):
         variables = [] if given.profile and given.vary is None else read_variables(given.vary, case)
+    with collecting(problems, sense):
+        weights = _weights(getattr(given, sense), case, variables)
     for path, profile in given.profile.items():
         with collecting(problems, f"profile.{quoted(path)}"):
             profiles.append(_profile(path, profile, case))
@@ -248,6 +260,9 @@ def read(table: Any, case: "Description") -> Statement:
     for name, scenario in given.scenarios.items():
         with collecting(problems, f"scenarios.{name}"):
             variants.append(_variant(name, scenario, case, variables))
+            for ending in (one for one in profiles if one.end and one.variable.path in scenario.set):
+                cause = "has a profile that ends, and the optimised case could lead back to only one value for all"
+                raise InputError(cause, where=f"set.{quoted(ending.variable.path)}")
             if scenario.events is not None or any(path.startswith("events") for path in scenario.set):
                 _refuse_lost_upset(variants[-1], case, profiles)
     variants = variants or [Variant("", case)]

@@ -94,7 +94,8 @@ class Decisions:
     """The varied parameters, and then the points of each profile."""
 
     def __init__(self, statement: Statement) -> None:
-        self._profiles, scenario = statement.profiles, statement.variants[0].case.scenario
+        self._profiles = statement.profiles
+        scenario = max((variant.case.scenario for variant in statement.variants), key=lambda own: own.duration)
         self._edges = [_edges(profile, scenario.duration) for profile in self._profiles]
         self.parameters = [Decision(**asdict(variable)) for variable in statement.variables]
         self.all = self.parameters + [point for profile in self._profiles for point in _points(profile, scenario)]

@@ -14,11 +14,12 @@ from pharmaflow.case.tables.optimise import Stretch
 from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import share_above
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.signals import Array, every
+from pharmaflow.flowsheet.signals import Array, every, snapped
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.quantities import show_time
+from pharmaflow.quantities import Quantity, show_time
 from pharmaflow.scenarios.diversion import Decision
 from pharmaflow.scenarios.gate import SHIFTS
+from pharmaflow.scenarios.grid import JUST
 from pharmaflow.scenarios.run import STATISTICS, Run
 from pharmaflow.units.tablet_press import TabletPress, amount_while_positive
 
@@ -51,6 +52,8 @@ class Figure:
     statistic: str = ""
     start: float | None = None
     end: float | None = None
+    given: float | None = None
+    """For a varied number that is no tag, such as a pulse's mass: the case's own value."""
 
     @property
     def owner(self) -> str:
@@ -67,18 +70,24 @@ class Figure:
         return self.statistic in EXTREMES and sign == (-1 if self.statistic == "min" else 1)
 
     def series(self, run: Run) -> tuple[Array, Array]:
-        time, values = run.trajectory.time, run.trajectory[self.tag]
+        time, values = run.series(self.tag)
         if self.statistic == "steepest":
             rows = every(step := run.case.scenario.step, time[-1])
             return rows[1:], np.abs(np.diff(np.interp(rows, time, values))) / step
         if self.start or self.end:
-            ends = np.array([self.start or 0.0, self.end or time[-1]])
+            if max(self.start or 0.0, self.end or 0.0) > time[-1]:
+                raise InputError(f"the run ends at {show_time(time[-1])}, too soon for {self.name}{self.period}")
+            # What an event does at the very end belongs to the time after the period.
+            ends = np.array([self.start or 0.0, snapped(self.end - JUST) if self.end else time[-1]])
             within = np.union1d(time[(time > ends[0]) & (time < ends[1])], ends)
             return within, np.interp(within, time, values)
         return time, np.abs(np.nan_to_num(values)) if self.statistic == "largest" else values
 
     def value(self, run: Run) -> float:
         """Exactly. NaN if the run does not give it."""
+        if self.given is not None:
+            chosen = run.case.changes.get(self.name)
+            return float(chosen) if isinstance(chosen, Quantity) else self.given
         if self.is_metric:
             return float(run.metrics[self.name].value) if self.name in run.metrics else math.nan
         time, values = self.series(run)

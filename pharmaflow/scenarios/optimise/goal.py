@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from pharmaflow.case.tables.optimise import Limits, Statement
+from pharmaflow.case.tables.optimise import NO_TAGS, Limits, Statement
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.quantities import Quantity, quantity, scale, show
 from pharmaflow.scenarios.optimise.figures import Figure, figure_of
@@ -146,9 +146,14 @@ def _shared(name: str, runs: Sequence[Run], side: str = "", limits: Limits | Non
 def _aim(statement: Statement, runs: Sequence[Run]) -> Aim:
     problems: list[Problem] = []
     weights = {}
+    untagged = {
+        one.path: Figure(one.path, one.unit, given=one.first if one.given is None else one.given)
+        for one in statement.variables
+        if one.path.startswith(NO_TAGS)
+    }
     for name, weight in statement.weights.items():
         with collecting(problems):
-            weights[_shared(name, runs)] = weight
+            weights[untagged.get(name) or _shared(name, runs)] = weight
     if problems:
         raise InputError(problems)
     first, *others = weights
