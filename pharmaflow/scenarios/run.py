@@ -15,7 +15,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.routes import solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.scenarios import diversion, diversion_review
+from pharmaflow.scenarios import diversion, diversion_review, switching
 from pharmaflow.scenarios.deferring import Deferred, deferrable
 from pharmaflow.scenarios.grid import both_sides, coarseness, times_of
 from pharmaflow.scenarios.unknown import gaps, unknown_at
@@ -54,7 +54,7 @@ class Run:
 
     def series(self, tag: str) -> tuple[Array, Array]:
         """The times and values on which a tag is judged."""
-        return diversion.through_switches(self.trajectory, self.decisions, tag)
+        return switching.through_switches(self.trajectory, self.decisions, tag)
 
     def metric(self, name: str) -> Metric:
         """One of `metrics`, or a statistic of a tag."""
@@ -78,7 +78,7 @@ def _solved(
 ) -> tuple[Trajectory, list[diversion.Decision]]:
     scenario, spells = case.scenario, gaps(case)
     chosen = [*tags, *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
-    chosen += diversion.inlet_tags(scenario, chosen)
+    chosen += switching.inlet_tags(scenario, chosen)
 
     def solved(given: Scenario) -> Trajectory:
         switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
@@ -88,7 +88,7 @@ def _solved(
     def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
         return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
 
-    return diversion.diverted(scenario, solved, unknown)
+    return switching.diverted(scenario, solved, unknown)
 
 
 def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from pharmaflow.errors import InputError
-from pharmaflow.scenarios import deferring, diversion
+from pharmaflow.scenarios import deferring, switching
 from pharmaflow.scenarios.run import simulate
 from tests.lines import blender, both_routes, columns, described, feeder, line, rates, step_response
 
@@ -258,7 +258,7 @@ def test_a_fraction_that_a_long_run_puts_off_is_solved_for_when_it_is_asked_for(
 
 
 def test_a_recycled_reject_stream_that_does_not_settle_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(diversion, "MOST_PASSES", 2)
+    monkeypatch.setattr(switching, "MOST_PASSES", 2)
     with pytest.raises(InputError, match=r"units\.gate\.to: what it diverts comes back to it"):
         line(plant(to={"reject": "blender"}), events=UPSET).run()
 

@@ -12,7 +12,7 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.sensitivity import NUDGE, WIDE_STEP, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.scenarios import diversion
+from pharmaflow.scenarios import diversion, switching
 from pharmaflow.scenarios.optimise.decisions import Decision, Decisions
 from pharmaflow.scenarios.optimise.figures import Figure
 from pharmaflow.scenarios.run import Run, simulate
@@ -57,7 +57,7 @@ def _is_a_pass(run: Run, figures: Sequence[Figure]) -> bool:
     gates = diversion.diverters(scenario)
     switched = [f"{name}.{key}" for name in gates for key in ("accept.", "reject.", "rejecting")]
     switched += [f"{target}." for gate in gates.values() for target in gate.destinations().values() if target]
-    return not diversion.acts_on_plant(scenario) and not any(
+    return not switching.acts_on_plant(scenario) and not any(
         figure.name.startswith(tuple(switched)) or figure.name in run.scores.review.metrics for figure in figures
     )
 
