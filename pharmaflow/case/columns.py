@@ -27,6 +27,13 @@ class Column(Parameters):
     """Its unit, if the file gives none. If the file does, the two must agree."""
 
 
+class InputColumn(Column):
+    """A tag of a data file that drives a parameter."""
+
+    on_change: bool | None = None
+    """Whether it is logged only when it changes, so that a silence is no outage. By default, its stamps decide."""
+
+
 class MeasuredColumn(Column):
     """A measured tag of a data file."""
 
@@ -41,7 +48,7 @@ class DataTable(ReadOptions):
 
     file: str
     """The file, relative to the case."""
-    inputs: Annotated[dict[str, Column], BeforeValidator(by_path)] = {}  # noqa: RUF012
+    inputs: Annotated[dict[str, InputColumn], BeforeValidator(by_path)] = {}  # noqa: RUF012
     """The tag that drives each parameter. An input holds its last good value."""
     measured: Annotated[dict[str, MeasuredColumn], BeforeValidator(by_path)] = {}  # noqa: RUF012
     """The tag that measures each result."""

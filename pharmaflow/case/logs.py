@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pharmaflow.case.columns import Column, scale_of, unit_doubts
+from pharmaflow.case.columns import InputColumn, scale_of, unit_doubts
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.signals import Array, Signal, snapped
 from pharmaflow.parameters import Label, Switch
@@ -17,7 +17,10 @@ if TYPE_CHECKING:
 
 LONG_GAP = 10
 """In sampling periods."""
-FEW_STEPS, MANY_STEPS = 10, 30
+FEW_STEPS, MANY_STEPS = 5, 30
+EVEN = 0.75
+HEARTBEATS = 5
+"""A longest step that recurs this often is a historian's heartbeat, and no outage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,30 +36,42 @@ class Log:
     first: Any
     """The first good value, as the unit's table would give it."""
     warnings: tuple[str, ...]
+    pace: float | None
+    """Its longest usual step; None if it is logged on change, so that silence is no fault."""
 
 
-def pace(time: Array) -> tuple[float, bool]:
-    """The step that nine in ten of a log's steps keep within, and whether it is logged by the clock, not on change.
+def _pace(raw: "Series", on_change: bool | None) -> float | None:
+    """The longest step that is usual in a log that is written by the clock; None for one that is written on change.
 
-    Stamps may jitter or be rounded, and rows may be dropped; a short log must be more even to count.
+    Stamps may jitter, be rounded or come in twins, and rows may be dropped.
     """
-    if not len(steps := np.diff(time)):
-        return np.inf, False
-    longer = float(np.quantile(steps, 0.9, method="higher" if len(steps) < FEW_STEPS else "lower"))
-    return longer, longer <= np.median(steps) * (1.5 if len(steps) < MANY_STEPS else 2.5)
+    if on_change or not (period := raw.period):
+        return None
+    steps = np.diff(raw.time)
+    steps = steps[steps > period / 10]
+    longer = float(np.quantile(steps, 0.9, method="lower"))
+    if on_change is None and len(steps) < FEW_STEPS:
+        return None
+    if on_change is None and np.sum(steps > steps.max() - period) >= HEARTBEATS and steps.max() > 5 * longer:
+        return float(steps.max())
+    if len(steps) >= MANY_STEPS and longer <= 2.5 * period:
+        return longer
+    return period if on_change is False or np.mean(np.abs(steps - period) < period / 2) >= EVEN else None
 
 
-def _gaps(name: str, path: str, time: Array) -> list[str]:
-    steps, (usual, regular) = np.diff(time), pace(time)
-    if len(steps) < FEW_STEPS or steps[longest := int(np.argmax(steps))] <= LONG_GAP * usual:
+def _gaps(name: str, path: str, time: Array, usual: float | None, column: InputColumn, pace: float | None) -> list[str]:
+    steps = np.diff(time)
+    if column.on_change or not (usual and len(steps)) or steps[longest := int(np.argmax(steps))] <= LONG_GAP * usual:
         return []
     since, until = show_time(time[longest]), show_time(time[longest + 1])
     gap = f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."
-    return [gap if regular else f"{gap} Its steps are uneven, so it is taken as logged on change, with nothing missed."]
+    if not pace or pace > LONG_GAP * usual:
+        return [f"{gap} The tag is taken as logged on change; on_change = true or false settles that."]
+    return [gap]
 
 
 def read_log(
-    where: str, path: str, series: "Series", raw: "Series", column: Column, kind: Any, given: str | None
+    where: str, path: str, series: "Series", raw: "Series", column: InputColumn, kind: Any, given: str | None
 ) -> Log:
     """`given` is the case's own text for a label, and otherwise the unit of its own value."""
     time, values, name = snapped(series.time[series.good]), series.values[series.good], quoted(column.tag)
@@ -67,7 +82,8 @@ def read_log(
         warnings.append(f"{name} has its first good sample at {show_time(time[0])}; {path} {until_then} until then.")
     if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
-    warnings += _gaps(name, path, time)
+    pace = _pace(raw, column.on_change)
+    warnings += _gaps(name, path, time, series.period, column, pace)
     # What was logged up to the start decides the start.
     begun = max(int(np.searchsorted(time, 0.0, side="right")) - 1, 0)
     time, values = time[begun:], values[begun:]
@@ -82,7 +98,7 @@ def read_log(
         ]
         if stated and stated != values[0]:
             labels.insert(0, (float(time[0]), str(values[0])))
-        return Log(where, raw, None, labels, stated or str(values[0]), tuple(warnings))
+        return Log(where, raw, None, labels, stated or str(values[0]), tuple(warnings), pace)
     if isinstance(kind, Switch):
         choices: Sequence[Any] = kind.words or (False, True)
         codes = {str(word).lower(): code for code, word in enumerate(choices)}
@@ -94,7 +110,9 @@ def read_log(
             warnings.append(f"{name} holds numbers, which {path} takes thus: {meanings}. Systems differ; check it.")
         if not np.isin(numbers, range(len(choices))).all():
             raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
-        return Log(where, raw, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings))
+        return Log(
+            where, raw, Signal.steps(numbers[0], time, numbers), [], choices[int(numbers[0])], tuple(warnings), pace
+        )
     used = scale_of(series, column, given if kind.unit is None else kind.unit)
     warnings += unit_doubts(series, column)
     numbers = used.to_si(values, difference=kind.difference)
@@ -110,4 +128,4 @@ def read_log(
         if broken := kind.broken_bound(numbers[extreme], used.text):
             raise InputError(f"{name} is {values[extreme]:g} at {show_time(time[extreme])}, but {broken}")
     first = Quantity(numbers[0], used.text)
-    return Log(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings))
+    return Log(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), pace)

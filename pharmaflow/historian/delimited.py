@@ -70,14 +70,15 @@ def _sniffed(lines: list[str], options: ReadOptions) -> str:
 
 
 def _two_whole_columns(lines: list[str], options: ReadOptions) -> bool:
-    """Whether lines such as "5,3" are two fields and not one number with a decimal comma."""
-    pairs = {at: found for at, line in enumerate(lines) if (found := re.fullmatch(r"(-?\d+),[\d.]+", line.strip()))}
+    """Whether lines such as "5,3" or "0.250,3" are two fields and not one number with a decimal comma."""
+    pair = re.compile(r"(-?\d+(?:\.\d{3})?),[\d.]+")
+    pairs = {at: found for at, line in enumerate(lines) if (found := pair.fullmatch(line.strip()))}
     if not pairs or options.decimal == ",":
         return False
     above = [line for line in lines[: min(pairs)] if line.strip()]
     if any("," in line for line in above[-2:]):
         return True
-    firsts = [int(found[1]) for found in pairs.values()]
+    firsts = [float(found[1]) for found in pairs.values()]
     return options.period is None and all(a < b for a, b in pairwise(firsts))
 
 

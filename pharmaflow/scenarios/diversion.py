@@ -9,6 +9,7 @@ import numpy as np
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, Signal, snapped
+from pharmaflow.flowsheet.solve.observer import largest_flow
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.gate import Gate, Tally
@@ -105,7 +106,24 @@ def tags_needed(scenario: Scenario) -> list[str]:
         tag
         for name, unit in diverters(scenario).items()
         for tag in dict.fromkeys([f"{name}.flow", f"{name}.potency", unit.watched(scenario.sites[name])[0]])
-    ]
+    ] + [tag for name in diverters(scenario) for tag in _stays(scenario, name)]
+
+
+def _stays(scenario: Scenario, name: str) -> list[str]:
+    """For a gate that acts on a measurement, the tags that are empty while a unit before it stands still."""
+    gate, edges = (
+        diverters(scenario)[name],
+        [(link.target, link.source) for link in scenario.plant.links if link.target],
+    )
+    tags = [f"{other}.mean_residence_time" for other in sorted(reachable([name], edges))]
+    return [] if gate.measure is None and gate.reading is None else [tag for tag in tags if tag in scenario.readings]
+
+
+def halted_at(trajectory: Trajectory, name: str) -> Array:
+    """Whether nothing reaches a gate because a unit before it stands still, and not because the line has run empty."""
+    idle, stays = np.isnan(trajectory[f"{name}.potency"]), _stays(trajectory.scenario, name)
+    stopped = np.any([np.isnan(trajectory[tag]) for tag in stays], axis=0) if stays else True
+    return idle & stopped & np.logical_or.accumulate(~idle)
 
 
 def nearest_press(plant: Plant, name: str, *, upstream: bool) -> str | None:
@@ -148,6 +166,8 @@ def decide(trajectory: Trajectory, name: str, unknown: Unknown | None = None) ->
         trajectory[tag] if is_potency else trajectory[tag] / trajectory[f"{name}.target"],
         trajectory[f"{name}.lower_limit"],
         trajectory[f"{name}.upper_limit"],
+        largest_flow(scenario, trajectory.time, trajectory[f"{name}.flow"]),
+        halted_at(trajectory, name),
         imposed,
     )
     causes = gate.causes()

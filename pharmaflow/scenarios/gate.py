@@ -40,6 +40,9 @@ class Gate:
     """The potency that it acts on."""
     lower: Array | float
     upper: Array | float
+    full_flow: float
+    halted: Array
+    """Whether material stands still on its way from the measurement."""
     imposed: Mapping[str, Array] = field(default_factory=dict)
     """Periods that are rejected whatever the potency, by their cause."""
 
@@ -50,19 +53,19 @@ class Gate:
         found = {cause: above(self.time, excess - ROUNDING, self.unit.hysteresis) for cause, excess in found.items()}
         firsts, lasts = stretches(np.isnan(self.seen) & ~np.isnan(self.potency))
         found[NO_READING] = np.column_stack([self.time[firsts], self.time[np.minimum(lasts + 1, len(self.time) - 1)]])
-        found = {cause: delayed(self.time, self.potency, periods, self.unit.delay) for cause, periods in found.items()}
+        found = {cause: delayed(self.time, self.halted, periods, self.unit.delay) for cause, periods in found.items()}
         found = {cause: self._widened(periods) for cause, periods in found.items()}
         decided = merged(*found.values(), *self.imposed.values())
         for cause, periods in stops.items():
             beside = inside(decided, periods[:, 0] - DRIP) | inside(decided, periods[:, 1] + DRIP)
-            found[cause] = periods[beside | (amounts(self.time, self.flow, periods) > DRIP * self.flow.max())]
+            found[cause] = periods[beside | (amounts(self.time, self.flow, periods) > DRIP * self.full_flow)]
         return {cause: kept for cause, periods in {**found, **self.imposed}.items() if len(kept := merged(periods))}
 
     def _widened(self, periods: Array) -> Array:
         before, after = self.unit.margin_before, self.unit.margin_after
         if not (len(periods) and (before or after)):
             return periods
-        starts, ends = moved(self.time, self.potency, periods, np.array([-before, after])).T
+        starts, ends = moved(self.time, np.isnan(self.potency), periods, np.array([-before, after])).T
         return np.column_stack([np.minimum(starts, periods[:, 0]), ends if after else periods[:, 1]])
 
     def _stops(self) -> dict[str, Array]:
@@ -109,18 +112,23 @@ class Gate:
         return Tally(float(accepted.sum()), float((mass - accepted).sum()), float(accepted @ risk))
 
 
-def moved(time: Array, potency: Array, instants: Array, by: Array | float) -> Array:
-    """Instants shifted on a clock that stands still while nothing flows, which is while the potency is NaN."""
-    idle = np.isnan(potency)
+def moved(time: Array, idle: Array, instants: Array, by: Array | float) -> Array:
+    """Instants shifted on a clock that stands still between idle points."""
     clock = np.append(0.0, np.cumsum(np.diff(time) * ~(idle[1:] & idle[:-1])))
     return np.interp(np.interp(instants, time, clock) + by, clock, time)
 
 
-def delayed(time: Array, potency: Array, periods: Array, delay: float) -> Array:
+def delayed(time: Array, halted: Array, periods: Array, delay: float) -> Array:
     """When what passed a probe in these periods reaches the gate. What was measured at the start had been so before."""
     if not (delay and len(periods)):
         return periods
-    return np.where(periods <= time[0], periods, moved(time, potency, periods, delay))
+    later = moved(time, halted, periods, delay)
+    # The probe may see moving material up to one delay before the gate does. Such a period starts as early as it could.
+    firsts, lasts = stretches(halted)
+    resumed = np.append(time[lasts], np.inf)[halt := np.searchsorted(time[lasts], periods[:, 0])]
+    doubtful = (np.append(time[firsts], np.inf)[halt] < periods[:, 0]) & (periods[:, 1] > resumed - delay)
+    later[doubtful, 0] = periods[doubtful, 0] + delay
+    return np.where(periods <= time[0], periods, np.minimum(later, time[-1]))
 
 
 def _chords(time: Array, values: Array) -> Array:

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from pharmaflow.case.description import Description
-from pharmaflow.case.logs import Log, pace
+from pharmaflow.case.logs import Log
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.diversion import diverters
+from pharmaflow.flowsheet.solve.observer import largest_flow
+from pharmaflow.scenarios.diversion import diverters, halted_at
 from pharmaflow.scenarios.following import Dose, follow, upstream_of
 from pharmaflow.scenarios.gate import delayed, moved
 from pharmaflow.scenarios.periods import NO_PERIODS, amounts, covered, masses, merged, share_above, stretches
@@ -25,10 +26,9 @@ def bad_spells(log: Log, duration: float, longest: float) -> Array:
     ends = np.append(time[1:], max(duration, time[-1]))
     firsts, lasts = stretches(~good)
     spells = [np.column_stack([time[firsts], ends[lasts]]), np.array([[0.0, time[0]]])]
-    usual, regular = pace(time)
-    if period and log.signal and regular:
+    if period and log.signal and log.pace:
         # A logger may fall silent while its feeder stands still.
-        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * usual)
+        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * log.pace)
         silent = silent[log.signal.at(time[silent]) != 0]
         spells.append(np.column_stack([time[silent] + period, ends[silent]]))
     found = merged(*spells)
@@ -66,7 +66,7 @@ def unknown_at(ways: Ways, gate: str, spells: Mapping[str, Array]) -> dict[str, 
             marked = _reached(ways, other, path, periods, gate)
             reached += [marked, _overtaken(ways, other, gate, periods, marked)]
         if name == gate or probe in affected - upstream:
-            reached.append(delayed(ways.time, ways.trajectory[f"{gate}.potency"], periods, unit.delay))
+            reached.append(delayed(ways.time, halted_at(ways.trajectory, gate), periods, unit.delay))
         found[path] = merged(*reached)
     return {path: periods for path, periods in found.items() if len(periods)}
 
@@ -74,10 +74,11 @@ def unknown_at(ways: Ways, gate: str, spells: Mapping[str, Array]) -> dict[str, 
 def _overtaken(ways: Ways, name: str, gate: str, spells: Array, reached: Array) -> Array:
     """A unit that seems to stand still in a spell may have run, so what lay ahead of the marked part is unknown."""
     time, flow = ways.time, ways.trajectory[f"{name}.flow"]
+    flow = np.minimum(flow, largest_flow(ways.scenario, time, flow))
     usual = masses(time, flow**2).sum() / max(masses(time, flow).sum(), 1e-300)
     slow = spells[amounts(time, 1.0 * (flow < SLOW * usual), spells) > 0]
     washout = ways.washout(sorted(upstream_of(ways.scenario.plant, gate)))
-    flushed = moved(time, ways.trajectory[f"{gate}.potency"], slow[:, 1], washout)
+    flushed = moved(time, np.isnan(ways.trajectory[f"{gate}.potency"]), slow[:, 1], washout)
     marked = np.append(reached[:, 0], np.inf)[np.searchsorted(reached[:, 1], slow[:, 1])]
     return np.column_stack([slow[:, 0], np.minimum(marked, flushed)])
 

@@ -58,7 +58,7 @@ class Diverter(Unit):
     reading: _Limit | None = None
     """In place of `measure`: a real analyser's mass fraction of the component, given as a logged input."""
     delay: Instant = _NO_TIME
-    """How long material takes from the measurement to the gate. Like the margins, it waits through a pause."""
+    """How long material takes from the measurement to the gate. It waits while a unit before the gate stands still."""
     hysteresis: _Share = _NO_SHARE
     """How far inside the limit the potency must return before material is accepted again."""
     margin_before: Instant = _NO_TIME

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pharmaflow as pf
 from pharmaflow import historian
 from pharmaflow.errors import InputError
 from pharmaflow.historian import source, workbook
@@ -272,3 +273,9 @@ def test_a_missing_file_suggests_its_neighbour(save):
 def test_a_wrong_option_is_refused(read, options, cause):
     with pytest.raises(InputError, match=cause):
         read(CLEAN, **options)
+
+
+def test_times_of_three_decimals_beside_whole_values_are_two_columns(tmp_path):
+    (tmp_path / "log.csv").write_text("time [s],A [kg/h]\n" + "".join(f"{k / 4:.3f},{15 + k}\n" for k in range(9)))
+    table = pf.read(tmp_path / "log.csv").table
+    assert table.to_numpy(dtype=float).tolist() == [[k / 4, 15 + k] for k in range(9)]

@@ -151,7 +151,7 @@ class Pilot:
         observer = system.kept(("observer", tags), lambda: Observer(system, tags))
         evaluate = system.kept(("observe", tags), lambda: Batch(system.function(observer.column)))
         values = [evaluate(states_at(t), inputs_at(scenario, system.inputs, t), self.constants, t) for t in parts]
-        return observer.series(scenario, np.vstack(values), LEAST_FLOW)
+        return observer.series(scenario, np.concatenate(parts), np.vstack(values), LEAST_FLOW)
 
     def misfit(self, tags: tuple[str, ...], states: Array) -> Misfit:
         """The worst difference that other states at `time` make to a tag."""

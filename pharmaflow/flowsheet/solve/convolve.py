@@ -197,5 +197,5 @@ def convolve(blueprint: Blueprint, times: Array, tags: tuple[str, ...]) -> Traje
                 f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as does a "
                 "diverter or a press with no mixing between. The integrate route shows it."
             )
-    series = observer.series(scenario, values, NOTHING_FLOWS)
+    series = observer.series(scenario, times, values, NOTHING_FLOWS)
     return Trajectory(scenario, "convolve", times, series, balances, warnings)

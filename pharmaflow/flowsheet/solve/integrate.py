@@ -245,7 +245,7 @@ def integrate(
         scenario=blueprint.scenario,
         route="integrate",
         time=times,
-        series=observer.series(blueprint.scenario, values, floor),
+        series=observer.series(blueprint.scenario, times, values, floor),
         balances=run.balances(),
         warnings=warnings,
         crossings=run.crossings,

@@ -1,6 +1,6 @@
 """The response of the continuous part of an RTD, of mean 1, to steps, impulses and a gridded remainder."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ TAIL = 1e-11
 NARROWEST_CELL = 2e-4
 CELLS_A_WINDOW = 12
 """A window is the shortest time in which a sixth of the material leaves."""
+ROUNDED_AGE = 1e-11
 
 
 def convolutions(signal: Array, kernels: Array) -> Array:
@@ -48,7 +49,16 @@ class Kernel:
 
     def curve(self, curve: Curve, age: Array) -> Array:
         values = self.rtd.continuous(curve, age)
-        return np.where(values < np.inf, values, 0.0) if curve is Curve.E else values
+        if curve is not Curve.E:
+            return values
+        # At an infinite peak, rounding in the age alone would decide the value.
+        at_peak = self._singular and np.abs(age - self.rtd.delay) < ROUNDED_AGE
+        return np.where((values == np.inf) | np.isnan(values) | at_peak, 0.0, values)
+
+    @cached_property
+    def _singular(self) -> bool:
+        nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + ROUNDED_AGE * np.array([1.0, 1e3]))
+        return bool(nearer > 1.01 * near)
 
     def summed(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
         """Σ size·curve(s − start), for rising `s`. Past its reach, a curve is a constant or a straight line."""

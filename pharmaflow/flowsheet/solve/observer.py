@@ -33,6 +33,15 @@ def changes(scenario: Scenario, names: Sequence[str]) -> Array:
     return distinct(times[(times >= 0) & (times <= scenario.duration)])
 
 
+def largest_flow(scenario: Scenario, times: Array, flow: Array) -> float:
+    """The spike of a pulse that passes unmixed has no real height, so it counts as spread over a short while."""
+    if not scenario.pulses or len(times) < 2:
+        return float(flow.max(initial=0.0))
+    so_far = np.append(0.0, np.cumsum(np.diff(times) * (flow[1:] + flow[:-1]) / 2))
+    window = scenario.resolution()
+    return float(np.nanmax(np.interp(times + window, times, so_far) - so_far) / window)
+
+
 class Guards:
     """Some of a system's guards, as one column that is 1 where each holds."""
 
@@ -112,11 +121,11 @@ class Observer:
     def judge(self, times: Array, values: Array) -> list[str]:
         return self.guards.judge(times, values[:, self._first_guard : self.column.numel()])
 
-    def series(self, scenario: Scenario, values: Array, floor: float) -> dict[str, Array]:
+    def series(self, scenario: Scenario, times: Array, values: Array, floor: float) -> dict[str, Array]:
         """Each tag's values, empty where its flow is below `floor` times the largest."""
         series, absent = {}, {}
         for column in set(self._presence.values()):
-            absent[column] = values[:, column] <= max(floor * values[:, column].max(initial=0.0), 1e-20)
+            absent[column] = values[:, column] <= max(floor * largest_flow(scenario, times, values[:, column]), 1e-20)
         for column, tag in enumerate(self.tags):
             own = values[:, column].copy()
             if tag in self._presence:
