@@ -1,5 +1,6 @@
 """A system as the integrator sees it: a flow, its jumps and its outputs, with their sensitivities if asked for."""
 
+from collections import Counter
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -47,6 +48,8 @@ class Dynamics:
         self.rates = self._batch(self.rhs)
         self.held = self._batch(self._controlled(system.accounts["held"]))
         self.integrators: dict[Any, Any] = {}
+        self.uses: Counter[int] = Counter()
+        """How often a stepper has crossed each number of intervals in one call."""
         self._observers: dict[tuple[str, ...], Batch] = {}
 
         self.clocks: list[tuple[str, Batch, Batch]] = []

@@ -22,6 +22,7 @@ MOST_STEPS = 50_000
 MOST_INTEGRATORS = 40
 RESTARTS_WORTH_A_GRID = 30
 """Times as uneven as a measurement's get an integrator of their own."""
+USES_WORTH_A_SIZE = 4
 OPTIONS = {
     "linear_solver": "csparse",
     "max_num_steps": MOST_STEPS,
@@ -100,11 +101,18 @@ class Stepper:
             scaled = states[-1].copy()
         return found
 
+    def _size_for(self, count: int) -> int:
+        """Left-over intervals cost time and change no result, so a count that keeps coming gets its own integrator."""
+        uses = self.dynamics.uses
+        if uses[count] >= USES_WORTH_A_SIZE:
+            return count
+        uses[count] += len(self.dynamics.integrators) < MOST_INTEGRATORS / 2
+        return next(size for size in self._sizes if size >= count)
+
     def _call(self, scaled: Array, edges: Array, controls: Array, even: bool) -> Array:
         count = len(edges) - 1
         if even:
-            size = next(size for size in self._sizes if size >= count)
-            if size not in self._bound:
+            if (size := self._size_for(count)) not in self._bound:
                 self._bound[size] = self._bind(tuple(range(1, size + 1)))
             bound, first, inputs, states = self._bound[size]
         else:
