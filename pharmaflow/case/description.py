@@ -166,12 +166,13 @@ def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems
             if not isinstance(unit, str):
                 raise InputError(f'expected a unit in quotes, such as "kg/h", not {quoted(unit)}')
             scale(unit)
-            name = tag.partition(".")[0]
             if whole:
                 scenario.require_unit(tag, unit)
-            if not whole and name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
+                continue
+            name = tag.partition(".")[0]
+            if name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
                 raise InputError(f"no unit {quoted(name)}{suggest(name, names)}")
-            if not whole and name in scenario.plant.units:
+            if name in scenario.plant.units:
                 _refuse_misspelling(tag, scenario.plant)
     return outputs
 

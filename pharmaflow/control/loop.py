@@ -230,6 +230,8 @@ def _upsets(site: Site) -> list[float]:
     events = snapped(np.array([event.at for event in scenario.events if event], dtype=float))
     times = [0.0, *(drop.at for drop in scenario.pulses)]
     for name, signal in scenario.signals.items():
+        if name.endswith(":noise"):
+            continue
         jumps = np.abs(signal.at(signal.times) - signal.at(signal.times, before=True))
         if name in scenario.inputs and name not in scenario.logs:
             turns = signal.line(signal.times)[1] != signal.line(signal.times, before=True)[1]
@@ -238,7 +240,7 @@ def _upsets(site: Site) -> list[float]:
             acting = jumps > 0
         else:
             acting = jumps > ABOVE_NOISE * np.median(jumps)
-        times += signal.times[acting & (signal.times > 0) & (not name.endswith(":noise"))].tolist()
+        times += signal.times[acting & (signal.times > 0)].tolist()
     return sorted(set(times))
 
 

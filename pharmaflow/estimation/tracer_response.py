@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pharmaflow.estimation.tracer_curves import Curve
 from pharmaflow.estimation.tracer_inlet import dose
+from pharmaflow.flowsheet.signals import running_total
 from pharmaflow.rtd.base import RTD, Array, Spectrum
 from pharmaflow.rtd.tanks import Tanks
 
@@ -68,7 +69,7 @@ class Response:
         edges = np.append(grid - step / 2, grid[-1] + step / 2)
         knots = np.union1d(edges, inlet.time)
         values = np.interp(knots, inlet.time, inlet.values, left=0.0)
-        area = np.append(0.0, np.cumsum(np.diff(knots) * (values[1:] + values[:-1]) / 2))
+        area = running_total(knots, values)
         return grid, np.fft.rfft(np.diff(np.interp(edges, knots, area)) / step, 2 * count)
 
     def shape(self, rtd: RTD, time: Array) -> Array:

@@ -115,6 +115,20 @@ class Plant:
         shares = {name: unit.shares() for name, unit in self.units.items()}
         return {link: share for link in self.links if (share := shares[link.source].get(link.outlet, 0.0)) > 0}
 
+    def upstream_of(self, name: str) -> set[str]:
+        """The unit, and all whose material can reach it."""
+        return reachable([name], [(link.target, link.source) for link in self.links if link.target])
+
+    @cached_property
+    def read_edges(self) -> list[tuple[str, str]]:
+        """From each unit to those that read one of its tags."""
+        return [(tag.partition(".")[0], name) for name, unit in self.units.items() for tag in unit.reads().values()]
+
+    @cached_property
+    def drive_edges(self) -> list[tuple[str, str]]:
+        """From each controller to the units whose parameters it sets."""
+        return [(name, path.partition(".")[0]) for name, unit in self.units.items() for path in unit.drives().values()]
+
     @cached_property
     def order(self) -> list[str]:
         """The units from upstream to downstream, a recycle aside, and then the controllers."""

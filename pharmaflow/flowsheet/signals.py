@@ -28,6 +28,15 @@ def every(period: float, duration: float, first: float = 0.0) -> Array:
     return snapped(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))
 
 
+def masses(time: Array, rate: Array) -> Array:
+    """The integral of a rate over each interval."""
+    return np.diff(time) * (rate[1:] + rate[:-1]) / 2
+
+
+def running_total(time: Array, rate: Array) -> Array:
+    return np.append(0.0, np.cumsum(masses(time, rate)))
+
+
 @dataclass(frozen=True, eq=False)
 class Signal:
     """From `times[k]` on, the signal is `values[k] + slopes[k] * (t - times[k])`. Before them all it is `first`."""

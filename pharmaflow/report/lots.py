@@ -12,7 +12,7 @@ from pharmaflow.report.lots_charts import share_charts, timeline
 from pharmaflow.report.timed import on_page, stamped, timed_table
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion_review import show_mass
-from pharmaflow.scenarios.following import Account, upstream_of
+from pharmaflow.scenarios.following import Account
 from pharmaflow.scenarios.genealogy import BATCH, REJECTED, TRANSITION, Genealogy
 from pharmaflow.scenarios.transitions import Transition
 
@@ -51,11 +51,11 @@ def warnings(tree: Genealogy, clock: Clock) -> list[str]:
     if any(account.returned > TRACE * account.passed for account in tree.accounts):
         found.append(f"Some of what passes {tree.lots.at} is recycled to it, and is counted each time that it passes.")
     ways, at = tree.lots.ways, tree.lots.at
-    plant, upstream = ways.scenario.plant, upstream_of(ways.scenario.plant, at)
+    plant, upstream = ways.scenario.plant, ways.scenario.plant.upstream_of(at)
     found += [
         f"The batches at {at} include what {gate} rejects later; trace at {gate} to leave that out."
         for gate, periods in ways.rejected.items()
-        if len(periods) and gate not in upstream and at in upstream_of(plant, gate)
+        if len(periods) and gate not in upstream and at in plant.upstream_of(gate)
     ]
     if own := sorted(name for name in ways.makeup.mixed & upstream if not plant.units[name].is_built_in()):
         found.append(f"Lots are traced through {' and '.join(own)} as through a well-mixed vessel.")

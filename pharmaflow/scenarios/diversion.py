@@ -111,12 +111,11 @@ def tags_needed(scenario: Scenario) -> list[str]:
 
 def _stays(scenario: Scenario, name: str) -> list[str]:
     """For a gate that acts on a measurement, the tags that are empty while a unit before it stands still."""
-    gate, edges = (
-        diverters(scenario)[name],
-        [(link.target, link.source) for link in scenario.plant.links if link.target],
-    )
-    tags = [f"{other}.mean_residence_time" for other in sorted(reachable([name], edges))]
-    return [] if gate.measure is None and gate.reading is None else [tag for tag in tags if tag in scenario.readings]
+    gate = diverters(scenario)[name]
+    if gate.measure is None and gate.reading is None:
+        return []
+    tags = [f"{other}.mean_residence_time" for other in sorted(scenario.plant.upstream_of(name))]
+    return [tag for tag in tags if tag in scenario.readings]
 
 
 def halted_at(trajectory: Trajectory, name: str) -> Array:

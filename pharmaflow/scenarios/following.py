@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow.errors import SolverError
-from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.flowsheet.plant import reachable
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.phases import in_phase, passing, rephased
 from pharmaflow.scenarios.ways import Carrier, Ways
@@ -58,11 +58,6 @@ class Fate(NamedTuple):
         return slice(self.first, self.first + len(self.passed))
 
 
-def upstream_of(plant: Plant, name: str) -> set[str]:
-    """The unit, and all whose material can reach it."""
-    return reachable([name], [(link.target, link.source) for link in plant.links if link.target])
-
-
 def together(fates: Sequence[Fate]) -> Fate:
     """Several tracers as one."""
     if len(fates) == 1:
@@ -78,7 +73,7 @@ def follow(ways: Ways, dose: Dose, at: str, until: int | None = None) -> Fate:
     """Where a dose goes, as seen at the main outlet of the unit `at`, up to the point `until` at most."""
     plant, time = ways.scenario.plant, ways.time
     edges = [(link.source, link.target) for link in plant.links if link.target]
-    region = upstream_of(plant, at) & reachable([dose.unit], edges)
+    region = plant.upstream_of(at) & reachable([dose.unit], edges)
     names, final = [name for name in plant.order if name in region], len(time) - 1 if until is None else until
     dosed, washout = min(dose.first + len(dose.masses), final), ways.washout(names)
     while True:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.periods import above, amounts, bends, covered, inside, masses, merged, stretches, values_at
+from pharmaflow.flowsheet.signals import Array, masses
+from pharmaflow.scenarios.periods import above, amounts, bends, covered, inside, merged, stretches, values_at
 from pharmaflow.units.diverter import Diverter
 
 LOW, HIGH, NO_READING = "low potency", "high potency", "no reading"

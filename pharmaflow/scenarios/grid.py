@@ -64,8 +64,9 @@ def _changes(scenario: Scenario) -> Array:
 
 def _spikes(scenario: Scenario) -> Array:
     """Times that crowd in on each front at which part of a pulse leaves unmixed, so that its mass is summed rightly."""
-    passages = [(drop.at, scenario.sites[drop.into].passage) for drop in scenario.pulses]
-    fronts = np.unique([at + p.rtd.delay for at, p in passages if p and math.isinf(peak_density(p.rtd))])
+    passages = {drop.into: scenario.sites[drop.into].passage for drop in scenario.pulses}
+    delays = {name: p.rtd.delay for name, p in passages.items() if p and math.isinf(peak_density(p.rtd))}
+    fronts = np.unique([drop.at + delays[drop.into] for drop in scenario.pulses if drop.into in delays])
     if not len(fronts):
         return fronts
     ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))

@@ -9,10 +9,10 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, masses
 from pharmaflow.flowsheet.streams import component_of, kind_of
-from pharmaflow.scenarios.following import Dose, Fate, follow, together, upstream_of
-from pharmaflow.scenarios.periods import covered, masses
+from pharmaflow.scenarios.following import Dose, Fate, follow, together
+from pharmaflow.scenarios.periods import covered
 from pharmaflow.scenarios.phases import first_contents
 from pharmaflow.scenarios.ways import Ways
 
@@ -84,7 +84,7 @@ class Lots:
 
     @cached_property
     def feeders(self) -> list[str]:
-        upstream = upstream_of(self.ways.scenario.plant, self.at)
+        upstream = self.ways.scenario.plant.upstream_of(self.at)
         return [
             name for name in self.ways.scenario.plant.units if name in upstream and name in self.ways.makeup.sources
         ]
@@ -104,7 +104,7 @@ class Lots:
 
     def _pulses(self) -> list[Parcel]:
         ways, found = self.ways, []
-        upstream = upstream_of(ways.scenario.plant, self.at)
+        upstream = ways.scenario.plant.upstream_of(self.at)
         for event in ways.scenario.events:
             if event and (pulse := event.pulse) and pulse.into in upstream and event.at < ways.scenario.duration:
                 at, component = float(event.at), pulse.component

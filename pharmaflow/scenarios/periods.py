@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, running_total
 
 NO_PERIODS: Array = np.empty((0, 2))
 SLIVER, NOTHING = 1e-5, 1e-6
@@ -93,15 +93,6 @@ def share_of(time: Array, part: Array, whole: Array) -> tuple[Array, Array]:
 def share_above(time: Array, part: Array, whole: Array, threshold: float) -> Array:
     middles, share = share_of(time, part, whole)
     return above(middles, share - threshold)
-
-
-def masses(time: Array, rate: Array) -> Array:
-    """The integral of a rate over each interval."""
-    return np.diff(time) * (rate[1:] + rate[:-1]) / 2
-
-
-def running_total(time: Array, rate: Array) -> Array:
-    return np.append(0.0, np.cumsum(masses(time, rate)))
 
 
 def amounts(time: Array, rate: Array, periods: Array) -> Array:

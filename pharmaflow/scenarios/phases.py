@@ -8,10 +8,9 @@ from itertools import product
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, masses
 from pharmaflow.flowsheet.streams import PHASES
 from pharmaflow.scenarios.carrying import through_two_phases
-from pharmaflow.scenarios.periods import masses
 from pharmaflow.scenarios.ways import Carrier, Ways
 
 FIRST_INTERVAL = slice(0, 2)

@@ -13,7 +13,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
 from pharmaflow.scenarios.diversion import Decision, Unknown, decide, diverters, tags_needed
 from pharmaflow.scenarios.periods import NO_PERIODS, inside, values_at
-from pharmaflow.units.diverter import Diverter, schedule_key
+from pharmaflow.units.diverter import schedule_key
 from pharmaflow.units.sink import Sink
 
 MOST_PASSES = 40
@@ -139,11 +139,10 @@ def _as_decided(latest: Decision, used: Decision) -> Decision:
 def _swayed_by(scenario: Scenario, gates: Collection[str]) -> set[str]:
     """The units on which these gates' decisions can act, by a stream or a signal."""
     plant = scenario.plant
-    edges = [(link.source, link.target) for link in plant.links if link.target]
-    for name, unit in plant.units.items():
-        watched = [unit.watched(scenario.sites[name])[0]] if isinstance(unit, Diverter) and unit.measure else []
-        edges += [(tag.partition(".")[0], name) for tag in (*unit.reads().values(), *watched)]
-        edges += [(name, path.partition(".")[0]) for path in unit.drives().values()]
+    edges = [(link.source, link.target) for link in plant.links if link.target] + plant.read_edges + plant.drive_edges
+    for name, unit in diverters(scenario).items():
+        if unit.measure:
+            edges.append((unit.watched(scenario.sites[name])[0].partition(".")[0], name))
     return reachable([target for source, target in edges if source in gates], edges)
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from pharmaflow.case.description import Description
 from pharmaflow.case.logs import Log
 from pharmaflow.flowsheet.plant import Plant, reachable
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, masses
 from pharmaflow.flowsheet.solve.observer import largest_flow
 from pharmaflow.scenarios.diversion import diverters, halted_at
-from pharmaflow.scenarios.following import Dose, follow, upstream_of
+from pharmaflow.scenarios.following import Dose, follow
 from pharmaflow.scenarios.gate import delayed, moved
-from pharmaflow.scenarios.periods import NO_PERIODS, amounts, covered, masses, merged, share_above, stretches
+from pharmaflow.scenarios.periods import NO_PERIODS, amounts, covered, merged, share_above, stretches
 from pharmaflow.scenarios.ways import Ways
 
 MISSED_SAMPLES = 5
@@ -49,15 +49,14 @@ def gaps(case: Description) -> dict[str, dict[str, Array]]:
 
 def _affected(plant: Plant, name: str) -> set[str]:
     """A sensor's setting acts through what reads it, and a controller's through what it drives."""
-    edges = [(own, path.partition(".")[0]) for own, unit in plant.units.items() for path in unit.drives().values()]
-    read = [(tag.partition(".")[0], own) for own, unit in plant.units.items() for tag in unit.reads().values()]
-    return reachable([name], edges + [edge for edge in read if not plant.units[edge[0]].outlets])
+    sensed = [(source, reader) for source, reader in plant.read_edges if not plant.units[source].outlets]
+    return reachable([name], plant.drive_edges + sensed)
 
 
 def unknown_at(ways: Ways, gate: str, spells: Mapping[str, Array]) -> dict[str, Array]:
     """The periods in which a diverter receives material that each log's bad spells affect."""
     plant, found = ways.scenario.plant, {}
-    upstream, unit = upstream_of(plant, gate), diverters(ways.scenario)[gate]
+    upstream, unit = plant.upstream_of(gate), diverters(ways.scenario)[gate]
     probe = unit.watched(ways.scenario.sites[gate])[0].partition(".")[0]
     for path, periods in spells.items():
         affected = _affected(plant, name := path.partition(".")[0])
@@ -77,7 +76,7 @@ def _overtaken(ways: Ways, name: str, gate: str, spells: Array, reached: Array) 
     flow = np.minimum(flow, largest_flow(ways.scenario, time, flow))
     usual = masses(time, flow**2).sum() / max(masses(time, flow).sum(), 1e-300)
     slow = spells[amounts(time, 1.0 * (flow < SLOW * usual), spells) > 0]
-    washout = ways.washout(sorted(upstream_of(ways.scenario.plant, gate)))
+    washout = ways.washout(sorted(ways.scenario.plant.upstream_of(gate)))
     flushed = moved(time, np.isnan(ways.trajectory[f"{gate}.potency"]), slow[:, 1], washout)
     marked = np.append(reached[:, 0], np.inf)[np.searchsorted(reached[:, 1], slow[:, 1])]
     return np.column_stack([slow[:, 0], np.minimum(marked, flushed)])
@@ -93,7 +92,7 @@ def _reached(ways: Ways, name: str, path: str, spells: Array, gate: str) -> Arra
     marked, found = covered(spells, time), [NO_PERIODS]
     first, last = (int(place) for place in np.flatnonzero(marked)[[0, -1]])
     arriving = masses(time, ways.trajectory[f"{gate}.flow"])
-    gated = len(upstream_of(ways.scenario.plant, gate) & set(diverters(ways.scenario))) > 1
+    gated = len(ways.scenario.plant.upstream_of(gate) & set(diverters(ways.scenario))) > 1
     for carrier in ways.carriers(name) if is_source and makeup.selective else [everything]:
         flow = ways.outgoing(name, carrier, slice(0, len(time))).sum(axis=0)
         total = max(flow.sum(), 1e-9)

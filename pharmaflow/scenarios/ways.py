@@ -10,7 +10,7 @@ import numpy as np
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.network import FOLDED
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, masses, running_total
 from pharmaflow.flowsheet.solve.kernel import Kernel, kernel_of
 from pharmaflow.flowsheet.solve.routes import Route, choose, solve
 from pharmaflow.flowsheet.solve.system import compiled
@@ -20,7 +20,7 @@ from pharmaflow.flowsheet.transport import STOPPED
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.scenarios.carrying import through_mixed, through_rtd
-from pharmaflow.scenarios.periods import covered, masses, running_total
+from pharmaflow.scenarios.periods import covered
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.splitter import Splitter
 

@@ -232,6 +232,13 @@ def _moves(profile: Profile, case: "Description") -> set[tuple[float, float]]:
     return {*lasting, *(move for move in moves if profile.start <= move[0] < (profile.end or case.scenario.duration))}
 
 
+def _refuse_own_level(table: ScenarioTable, profiles: Sequence[Profile]) -> None:
+    for profile in profiles:
+        if profile.end and profile.variable.path in table.set:
+            cause = "has a profile that ends, and the optimised case could lead back to only one value for all"
+            raise InputError(cause, where=f"set.{quoted(profile.variable.path)}")
+
+
 def _refuse_lost_upset(variant: Variant, case: "Description", profiles: Sequence[Profile]) -> None:
     for profile in profiles:
         if own := _moves(profile, variant.case) - _moves(profile, case):
@@ -260,9 +267,7 @@ def read(table: Any, case: "Description") -> Statement:
     for name, scenario in given.scenarios.items():
         with collecting(problems, f"scenarios.{name}"):
             variants.append(_variant(name, scenario, case, variables))
-            for ending in (one for one in profiles if one.end and one.variable.path in scenario.set):
-                cause = "has a profile that ends, and the optimised case could lead back to only one value for all"
-                raise InputError(cause, where=f"set.{quoted(ending.variable.path)}")
+            _refuse_own_level(scenario, profiles)
             if scenario.events is not None or any(path.startswith("events") for path in scenario.set):
                 _refuse_lost_upset(variants[-1], case, profiles)
     variants = variants or [Variant("", case)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import PlainValidator
 
 from pharmaflow.errors import InputError, Problem, quoted, suggest
-from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.parameters import Measure, Parameters, for_pydantic
 from pharmaflow.quantities import Quantity, scale
 
@@ -61,7 +61,7 @@ def read(table: Any, case: "Description") -> TraceTable:
     places = [name for name, unit in plant.units.items() if unit.inlets or unit.outlets]
     if spec.at is not None and spec.at not in places:
         raise InputError(f"no unit {quoted(spec.at)}{suggest(spec.at, places)}", where="at")
-    upstream = reachable([spec.place(plant)], [(link.target, link.source) for link in plant.links if link.target])
+    upstream = plant.upstream_of(spec.place(plant))
     feeders = [name for name in places if name in upstream and not plant.units[name].inlets]
     if problems := [
         Problem("feeders", f"no feeder {quoted(name)} reaches {quoted(spec.place(plant))}{suggest(name, feeders)}")

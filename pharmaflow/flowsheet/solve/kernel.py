@@ -53,10 +53,11 @@ class Kernel:
             return values
         # At an infinite peak, rounding in the age alone would decide the value.
         at_peak = self._singular and np.abs(age - self.rtd.delay) < ROUNDED_AGE
-        return np.where((values == np.inf) | np.isnan(values) | at_peak, 0.0, values)
+        return np.where(at_peak, 0.0, np.where(values < np.inf, values, 0.0))
 
     @cached_property
     def _singular(self) -> bool:
+        """Of the continuous part alone, where `peak_density` would count a bypass too."""
         nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + ROUNDED_AGE * np.array([1.0, 1e3]))
         return bool(nearer > 1.01 * near)
 

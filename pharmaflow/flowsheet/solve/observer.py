@@ -10,7 +10,7 @@ from pharmaflow.errors import InputError, Problem
 from pharmaflow.flowsheet.blueprint import Blueprint
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.sheet import Guard
-from pharmaflow.flowsheet.signals import Array, distinct
+from pharmaflow.flowsheet.signals import Array, distinct, running_total
 from pharmaflow.flowsheet.solve.batch import Batch
 from pharmaflow.flowsheet.solve.system import NOW, System
 from pharmaflow.quantities import show_time
@@ -37,7 +37,7 @@ def largest_flow(scenario: Scenario, times: Array, flow: Array) -> float:
     """The spike of a pulse that passes unmixed has no real height, so it counts as spread over a short while."""
     if not scenario.pulses or len(times) < 2:
         return float(flow.max(initial=0.0))
-    so_far = np.append(0.0, np.cumsum(np.diff(times) * (flow[1:] + flow[:-1]) / 2))
+    so_far = running_total(times, flow)
     window = scenario.resolution()
     return float(np.nanmax(np.interp(times + window, times, so_far) - so_far) / window)
 
