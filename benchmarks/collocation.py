@@ -12,13 +12,13 @@ import numpy as np
 import pyomo.environ as pyo
 
 import pharmaflow as pf
-from pharmaflow.flowsheet.blueprint import Blueprint
-from pharmaflow.flowsheet.solve.collocate_equations import Equations
-from pharmaflow.flowsheet.solve.collocate_mesh import Mesh
-from pharmaflow.flowsheet.solve.collocate_pilot import Pilot
-from pharmaflow.flowsheet.solve.nlp import Embedded, Program, piece
+from pharmaflow.flowsheet.model.spec import ModelSpec
+from pharmaflow.flowsheet.solve.collocate.equations import Equations
+from pharmaflow.flowsheet.solve.collocate.mesh import Mesh
+from pharmaflow.flowsheet.solve.collocate.nlp import Embedded, Program, piece
+from pharmaflow.flowsheet.solve.collocate.pilot import Pilot
+from pharmaflow.flowsheet.solve.compile.translate import Translator
 from pharmaflow.flowsheet.solve.routes import solve
-from pharmaflow.flowsheet.solve.translate import Translator
 
 TARGET, TAG, TOLERANCE = 100, "press.fraction.api", 1e-5
 SECONDS = np.arange(3601.0)
@@ -57,7 +57,7 @@ def by_route(route, times=SECONDS, tolerance=1e-8, repeats=5):
 
 def fewest_elements():
     """Found with the collocate route's equations on the same mesh, which are far quicker to build."""
-    pilot = Pilot(Blueprint(SCENARIO))
+    pilot = Pilot(ModelSpec(SCENARIO))
     for count in range(48, 600, 12):
         equations = Equations(pilot, mesh := Mesh(np.linspace(0, 3600, count + 1), 3))
         unknowns, times = equations.solved()[0], mesh.points.ravel().clip(max=3600)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from pharmaflow.case.description import load
-from pharmaflow.estimation.fit import fit
+from pharmaflow.estimation.plant.fit import fit
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tools.make_blender_logs import NIR_SD, TRUTH, feeder_logs, outlet_percent

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from pharmaflow.case.description import load
-from pharmaflow.estimation.fit import TOLERANCE, fit
+from pharmaflow.estimation.plant.fit import TOLERANCE, fit
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.baselines.pilot_plant import pilot_plant

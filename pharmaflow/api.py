@@ -12,7 +12,7 @@ from pharmaflow.errors import InputError, blaming, quoted
 from pharmaflow.report.document import Document
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
     from pharmaflow.flowsheet.unit import Unit
 
 
@@ -82,7 +82,7 @@ class Result:
 class Case:
     """A validated case. It is immutable: `set` returns a changed copy."""
 
-    def __init__(self, description: "Description") -> None:
+    def __init__(self, description: "ValidatedCase") -> None:
         self._description = description
 
     @property
@@ -103,7 +103,7 @@ class Case:
         """A copy with these paths changed, such as {"blender1.speed": "400 rpm"}. None removes a key."""
         return Case(self._description.changed(values).checked())
 
-    def _routed(self, route: str | None) -> "Description":
+    def _routed(self, route: str | None) -> "ValidatedCase":
         return self._description.changed({"run.route": route}) if route else self._description
 
     def check(self) -> Result:
@@ -114,25 +114,25 @@ class Case:
 
     def run(self, *, route: str | None = None) -> Result:
         """Simulate; with `[[data]]`, replay the logs and score the prediction."""
-        from pharmaflow.report.run import document
+        from pharmaflow.report.run.document import document
 
         return Result(document(self._routed(route)))
 
     def show_rtd(self, **options: Any) -> Result:
         """The line's RTD, funnel plots, filterability and sampling advice, with the options of `rtd show`."""
-        from pharmaflow.report.rtd_show import document
+        from pharmaflow.report.rtd.show import document
 
         return Result(document(self._description, **options))
 
     def estimate(self, *, route: str | None = None, **options: Any) -> Result:
         """Fit the `[estimate]` parameters to the data."""
-        from pharmaflow.report.estimate import document
+        from pharmaflow.report.estimate.document import document
 
         return Result(document(self._routed(route), **options))
 
     def fit_campaign(self) -> Result:
         """Fit the pulse tests of `[campaign]` unit by unit, and then each unit's law."""
-        from pharmaflow.report.rtd_campaign import document
+        from pharmaflow.report.rtd.campaign import document
 
         return Result(document(self._description))
 
@@ -144,7 +144,7 @@ class Case:
 
     def optimise(self, *, route: str | None = None, **options: Any) -> Result:
         """Solve `[optimise]`."""
-        from pharmaflow.report.optimise import document
+        from pharmaflow.report.optimise.document import document
 
         return Result(document(self._routed(route), **options))
 
@@ -152,17 +152,17 @@ class Case:
 
     def study(self, *, route: str | None = None, **options: Any) -> Result:
         """Run `[study]`. `out` is a folder to save runs in as they arrive; `workers` and `scheduler` share them out."""
-        from pharmaflow.report.study import document
+        from pharmaflow.report.study.document import document
 
         return Result(document(self._routed(route), **options))
 
     def to_pyomo(self) -> Any:
         """An ordinary Pyomo DAE model in SI, with its start fixed. `model.tags[tag, t]` are its results."""
-        from pharmaflow.flowsheet.blueprint import Blueprint
-        from pharmaflow.flowsheet.solve.export import pyomo_model
+        from pharmaflow.flowsheet.model.spec import ModelSpec
+        from pharmaflow.flowsheet.solve.to_pyomo import pyomo_model
 
         with blaming(self._description.origin.name):
-            return pyomo_model(Blueprint(self._description.scenario)).model
+            return pyomo_model(ModelSpec(self._description.scenario)).model
 
     def __repr__(self) -> str:
         return f"<Case {quoted(self.title)}>"
@@ -231,7 +231,7 @@ def compare(*cases: Case, **options: Any) -> Result:
 
 def fit_law(source: Any, **options: Any) -> Result:
     """Fit one of Hurley's laws to a table of mean residence times. The options are those of `pharmaflow rtd law`."""
-    from pharmaflow.report.rtd_law import document
+    from pharmaflow.report.rtd.law import document
 
     return Result(document(source, **options))
 
@@ -245,6 +245,6 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Result:
 
 def fit_rtd(source: Any, **options: Any) -> Result:
     """Fit a tracer test. The options are those of `pharmaflow rtd fit`."""
-    from pharmaflow.report.rtd_fit import document
+    from pharmaflow.report.rtd.fit import document
 
     return Result(document(source, **options))

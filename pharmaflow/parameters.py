@@ -119,7 +119,7 @@ class Parameters(BaseModel):
     # Without this mark, pydantic would call `__init__` for nested tables and lose their location.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         """Mistakes that involve several keys. Called once each key is valid by itself."""
         return iter(())
 
@@ -128,7 +128,7 @@ class Parameters(BaseModel):
     def _check_together(cls, given: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
             made = handler(given)
-            if found := list(made.mistakes()):
+            if found := list(made.check_parameters()):
                 raise InputError(found)
         except InputError as error:
             raise for_pydantic(error) from None

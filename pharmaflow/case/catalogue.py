@@ -11,7 +11,7 @@ from pathlib import Path
 
 from pharmaflow.case.imports import own_imports
 from pharmaflow.errors import InputError, blaming, quoted, suggest
-from pharmaflow.flowsheet.own_build import failure_in_users_code
+from pharmaflow.flowsheet.model.user_units import failure_in_users_code
 from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
 
 ENTRY_POINTS = "pharmaflow.units"

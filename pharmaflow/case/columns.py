@@ -59,8 +59,8 @@ class DataTable(ReadOptions):
     validation: bool = False
     """Whether `estimate` keeps these measurements out of the fit, and tests the fitted model on them."""
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         if not (self.inputs or self.measured):
             yield Problem("", "uses none of the file's tags; give inputs or measured")
         if self.since is not None and self.until is not None and self.since > self.until:

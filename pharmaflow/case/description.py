@@ -22,7 +22,8 @@ from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
 from pharmaflow.flowsheet.signals import snapped
 from pharmaflow.flowsheet.solve.routes import Route
-from pharmaflow.flowsheet.solve.settled import settled
+from pharmaflow.flowsheet.solve.steady_flows import settled
+from pharmaflow.flowsheet.unit import TransportUnit
 from pharmaflow.parameters import Measure, Parameters, flattened
 from pharmaflow.quantities import Quantity, scale, show_time
 
@@ -49,7 +50,7 @@ def verb_tables() -> tuple[str, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class ValidatedCase:
     origin: Origin
     table: Mapping[str, Any]
     """The case as TOML gives it, with `changes` made."""
@@ -79,7 +80,7 @@ class Description:
                 found[table.file] = export.sha256
         return found
 
-    def hashes_with(self, variants: Iterable[tuple[str, "Description"]]) -> dict[str, str]:
+    def hashes_with(self, variants: Iterable[tuple[str, "ValidatedCase"]]) -> dict[str, str]:
         """With those of named variants, which may read other files."""
         found = self.hashes
         for variant, case in variants:
@@ -102,7 +103,7 @@ class Description:
                 )
         return list(dict.fromkeys(found))
 
-    def changed(self, changes: Mapping[str, Any]) -> "Description":
+    def changed(self, changes: Mapping[str, Any]) -> "ValidatedCase":
         """A validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a key."""
         return describe(self.table, self.origin, changes, earlier=self.changes)
 
@@ -116,7 +117,7 @@ class Description:
                     raise error if error.source else InputError(error.under(name)) from None
         return self._verb_tables.get(name)
 
-    def checked(self) -> "Description":
+    def checked(self) -> "ValidatedCase":
         """Itself, once the verbs' tables have proved valid too."""
         problems: list[Problem] = []
         for name in verb_tables():
@@ -188,7 +189,7 @@ def _starting_from(logs: Mapping[str, Log], plant: Plant, problems: list[Problem
 
 def describe(
     table: Mapping[str, Any], origin: Origin, changes: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
-) -> Description:
+) -> ValidatedCase:
     """Validate a case, and list all of its mistakes at once."""
     keys = (*CORE_KEYS, *verb_tables())
     with blaming(origin.name):
@@ -230,22 +231,22 @@ def describe(
             {path: log.labels for path, log in logs.items() if not log.signal},
             step,
         )
-        faults = list(scenario.problems())
+        faults = list(scenario.check())
         problems += faults
         whole = scenario.is_whole and not any(where.startswith(("units", "controllers")) for where, _ in faults)
         outputs = _outputs(table_of(table, "outputs", dict, problems), scenario, whole, problems)
         measurements = records.measurements(scenario, problems) if whole and timed else []
         if problems:
             raise InputError(problems)
-        if any(unit.shape_follows_flow() for unit in plant.units.values()):
+        if any(isinstance(unit, TransportUnit) and unit.shape_follows_flow() for unit in plant.units.values()):
             scenario = settled(scenario)
         changes = {**(earlier or {}), **changes}
-        return Description(origin, table, changes, title, scenario, run.route, outputs, records, logs, measurements)
+        return ValidatedCase(origin, table, changes, title, scenario, run.route, outputs, records, logs, measurements)
 
 
 def load(
     name: str | os.PathLike[str], changes: Mapping[str, Any], plugins: Iterable[str | os.PathLike[str]] = ()
-) -> Description:
+) -> ValidatedCase:
     paths = tuple(map(Path, plugins))
     hashes = {path.name: load_plugin(path) for path in paths}
     table, origin = files.read(files.locate(os.fspath(name)), os.fspath(name))

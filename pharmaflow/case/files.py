@@ -11,8 +11,8 @@ from typing import Any
 
 from pharmaflow.errors import InputError, blaming, nearest, quoted
 from pharmaflow.flowsheet import limits
-from pharmaflow.historian.decoding import as_utf8
-from pharmaflow.historian.grid import Account
+from pharmaflow.historian.formats.decoding import as_utf8
+from pharmaflow.historian.formats.grid import Account
 from pharmaflow.parameters import flattened, replaced
 
 EXAMPLES = Path(__file__).with_name("examples")

@@ -10,7 +10,7 @@ from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component, Plant
 from pharmaflow.flowsheet.unit import Unit
-from pharmaflow.units.composition import name_mistakes
+from pharmaflow.units.tables.composition import name_mistakes
 
 RESERVED = ("run", "components")
 _READ: dict[int, tuple[Any, Any, Any]] = {}

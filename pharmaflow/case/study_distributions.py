@@ -97,8 +97,8 @@ class Uncertain(Link):
         """The keys that are values of the variable."""
         return {key: value for key in ("mean", "min", "max", "mode", "sd") if (value := getattr(self, key)) is not None}
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         for key in [*self.numbers, *(["rsd"] if self.rsd else [])]:
             if key not in _KEYS[self.shape]:
                 yield Problem(key, f"a {self.shape} distribution takes {', '.join(_KEYS[self.shape])}")

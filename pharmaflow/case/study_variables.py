@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import CORE_KEYS, Description
+from pharmaflow.case.description import CORE_KEYS, ValidatedCase
 from pharmaflow.case.settings import keys_of
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
 from pharmaflow.parameters import REST, Measure, Parameters, flattened
@@ -31,7 +31,7 @@ class Link(Parameters):
     def effect(self) -> Effect:
         return next((effect for effect in _EFFECTS if getattr(self, effect)), "set")
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if sum(bool(getattr(self, effect)) for effect in _EFFECTS) > 1:
             yield Problem("", "give only one of set, scale and total")
         paths = getattr(self, self.effect)
@@ -75,7 +75,7 @@ class Variant:
 
     name: str | None
     changes: Mapping[str, Any]
-    case: Description
+    case: ValidatedCase
 
     @cached_property
     def _events(self) -> dict[str, dict[str, Any]]:
@@ -211,8 +211,8 @@ class Axis(Link):
     count: Annotated[Quantity, Measure("", least=2, most=100_000, whole=True)] | None = None
     """How many there are."""
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         ranged = [given is not None for given in (self.min, self.max, self.count)]
         if any(ranged) if self.values else not all(ranged):
             yield Problem("", "give either a list of values, or min, max and count")

@@ -14,7 +14,7 @@ from pharmaflow.parameters import Leaf, Measure, Parameters
 from pharmaflow.quantities import Quantity, quantity, show
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
 
 EXAMPLE = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
 WIDE = 100.0
@@ -72,7 +72,7 @@ class Variable:
     def show(self, value: float, digits: int = 4) -> str:
         return show(value, self.unit, digits, difference=self.difference)
 
-    def cautions(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.given is None or self.given == self.first:
             return []
         return [
@@ -91,7 +91,7 @@ def by_path(given: Any, prefix: str = "") -> Any:
     return flat
 
 
-def _leaves(case: "Description") -> dict[str, Leaf]:
+def _leaves(case: "ValidatedCase") -> dict[str, Leaf]:
     scenario = case.scenario
     leaves = {**scenario.plant.leaves, "run.duration": Leaf(Quantity(scenario.duration, "s"), Measure("s", above=0))}
     for index, event in enumerate(scenario.events):
@@ -103,7 +103,7 @@ def _leaves(case: "Description") -> dict[str, Leaf]:
     return leaves
 
 
-def number_at(case: "Description", path: str, trials: Sequence[Any] = ()) -> tuple[Quantity | None, Measure]:
+def number_at(case: "ValidatedCase", path: str, trials: Sequence[Any] = ()) -> tuple[Quantity | None, Measure]:
     """The value at a path, if it has one, and its declaration.
 
     A key of a table that the case lacks, such as `initial`, comes to light by giving it one of `trials`.
@@ -131,7 +131,7 @@ def number_at(case: "Description", path: str, trials: Sequence[Any] = ()) -> tup
     return leaf.value, leaf.kind
 
 
-def read_variable(path: str, bounds: Bounds, case: "Description") -> Variable:
+def read_variable(path: str, bounds: Bounds, case: "ValidatedCase") -> Variable:
     given, kind = number_at(case, path, (bounds.min, bounds.max))
     if kind.whole:
         raise InputError("takes only whole numbers, which a search cannot vary; compare them in a study's grid")
@@ -160,7 +160,7 @@ def read_variable(path: str, bounds: Bounds, case: "Description") -> Variable:
     return variable
 
 
-def _check_settable(variable: Variable, case: "Description") -> None:
+def _check_settable(variable: Variable, case: "ValidatedCase") -> None:
     """An absent key may be one that the others rule out, as `n` does `sd`."""
     refusals = []
     for value in (variable.first, *np.linspace(variable.low, variable.high, 9)):
@@ -173,7 +173,7 @@ def _check_settable(variable: Variable, case: "Description") -> None:
     raise InputError(f"has no value in the case, and cannot take one: {': '.join(filter(None, refusals[0]))}")
 
 
-def read_variables(given: Any, case: "Description") -> list[Variable]:
+def read_variables(given: Any, case: "ValidatedCase") -> list[Variable]:
     """A `vary` table. Mistakes are located under "vary"."""
     if not (isinstance(given, Mapping) and given):
         raise InputError(f"name at least one parameter, such as {EXAMPLE}", where="vary")
@@ -191,7 +191,7 @@ def changes(variables: Sequence[Variable], values: ArrayLike) -> dict[str, Quant
     return {v.path: Quantity(value, v.unit) for v, value in zip(variables, np.asarray(values), strict=True)}
 
 
-def varied(case: "Description", variables: Sequence[Variable], values: ArrayLike) -> "Description":
+def varied(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLike) -> "ValidatedCase":
     """The case at these values. An invalid corner of the bounds is an InputError."""
     return case.changed(changes(variables, values))
 

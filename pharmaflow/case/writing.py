@@ -9,7 +9,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Comment, Table, Whitespace
 
 from pharmaflow.case import files
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError
 from pharmaflow.parameters import Parameters, replaced
 from pharmaflow.quantities import Quantity, scale, show
@@ -112,7 +112,7 @@ def _edited(text: str, wanted: dict[str, Any], folder: Path) -> str | None:
     return written if files.merged(base, files.parsed(written)) == head | wanted else None
 
 
-def case_text(case: Description, notes: Sequence[str] = ()) -> str:
+def case_text(case: ValidatedCase, notes: Sequence[str] = ()) -> str:
     """The case with all of its `changes` made, ready to run from any folder. `notes` head it as comments."""
     leaves = case.scenario.plant.leaves
     differences = {

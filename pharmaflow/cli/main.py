@@ -7,21 +7,8 @@ from typing import Annotated
 
 import typer
 
-from pharmaflow.cli import (
-    check,
-    compare,
-    estimate,
-    examples,
-    optimise,
-    read,
-    rtd_campaign,
-    rtd_fit,
-    rtd_law,
-    rtd_show,
-    run,
-    study,
-    trace,
-)
+from pharmaflow.cli import check, compare, estimate, examples, optimise, read, run, study, trace
+from pharmaflow.cli.rtd import campaign, fit, law, show
 from pharmaflow.cli.terminal import say
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.version import __version__
@@ -38,8 +25,8 @@ def _gist(command: object) -> str:
 for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
     app.command(verb.__name__.rpartition(".")[2], short_help=_gist(verb.command))(verb.command)
 app.command("optimize", hidden=True)(optimise.command)
-for verb in (rtd_fit, rtd_show, rtd_law, rtd_campaign):
-    rtd.command(verb.__name__.rpartition("_")[2], short_help=_gist(verb.command))(verb.command)
+for verb in (fit, show, law, campaign):
+    rtd.command(verb.__name__.rpartition(".")[2], short_help=_gist(verb.command))(verb.command)
 app.add_typer(rtd, name="rtd")
 
 

@@ -22,7 +22,7 @@ TimeUnit = Annotated[
 Period = Annotated[str | None, _option("TIME", _TIME, 'The time between rows, if there is no time column: "4 s".')]
 TimeZone = Annotated[str | None, _option("ZONE", _TIME, "Where stamps without an offset were logged: Europe/Berlin.")]
 DateOrder = Annotated[str | None, _option("ORDER", _TIME, "The order of day, month and year: dmy, mdy or ymd.")]
-Sheet = Annotated[str | None, _option("NAME", _FORM, "A workbook's sheet: its name, or its number from 1.")]
+UnitBuilder = Annotated[str | None, _option("NAME", _FORM, "A workbook's sheet: its name, or its number from 1.")]
 HeaderRow = Annotated[int | None, _option("N", _FORM, "The row of headings, from 1; 0 if there is none.")]
 Layout = Annotated[str | None, _option("KIND", _FORM, "wide, long or paired.")]
 Separator = Annotated[str | None, _option("SIGN", _FORM, "The character between fields, or tab or space.")]
@@ -46,7 +46,7 @@ def command(
     period: Period = None,
     time_zone: TimeZone = None,
     date_order: DateOrder = None,
-    sheet: Sheet = None,
+    sheet: UnitBuilder = None,
     header_row: HeaderRow = None,
     layout: Layout = None,
     separator: Separator = None,

@@ -10,22 +10,22 @@ from pyomo.dae import DerivativeVar
 
 from pharmaflow.control.loop import Loop
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
-from pharmaflow.flowsheet.sheet import Rule, Sheet
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Review
 from pharmaflow.parameters import Measure, Period
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.vessel import Vessel, VolumeFlow
+from pharmaflow.units.balances.vessel import Vessel, VolumeFlow
 
 Volume = Annotated[Quantity, Measure("L", least=0)]
 Gain = Annotated[Quantity, Measure("1/s", least=0)]
 Bias = Annotated[Quantity, Measure("L/h")]
 
 
-def states(block: Any, sheet: Sheet, rates: Mapping[str, Rule]) -> None:
+def states(block: Any, sheet: UnitBuilder, rates: Mapping[str, Rule]) -> None:
     """Inside `build`: add a variable of each name, with its rate of change. The rates may use them all."""
     for name in rates:
         block.add_component(name, Var(sheet.time, initialize=0.0))
@@ -77,14 +77,14 @@ class LevelController(Loop):
     def drives(self) -> dict[str, str]:
         return {"tank": self.manipulated()}
 
-    def sampling_period(self, site: Site) -> float | None:
+    def sampling_period(self, context: UnitContext) -> float | None:
         return self.sample_time
 
     def limited(self, demand: Any, t: float) -> Any:
         setting = maximum(demand, self.min_outflow[t])
         return setting if self.max_outflow is None else minimum(setting, self.max_outflow[t])
 
-    def pump(self, sheet: Sheet, demand: Rule) -> None:
+    def pump(self, sheet: UnitBuilder, demand: Rule) -> None:
         """Inside `build`: set the pump to the demand, within its limits."""
         now = sheet.now
 
@@ -102,28 +102,28 @@ class LevelController(Loop):
         sheet.start(held[now], guess=setting(now), steady=setting(now) - held[now], scale=sheet.derived["flow"])
         self.close(sheet, lambda t: held[t], saturated)
 
-    def vessel(self, site: Site) -> tuple[Vessel, Site]:
-        place = site.scenario.sites[self.tank]
+    def vessel(self, context: UnitContext) -> tuple[Vessel, UnitContext]:
+        place = context.scenario.contexts[self.tank]
         assert isinstance(place.unit, Vessel)
         return place.unit, place
 
-    def structure(self, site: Site) -> bool:
+    def structure(self, context: UnitContext) -> bool:
         """Whether the vessel starts at its `volume`, so that the controller must start by passing the inflow."""
-        vessel, place = self.vessel(site)
+        vessel, place = self.vessel(context)
         return vessel.starts_at_volume(place)
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        vessel, place = self.vessel(site)
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        vessel, place = self.vessel(context)
         own = vessel.derived(place)
-        flow = place.inflow / own["density"] or own["size"] / site.scenario.duration
-        return {**super().derived(site), "flow": flow}
+        flow = place.inflow / own["density"] or own["size"] / context.scenario.duration
+        return {**super().derived(context), "flow": flow}
 
     def allowed(self, setpoint: Array) -> tuple[Array, Array] | None:
         if self.range and not {"action_range", "action_limit"} & self.model_fields_set:
             return np.full_like(setpoint, self.range[0]), np.full_like(setpoint, self.range[1])
         return super().allowed(setpoint)
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.max_outflow is not None and self.min_outflow >= self.max_outflow:
             yield Problem("min_outflow", "must be below max_outflow")
         if self.range and self.range[0] >= self.range[1]:
@@ -132,27 +132,27 @@ class LevelController(Loop):
             setpoint, low, high = (show(one, self.setpoint.unit) for one in (self.setpoint, *self.range))
             yield Problem("setpoint", f"{setpoint} is outside the range, {low} to {high}")
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        vessels = {name: unit for name, unit in site.scenario.plant.units.items() if isinstance(unit, Vessel)}
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        vessels = {name: unit for name, unit in context.scenario.plant.units.items() if isinstance(unit, Vessel)}
         if self.tank not in vessels:
             yield Problem("tank", f"no tank or crystalliser {quoted(self.tank)}{suggest(self.tank, vessels)}")
             return
-        yield from super().problems(site)
+        yield from super().check_in_plant(context)
         capacity, unit = vessels[self.tank].capacity, self.setpoint.unit
-        for key, volume in (("setpoint", max(self.setpoints(site))), ("range", self.range[1] if self.range else 0)):
+        for key, volume in (("setpoint", max(self.setpoints(context))), ("range", self.range[1] if self.range else 0)):
             if capacity is not None and volume > capacity:
                 held = f"{quoted(self.tank)} holds, {show(capacity, unit)}"
                 yield Problem(key, f"{show(volume, unit)} is more than {held}")
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        review = super().review(trajectory, site)
-        return replace(review, warnings=(*review.warnings, *self._excursions(trajectory, site)))
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        review = super().review(trajectory, context)
+        return replace(review, warnings=(*review.warnings, *self._excursions(trajectory, context)))
 
-    def _excursions(self, trajectory: Trajectory, site: Site) -> Iterator[str]:
+    def _excursions(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
         if not self.range:
             return
         time, volume, unit = trajectory.time, trajectory[f"{self.tank}.volume"], self.setpoint.unit
-        low, high = (trajectory[f"{site.name}.range.{end}"] for end in (0, 1))
+        low, high = (trajectory[f"{context.name}.range.{end}"] for end in (0, 1))
         beyond = np.maximum(low - volume, volume - high)
         outside = beyond > 1e-6 * (high - low)
         if not outside.any():
@@ -163,8 +163,8 @@ class LevelController(Loop):
         elif trajectory[f"{self.tank}.blocked"][first - 1 : first + 1].any():
             cause = ", since its outlet is blocked"
         else:
-            cause = ", since its pump is at a limit" if trajectory[f"{site.name}.saturation"][first] else ""
+            cause = ", since its pump is at a limit" if trajectory[f"{context.name}.saturation"][first] else ""
         yield (
-            f"{site.name}: the volume of {self.tank} is outside its range by {show_time(time[first])}{cause}. "
+            f"{context.name}: the volume of {self.tank} is outside its range by {show_time(time[first])}{cause}. "
             f"It is furthest out at {show_time(time[worst])}, with {show(volume[worst], unit)}."
         )

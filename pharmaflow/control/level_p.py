@@ -5,8 +5,8 @@ from typing import Any
 
 from pharmaflow.control.level import Bias, Gain, LevelController, states
 from pharmaflow.errors import Problem
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 
 
 class LevelP(LevelController):
@@ -36,10 +36,10 @@ class LevelP(LevelController):
             return super().resting_level()
         return self.setpoint - self.bias / self.gain, 1 / self.gain
 
-    def removes_offset(self, site: Site) -> bool:
+    def removes_offset(self, context: UnitContext) -> bool:
         return self.integrates
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         error, inflow, now = self.error(sheet), sheet.read(f"{self.tank}.inflow"), sheet.now
 
         def without_reset(t: float) -> Any:
@@ -64,7 +64,7 @@ class LevelP(LevelController):
         sheet.start(block.reset[now], guess=guess, steady=bumpless, empty=empty, scale=sheet.derived["flow"])
         self.pump(sheet, demand)
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         if self.gain == 0 and self.integral_time is not None:
             yield Problem("gain", "is zero, so the integral does nothing; give a gain, or remove integral_time")

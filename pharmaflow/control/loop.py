@@ -8,15 +8,15 @@ import numpy as np
 
 from pharmaflow.control import performance
 from pharmaflow.errors import InputError, Problem, collecting, quoted
-from pharmaflow.flowsheet.sheet import Rule, Sheet
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import difference_unit, grouped, mismatch, parameter_unit
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Array, snapped
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Controller, Metric, Reading, Review
+from pharmaflow.flowsheet.validity import meaning, needs
 from pharmaflow.parameters import AnyQuantity, Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, scale, show, show_time
-from pharmaflow.units.dimensions import difference_unit, grouped, mismatch, parameter_unit
-from pharmaflow.units.meaning import meaning, needs
 
 Fixed = Annotated[Quantity, Measure(None, constant=True)]
 NEGLIGIBLE = 1e-6
@@ -36,7 +36,7 @@ class Smoothing(Parameters):
     period: Period | None = None
     """The time between samples. By default the sensor's `sample_time`, the controller's, or `run.step`."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.points % 2 == 0:
             yield Problem("points", "must be odd, so that the window has a middle")
         if self.order >= self.points:
@@ -77,19 +77,19 @@ class Loop(Controller):
         """The path of the parameter that the output sets."""
         raise NotImplementedError
 
-    def removes_offset(self, site: Site) -> bool:
+    def removes_offset(self, context: UnitContext) -> bool:
         """Whether the loop comes to rest at its setpoint. If not, settling is judged against where it does."""
         return True
 
-    def sampling_period(self, site: Site) -> float | None:
+    def sampling_period(self, context: UnitContext) -> float | None:
         return None
 
-    def error(self, sheet: Sheet) -> Rule:
+    def error(self, sheet: UnitBuilder) -> Rule:
         """Inside `build`: setpoint − measurement, which is zero while the measurement has no meaning."""
         measurement, weight = sheet.read(self.measured()), meaning(sheet)
         return lambda t: weight(t) * (self.setpoint[t] - measurement[t])
 
-    def close(self, sheet: Sheet, output: Rule, saturated: Rule | None = None) -> None:
+    def close(self, sheet: UnitBuilder, output: Rule, saturated: Rule | None = None) -> None:
         """Inside `build`: drive the parameter and give the tags. `saturated` is 1 while a limit holds the output."""
         measurement, error, size = sheet.read(self.measured()), self.error(sheet), sheet.derived["measurement_scale"]
         sheet.drive(self.manipulated(), output)
@@ -100,35 +100,35 @@ class Loop(Controller):
         sheet.integral("ise", lambda t: error(t) ** 2, scale=size**2)
         sheet.integral("iae", lambda t: abs(error(t)), scale=100 * size)
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
-        unit, known = self.setpoint.unit or "%", self.manipulated() in site.scenario.plant.leaves
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        unit, known = self.setpoint.unit or "%", self.manipulated() in context.scenario.plant.leaves
         return {
             "measurement": Reading(unit, "What the controller reads; empty while nothing flows there"),
             "error": Reading(difference_unit(unit), "Setpoint − measurement", difference=True),
-            "output": Reading(parameter_unit(site.scenario, self.manipulated()) if known else "", "What it sets"),
+            "output": Reading(parameter_unit(context.scenario, self.manipulated()) if known else "", "What it sets"),
             "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
             "ise": Reading(f"{grouped(unit)}²·s", "The integral of the squared error so far", least=0),
             "iae": Reading(f"{grouped(unit)}·s", "The integral of the absolute error so far", least=0),
             **self.readings,
         }
 
-    def setpoints(self, site: Site) -> list[float]:
+    def setpoints(self, context: UnitContext) -> list[float]:
         """Every value that the case gives the setpoint."""
-        signal = site.scenario.inputs.get(f"{site.name}.setpoint")
+        signal = context.scenario.inputs.get(f"{context.name}.setpoint")
         return [float(self.setpoint), *(signal.values.tolist() if signal else ())]
 
-    def derived(self, site: Site) -> Mapping[str, float]:
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
         return {
-            "measurement_scale": max(map(abs, self.setpoints(site))) or 1e-3,
-            **needs(site.scenario, self.measured()),
+            "measurement_scale": max(map(abs, self.setpoints(context))) or 1e-3,
+            **needs(context.scenario, self.measured()),
         }
 
-    def problems(self, site: Site) -> Iterator[Problem]:
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         problems: list[Problem] = []
         with collecting(problems, next((key for key, tag in self.reads().items() if tag == self.measured()), "")):
-            if self.measured().partition(".")[0] == site.name:
+            if self.measured().partition(".")[0] == context.name:
                 raise InputError("a controller cannot measure itself")
-            unit, what = site.scenario.reading(self.measured()).unit, quoted(self.measured())
+            unit, what = context.scenario.reading(self.measured()).unit, quoted(self.measured())
         if problems:
             yield from problems
             return
@@ -147,20 +147,20 @@ class Loop(Controller):
             return None
         return setpoint - self.action_limit * np.abs(setpoint), setpoint + self.action_limit * np.abs(setpoint)
 
-    def judged(self, trajectory: Trajectory, site: Site) -> Array:
+    def judged(self, trajectory: Trajectory, context: UnitContext) -> Array:
         """The measurement, after any smoothing."""
-        values = trajectory[f"{site.name}.measurement"]
+        values = trajectory[f"{context.name}.measurement"]
         if not (how := self.smoothing):
             return values
-        period = how.period or self.sampling_period(site) or site.scenario.step
+        period = how.period or self.sampling_period(context) or context.scenario.step
         return performance.smoothed(trajectory.time, values, period, int(how.points), int(how.order))
 
-    def course(self, trajectory: Trajectory, site: Site) -> Course:
-        setpoint, measurement = trajectory[f"{site.name}.setpoint"], self.judged(trajectory, site)
+    def course(self, trajectory: Trajectory, context: UnitContext) -> Course:
+        setpoint, measurement = trajectory[f"{context.name}.setpoint"], self.judged(trajectory, context)
         least = NEGLIGIBLE * float(np.abs(setpoint).max() or 1e-3)
         error = np.nan_to_num(setpoint - measurement)
         error = error if np.abs(error).max() > least else np.zeros_like(error)
-        upsets, band, offset = _upsets(site), self.settling_band, not self.removes_offset(site)
+        upsets, band, offset = _upsets(context), self.settling_band, not self.removes_offset(context)
         allowed = self.allowed(setpoint)
         return Course(
             error,
@@ -169,10 +169,10 @@ class Loop(Controller):
             performance.oscillation(trajectory.time, error, upsets, max(least, band or 0.0)),
         )
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        name, time, scenario = site.name, trajectory.time, site.scenario
-        units = {key: reading.unit for key, reading in site.readings.items()}
-        output, (error, excess, responses, swing) = trajectory[f"{name}.output"], self.course(trajectory, site)
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        name, time, scenario = context.name, trajectory.time, context.scenario
+        units = {key: reading.unit for key, reading in context.readings.items()}
+        output, (error, excess, responses, swing) = trajectory[f"{name}.output"], self.course(trajectory, context)
         metrics = {
             "ise": Metric(float(trajectory[f"{name}.ise"][-1]), units["ise"]),
             "iae": Metric(float(trajectory[f"{name}.iae"][-1]), units["iae"]),
@@ -187,7 +187,9 @@ class Loop(Controller):
         }
         if excess is not None:
             metrics["outside"] = Metric(performance.share_above(time, excess), "%")
-        return Review(metrics, (self._finding(name, metrics),), tuple(self._warnings(trajectory, site, metrics, swing)))
+        return Review(
+            metrics, (self._finding(name, metrics),), tuple(self._warnings(trajectory, context, metrics, swing))
+        )
 
     def _finding(self, name: str, metrics: Mapping[str, Metric]) -> str:
         def shown(key: str) -> str:
@@ -204,9 +206,13 @@ class Loop(Controller):
         return f"{', '.join(parts)}; {self.manipulated()} runs from {shown('output_min')} to {shown('output_max')}."
 
     def _warnings(
-        self, trajectory: Trajectory, site: Site, metrics: Mapping[str, Metric], swing: performance.Oscillation | None
+        self,
+        trajectory: Trajectory,
+        context: UnitContext,
+        metrics: Mapping[str, Metric],
+        swing: performance.Oscillation | None,
     ) -> Iterator[str]:
-        name, limited = site.name, trajectory[f"{site.name}.saturation"] > 0.5
+        name, limited = context.name, trajectory[f"{context.name}.saturation"] > 0.5
         if metrics["saturated"].value >= NOTABLE_SATURATION:
             ends = " and ".join(word for word, index in (("the start", 0), ("the end", -1)) if limited[index])
             yield (
@@ -224,9 +230,9 @@ class Loop(Controller):
             yield f"{name}: next to nothing flows at {self.measured()} at the end, so the controller takes no action."
 
 
-def _upsets(site: Site) -> list[float]:
+def _upsets(context: UnitContext) -> list[float]:
     """The start, and each instant at which a lump falls or an input steps. A lot change or an idle event is none."""
-    scenario = site.scenario
+    scenario = context.scenario
     events = snapped(np.array([event.at for event in scenario.events if event], dtype=float))
     times = [0.0, *(drop.at for drop in scenario.pulses)]
     for name, signal in scenario.signals.items():
@@ -236,7 +242,7 @@ def _upsets(site: Site) -> list[float]:
         if name in scenario.inputs and name not in scenario.logs:
             turns = signal.line(signal.times)[1] != signal.line(signal.times, before=True)[1]
             acting = ((jumps > 1e-12 * np.abs(signal.values)) | turns) & np.isin(signal.times, events)
-        elif name.endswith(":refill") or name == f"{site.name}.setpoint" or len(jumps) <= FEW_CHANGES:
+        elif name.endswith(":refill") or name == f"{context.name}.setpoint" or len(jumps) <= FEW_CHANGES:
             acting = jumps > 0
         else:
             acting = jumps > ABOVE_NOISE * np.median(jumps)

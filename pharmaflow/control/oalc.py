@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from pharmaflow.control.level import Gain, LevelController, Volume, states
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum, minimum
-from pharmaflow.flowsheet.sheet import Rule, Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Period
 from pharmaflow.quantities import Quantity, scale
@@ -43,10 +43,10 @@ class Oalc(LevelController):
     def settles_level(self) -> bool:
         return self.gain > 0
 
-    def removes_offset(self, site: Site) -> bool:
+    def removes_offset(self, context: UnitContext) -> bool:
         return self.settles_level
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         now, flow = sheet.now, sheet.derived["flow"]
         error, volume, inflow = self.error(sheet), sheet.read(self.measured()), self._inflow(block, sheet)
         low, high = self.range
@@ -97,7 +97,7 @@ class Oalc(LevelController):
         sheet.report("inflow_estimate", inflow)
         self.pump(sheet, demand)
 
-    def _inflow(self, block: Any, sheet: Sheet) -> Rule:
+    def _inflow(self, block: Any, sheet: UnitBuilder) -> Rule:
         given = sheet.read(self.reads().get("inflow", f"{self.tank}.inflow"))
         if self.inflow != "inferred":
             return lambda t: given[t]
@@ -116,13 +116,13 @@ class Oalc(LevelController):
     def reads(self) -> dict[str, str]:
         return super().reads() | ({} if self.inflow in ("measured", "inferred") else {"inflow": self.inflow})
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        own = super().derived(site)
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        own = super().derived(context)
         lag = float(self.inflow_filter or QUICK * (self.range[1] - self.range[0]) / own["flow"])
         return {**own, "lag": lag, "lateness": (lag if self.inflow == "inferred" else 0.0) + (self.sample_time or 0.0)}
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         if self.inflow_filter is not None and self.inflow != "inferred":
             yield Problem("inflow_filter", 'is only for inflow = "inferred"')
         if self.inflow == "inferred" and self.measure and self.inflow_filter is None:
@@ -132,10 +132,10 @@ class Oalc(LevelController):
                 "inflow", f"{quoted(self.inflow)} is not allowed{suggest(self.inflow, ['measured', 'inferred'])}"
             )
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        yield from super().problems(site)
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        yield from super().check_in_plant(context)
         problems: list[Problem] = []
         with collecting(problems, "inflow"):
-            if "inflow" in self.reads() and scale(site.scenario.reading(self.inflow).unit).dimension.si != "m^3/s":
+            if "inflow" in self.reads() and scale(context.scenario.reading(self.inflow).unit).dimension.si != "m^3/s":
                 raise InputError(f"{quoted(self.inflow)} is not a volume flow")
         yield from problems

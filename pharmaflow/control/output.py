@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from pharmaflow.errors import Problem, quoted
+from pharmaflow.flowsheet.dimensions import mismatch, parameter_unit
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.schedule import changeable
-from pharmaflow.flowsheet.sheet import Sheet
 from pharmaflow.parameters import AnyQuantity, Measure
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.dimensions import mismatch, parameter_unit
 
 Limits = tuple[AnyQuantity, AnyQuantity]
 _EDGES = ("lowest", "highest")
@@ -37,7 +37,7 @@ def edges(scenario: Scenario, path: str, limits: Limits | None) -> dict[str, flo
     return {name: float(edge) for name, edge in zip(_EDGES, limits or (low, high), strict=True) if edge is not None}
 
 
-def limited(sheet: Sheet, limits: Limits | None, value: Any, t: float) -> Any:
+def limited(sheet: UnitBuilder, limits: Limits | None, value: Any, t: float) -> Any:
     low, high = [edge[t] for edge in limits] if limits else [sheet.derived.get(name) for name in _EDGES]
     value = value if low is None else maximum(value, low)
     return value if high is None else minimum(value, high)

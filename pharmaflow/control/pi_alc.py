@@ -7,8 +7,8 @@ from typing import Any
 from pharmaflow.control.level import Gain
 from pharmaflow.control.level_p import LevelP
 from pharmaflow.errors import Problem
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Review
 from pharmaflow.quantities import show, show_time
@@ -36,14 +36,14 @@ class PiAlc(LevelP):
         gain = self.max_outflow[t] / (self.range[1][t] - self.setpoint[t])  # type: ignore[index]
         return gain, CRITICAL_DAMPING / gain if self.integral_time is None else self.integral_time[t]
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         super().build(block, sheet)
         if self.gain is None and self.range:
             top = self.range[1]
             sheet.require(lambda t: self.setpoint[t] < top[t], "setpoint", "reaches the top of the range")
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         if self.gain is not None:
             return
         if self.range is None or self.max_outflow is None:
@@ -51,11 +51,11 @@ class PiAlc(LevelP):
         elif self.setpoint == self.range[1]:
             yield Problem("setpoint", "must be below the top of the range, for the averaging rule")
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        review = super().review(trajectory, site)
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        review = super().review(trajectory, context)
         if self.gain is not None or not (self.range and self.max_outflow):
             return review
         gain = self.max_outflow / (self.range[1] - self.setpoint)
         tuning = f"a gain of {show(gain, '1/h')} and an integral time of "
         tuning += show_time(self.integral_time or CRITICAL_DAMPING / gain)
-        return replace(review, findings=(*review.findings, f"The averaging rule starts {site.name} with {tuning}."))
+        return replace(review, findings=(*review.findings, f"The averaging rule starts {context.name} with {tuning}."))

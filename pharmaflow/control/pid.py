@@ -13,15 +13,15 @@ from pharmaflow.control.pid_law import Form, Law
 from pharmaflow.control.process import Process, instrument, process
 from pharmaflow.control.tuning import Lag, Settings, Tuning
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
-from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import grouped, mismatch, parameter_unit
+from pharmaflow.flowsheet.lookup import as_constants
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.parameters import AnyQuantity, Measure, Period, PositiveTime, Switch, Time, for_pydantic
 from pharmaflow.quantities import PLAIN, Quantity, scale, show, show_time
-from pharmaflow.units.dimensions import grouped, mismatch, parameter_unit
-from pharmaflow.units.volumetric_feeder import as_constants
 
 FOLLOWS = "setpoint"
 _ANY = Measure(None)
@@ -80,12 +80,12 @@ class Pid(Loop):
     reset: Annotated[bool, Switch()] = False
     """Each event that sets it to true clears the integral."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         law = Law(self, sheet)
         saturated = law.feed_back(self.feedback(sheet, law))
         self.close(sheet, lambda t: law.output[t], saturated)
 
-    def feedback(self, sheet: Sheet, law: Law) -> Any:
+    def feedback(self, sheet: UnitBuilder, law: Law) -> Any:
         """Inside `build`: the rule for what is compared with the setpoint."""
         return sheet.read(self.measure).__getitem__
 
@@ -101,13 +101,13 @@ class Pid(Loop):
     def drives(self) -> dict[str, str]:
         return {"manipulate": self.manipulate}
 
-    def removes_offset(self, site: Site) -> bool:
+    def removes_offset(self, context: UnitContext) -> bool:
         return self.integral_time is not None or self.tuning is not None
 
-    def sampling_period(self, site: Site) -> float | None:
-        return instrument(site.scenario, self.measure).period or self.sample_time
+    def sampling_period(self, context: UnitContext) -> float | None:
+        return instrument(context.scenario, self.measure).period or self.sample_time
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.gain is None and self.tuning is None:
             yield Problem("gain", 'is missing; give it, or a rule such as tuning = "simc"')
         for key in ("gain", "integral_time") if self.tuning else ():
@@ -121,17 +121,17 @@ class Pid(Loop):
             yield Problem("manipulate", "is the tag that the controller measures; measure a result, such as a flow")
         yield from output.limit_mistakes(self.limits)
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        scenario, path = site.scenario, self.manipulate
-        problems = list(super().problems(site))
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        scenario, path = context.scenario, self.manipulate
+        problems = list(super().check_in_plant(context))
         if problems or not output.can_drive(scenario, path):
             yield from problems
             return
-        if path.partition(".")[0] == site.name:
+        if path.partition(".")[0] == context.name:
             yield Problem("manipulate", "a controller cannot set its own parameters")
             return
         given, taken = parameter_unit(scenario, path), scenario.reading(self.measure).unit
-        problems += self._setpoint_problems(site)
+        problems += self._setpoint_problems(context)
         problems += mismatch(
             "gain", self.gain, per(given, taken), f"a gain from {quoted(self.measure)} to {quoted(path)}"
         )
@@ -141,75 +141,75 @@ class Pid(Loop):
         settings = {"manual_output": self.manual_output} | {f"limits.{i}": v for i, v in enumerate(self.limits or ())}
         for key, value in settings.items():
             problems += output.setting_problems(scenario, path, key, value)
-            if value is not None and (signal := scenario.inputs.get(f"{site.name}.{key}")):
+            if value is not None and (signal := scenario.inputs.get(f"{context.name}.{key}")):
                 for later in (signal.values.min(initial=value), signal.values.max(initial=value)):
                     problems += output.setting_problems(scenario, path, key, Quantity(later, value.unit))
-        problems += self.model_problems(site)
+        problems += self.model_problems(context)
         if not problems:
             with collecting(problems):
-                self.constants(site)
+                self.constants(context)
         yield from problems
 
-    def model_problems(self, site: Site) -> Iterator[Problem]:
+    def model_problems(self, context: UnitContext) -> Iterator[Problem]:
         return iter(())
 
-    def _setpoint_problems(self, site: Site) -> Iterator[Problem]:
-        seen = instrument(site.scenario, self.measure)
-        reading, name = site.scenario.reading(seen.tag), seen.tag.partition(".")[0]
-        most = site.scenario.numbers.get(f"{name}.capacity") if seen.tag == f"{name}.volume" else reading.most
+    def _setpoint_problems(self, context: UnitContext) -> Iterator[Problem]:
+        seen = instrument(context.scenario, self.measure)
+        reading, name = context.scenario.reading(seen.tag), seen.tag.partition(".")[0]
+        most = context.scenario.numbers.get(f"{name}.capacity") if seen.tag == f"{name}.volume" else reading.most
         ends = [-np.inf if reading.least is None else reading.least, np.inf if most is None else most]
         low, high = sorted((seen.gain or 1.0) * end + seen.bias for end in ends)
-        unit = self.setpoint.unit or site.scenario.reading(self.measure).unit
-        for index, value in enumerate(self.setpoints(site)):
+        unit = self.setpoint.unit or context.scenario.reading(self.measure).unit
+        for index, value in enumerate(self.setpoints(context)):
             if not low <= value <= high:
                 bound = f"below {show(low, unit)}" if value < low else f"above {show(high, unit)}"
                 what = f"{'is later set to' if index else 'is'} {show(value, unit)}"
                 yield Problem("setpoint", f"{what}, outside its range: {quoted(self.measure)} cannot be {bound}")
                 return
 
-    def process(self, site: Site, key: str, instead: str) -> Process:
+    def process(self, context: UnitContext, key: str, instead: str) -> Process:
         """What the flowsheet says of the process, which `key` asks for."""
         try:
-            found = process(site.scenario, self.manipulate, self.measure)
+            found = process(context.scenario, self.manipulate, self.measure)
             found.gain(self.setpoint, per_rate=True)
             return found
         except InputError as error:
             raise InputError(f"cannot be derived from the flowsheet, since {error}; {instead}", where=key) from None
 
-    def process_gain(self, site: Site) -> float:
-        found = self.process(site, "tuning", _BY_HAND)
+    def process_gain(self, context: UnitContext) -> float:
+        found = self.process(context, "tuning", _BY_HAND)
         try:
             return found.gain(self.setpoint)
         except InputError as error:
             raise InputError(error.under("tuning")) from None
 
-    def process_lag(self, site: Site, tuning: Tuning) -> tuple[Lag, float]:
+    def process_lag(self, context: UnitContext, tuning: Tuning) -> tuple[Lag, float]:
         """The lag that the rule is applied to, and the usual closed-loop time."""
-        rtd = self.process(site, "tuning", _BY_HAND).rtd
+        rtd = self.process(context, "tuning", _BY_HAND).rtd
         lag = tuning.lag(rtd)
         dead_time = lag.dead_time + (self.sample_time or 0.0) / 2
         return Lag(dead_time, lag.time_constant), dead_time
 
-    def tuned(self, site: Site, tuning: Tuning) -> tuple[Settings, Lag]:
+    def tuned(self, context: UnitContext, tuning: Tuning) -> tuple[Settings, Lag]:
         if tuning.dead_time is not None and tuning.time_constant is not None:
             lag, usual = Lag(tuning.dead_time, tuning.time_constant), float(tuning.dead_time)
         else:
-            lag, usual = self.process_lag(site, tuning)
-        gain = tuning.process_gain or self.process_gain(site)
+            lag, usual = self.process_lag(context, tuning)
+        gain = tuning.process_gain or self.process_gain(context)
         try:
             # The rule finds the sign that the process needs, whichever `action` is given.
             return tuning.settings(gain * (-1 if self.action == "direct" else 1), lag, usual), lag
         except InputError as error:
             raise InputError(error.under("tuning")) from None
 
-    def constants(self, site: Site) -> dict[str, float]:
+    def constants(self, context: UnitContext) -> dict[str, float]:
         """The part of `derived` that can be refused."""
-        scenario = site.scenario
+        scenario = context.scenario
         found = output.edges(scenario, self.manipulate, self.limits)
         span = [*found.values()]
         bias: float | None = self.bias
         if self.bias == FOLLOWS:
-            line = self.process(site, "bias", "give it as a quantity")
+            line = self.process(context, "bias", "give it as a quantity")
             found |= line.blend.constants()
             found |= as_constants("inverse", line.profile.inverse if line.profile else ())
             bias = line.setting_for(self.setpoint)
@@ -219,37 +219,40 @@ class Pid(Loop):
         first = next(value for value in choices if value is not None)
         found["first_output"] = first = min(max(first, found.get("lowest", first)), found.get("highest", first))
         if self.tuning:
-            found |= self.tuned(site, self.tuning)[0]._asdict()
+            found |= self.tuned(context, self.tuning)[0]._asdict()
         swing = abs(found.get("gain", self.gain or 0.0) * self.setpoint)
         found["output_scale"] = abs(first) or max(map(abs, self.limits or [swing])) or 1.0
         return found
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        return {**super().derived(site), **self.constants(site)}
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        return {**super().derived(context), **self.constants(context)}
 
-    def structure(self, site: Site) -> Form:
-        integrates, steady = self.removes_offset(site), site.scenario.start == "steady" and self.mode == "automatic"
+    def structure(self, context: UnitContext) -> Form:
+        integrates, steady = (
+            self.removes_offset(context),
+            context.scenario.start == "steady" and self.mode == "automatic",
+        )
         if integrates and steady:
             start = "steady"
         elif self.bias is not None:
             start = "bias"
         else:
-            start = "setpoint" if steady and self.manipulate not in site.scenario.numbers else "bumpless"
-        differentiates = bool(self.derivative_time) or site.changes("derivative_time")
-        return Form(integrates, differentiates, self.mode == "manual" or site.changes("mode"), start)
+            start = "setpoint" if steady and self.manipulate not in context.scenario.numbers else "bumpless"
+        differentiates = bool(self.derivative_time) or context.changes("derivative_time")
+        return Form(integrates, differentiates, self.mode == "manual" or context.changes("mode"), start)
 
-    def signals(self, site: Site) -> Mapping[str, Signal]:
-        if not (asked := site.scenario.inputs.get(f"{site.name}.reset")):
+    def signals(self, context: UnitContext) -> Mapping[str, Signal]:
+        if not (asked := context.scenario.inputs.get(f"{context.name}.reset")):
             return {}
         return {"resets": Signal(0.0, asked.times, np.cumsum(asked.values))}
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        review = super().review(trajectory, site)
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        review = super().review(trajectory, context)
         metrics, findings, warnings = dict(review.metrics), list(review.findings), list(review.warnings)
-        name, scenario, unit = site.name, site.scenario, site.readings["output"].unit
+        name, scenario, unit = context.name, context.scenario, context.readings["output"].unit
         if self.tuning:
-            (gain, integral_time), lag = self.tuned(site, self.tuning)
-            metrics["gain"] = Metric(gain, per(unit, site.readings["measurement"].unit))
+            (gain, integral_time), lag = self.tuned(context, self.tuning)
+            metrics["gain"] = Metric(gain, per(unit, context.readings["measurement"].unit))
             metrics["integral_time"] = Metric(integral_time, "s")
             findings.append(
                 f"{name} is tuned by the rule {quoted(self.tuning.rule)} to a gain of "

@@ -8,9 +8,9 @@ from pyomo.dae import DerivativeVar
 from pharmaflow.control.output import held_back, limited
 from pharmaflow.control.process import Blend
 from pharmaflow.flowsheet.functions import choose, maximum
-from pharmaflow.flowsheet.sheet import Rule, Sheet
-from pharmaflow.units.meaning import meaning
-from pharmaflow.units.volumetric_feeder import along, from_constants
+from pharmaflow.flowsheet.lookup import along, from_constants
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
+from pharmaflow.flowsheet.validity import meaning
 
 if TYPE_CHECKING:
     from pharmaflow.control.pid import Pid
@@ -31,7 +31,7 @@ class Form(NamedTuple):
 class Law:
     """Writes a controller's states. `output` can be used at once; `feed_back` then says what the controller acts on."""
 
-    def __init__(self, pid: "Pid", sheet: Sheet) -> None:
+    def __init__(self, pid: "Pid", sheet: UnitBuilder) -> None:
         self.pid, self.sheet, self.block = pid, sheet, sheet.block
         self.form: Form = sheet.structure  # type: ignore[assignment]
         self.first, self.size = sheet.derived["first_output"], sheet.derived["output_scale"]

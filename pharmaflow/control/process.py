@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.lookup import along
 from pharmaflow.flowsheet.plant import reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.rtd.base import RTD
+from pharmaflow.rtd.flow_paths import Way, way
 from pharmaflow.rtd.in_series import series
 from pharmaflow.rtd.plug import Plug
-from pharmaflow.rtd.ways import Way, way
-from pharmaflow.units.composition import resolved
-from pharmaflow.units.feeder import Source
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
+from pharmaflow.units.feeder import FeederBase
 from pharmaflow.units.sensor import Sensor
+from pharmaflow.units.tables.composition import resolved
 from pharmaflow.units.tablet_press import TabletPress
-from pharmaflow.units.volumetric_feeder import Profile, VolumetricFeeder, along
+from pharmaflow.units.volumetric_feeder import Profile, VolumetricFeeder
 
 PASSIVE = ("splitter", "diverter", "sink", "tablet-press")
 """With the plain RTD units, the types that treat all components alike."""
@@ -35,7 +36,7 @@ class Instrument(NamedTuple):
 
 def instrument(scenario: Scenario, tag: str) -> Instrument:
     found = Instrument(tag)
-    for _ in scenario.sites:
+    for _ in scenario.contexts:
         name, _, key = found.tag.partition(".")
         if key != "value" or not isinstance(sensor := scenario.plant.units.get(name), Sensor):
             break
@@ -98,13 +99,13 @@ def _ways(scenario: Scenario, name: str) -> dict[str, Way]:
     streams = [(k.source, k.target, share) for k, share in scenario.plant.running_links.items() if k.target]
     upstream = reachable([name], [(target, source) for source, target, _ in streams])
     rtds: dict[str, RTD] = {}
-    for other, site in scenario.sites.items():
-        unit = site.unit
+    for other, context in scenario.contexts.items():
+        unit = context.unit
         if other not in upstream:
             continue
-        if not (isinstance(unit, Source) or type(unit).build is RtdUnit.build or unit.type_name in PASSIVE):
+        if not (isinstance(unit, FeederBase) or type(unit).build is RtdUnit.build or unit.type_name in PASSIVE):
             raise InputError(f"{quoted(other)} is a {unit.type_name}, not a plain residence time distribution")
-        rtds[other] = site.passage.rtd if site.passage and unit.inlets else series()
+        rtds[other] = context.nominal_rtd.rtd if context.nominal_rtd and unit.inlets else series()
     inner = [stream for stream in streams if stream[1] in upstream]
     return {
         feeder: found for feeder in scenario.plant.feeds if feeder in rtds and (found := way(rtds, inner, feeder, name))
@@ -118,7 +119,7 @@ def _content(feeder: Any, component: str) -> float:
 def process(scenario: Scenario, path: str, tag: str) -> Process:
     """From the feeders' rates as the case gives them. It raises the reason if the flowsheet cannot say."""
     (feeder, _, key), plant, seen = path.partition("."), scenario.plant, instrument(scenario, tag)
-    if not (isinstance(plant.units[feeder], Source) and key in ("rate", "drive")):
+    if not (isinstance(plant.units[feeder], FeederBase) and key in ("rate", "drive")):
         raise InputError(f"{quoted(path)} is not a feeder's rate or drive")
     name, _, key = seen.tag.partition(".")
     unit, (stream, _, component), scaling = plant.units.get(name), key.partition("fraction."), seen.gain

@@ -7,14 +7,14 @@ from pharmaflow.control import output
 from pharmaflow.control.output import Limits
 from pharmaflow.control.process import profile_of
 from pharmaflow.errors import InputError, Problem, quoted
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import grouped, mismatch, parameter_unit
+from pharmaflow.flowsheet.lookup import Points, along, as_constants, from_constants
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Controller, Reading, Review
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import PLAIN, Quantity, scale, show_time
-from pharmaflow.units.dimensions import grouped, mismatch, parameter_unit
-from pharmaflow.units.volumetric_feeder import Points, along, as_constants, from_constants
 
 
 class Ratio(Controller):
@@ -31,7 +31,7 @@ class Ratio(Controller):
     limits: Limits | None = None
     """The lowest and highest output. By default, those that the parameter itself has."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         followed, inverse = sheet.read(self.measure), from_constants("inverse", sheet)
 
         def wanted(t: float) -> Any:
@@ -55,42 +55,44 @@ class Ratio(Controller):
     def drives(self) -> dict[str, str]:
         return {"manipulate": self.manipulate}
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         yield from output.limit_mistakes(self.limits)
         if self.measure == self.manipulate:
             yield Problem("manipulate", "is the tag that the controller measures; name another feeder's rate")
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
-        known = output.can_drive(site.scenario, self.manipulate)
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        known = output.can_drive(context.scenario, self.manipulate)
         return {
-            "output": Reading(parameter_unit(site.scenario, self.manipulate) if known else "", "What it sets"),
+            "output": Reading(parameter_unit(context.scenario, self.manipulate) if known else "", "What it sets"),
             "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
         }
 
-    def _inverse(self, site: Site) -> Points:
-        profile = profile_of(site.scenario, self.manipulate)
-        gives = self.ratio.dimension * scale(site.scenario.reading(self.measure).unit).dimension
+    def _inverse(self, context: UnitContext) -> Points:
+        profile = profile_of(context.scenario, self.manipulate)
+        gives = self.ratio.dimension * scale(context.scenario.reading(self.measure).unit).dimension
         return profile.inverse if profile and gives == scale("kg/s").dimension else ()
 
-    def problems(self, site: Site) -> Iterator[Problem]:
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         try:
-            followed = site.scenario.reading(self.measure).unit
+            followed = context.scenario.reading(self.measure).unit
         except InputError as error:
             raise InputError(error.under("measure")) from None
-        if not output.can_drive(site.scenario, self.manipulate):
+        if not output.can_drive(context.scenario, self.manipulate):
             return
-        unit = "kg/h" if self._inverse(site) else parameter_unit(site.scenario, self.manipulate)
+        unit = "kg/h" if self._inverse(context) else parameter_unit(context.scenario, self.manipulate)
         needed = f"{grouped(unit)}/{grouped(followed)}"
         what = f"the ratio of {quoted(self.manipulate)} to {quoted(self.measure)}"
         yield from mismatch("ratio", self.ratio, "" if scale(needed).dimension == PLAIN else needed, what)
         for index, edge in enumerate(self.limits or ()):
-            yield from output.setting_problems(site.scenario, self.manipulate, f"limits.{index}", edge)
+            yield from output.setting_problems(context.scenario, self.manipulate, f"limits.{index}", edge)
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        return output.edges(site.scenario, self.manipulate, self.limits) | as_constants("inverse", self._inverse(site))
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        return output.edges(context.scenario, self.manipulate, self.limits) | as_constants(
+            "inverse", self._inverse(context)
+        )
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        if not len(times := trajectory.time[trajectory[f"{site.name}.saturation"] > 0.5]):
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        if not len(times := trajectory.time[trajectory[f"{context.name}.saturation"] > 0.5]):
             return Review()
         when = f"first at {show_time(times[0])} and last at {show_time(times[-1])}"
-        return Review(warnings=(f"{site.name}: {self.manipulate} is at a limit, so the ratio is not kept, {when}.",))
+        return Review(warnings=(f"{context.name}: {self.manipulate} is at a limit, so the ratio is not kept, {when}.",))

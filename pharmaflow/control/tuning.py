@@ -75,7 +75,7 @@ class Tuning(Parameters):
     def _from_name(cls, given: Any) -> Any:
         return given if isinstance(given, Mapping | Tuning) else {"rule": given}
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.closed_loop_time and self.rule != "simc":
             yield Problem("closed_loop_time", 'belongs to the rule "simc"')
         if self.process_gain == 0:

@@ -42,7 +42,7 @@ class Event(Parameters):
     label: str | None = None
     """A name for the event in the report."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if not (self.set or self.ramp or self.pulse):
             yield Problem("", "does nothing; give set, ramp or pulse")
         if self.ramp and self.over is None:

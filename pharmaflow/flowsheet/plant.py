@@ -9,7 +9,7 @@ import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
 from pharmaflow.flowsheet.streams import Phase
-from pharmaflow.flowsheet.unit import Controller, Unit
+from pharmaflow.flowsheet.unit import Controller, MaterialSource, Unit
 from pharmaflow.parameters import Leaf, Measure, Parameters
 from pharmaflow.quantities import Quantity
 
@@ -165,7 +165,7 @@ class Plant:
     @cached_property
     def feeds(self) -> dict[str, float]:
         """Each feeder's rate at the start."""
-        rates = {name: rate for name, unit in self.units.items() if (rate := unit.feed_rate()) is not None}
+        rates = {name: unit.feed_rate() for name, unit in self.units.items() if isinstance(unit, MaterialSource)}
         return rates | dict(self.driven_feeds)
 
     @cached_property
@@ -204,7 +204,7 @@ class Plant:
             return self.steady_flows[name, port]
         return self.flows[name] * (self.units[name].shares().get(port, 0.0) if port else 1.0)
 
-    def problems(self) -> Iterator[Problem]:
+    def check(self) -> Iterator[Problem]:
         """Mistakes in the connections."""
         yield from self._wiring[1]
         edges = [(link.source, link.target) for link in self.running_links if link.target is not None]

@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 
 from pharmaflow.errors import InputError, Problem, collecting, nearest, quoted, suggest
 from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.events import Event, Pulse
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.schedule import Schedule, changeable, number_of, schedule
 from pharmaflow.flowsheet.signals import Signal, snapped
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
@@ -20,7 +20,7 @@ from pharmaflow.quantities import scale, show_time
 Start = Literal["steady", "empty"]
 
 
-class Drop(NamedTuple):
+class Impulse(NamedTuple):
     """A mass that enters a unit at one instant."""
 
     at: float
@@ -42,8 +42,8 @@ class Scenario:
     """The time between rows of results, over which rates of change are reported."""
 
     @cached_property
-    def sites(self) -> dict[str, Site]:
-        return {name: Site(name, self) for name in self.plant.order}
+    def contexts(self) -> dict[str, UnitContext]:
+        return {name: UnitContext(name, self) for name in self.plant.order}
 
     @cached_property
     def drivers(self) -> dict[str, str]:
@@ -69,7 +69,9 @@ class Scenario:
     @cached_property
     def signals(self) -> dict[str, Signal]:
         """`inputs`, and the units' own signals as "unit:name"."""
-        own = {f"{n}:{key}": s for n, site in self.sites.items() for key, s in site.unit.signals(site).items()}
+        own = {
+            f"{n}:{key}": s for n, context in self.contexts.items() for key, s in context.unit.signals(context).items()
+        }
         return self.inputs | own
 
     @cached_property
@@ -80,7 +82,7 @@ class Scenario:
     @cached_property
     def _fed_keys(self) -> dict[str, str]:
         """The key under which each component is fed."""
-        sources = [site for site in self.sites.values() if not site.unit.inlets]
+        sources = [context for context in self.contexts.values() if not context.unit.inlets]
         keys = [key for s in sources for port in s.unit.outlets for key in s.unit.carries(port, (), s)]
         return {component_of(key): key for key in reversed(mass_keys(keys))}
 
@@ -94,55 +96,59 @@ class Scenario:
         return key_of(pulse.component, pulse.phase) if pulse.phase else usual
 
     @cached_property
-    def pulses(self) -> list[Drop]:
-        drops = []
+    def pulses(self) -> list[Impulse]:
+        impulses = []
         for event in self.events:
             if event and (pulse := event.pulse):
-                drops.append(Drop(float(snapped(event.at)), pulse.into, self.key_of_pulse(pulse), float(pulse.mass)))
-        for site in self.sites.values():
-            for at, key, mass in site.unit.pulses(site):
-                into = (site.unit.destinations()[site.unit.outlets[0]] or "").partition(".")[0]
-                drops.append(Drop(float(snapped(at)), into, key, mass))
-        return sorted(drops, key=lambda drop: drop.at)
+                impulses.append(
+                    Impulse(float(snapped(event.at)), pulse.into, self.key_of_pulse(pulse), float(pulse.mass))
+                )
+        for context in self.contexts.values():
+            for at, key, mass in context.impulses:
+                into = (context.unit.destinations()[context.unit.outlets[0]] or "").partition(".")[0]
+                impulses.append(Impulse(float(snapped(at)), into, key, mass))
+        return sorted(impulses, key=lambda impulse: impulse.at)
 
     @cached_property
-    def cargo(self) -> dict[tuple[str, str], tuple[str, ...]]:
+    def stream_keys(self) -> dict[tuple[str, str], tuple[str, ...]]:
         """The keys that can leave each unit by each outlet."""
         found: dict[tuple[str, str], tuple[str, ...]] = {(link.source, link.outlet): () for link in self.plant.links}
         growing = True
         while growing:
             growing = False
-            for name, site in self.sites.items():
+            for name, context in self.contexts.items():
                 upstream = [key for link in self.plant.arriving[name] for key in found[link.source, link.outlet]]
-                arriving = tuple(dict.fromkeys([*upstream, *site.pulsed_keys]))
-                for port in site.unit.destinations():
+                arriving = tuple(dict.fromkeys([*upstream, *context.pulsed_keys]))
+                for port in context.unit.destinations():
                     known = found.get((name, port), ())
-                    found[name, port] = tuple(dict.fromkeys([*known, *site.unit.carries(port, arriving, site)]))
+                    found[name, port] = tuple(dict.fromkeys([*known, *context.unit.carries(port, arriving, context)]))
                     growing |= len(found[name, port]) > len(known)
         return found
 
     @cached_property
     def components(self) -> tuple[str, ...]:
-        return components_in(key for site in self.sites.values() for key in site.keys)
+        return components_in(key for context in self.contexts.values() for key in context.keys)
 
     @cached_property
     def readings(self) -> dict[str, Reading]:
         """Every result, by its tag."""
-        return {f"{n}.{key}": reading for n, site in self.sites.items() for key, reading in site.readings.items()}
+        return {
+            f"{n}.{key}": reading for n, context in self.contexts.items() for key, reading in context.readings.items()
+        }
 
     def reading(self, tag: str) -> Reading:
         """What a tag is: a result, or else a numeric parameter."""
         name, _, key = tag.partition(".")
-        if name in self.sites and key in self.sites[name].readings:
-            return self.sites[name].readings[key]
+        if name in self.contexts and key in self.contexts[name].readings:
+            return self.contexts[name].readings[key]
         if tag in self.numbers or (tag in self.drivers and tag in self.plant.leaves):
             value, kind = self.plant.leaves[tag]
             usual = kind.unit if isinstance(kind, Measure) else ""
             unit, difference = getattr(value, "unit", "") or usual or "", getattr(kind, "difference", False)
             return Reading("K" if difference and scale(unit).offset else unit, "Parameter", difference=difference)
-        own = [f"{name}.{result}" for result in self.sites[name].readings] if name in self.sites else []
+        own = [f"{name}.{result}" for result in self.contexts[name].readings] if name in self.contexts else []
         if not own:
-            own = [f"{other}.{key}" for other in self.sites if other == nearest(name, self.sites)]
+            own = [f"{other}.{key}" for other in self.contexts if other == nearest(name, self.contexts)]
         raise InputError(f"no tag {quoted(tag)}{suggest(tag, [*own, *self.numbers])}")
 
     def require_unit(self, tag: str, unit: str) -> None:
@@ -155,17 +161,17 @@ class Scenario:
 
     def resolution(self) -> float:
         """A spacing in time at which no rise and fall of a result is missed."""
-        scales = [scale for site in self.sites.values() if (scale := site.unit.time_scale(site))]
+        scales = [scale for context in self.contexts.values() if (scale := context.unit.time_scale(context))]
         return min([self.duration / 100, *scales]) / 8
 
     @cached_property
     def is_whole(self) -> bool:
         """Whether every unit was read and is connected, so that the plant can be asked about as a whole."""
-        return not (self.plant.unread or any(self.plant.problems()))
+        return not (self.plant.unread or any(self.plant.check()))
 
-    def problems(self) -> Iterator[Problem]:
+    def check(self) -> Iterator[Problem]:
         """Every mistake that can be found without building the equations."""
-        yield from () if self.is_whole else self.plant.problems()
+        yield from () if self.is_whole else self.plant.check()
         yield from self._schedule.problems
         yield from self._driver_problems()
         yield from self._pulse_problems()
@@ -176,12 +182,12 @@ class Scenario:
             yield Problem("units", f"{len(self.components)} components; the limit is {limits.COMPONENTS}")
             return
         problems: list[Problem] = []
-        for name, site in self.sites.items():
+        for name, context in self.contexts.items():
             with collecting(problems, self.plant.key(name)):
-                if found := list(site.unit.problems(site)):
+                if found := list(context.unit.check_in_plant(context)):
                     raise InputError(found)
-        for name, site in self.sites.items() if not problems else ():
-            for key, tag in site.unit.reads().items():
+        for name, context in self.contexts.items() if not problems else ():
+            for key, tag in context.unit.reads().items():
                 with collecting(problems, f"{self.plant.key(name)}.{key}"):
                     self.reading(tag)
         yield from problems
@@ -191,7 +197,7 @@ class Scenario:
         sound = self.plant.sound_part()
         if sound.units and (part := Scenario(sound, self.duration, self.start)).is_whole:
             keys = {f"{sound.key(name)}.rtd" for name in sound.units}
-            found = (problem for problem in part.problems() if not problem.cause.startswith("no tag"))
+            found = (problem for problem in part.check() if not problem.cause.startswith("no tag"))
             yield from (problem for problem in found if ".".join(problem.where.split(".")[:3]) in keys)
 
     def _driver_problems(self) -> list[Problem]:
@@ -213,7 +219,7 @@ class Scenario:
             if event and event.pulse and (into := event.pulse.into) not in {*self.plant.units, *self.plant.unread}:
                 yield Problem(f"events.{index}.pulse.into", f"no unit {quoted(into)}{suggest(into, self.plant.units)}")
 
-    def cautions(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """What is allowed, but may not be meant."""
         if late := [event.at for event in self.events if event and event.at > self.duration]:
             yield f"{len(late)} of the events, from {show_time(min(late))} on, come after the end of the run."

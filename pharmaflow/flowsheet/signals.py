@@ -37,6 +37,13 @@ def running_total(time: Array, rate: Array) -> Array:
     return np.append(0.0, np.cumsum(masses(time, rate)))
 
 
+def amount_while_positive(excess: Array, rate: Array, time: Array) -> float:
+    """The integral of `rate` while `excess` is above zero, with each crossing placed between its two points."""
+    above = np.maximum(excess[:-1], 0) + np.maximum(excess[1:], 0)
+    share = above / np.maximum(np.abs(excess[:-1]) + np.abs(excess[1:]), 1e-300)
+    return float(np.sum(share * np.diff(time) * (rate[:-1] + rate[1:]) / 2))
+
+
 @dataclass(frozen=True, eq=False)
 class Signal:
     """From `times[k]` on, the signal is `values[k] + slopes[k] * (t - times[k])`. Before them all it is `first`."""

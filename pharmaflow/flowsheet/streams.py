@@ -13,7 +13,7 @@ from pharmaflow.flowsheet.functions import maximum
 
 Phase = Literal["solid", "liquid"]
 PHASES = ("solid", "liquid")
-WARMTH = ":warmth"
+TEMPERATURE_FLOW = ":warmth"
 AMBIENT = 293.15
 """The temperature, in K, of a stream whose source gives none."""
 
@@ -45,7 +45,7 @@ class Stream:
 
     keys: tuple[str, ...]
     flow: Any
-    trickle: Any
+    flow_floor: Any
     """A flow too small to matter, which keeps ratios finite where nothing flows."""
     parts: tuple["Stream", ...] = ()
     """For an inlet, the streams before they mix."""
@@ -54,7 +54,7 @@ class Stream:
         """The flow under a key, or zero if the stream cannot carry it."""
         if key in self.keys:
             return self.flow[key, t]
-        return AMBIENT * self.total(t) if key == WARMTH else 0.0
+        return AMBIENT * self.total(t) if key == TEMPERATURE_FLOW else 0.0
 
     def total(self, t: float) -> Any:
         return sum(self.flow[key, t] for key in mass_keys(self.keys))
@@ -66,7 +66,11 @@ class Stream:
         return sum(self.flow[key, t] for key in self.keys if kind_of(key) == name)
 
     def fraction(self, name: str, t: float) -> Any:
-        return self.component(name, t) / maximum(self.total(t), self.trickle)
+        return self.component(name, t) / maximum(self.total(t), self.flow_floor)
 
     def temperature(self, t: float) -> Any:
-        return self.flow[WARMTH, t] / maximum(self.total(t), self.trickle) if WARMTH in self.keys else AMBIENT
+        return (
+            self.flow[TEMPERATURE_FLOW, t] / maximum(self.total(t), self.flow_floor)
+            if TEMPERATURE_FLOW in self.keys
+            else AMBIENT
+        )

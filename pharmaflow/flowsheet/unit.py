@@ -12,8 +12,8 @@ from pharmaflow.parameters import Parameters
 from pharmaflow.rtd.base import RTD
 
 if TYPE_CHECKING:
-    from pharmaflow.flowsheet.sheet import Sheet
-    from pharmaflow.flowsheet.site import Site
+    from pharmaflow.flowsheet.context import UnitContext
+    from pharmaflow.flowsheet.model.builder import UnitBuilder
     from pharmaflow.flowsheet.trajectory import Trajectory
 
 TYPES: dict[str, type["Unit"]] = {}
@@ -34,7 +34,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Passage:
+class NominalRtd:
     """How material passes through a unit at the start of a run."""
 
     rtd: RTD
@@ -85,8 +85,6 @@ class Unit(Parameters):
     """Results beyond flows, fractions and hold-up. `build` gives each with `sheet.report`."""
     has_holdup: ClassVar[bool] = False
     """Whether `build` calls `sheet.holds`, which gives the `holdup` tag."""
-    rate_tag: ClassVar[str] = "flow"
-    """For a feeder: the tag that counts towards the line's throughput."""
     convolvable: ClassVar[bool] = True
     """False rules out the `convolve` route without building the equations to find out."""
 
@@ -106,7 +104,7 @@ class Unit(Parameters):
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith("pharmaflow.")
 
-    def build(self, block: Any, sheet: "Sheet") -> None:
+    def build(self, block: Any, sheet: "UnitBuilder") -> None:
         """Fill a Pyomo block. Here each quantity of `self` is a Pyomo parameter in SI: `self.rate[t]`."""
         raise InputError(f"{type(self).__name__} has no build method")
 
@@ -130,15 +128,11 @@ class Unit(Parameters):
         """The rough share of the inflow that leaves by each outlet in normal running."""
         return dict.fromkeys(self.outlets[:1], 1.0)
 
-    def feed_rate(self) -> float | None:
-        """For a feeder, the mass flow that it is set to bring into the plant."""
-        return None
-
-    def carries(self, port: str, arriving: tuple[str, ...], site: "Site") -> tuple[str, ...]:
+    def carries(self, port: str, arriving: tuple[str, ...], site: "UnitContext") -> tuple[str, ...]:
         """The keys that can leave by an outlet, given those that can arrive."""
         return arriving
 
-    def results(self, site: "Site") -> Mapping[str, Reading]:
+    def results(self, context: "UnitContext") -> Mapping[str, Reading]:
         """`readings`, for a unit whose results depend on its parameters or its place."""
         return self.readings
 
@@ -150,41 +144,58 @@ class Unit(Parameters):
         """The parameters of other units that the equations set, by the key that names each."""
         return {}
 
-    def problems(self, site: "Site") -> Iterator[Problem]:
+    def check_in_plant(self, context: "UnitContext") -> Iterator[Problem]:
         """Mistakes that show only in the plant as a whole."""
         return iter(())
 
-    def passage(self, site: "Site") -> Passage | None:
-        """The residence time distribution that `sheet.transport` gives equations to."""
-        return None
-
-    def shape_follows_flow(self) -> bool:
-        """Whether the shape of `passage` depends on the starting flow, which must then be the true one."""
-        return False
-
-    def structure(self, site: "Site") -> Hashable:
+    def structure(self, context: "UnitContext") -> Hashable:
         """Anything worked out from numbers that decides which equations there are: `sheet.structure`."""
         return None
 
-    def derived(self, site: "Site") -> Mapping[str, float]:
+    def derived(self, context: "UnitContext") -> Mapping[str, float]:
         """Constants worked out from numbers: `sheet.derived[name]`."""
         return {}
 
-    def signals(self, site: "Site") -> Mapping[str, Signal]:
+    def signals(self, context: "UnitContext") -> Mapping[str, Signal]:
         """Inputs that the unit makes for itself, such as noise: `sheet.signals[name][t]`."""
         return {}
 
-    def pulses(self, site: "Site") -> list[tuple[float, str, float]]:
-        """Lumps that drop from the main outlet: (time, key, mass)."""
-        return []
-
-    def time_scale(self, site: "Site") -> float | None:
+    def time_scale(self, context: "UnitContext") -> float | None:
         """The shortest time over which the unit's results can rise and fall again."""
-        rtd = site.passage and site.passage.rtd
+        return None
+
+    def review(self, trajectory: "Trajectory", context: "UnitContext") -> Review:
+        return Review()
+
+
+class TransportUnit(Unit):
+    """A unit whose material passes through a residence time distribution, by `sheet.transport`."""
+
+    def nominal_rtd(self, context: "UnitContext") -> NominalRtd | None:
+        """The distribution at the start of the run, or None if the case gives the unit none."""
+        return None
+
+    def shape_follows_flow(self) -> bool:
+        """Whether the shape of `nominal_rtd` depends on the starting flow, which must then be the true one."""
+        return False
+
+    def time_scale(self, context: "UnitContext") -> float | None:
+        rtd = context.nominal_rtd and context.nominal_rtd.rtd
         return min(max(rtd.sd, rtd.mean / 100), rtd.mean / 2) if rtd and rtd.sd else None
 
-    def review(self, trajectory: "Trajectory", site: "Site") -> Review:
-        return Review()
+
+class MaterialSource(TransportUnit):
+    """A unit that brings material into the plant at a set rate. Its RTD, if any, is that of its hopper."""
+
+    inlets: ClassVar[tuple[str, ...]] = ()
+
+    def feed_rate(self) -> float:
+        """The mass flow that it is set to deliver at the start. Its tag `rate` counts towards the throughput."""
+        raise NotImplementedError
+
+    def impulses(self, context: "UnitContext") -> list[tuple[float, str, float]]:
+        """Lumps that drop from the outlet: (time, key, mass)."""
+        return []
 
 
 class Controller(Unit):

@@ -57,7 +57,7 @@ class ReadOptions(Parameters):
     resample_by: Literal["hold", "mean", "median"] | None = None
     """How to resample: the last good value, or each block's mean (the default) or median."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.period is not None and (self.time or self.time_unit):
             yield Problem("period", "is for a file with no time column; leave out time and time_unit")
         if self.resample_by and self.resample is None:

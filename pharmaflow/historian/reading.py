@@ -13,22 +13,22 @@ import pandas as pd
 import pyarrow as pa
 
 from pharmaflow.errors import InputError, blaming, quoted, suggest
-from pharmaflow.historian.clock import Clock, ClockReader
 from pharmaflow.historian.export import Export, folded
-from pharmaflow.historian.grid import Account, Grid, counted, encoded, grouped, some
-from pharmaflow.historian.headings import cleaned, split_heading
-from pharmaflow.historian.layout import Block, find_blocks
-from pharmaflow.historian.notes import find_notes, sample_rows, without_footer
-from pharmaflow.historian.numbers import NumberReader, Numbers
+from pharmaflow.historian.formats.grid import Account, Grid, counted, encoded, grouped, some
+from pharmaflow.historian.formats.source import file_grid, frame_grid
+from pharmaflow.historian.layout.blocks import Block, find_blocks
+from pharmaflow.historian.layout.headings import cleaned, split_heading
+from pharmaflow.historian.layout.notes import find_notes, sample_rows, without_footer
+from pharmaflow.historian.layout.numbers import NumberReader, Numbers
+from pharmaflow.historian.layout.table import Column, find_table
 from pharmaflow.historian.options import ReadOptions
-from pharmaflow.historian.quality import Flags, read_flags
+from pharmaflow.historian.quality.codes import Flags, read_flags
 from pharmaflow.historian.samples import EMPTY, Cells, Sampler
 from pharmaflow.historian.series import Series
-from pharmaflow.historian.source import file_grid, frame_grid
-from pharmaflow.historian.stamps import DAY
-from pharmaflow.historian.table import Column, find_table
-from pharmaflow.historian.timeline import Run, align
-from pharmaflow.historian.timing import TimeColumns
+from pharmaflow.historian.time.clock import Clock, ClockReader
+from pharmaflow.historian.time.columns import TimeColumns
+from pharmaflow.historian.time.stamps import DAY
+from pharmaflow.historian.time.timeline import Run, align
 
 MOST_TAGS = 20_000
 

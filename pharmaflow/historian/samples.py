@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pharmaflow.errors import quoted
-from pharmaflow.historian.grid import Account, counted, some
-from pharmaflow.historian.headings import key, names_lot
-from pharmaflow.historian.numbers import Numbers, is_fault
+from pharmaflow.historian.formats.grid import Account, counted, some
+from pharmaflow.historian.layout.headings import key, names_lot
+from pharmaflow.historian.layout.numbers import Numbers, is_fault
 from pharmaflow.historian.options import ReadOptions, option
-from pharmaflow.historian.quality import Flags
+from pharmaflow.historian.quality.codes import Flags
 from pharmaflow.historian.series import NEARLY, Series, usual_step
 
 EMPTY = "empty cell"

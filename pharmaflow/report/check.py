@@ -2,23 +2,23 @@
 
 import pandas as pd
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import blaming
-from pharmaflow.flowsheet.blueprint import Blueprint
-from pharmaflow.flowsheet.solve.observer import check_inputs
-from pharmaflow.flowsheet.solve.routes import choose
-from pharmaflow.flowsheet.solve.system import compiled
+from pharmaflow.flowsheet.model.spec import ModelSpec
+from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.solve.outputs import check_inputs
+from pharmaflow.flowsheet.solve.routes import select_route
 from pharmaflow.report.document import Document, Section
 from pharmaflow.report.inputs import as_given, flowsheet_section, inputs_section
 
 
-def document(case: Description) -> Document:
+def document(case: ValidatedCase) -> Document:
     scenario = case.scenario
     with blaming(case.origin.name):
-        route = choose(scenario, case.route)
-        blueprint = Blueprint(scenario, convolved=route == "convolve")
-        system = compiled(blueprint)
-        warnings = [*case.warnings, *scenario.cautions(), *check_inputs(system, blueprint)]
+        route = select_route(scenario, case.route)
+        spec = ModelSpec(scenario, convolved=route == "convolve")
+        system = compiled(spec)
+        warnings = [*case.warnings, *scenario.warnings(), *check_inputs(system, spec)]
     tags = pd.DataFrame(
         [(t, r.unit, r.meaning) for t, r in scenario.readings.items()], columns=["Tag", "Unit", "Meaning"]
     )

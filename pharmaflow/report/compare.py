@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.control.process import instrument
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.scenario import Scenario
@@ -15,7 +15,7 @@ from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import COLOURS, Chart, heading, time_axis
 from pharmaflow.report.document import Code, Content, Document, Section
 from pharmaflow.report.inputs import flowsheet_section
-from pharmaflow.report.run_loops import METRIC_KEY, add_targets, has_same_scale, loops_of, steady_axis
+from pharmaflow.report.run.loops import METRIC_KEY, add_targets, has_same_scale, loops_of, steady_axis
 from pharmaflow.report.trends import time_chart
 from pharmaflow.scenarios.compare import Comparison, Options, Row, as_text, compare, has_tag
 
@@ -51,7 +51,7 @@ def _same_aim(comparison: Comparison, name: str) -> bool:
     aims = set()
     for scenario in (run.case.scenario for run in comparison.runs.values()):
         if loop := loops_of(scenario).get(name):
-            setpoints = np.array(loop.setpoints(scenario.sites[name]))
+            setpoints = np.array(loop.setpoints(scenario.contexts[name]))
             levels = np.append([setpoints, *(loop.allowed(setpoints) or ())], loop.settling_band or 0.0)
             aims.add(tuple(f"{value:.9g}" for value in levels))
     return len(aims) <= 1
@@ -167,7 +167,7 @@ def _metrics_section(comparison: Comparison) -> Section:
     return Section("Metrics", content)
 
 
-def _settings(case: Description) -> dict[str, str]:
+def _settings(case: ValidatedCase) -> dict[str, str]:
     scenario = case.scenario
     found = {f"{name}.type": unit.type_name or type(unit).__name__ for name, unit in scenario.plant.units.items()}
     found |= {path: as_text(leaf.value) for path, leaf in scenario.plant.leaves.items() if leaf.value is not None}
@@ -241,7 +241,7 @@ def _inputs(comparison: Comparison) -> dict[str, str]:
     return found
 
 
-def document(cases: Sequence[Description], **options: Any) -> Document:
+def document(cases: Sequence[ValidatedCase], **options: Any) -> Document:
     lists = {key: [value] for key in ("tags", "metrics") if isinstance(value := options.get(key), str)}
     comparison = compare(cases, Options.read({k: v for k, v in (options | lists).items() if v is not None}))
     runs, rows = comparison.runs, comparison.rows

@@ -7,7 +7,7 @@ from pharmaflow.flowsheet.plant import Link, Plant
 from pharmaflow.flowsheet.unit import Controller
 from pharmaflow.quantities import show
 from pharmaflow.report.document import Drawing
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
 
 WIDTH, HEIGHT, GAP_X, GAP_Y, MARGIN = 128, 46, 62, 16, 14
 LONGEST_LABEL = 20

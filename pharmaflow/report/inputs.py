@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.quantities import Quantity, show, show_time
 from pharmaflow.report.diagram import diagram
 from pharmaflow.report.document import Code, Content, Section
@@ -13,11 +13,11 @@ def as_given(value: object) -> str:
     return show(value, value.unit, 6) if isinstance(value, Quantity) else str(value)
 
 
-def flowsheet_section(case: Description) -> Section:
+def flowsheet_section(case: ValidatedCase) -> Section:
     return Section("Flowsheet", [diagram(case.scenario.plant)])
 
 
-def inputs_section(case: Description) -> Section:
+def inputs_section(case: ValidatedCase) -> Section:
     scenario = case.scenario
     start = "steady state" if scenario.start == "steady" else "empty"
     content: list[Content] = [

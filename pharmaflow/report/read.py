@@ -10,9 +10,9 @@ import pandas as pd
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.export import Export
-from pharmaflow.historian.grid import counted, some
-from pharmaflow.historian.health import FLAT_SAMPLES, Stretch, flat_stretches, gaps, seems_stuck
+from pharmaflow.historian.formats.grid import counted, some
 from pharmaflow.historian.options import ReadOptions
+from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch, flat_stretches, gaps, seems_stuck
 from pharmaflow.historian.reading import read
 from pharmaflow.historian.series import Series
 from pharmaflow.quantities import show_time

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, Problem
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import show
-from pharmaflow.report import lots
 from pharmaflow.report.chart import Chart, time_axis
 from pharmaflow.report.document import Document, Section
 from pharmaflow.report.inputs import flowsheet_section, inputs_section
-from pharmaflow.report.run_diversion import shade
+from pharmaflow.report.run import lots
+from pharmaflow.report.run.diversion import shade
 from pharmaflow.report.timed import dated, on_page, stamped, timed_table
-from pharmaflow.scenarios import questions
 from pharmaflow.scenarios.clock import Clock
-from pharmaflow.scenarios.diversion_review import show_mass
-from pharmaflow.scenarios.genealogy import Genealogy, genealogy, passing
-from pharmaflow.scenarios.lots import UNNAMED
+from pharmaflow.scenarios.diversion.review import show_mass
+from pharmaflow.scenarios.genealogy import queries
+from pharmaflow.scenarios.genealogy.batches import Genealogy, genealogy, passing
+from pharmaflow.scenarios.genealogy.lots import UNNAMED
 from pharmaflow.scenarios.run import simulate
 
 MOST_NAMED = 6
@@ -42,7 +42,7 @@ def _answered(base: Document, findings: list[str], summary: dict[str, Any], tabl
 
 
 def _forward(
-    base: Document, tree: Genealogy, clock: Clock, what: str, spread: questions.Spread, share: float
+    base: Document, tree: Genealogy, clock: Clock, what: str, spread: queries.Spread, share: float
 ) -> Document:
     at, account, limit = tree.lots.at, spread.fate.account, show(share, "%")
     periods = [
@@ -54,7 +54,7 @@ def _forward(
     rows = []
     for portion, traced in zip(tree.portions, tree.held_by(spread.fate), strict=True):
         overlaps = np.vstack([np.empty((0, 2)), *(np.clip(portion.periods, *period) for period in spread.periods)])
-        overlaps = overlaps[overlaps[:, 1] - overlaps[:, 0] > questions.INSTANT]
+        overlaps = overlaps[overlaps[:, 1] - overlaps[:, 0] > queries.INSTANT]
         if len(overlaps):
             mass = sum(tree.lots.mass_between(*overlap) for overlap in overlaps)
             rows.append((portion.name, overlaps.min(), overlaps.max(), mass, traced))
@@ -93,7 +93,7 @@ def _forward(
     return _answered(base, findings, summary, table, section)
 
 
-def _fed(source: questions.Source, clock: Clock) -> str:
+def _fed(source: queries.Source, clock: Clock) -> str:
     if source.latest is None:
         return "fed before the run"
     if source.earliest is None:
@@ -105,7 +105,7 @@ def _backward(
     base: Document, tree: Genealogy, clock: Clock, feeders: list[str], made: tuple[float, float], share: float
 ) -> Document:
     (start, end), at = made, tree.lots.at
-    found = questions.sources(tree.lots, feeders, start, end, share)
+    found = queries.sources(tree.lots, feeders, start, end, share)
     when = f"at {clock.show(start)}" if start == end else clock.between(start, end)
     if start == end:
         portions = [portion.name] if (portion := tree.portion_at(start)) else []
@@ -137,7 +137,7 @@ def _period(clock: Clock, given: dict[str, Any], first: str, last: str) -> tuple
 
 
 def document(
-    case: Description,
+    case: ValidatedCase,
     *,
     lot: str | None = None,
     feeder: str | None = None,
@@ -176,7 +176,7 @@ def document(
 
     run = simulate(case, tracing=True)
     tree = genealogy(run)
-    feeders, threshold = questions.chosen_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
+    feeders, threshold = queries.chosen_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
     base = Document(
         title=case.title,
         kind="Traceability",
@@ -188,10 +188,10 @@ def document(
         inputs=case.hashes,
     )
     if lot is not None:
-        spread = questions.spread_of_lot(tree.lots, feeders, str(lot), threshold)
+        spread = queries.spread_of_lot(tree.lots, feeders, str(lot), threshold)
         return _forward(base, tree, clock, f"Lot {lot} of {_some(list(spread.curves))}", spread, threshold)
     if by_feeding:
-        spread = questions.spread_of_feeding(tree.lots, feeders, *period, threshold)
+        spread = queries.spread_of_feeding(tree.lots, feeders, *period, threshold)
         return _forward(
             base, tree, clock, f"What {feeder or 'the feeders'} fed {clock.between(*period)}", spread, threshold
         )

@@ -17,11 +17,11 @@ MOST_LINES = 8
 def happenings(scenario: Scenario) -> list[tuple[float, str, str]]:
     """The time, short label and description of each event, refill and lump in the run."""
     found = [(float(e.at), e.label or "", e.description()) for e in scenario.events if e]
-    for name, site in scenario.sites.items():
-        if refill := getattr(site.unit, "refill", None):
+    for name, context in scenario.contexts.items():
+        if refill := getattr(context.unit, "refill", None):
             found += [(at, "refill", f"{name} is refilled") for at in refill.starts(scenario.duration)[:1000].tolist()]
         found += [
-            (float(x.at), "lump", f"{show(x.mass, 'g')} falls from {name}") for x in getattr(site.unit, "lumps", ())
+            (float(x.at), "lump", f"{show(x.mass, 'g')} falls from {name}") for x in getattr(context.unit, "lumps", ())
         ]
     return sorted((one for one in found if one[0] <= scenario.duration), key=lambda one: one[0])
 

@@ -51,10 +51,10 @@ class Dispersion(RTD):
 
     def _transfer(self, s: Spectrum) -> Spectrum:
         a = np.sqrt(1 + 4 * s * self.space_time / self.bodenstein)
-        passage = np.exp(-s * self.delay - 2 * s * self.space_time / (1 + a))
+        transfer = np.exp(-s * self.delay - 2 * s * self.space_time / (1 + a))
         if self.open:
-            return passage / a
-        return 4 * a * passage / ((1 + a) ** 2 - (1 - a) ** 2 * np.exp(-a * self.bodenstein))
+            return transfer / a
+        return 4 * a * transfer / ((1 + a) ** 2 - (1 - a) ** 2 * np.exp(-a * self.bodenstein))
 
 
 @lru_cache(maxsize=64)

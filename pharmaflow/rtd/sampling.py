@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pharmaflow.rtd.base import RTD, Array, bisect, require
-from pharmaflow.rtd.upsets import outline, peak_density
+from pharmaflow.rtd.disturbances import outline, peak_density
 
 
 def sampling_interval(rtd: RTD, samples: float) -> float:

@@ -99,13 +99,13 @@ class _Description(Parameters):
         """The mean, if it is a number that is known before a run."""
         return float(self.mean) if isinstance(self.mean, float) else None
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         found = list(self._mistaken_keys())
         if self.needs_mean and not self.has_mean():
             found.append(Problem("mean", "is missing"))
-        yield from found or self.mistakes_at(self.known_mean())
+        yield from found or self.check_at_mean(self.known_mean())
 
-    def mistakes_at(self, mean: float | None) -> Iterator[Problem]:
+    def check_at_mean(self, mean: float | None) -> Iterator[Problem]:
         """What is impossible with this mean. None stands for a mean that is not known yet."""
         if mean is not None or not self.needs_mean:
             try:

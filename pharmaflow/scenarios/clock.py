@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pandas as pd
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.quantities import quantity, show
 
@@ -23,7 +23,7 @@ class Clock:
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, case: Description) -> "Clock":
+    def of(cls, case: ValidatedCase) -> "Clock":
         stamped = sorted((e for e in case.records.exports if e.origin is not None), key=lambda e: not e.dated)
         warnings = [
             f"The clocks change during {export.name}, so clock times after that are an hour off; give its timezone."

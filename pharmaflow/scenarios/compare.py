@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, Problem, SolverError, blaming, collecting
+from pharmaflow.flowsheet.dimensions import difference_unit
 from pharmaflow.parameters import Instant, Parameters
 from pharmaflow.quantities import Quantity, scale, show, show_time
 from pharmaflow.scenarios.run import STATISTICS, Run, simulate
-from pharmaflow.units.dimensions import difference_unit
 
 USUAL_STATISTICS = ("min", "max", "range", "mean")
 MOST_CASES = 50
@@ -57,7 +57,7 @@ def as_text(value: Any) -> str:
     return show(value, value.unit, 6) if isinstance(value, Quantity) else "removed" if value is None else str(value)
 
 
-def names_of(cases: Sequence[Description]) -> list[str]:
+def names_of(cases: Sequence[ValidatedCase]) -> list[str]:
     """Each case's file name; where those are alike, with what tells them apart."""
     names = [Path(case.origin.name).stem or case.title for case in cases]
     for alike in [[i for i, name in enumerate(names) if name == one] for one in set(names) if names.count(one) > 1]:
@@ -71,7 +71,7 @@ def names_of(cases: Sequence[Description]) -> list[str]:
     return [f"{name} #{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
 
 
-def has_tag(case: Description, tag: str, unit: str | None = None) -> bool:
+def has_tag(case: ValidatedCase, tag: str, unit: str | None = None) -> bool:
     """Whether a case has the tag, and in the dimension of `unit`."""
     with collecting([]):
         found = case.scenario.reading(tag).unit
@@ -79,7 +79,7 @@ def has_tag(case: Description, tag: str, unit: str | None = None) -> bool:
     return False
 
 
-def _tags(cases: Sequence[Description], asked: Sequence[str]) -> dict[str, str]:
+def _tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[str, str]:
     given = {tag: unit for case in reversed(cases) for tag, unit in case.outputs.items()}
     found: dict[str, str] = {}
     problems: list[Problem] = []
@@ -124,7 +124,7 @@ def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: 
     return list(rows.values())
 
 
-def compare(cases: Sequence[Description], options: Options) -> Comparison:
+def compare(cases: Sequence[ValidatedCase], options: Options) -> Comparison:
     if not 2 <= len(cases) <= MOST_CASES:
         raise InputError(f"give from 2 to {MOST_CASES} cases to compare, not {len(cases)}; a study runs more")
     longest = max(case.scenario.duration for case in cases)

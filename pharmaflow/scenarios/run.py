@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, blaming, quoted, suggest
-from pharmaflow.estimation.scores import Scores, score
+from pharmaflow.estimation.plant.scores import Scores, score
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.routes import solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.scenarios import diversion, diversion_review, switching
-from pharmaflow.scenarios.deferring import Deferred, deferrable
-from pharmaflow.scenarios.grid import both_sides, coarseness, times_of
-from pharmaflow.scenarios.unknown import gaps, unknown_at
-from pharmaflow.scenarios.ways import Makeup, Ways
+from pharmaflow.scenarios.diversion import decision as diversion
+from pharmaflow.scenarios.diversion import rerouting
+from pharmaflow.scenarios.diversion import review as diversion_review
+from pharmaflow.scenarios.diversion.data_gaps import gaps, unknown_at
+from pharmaflow.scenarios.lazy_series import Deferred, deferrable
+from pharmaflow.scenarios.time_grid import both_sides, coarseness, times_of
+from pharmaflow.scenarios.tracking.flow_paths import Makeup, Ways
 
 
 def _mean(time: Array, values: Array) -> float:
@@ -40,7 +42,7 @@ STATISTICS: dict[str, Callable[[Array, Array], Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    case: Description
+    case: ValidatedCase
     trajectory: Trajectory
     """At the output times and, so that no peak is missed, between them."""
     rows: Array
@@ -54,7 +56,7 @@ class Run:
 
     def series(self, tag: str) -> tuple[Array, Array]:
         """The times and values on which a tag is judged."""
-        return switching.through_switches(self.trajectory, self.decisions, tag)
+        return rerouting.through_switches(self.trajectory, self.decisions, tag)
 
     def metric(self, name: str) -> Metric:
         """One of `metrics`, or a statistic of a tag."""
@@ -74,11 +76,11 @@ class Run:
 
 
 def _solved(
-    case: Description, times: Array, tags: Sequence[str], makeup: Makeup | None
+    case: ValidatedCase, times: Array, tags: Sequence[str], makeup: Makeup | None
 ) -> tuple[Trajectory, list[diversion.Decision]]:
     scenario, spells = case.scenario, gaps(case)
     chosen = [*tags, *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
-    chosen += switching.inlet_tags(scenario, chosen)
+    chosen += rerouting.inlet_tags(scenario, chosen)
 
     def solved(given: Scenario) -> Trajectory:
         switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
@@ -88,10 +90,10 @@ def _solved(
     def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
         return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
 
-    return switching.diverted(scenario, solved, unknown)
+    return rerouting.diverted(scenario, solved, unknown)
 
 
-def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
+def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
     """`tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run has its `ways`."""
     scenario, (times, outputs) = case.scenario, times_of(case, tracing=tracing)
     with blaming(case.origin.name):
@@ -101,7 +103,7 @@ def simulate(case: Description, tags: Sequence[str] | None = None, *, tracing: b
         if later:
             series = Deferred(trajectory.series, later, lambda tag: _solved(case, times, [tag], makeup)[0][tag])
             trajectory = replace(trajectory, series=series)
-        reviews = {name: site.unit.review(trajectory, site) for name, site in scenario.sites.items()}
+        reviews = {name: context.unit.review(trajectory, context) for name, context in scenario.contexts.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
     decided = [diversion_review.review(decision, trajectory) for decision in decisions]

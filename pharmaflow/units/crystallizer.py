@@ -8,20 +8,28 @@ from pyomo.core import Expression, Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum
-from pharmaflow.flowsheet.sheet import Assignments, KeyRule, Sheet
-from pharmaflow.flowsheet.site import Site
-from pharmaflow.flowsheet.streams import AMBIENT, WARMTH, component_of, components_in, key_of, kind_of, mass_keys
+from pharmaflow.flowsheet.model.builder import Assignments, KeyRule, UnitBuilder
+from pharmaflow.flowsheet.streams import (
+    AMBIENT,
+    TEMPERATURE_FLOW,
+    component_of,
+    components_in,
+    key_of,
+    kind_of,
+    mass_keys,
+)
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure, Temperature
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.crystal_readings import ORDERS, READINGS, report_crystals, warn_of_no_crystals
-from pharmaflow.units.crystal_start import Slurry
-from pharmaflow.units.jacket import TEMPERATURE_SCALE, Jacket, feeds, mixed_temperature
-from pharmaflow.units.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
-from pharmaflow.units.vessel import Vessel
-from pharmaflow.units.vessel_start import keepers, shared
-from pharmaflow.units.volumes import lacking, volume_of, weighed
+from pharmaflow.units.balances.jacket import TEMPERATURE_SCALE, Jacket, feeds, mixed_temperature
+from pharmaflow.units.balances.vessel import Vessel
+from pharmaflow.units.balances.vessel_start import keepers, shared
+from pharmaflow.units.balances.volumes import lacking, volume_of, weighed
+from pharmaflow.units.crystallisation.initial import Slurry
+from pharmaflow.units.crystallisation.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
+from pharmaflow.units.crystallisation.readings import ORDERS, READINGS, report_crystals, warn_of_no_crystals
 
 SMALLEST = 1e-8
 """In metres: crystals dissolve no faster than those of this size."""
@@ -68,9 +76,9 @@ class Crystallizer(Vessel):
     def _key(self, kind: str | int) -> str:
         return key_of(self.solute, kind if isinstance(kind, str) else f"moment{kind}")
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         inlet, now = sheet.inlet(), sheet.now
-        keys = tuple(key for key in sheet.outlet().keys if key != WARMTH)
+        keys = tuple(key for key in sheet.outlet().keys if key != TEMPERATURE_FLOW)
         self.hold(block, sheet, keys)
         if self.temperature is None:
             block.temperature = Var(sheet.time, initialize=AMBIENT)
@@ -82,7 +90,7 @@ class Crystallizer(Vessel):
             self._energy(block, sheet, keys)
 
         def content(key: str, t: float) -> Any:
-            return block.mass[t] * block.temperature[t] if key == WARMTH else block.content[key, t]
+            return block.mass[t] * block.temperature[t] if key == TEMPERATURE_FLOW else block.content[key, t]
 
         def landing(key: str) -> Assignments:
             sizes = self._seeds(sheet, now) if key == self._key("solid") else {}
@@ -96,23 +104,25 @@ class Crystallizer(Vessel):
             warn_of_no_crystals(block, sheet, self.solute, self.speck(sheet))
         report_crystals(block, sheet, self.solute, self.speck(sheet))
 
-    def _cube_mass(self, sheet: Sheet, t: float) -> Any:
+    def _cube_mass(self, sheet: UnitBuilder, t: float) -> Any:
         """A crystal's mass over the cube of its length."""
         return self.shape_factor[t] * weighed(sheet, "density", self._key("solid"), t)
 
-    def _seeds(self, sheet: Sheet, t: float) -> dict[str, Any]:
+    def _seeds(self, sheet: UnitBuilder, t: float) -> dict[str, Any]:
         """The moments of a kilogram of seeds."""
         size = sheet.derived["length"] if self.seed_size is None else self.seed_size[t]
         return {self._key(k): size ** (k - 3) / self._cube_mass(sheet, t) for k in ORDERS}
 
-    def _solubility(self, sheet: Sheet, amounts: Mapping[str, Any], temperature: Any, t: float) -> tuple[Any, Any]:
+    def _solubility(
+        self, sheet: UnitBuilder, amounts: Mapping[str, Any], temperature: Any, t: float
+    ) -> tuple[Any, Any]:
         """The mass of solvents among some amounts, and the solubility in it."""
         liquids = [key for key in amounts if kind_of(key) == "liquid" and component_of(key) != self.solute]
         solvent = maximum(sum(amounts[key] for key in liquids), self.speck(sheet))
         antisolvent = amounts.get(key_of(self.solubility.antisolvent or "", "liquid"), 0.0)
         return solvent, self.solubility.of(temperature, clipped(antisolvent / solvent, 0.0, 1.0), t)
 
-    def _kinetics(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> None:
+    def _kinetics(self, block: Any, sheet: UnitBuilder, keys: tuple[str, ...]) -> None:
         def add(name: str, rule: Any) -> None:
             block.add_component(name, Expression(sheet.time, rule=lambda _, t: rule(t)))
 
@@ -139,7 +149,7 @@ class Crystallizer(Vessel):
         add("growth_rate", lambda t: rate(self.growth, t))
         add("nucleation_rate", births)
 
-    def _population(self, block: Any, sheet: Sheet) -> KeyRule:
+    def _population(self, block: Any, sheet: UnitBuilder) -> KeyRule:
         """What growth, birth, dissolution and seeding add under each key."""
         inlet, solid = sheet.inlet(), self._key("solid")
 
@@ -190,7 +200,7 @@ class Crystallizer(Vessel):
             )
         return made
 
-    def _energy(self, block: Any, sheet: Sheet, keys: tuple[str, ...]) -> None:
+    def _energy(self, block: Any, sheet: UnitBuilder, keys: tuple[str, ...]) -> None:
         now, heating = sheet.now, self.jacket.heating(block, sheet) if self.jacket else lambda t: 0.0
         block.warming = DerivativeVar(block.temperature, wrt=sheet.time)
 
@@ -208,7 +218,7 @@ class Crystallizer(Vessel):
             sheet.initially(block.temperature[now], self.initial.temperature[now])
         sheet.report("heating", heating)
 
-    def _guess(self, block: Any, sheet: Sheet, flushed: dict[str, Any]) -> dict[str, Any]:
+    def _guess(self, block: Any, sheet: UnitBuilder, flushed: dict[str, Any]) -> dict[str, Any]:
         """The solute near saturation, and the new solid with the sizes of a steady crystalliser."""
         now, solid, liquid, length = sheet.now, self._key("solid"), self._key("liquid"), sheet.derived["length"]
         solvent, solubility = self._solubility(sheet, flushed, block.temperature[now], now)
@@ -219,13 +229,13 @@ class Crystallizer(Vessel):
         sizes = {self._key(k): unsized * math.factorial(k) / 6 * length ** (k - 3) for k in ORDERS}
         return guess | {key: flushed[key] + amount for key, amount in sizes.items()}
 
-    def scale_of(self, sheet: Sheet, key: str) -> Any:
+    def scale_of(self, sheet: UnitBuilder, key: str) -> Any:
         if component_of(key) != self.solute:
             return super().scale_of(sheet, key)
         mass = 0.1 * super().scale_of(sheet, self._key("solid"))
         return mass if mass_keys([key]) else mass * self._seeds(sheet, sheet.now)[key]
 
-    def overridden(self, block: Any, sheet: Sheet, steady: Mapping[str, Any]) -> Mapping[str, Any]:
+    def overridden(self, block: Any, sheet: UnitBuilder, steady: Mapping[str, Any]) -> Mapping[str, Any]:
         now, solid, speck = sheet.now, self._key("solid"), self.speck(sheet)
         content = dict(super().overridden(block, sheet, steady))
         if self.initial:
@@ -236,26 +246,28 @@ class Crystallizer(Vessel):
         factor = content[solid] / (self._cube_mass(sheet, now) * sizes[self._key(3)])
         return content | {key: factor * amount for key, amount in sizes.items()}
 
-    def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
-        return (*arriving, self._key("liquid"), self._key("solid"), *map(self._key, ORDERS), WARMTH)
+    def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
+        return (*arriving, self._key("liquid"), self._key("solid"), *map(self._key, ORDERS), TEMPERATURE_FLOW)
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
         heating = {"heating": Reading("W", "The heat flow from the jacket; negative for cooling")}
         return {**self.readings, **(heating if self.temperature is None else {})}
 
-    def _held_at(self, site: Site) -> float | None:
+    def _held_at(self, context: UnitContext) -> float | None:
         """The setpoint of a controller of the temperature."""
-        setpoints = [getattr(keeper, "setpoint", None) for keeper in keepers(site, "temperature")]
+        setpoints = [getattr(keeper, "setpoint", None) for keeper in keepers(context, "temperature")]
         return next((one for one in setpoints if isinstance(one, Quantity) and one.dimension.si == "K"), None)
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        own = super().derived(site)
-        stay = min((own["start_volume"] or own["size"]) * own["density"] / site.flow_scale, 86400.0)
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        own = super().derived(context)
+        stay = min((own["start_volume"] or own["size"]) * own["density"] / context.flow_scale, 86400.0)
         length = min(max(self.growth.rate * USUAL_SUPERSATURATION**self.growth.order * stay, 1e-6), 1e-3)
-        return {**own, "length": length} | ({} if (held := self._held_at(site)) is None else {"held_at": float(held)})
+        return {**own, "length": length} | (
+            {} if (held := self._held_at(context)) is None else {"held_at": float(held)}
+        )
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         if self.jacket and self.temperature is not None:
             yield Problem("jacket", "give a temperature to hold or a jacket, not both")
         if self.temperature is not None and self.initial and self.initial.temperature is not None:
@@ -263,22 +275,22 @@ class Crystallizer(Vessel):
         if self.solubility.antisolvent == self.solute:
             yield Problem("solubility.antisolvent", "is the solute itself")
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        arriving = site.inlet_keys("inlet")
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        arriving = context.inlet_keys("inlet")
         present, liquids = components_in(arriving), components_in(k for k in arriving if kind_of(k) == "liquid")
         fed = 'is fed as a solid; give its feeder, or its table in [components], phase = "liquid"'
         if self.solute not in present:
             yield Problem("solute", f"{quoted(self.solute)} does not reach this unit{suggest(self.solute, present)}")
             return
-        yield from super().problems(site)
+        yield from super().check_in_plant(context)
         if self.temperature is None:
-            yield from lacking(site, "heat_capacity", site.keys)
+            yield from lacking(context, "heat_capacity", context.keys)
         if not set(liquids) - {self.solute}:
             yield Problem("", f"no solvent reaches it: everything else {fed}")
         elif self._key("liquid") not in arriving and self.seed_size is None:
             yield Problem("solute", f"{quoted(self.solute)} {fed}. If it is seed, give seed_size")
         elif self.seed_size is None and self._key("solid") in (
-            arriving if self._key(3) not in arriving else site.pulsed_keys
+            arriving if self._key(3) not in arriving else context.pulsed_keys
         ):
             yield Problem("seed_size", f"is missing; solid {quoted(self.solute)} arrives with no sizes of its own")
         if (anti := self.solubility.antisolvent) and anti not in liquids:

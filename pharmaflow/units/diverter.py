@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.parameters import Instant, Measure, Switch
@@ -98,7 +98,7 @@ class Diverter(Unit):
         """Hurley 2022, Eqs. 19 and 20."""
         return NormalDist().inv_cdf(self.confidence) * self.sd
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
 
         def rejecting(t: float) -> Any:
@@ -109,7 +109,7 @@ class Diverter(Unit):
         sheet.report("rejecting", rejecting)
         sheet.report("potency", lambda t: inlet.fraction(self.component, t) / self.target[t], where=inlet.total)
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
         return {
             "potency": Reading("%", "The predicted potency of what arrives, as a share of the target", True, least=0),
             "rejecting": Reading("", "1 while it rejects, and 0 while it accepts", True),
@@ -117,21 +117,23 @@ class Diverter(Unit):
             "reject.flow": Reading("kg/h", "Mass flow", True, least=0),
         }
 
-    def signals(self, site: Site) -> Mapping[str, Signal]:
-        return {"rejecting": site.scenario.logs.get(schedule_key(site.name)) or Signal(0.0, np.empty(0), np.empty(0))}
+    def signals(self, context: UnitContext) -> Mapping[str, Signal]:
+        return {
+            "rejecting": context.scenario.logs.get(schedule_key(context.name)) or Signal(0.0, np.empty(0), np.empty(0))
+        }
 
     def main_outlet(self) -> None:
         return None
 
-    def watched(self, site: Site) -> tuple[str, bool]:
+    def watched(self, context: UnitContext) -> tuple[str, bool]:
         """The tag that it acts on, and whether that is a potency already, and not a mass fraction."""
         if self.reading is not None:
-            return f"{site.name}.reading", False
+            return f"{context.name}.reading", False
         if self.measure is None:
-            return f"{site.name}.potency", True
-        units = site.scenario.plant.units
+            return f"{context.name}.potency", True
+        units = context.scenario.plant.units
         tag = source = f"{self.measure}.value" if self.measure in units else self.measure
-        site.scenario.reading(tag)
+        context.scenario.reading(tag)
         for _ in units:
             if source.endswith(".value") and (read := list(units[source.partition(".")[0]].reads().values())):
                 source = read[0]
@@ -139,7 +141,7 @@ class Diverter(Unit):
             raise InputError(f"{quoted(source)} is neither a potency nor the fraction of {quoted(self.component)}")
         return tag, source.endswith(".potency")
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.spec[0] >= self.spec[1]:
             yield Problem("spec", "must give the lower limit first")
         elif not self.spec[0] <= 1 <= self.spec[1]:
@@ -165,9 +167,9 @@ class Diverter(Unit):
             f"√(rmsep² + weight_sd²) is {show(self.sd, '%')}, and must be below {show(largest, '%')}",
         )
 
-    def problems(self, site: Site) -> Iterator[Problem]:
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         problems: list[Problem] = []
-        if self.component not in (present := components_in(site.keys)):
+        if self.component not in (present := components_in(context.keys)):
             cause = f"{quoted(self.component)} does not reach the diverter{suggest(self.component, present)}"
             problems.append(Problem("component", cause))
         # Only here is it known whether a log gives the reading.
@@ -176,8 +178,8 @@ class Diverter(Unit):
                 Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
             )
         with collecting(problems, "measure"):
-            self.watched(site)
+            self.watched(context)
         for key in ("lower_limit", "upper_limit", "force_reject", "reading"):
-            if site.is_driven(key):
+            if context.is_driven(key):
                 problems.append(Problem(key, "cannot be driven by a controller"))
         yield from problems

@@ -6,23 +6,23 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.sheet import KeyRule, Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.model.builder import KeyRule, UnitBuilder
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.flowsheet.unit import Passage, Reading, Review, Unit
+from pharmaflow.flowsheet.unit import NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure, PositiveTime
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.units.zones import Count, add_zones
+from pharmaflow.units.balances.zones import Count, add_zones
 
 USUAL_VAPOUR = 0.2
 """Of the wet cake's mass: a rough share, for tolerances."""
 Moisture = Annotated[Quantity, Measure("%", least=0, below=1)]
 
 
-class Dryer(Unit):
+class Dryer(TransportUnit):
     """Wet solid passes through `n` stirred zones. In each, the solvent above the equilibrium moisture evaporates at
     the rate (solvent − equilibrium)/drying_time.
 
@@ -55,7 +55,7 @@ class Dryer(Unit):
         name = component_of(key)
         return key_of(name, "liquid" if name in self.solvents else "solid")
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         inlet, outlet, wet = sheet.inlet(), sheet.outlet(), sheet.outlet("vapour").keys
 
         def inflow(key: str, t: float) -> Any:
@@ -64,11 +64,11 @@ class Dryer(Unit):
         def evaporation(masses: Mapping[str, Any], t: float) -> dict[str, Any]:
             solvent, solid = (sum(m for key, m in masses.items() if (key in wet) == side) for side in (True, False))
             bound = maximum(solid, 0.0) * self.equilibrium_moisture[t] / (1 - self.equilibrium_moisture[t])
-            free = 1 - bound / maximum(solvent, bound + outlet.trickle)
+            free = 1 - bound / maximum(solvent, bound + outlet.flow_floor)
             return {key: -free * masses[key] / self.drying_time[t] for key in wet}
 
         def moisture(t: float) -> Any:
-            return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.trickle)
+            return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.flow_floor)
 
         def zone_rules(zone: int) -> tuple[KeyRule, KeyRule]:
             return lambda key, t: block.mass[key, zone, t], lambda key, t: -block.zone_made[key, zone, t]
@@ -85,34 +85,34 @@ class Dryer(Unit):
                 "the product is wetter than max_moisture",
             )
 
-    def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
+    def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
         keys = map(self._dried, mass_keys(arriving))
         return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid")
 
     def shares(self) -> dict[str, float]:
         return {"outlet": 1 - USUAL_VAPOUR, "vapour": USUAL_VAPOUR}
 
-    def passage(self, site: Site) -> Passage:
-        return Passage(Tanks(float(self.residence_time), float(self.n)))
+    def nominal_rtd(self, context: UnitContext) -> NominalRtd:
+        return NominalRtd(Tanks(float(self.residence_time), float(self.n)))
 
-    def structure(self, site: Site) -> int:
+    def structure(self, context: UnitContext) -> int:
         return int(self.n)
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if not self.solvents:
             yield Problem("solvents", "names nothing to evaporate")
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        present = components_in(site.inlet_keys("inlet"))
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        present = components_in(context.inlet_keys("inlet"))
         for name in self.solvents:
             if name not in present:
                 yield Problem("solvents", f"{quoted(name)} does not reach the dryer{suggest(name, present)}")
         if set(present) <= set(self.solvents):
             yield Problem("solvents", "names all that arrives, which leaves nothing to dry")
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        moisture = trajectory[f"{site.name}.moisture"]
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        moisture = trajectory[f"{context.name}.moisture"]
         if np.isnan(moisture).all():
             return Review()
         span = " to ".join(dict.fromkeys(show(end(moisture), "%", 3) for end in (np.nanmin, np.nanmax)))
-        return Review(findings=(f"{site.name} dries the product to a moisture of {span}.",))
+        return Review(findings=(f"{context.name} dries the product to a moisture of {span}.",))

@@ -1,6 +1,6 @@
 """The feed frame. Its balances are those of `RtdUnit`."""
 
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
 
 
 class FeedFrame(RtdUnit):

@@ -6,10 +6,10 @@ from typing import Annotated, Any, ClassVar
 from pyomo.core import Expression
 
 from pharmaflow.errors import Problem, quoted
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum, minimum
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
-from pharmaflow.flowsheet.streams import WARMTH, Stream, components_in, kind_of
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Stream, components_in, kind_of
 from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.parameters import Fraction, Measure
 from pharmaflow.quantities import Quantity
@@ -39,7 +39,7 @@ class Filter(Unit):
     solids_loss: Fraction = Quantity(0.0, "%")
     """The share of the solids, of every size, that passes into the filtrate."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         time, slurry, wash = sheet.time, sheet.inlet(), sheet.inlet("wash")
 
         def caught(t: float) -> Any:
@@ -58,15 +58,15 @@ class Filter(Unit):
 
         @block.Expression(time)
         def liquor_kept(_: Any, t: float) -> Any:
-            return (block.liquor[t] - block.displaced[t]) / maximum(slurry.phase("liquid", t), slurry.trickle)
+            return (block.liquor[t] - block.displaced[t]) / maximum(slurry.phase("liquid", t), slurry.flow_floor)
 
         @block.Expression(time)
         def wash_kept(_: Any, t: float) -> Any:
-            return block.displaced[t] / maximum(wash.phase("liquid", t), wash.trickle)
+            return block.displaced[t] / maximum(wash.phase("liquid", t), wash.flow_floor)
 
         def kept(stream: Stream, liquid_share: Any, key: str, t: float) -> Any:
             solid_share = 1 - self.solids_loss[t]
-            if key == WARMTH:
+            if key == TEMPERATURE_FLOW:
                 mass = liquid_share * stream.phase("liquid", t) + solid_share * stream.phase("solid", t)
                 return stream.temperature(t) * mass
             return stream.get(key, t) * (liquid_share if kind_of(key) == "liquid" else solid_share)
@@ -80,8 +80,8 @@ class Filter(Unit):
         sheet.send(cake, "cake")
         sheet.send(lambda key, t: slurry.get(key, t) + wash.get(key, t) - cake(key, t), "filtrate")
         out = sheet.outlet()
-        sheet.report("moisture", lambda t: block.liquor[t] / maximum(out.total(t), out.trickle), where=out.total)
-        sheet.report("washed", lambda t: block.displaced[t] / maximum(block.liquor[t], out.trickle), where=out.total)
+        sheet.report("moisture", lambda t: block.liquor[t] / maximum(out.total(t), out.flow_floor), where=out.total)
+        sheet.report("washed", lambda t: block.displaced[t] / maximum(block.liquor[t], out.flow_floor), where=out.total)
         slack = 1e-5 * sheet.flow_scale
         sheet.warn_unless(
             lambda t: room(t) <= block.liquor[t] + slack, "the slurry is drier than cake_moisture, so no liquor drains"
@@ -94,8 +94,8 @@ class Filter(Unit):
     def shares(self) -> dict[str, float]:
         return {"cake": USUAL_CAKE, "filtrate": 1 - USUAL_CAKE}
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        kinds, wash = set(map(kind_of, site.inlet_keys("inlet"))), site.inlet_keys("wash")
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        kinds, wash = set(map(kind_of, context.inlet_keys("inlet"))), context.inlet_keys("wash")
         advice = 'give a liquid\'s feeder, or its table in [components], phase = "liquid"'
         if "liquid" not in kinds:
             yield Problem("", f"no liquid reaches it; {advice}")
@@ -106,4 +106,6 @@ class Filter(Unit):
         if wash and self.wash_efficiency is None:
             yield Problem("wash_efficiency", "is missing; a wash is connected")
         if not wash and self.wash_efficiency:
-            yield Problem("wash_efficiency", f"no wash is connected; give a feeder to = {quoted(site.name + '.wash')}")
+            yield Problem(
+                "wash_efficiency", f"no wash is connected; give a feeder to = {quoted(context.name + '.wash')}"
+            )

@@ -1,6 +1,6 @@
 """The mill. Its balances are those of `RtdUnit`."""
 
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
 
 
 class Mill(RtdUnit):

@@ -6,26 +6,26 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
-from pharmaflow.flowsheet.streams import WARMTH, component_of, components_in, key_of, mass_keys
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.model.transport import STOPPED
+from pharmaflow.flowsheet.signals import amount_while_positive
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.flowsheet.transport import STOPPED
-from pharmaflow.flowsheet.unit import Metric, Passage, Reading, Review, Unit
+from pharmaflow.flowsheet.unit import Metric, NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.units.composition import name_mistakes
-from pharmaflow.units.tablet_press import amount_while_positive
-from pharmaflow.units.volumes import lacking, typical_density, volume_inflow
-from pharmaflow.units.zones import Count, add_zones
+from pharmaflow.units.balances.volumes import lacking, typical_density, volume_inflow
+from pharmaflow.units.balances.zones import Count, add_zones
+from pharmaflow.units.tables.composition import name_mistakes
 
 RateConstant = Annotated[Quantity, Measure("1/min", least=0)]
 Limit = Annotated[Quantity, Measure("%", least=0, most=1, constant=True)]
 
 
-class Reactor(Unit):
+class Reactor(TransportUnit):
     """A tube in which reactant → product → impurity, each step of first order and keeping its mass.
 
     Too fast a flow leaves reactant unconverted, and too slow a flow makes impurity. The tube is `n` stirred zones.
@@ -60,7 +60,7 @@ class Reactor(Unit):
     max_impurity: Limit | None = None
     """What leaves with a higher `impurity_level` counts towards it too."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         inlet, outlet = sheet.inlet(), sheet.outlet()
         steps = [(self.reactant, self.product, self.rate_constant)]
         if self.impurity and self.impurity_rate_constant is not None:
@@ -88,25 +88,25 @@ class Reactor(Unit):
             return flow((self.reactant, self.product, self.impurity), t)
 
         def share(*names: str | None) -> Any:
-            return lambda t: flow(names, t) / maximum(reacting(t), outlet.trickle)
+            return lambda t: flow(names, t) / maximum(reacting(t), outlet.flow_floor)
 
         sheet.report("conversion", share(self.product, self.impurity), where=reacting)
         sheet.report("impurity_level", share(self.impurity), where=reacting)
         sheet.report("mean_residence_time", lambda t: 1 / maximum(turnover(t), 1 / STOPPED), where=turnover)
 
-    def carries(self, port: str, arriving: tuple[str, ...], site: Site) -> tuple[str, ...]:
+    def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
         made = [key_of(name, "liquid") for name in (self.product, self.impurity) if name]
         # Only a unit downstream has any use for the temperature, which costs a state in each zone.
-        return (*mass_keys(arriving), *made, *([WARMTH] if WARMTH in arriving and self.to else []))
+        return (*mass_keys(arriving), *made, *([TEMPERATURE_FLOW] if TEMPERATURE_FLOW in arriving and self.to else []))
 
-    def structure(self, site: Site) -> int:
+    def structure(self, context: UnitContext) -> int:
         return int(self.n)
 
-    def passage(self, site: Site) -> Passage:
-        mean = self.volume * typical_density(site) / site.flow_scale
-        return Passage(Tanks(mean, float(self.n)), stopped=not site.inflow)
+    def nominal_rtd(self, context: UnitContext) -> NominalRtd:
+        mean = self.volume * typical_density(context) / context.flow_scale
+        return NominalRtd(Tanks(mean, float(self.n)), stopped=not context.inflow)
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         yield from name_mistakes("product", [self.product])
         yield from name_mistakes("impurity", [self.impurity] if self.impurity is not None else [])
         if (self.impurity is None) != (self.impurity_rate_constant is None):
@@ -117,15 +117,15 @@ class Reactor(Unit):
         if len({self.reactant, self.product, self.impurity}) < 3:
             yield Problem("product", "the reactant, the product and the impurity must have different names")
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        arriving = site.inlet_keys("inlet")
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        arriving = context.inlet_keys("inlet")
         if self.reactant not in (present := components_in(arriving)):
             cause = f"{quoted(self.reactant)} does not reach the reactor{suggest(self.reactant, present)}"
             yield Problem("reactant", cause)
-        yield from lacking(site, "density", arriving)
+        yield from lacking(context, "density", arriving)
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        name, time = site.name, trajectory.time
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        name, time = context.name, trajectory.time
         flow, conversion, impurity = (trajectory[f"{name}.{key}"] for key in ("flow", "conversion", "impurity_level"))
         if np.isnan(conversion).all():
             return Review(findings=(f"No {self.reactant} passed through {name}.",))

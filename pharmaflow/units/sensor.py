@@ -8,16 +8,16 @@ from pyomo.core import Constraint, Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import difference_unit, mismatch
 from pharmaflow.flowsheet.functions import choose, maximum
-from pharmaflow.flowsheet.sheet import Assignments, Rule, Sheet
+from pharmaflow.flowsheet.model.builder import Assignments, Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
-from pharmaflow.flowsheet.site import Site
 from pharmaflow.flowsheet.unit import Reading, Unit
+from pharmaflow.flowsheet.validity import meaning, needs
 from pharmaflow.parameters import Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import PLAIN, Quantity, scale
-from pharmaflow.units.dimensions import difference_unit, mismatch
-from pharmaflow.units.meaning import meaning, needs
-from pharmaflow.units.upsets import instants, random_numbers
+from pharmaflow.units.tables.disturbances import instants, random_numbers
 
 Difference = Annotated[Quantity, Measure(None, difference=True)]
 MOST_PERIODS = 1000
@@ -57,7 +57,7 @@ class Sensor(Unit):
     unit: str | None = None
     """The unit in which the value is shown. By default that of the tag or, after a conversion, of the bias."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         now, tag, weight = sheet.now, sheet.read(self.measure), meaning(sheet)
 
         def calibrated(true: Any, t: float) -> Any:
@@ -93,7 +93,9 @@ class Sensor(Unit):
         sheet.report("value", lambda t: values[waiting, t], where=lambda t: valid[waiting, t])
         sheet.report("valid", lambda t: valid[waiting, t])
 
-    def _averaged(self, block: Any, sheet: Sheet, windows: int, weighted: Rule, weight: Rule) -> tuple[Any, Any, Any]:
+    def _averaged(
+        self, block: Any, sheet: UnitBuilder, windows: int, weighted: Rule, weight: Rule
+    ) -> tuple[Any, Any, Any]:
         """The mean over the window that closes now, the share of it with a meaning, and what opens the next window."""
         now, rates, span, period = sheet.now, (weighted, weight), self.averaging[sheet.now], self.sample_time[sheet.now]  # type: ignore[index]
         block.area = Var(range(2), range(windows), sheet.time)
@@ -110,7 +112,7 @@ class Sensor(Unit):
         total, share = block.area[0, windows - 1, now], block.area[1, windows - 1, now]
         return total / maximum(share, ROUNDING), share, opened
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         for key in ("delay", "averaging", "noise"):
             if getattr(self, key) and self.sample_time is None:
                 yield Problem("sample_time", f'is missing; {key} acts on samples, so give one such as "1 s"')
@@ -126,10 +128,10 @@ class Sensor(Unit):
     def reads(self) -> dict[str, str]:
         return {"measure": self.measure}
 
-    def _natural_unit(self, site: Site) -> str:
+    def _natural_unit(self, context: UnitContext) -> str:
         """A unit of the dimension that the gain makes of the tag."""
         try:
-            unit = site.scenario.reading(self.measure).unit
+            unit = context.scenario.reading(self.measure).unit
         except InputError as error:
             raise InputError(error.under("measure")) from None
         if self.gain.dimension == PLAIN:
@@ -142,54 +144,54 @@ class Sensor(Unit):
                     return candidate
         return dimension.si
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
         unit = ""
         # An unknown tag is this sensor's mistake, which `problems` names, and not that of whatever reads it.
         with collecting([]):
-            unit = self.unit or self._natural_unit(site)
+            unit = self.unit or self._natural_unit(context)
         return {
             "value": Reading(unit, "What the sensor shows; empty if nothing flowed where it measures", default=True),
             "valid": Reading("", "1 while the value has a meaning, otherwise 0"),
         }
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        unit, what = self._natural_unit(site), f"a reading of {quoted(self.measure)} with this gain"
-        seen, source = [site.name], site.scenario.plant.units.get(name := self.measure.partition(".")[0])
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        unit, what = self._natural_unit(context), f"a reading of {quoted(self.measure)} with this gain"
+        seen, source = [context.name], context.scenario.plant.units.get(name := self.measure.partition(".")[0])
         while isinstance(source, Sensor) and name not in seen:
             seen.append(name)
-            source = site.scenario.plant.units.get(name := source.measure.partition(".")[0])
+            source = context.scenario.plant.units.get(name := source.measure.partition(".")[0])
         if name in seen:
             yield Problem("measure", "the sensor measures itself, directly or through others")
             return
         yield from mismatch("bias", self.bias, difference_unit(unit), what)
         yield from mismatch("noise.sd", self.noise.sd if self.noise else None, difference_unit(unit), what)
         yield from mismatch("unit", None if self.unit is None else Quantity(1.0, self.unit), unit, what)
-        self.signals(site)
+        self.signals(context)
 
     @property
     def dead_time(self) -> float:
         """How old the value is, on average."""
         return (self.delay or 0.0) + (self.sample_time or 0.0) / 2 + (self.averaging or 0.0) / 2
 
-    def structure(self, site: Site) -> tuple[int, int]:
+    def structure(self, context: UnitContext) -> tuple[int, int]:
         """The samples that can be waiting to be shown, and the windows of averaging that can be open."""
         if self.sample_time is None:
             return 0, 0
         waiting = math.floor(self.delay / self.sample_time + ROUNDING) + 1 if self.delay else 0
         return waiting, math.ceil((self.averaging or 0.0) / self.sample_time - ROUNDING)
 
-    def derived(self, site: Site) -> Mapping[str, float]:
-        (waiting, windows), period = self.structure(site), self.sample_time or 0.0
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        (waiting, windows), period = self.structure(context), self.sample_time or 0.0
         return {
             "first_shown": max((self.delay or 0.0) - max(waiting - 1, 0) * period, 0.0),
             "first_opened": max(windows * period - (self.averaging or 0.0), 0.0),
-            **needs(site.scenario, self.measure),
+            **needs(context.scenario, self.measure),
         }
 
-    def signals(self, site: Site) -> Mapping[str, Signal]:
+    def signals(self, context: UnitContext) -> Mapping[str, Signal]:
         if self.sample_time is None:
             return {}
-        times = instants("sample_time", self.sample_time, site.scenario.duration)
+        times = instants("sample_time", self.sample_time, context.scenario.duration)
         if not self.noise:
             return {}
-        return {"noise": Signal(0.0, times, random_numbers(self.noise.seed, site.name).standard_normal(len(times)))}
+        return {"noise": Signal(0.0, times, random_numbers(self.noise.seed, context.name).standard_normal(len(times)))}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.unit import Unit
 
 
@@ -12,5 +12,5 @@ class Sink(Unit):
     type_name = "sink"
     outlets = ()
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         sheet.removes(sheet.inlet().get)

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from pharmaflow.errors import Problem
-from pharmaflow.flowsheet.sheet import Sheet
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.parameters import Share, flattened
-from pharmaflow.units.composition import require_whole, resolved, share_mistakes
+from pharmaflow.units.tables.composition import require_whole, resolved, share_mistakes
 
 
 class Splitter(Unit):
@@ -20,7 +20,7 @@ class Splitter(Unit):
     to: Annotated[dict[str, Share], BeforeValidator(lambda to: flattened(to) if isinstance(to, dict) else to)]
     """Each destination's share, such as `{ press = 0.7, blender = 0.3 }`. They sum to one; one may be "rest"."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
 
         def send(port: str) -> None:
@@ -30,7 +30,7 @@ class Splitter(Unit):
             send(port)
         require_whole(sheet, "to", self.to)
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         return share_mistakes("to", self.to)
 
     def destinations(self) -> dict[str, str | None]:

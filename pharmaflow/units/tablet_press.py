@@ -6,15 +6,16 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.signals import amount_while_positive
 from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.flowsheet.unit import Metric, Passage, Reading, Review
+from pharmaflow.flowsheet.unit import Metric, NominalRtd, Reading, Review
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.residence import Residence
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
+from pharmaflow.units.tables.residence import Residence
 
 _Mass = Annotated[Quantity, Measure("mg", above=0)]
 _Limit = Annotated[Quantity, Measure("%", least=0, constant=True)]
@@ -40,7 +41,7 @@ class TabletPress(RtdUnit):
     rtd: Residence | None = None  # type: ignore[assignment]
     """The feed frame's distribution, if that is not a unit of its own. Without it, the press holds nothing."""
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         if self.rtd:
             super().build(block, sheet)
         else:
@@ -53,38 +54,38 @@ class TabletPress(RtdUnit):
         sheet.report("potency", potency, where=outlet.total)
         sheet.report("tablet_rate", lambda t: outlet.total(t) / self.tablet_mass[t])
 
-    def results(self, site: Site) -> Mapping[str, Reading]:
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
         return {**self.readings, **(RtdUnit.readings if self.rtd else {})}
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.label_claim > self.tablet_mass:
             yield Problem("label_claim", "is more than the whole tablet's mass")
         if self.spec and self.spec[0] >= self.spec[1]:
             yield Problem("spec", "must give the lower limit first")
         if self.initial and not self.rtd:
             yield Problem("initial", "a press with no rtd holds nothing")
-        yield from super().mistakes() if self.rtd else ()
+        yield from super().check_parameters() if self.rtd else ()
 
-    def problems(self, site: Site) -> Iterator[Problem]:
-        if self.component not in (present := components_in(site.keys)):
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        if self.component not in (present := components_in(context.keys)):
             yield Problem(
                 "component", f"{quoted(self.component)} does not reach the press{suggest(self.component, present)}"
             )
-        yield from super().problems(site) if self.rtd else ()
+        yield from super().check_in_plant(context) if self.rtd else ()
 
     def reads(self) -> dict[str, str]:
         return super().reads() if self.rtd else {}
 
-    def structure(self, site: Site) -> Any:
-        return super().structure(site) if self.rtd else None
+    def structure(self, context: UnitContext) -> Any:
+        return super().structure(context) if self.rtd else None
 
-    def passage(self, site: Site) -> Passage | None:
-        return super().passage(site) if self.rtd else None
+    def nominal_rtd(self, context: UnitContext) -> NominalRtd | None:
+        return super().nominal_rtd(context) if self.rtd else None
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        name, time = site.name, trajectory.time
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        name, time = context.name, trajectory.time
         potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
-        warnings = super().review(trajectory, site).warnings if self.rtd else ()
+        warnings = super().review(trajectory, context).warnings if self.rtd else ()
         tablets = float(np.trapezoid(rate, time))
         metrics = {"tablets": Metric(tablets, "")}
         if np.isnan(potency).all():
@@ -104,10 +105,3 @@ class TabletPress(RtdUnit):
             count = f"About {outside:,.0f} of them ({show(outside / tablets, '%', 3)})" if outside else "None of them"
             findings.append(f"{count} {'are' if outside else 'is'} predicted to lie outside {limits}.")
         return Review(metrics, tuple(findings), warnings)
-
-
-def amount_while_positive(excess: Any, rate: Any, time: Any) -> float:
-    """The integral of `rate` while `excess` is above zero, with each crossing placed between its two points."""
-    above = np.maximum(excess[:-1], 0) + np.maximum(excess[1:], 0)
-    share = above / np.maximum(np.abs(excess[:-1]) + np.abs(excess[1:]), 1e-300)
-    return float(np.sum(share * np.diff(time) * (rate[:-1] + rate[1:]) / 2))

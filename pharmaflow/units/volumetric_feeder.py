@@ -1,42 +1,24 @@
 """A feeder with no scale, whose rate follows from its drive by a measured profile (Gyürkés 2023, Fig. 5)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import mismatch
 from pharmaflow.flowsheet.functions import clipped, maximum
-from pharmaflow.flowsheet.sheet import Sheet
-from pharmaflow.flowsheet.site import Site
+from pharmaflow.flowsheet.lookup import Points, along
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Reading, Review
 from pharmaflow.parameters import Measure, Parameters
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.dimensions import mismatch
-from pharmaflow.units.feeder import Source
+from pharmaflow.units.feeder import FeederBase
 
-Points = Sequence[tuple[Any, Any]]
 MOST_POINTS = 200
-
-
-def along(points: Points, x: Any) -> Any:
-    """The straight lines between points, level beyond the ends. It takes numbers and Pyomo expressions alike."""
-    rises = ((y1 - y0) * clipped((x - x0) / (x1 - x0), 0.0, 1.0) for (x0, y0), (x1, y1) in pairwise(points))
-    return points[0][1] + sum(rises)
-
-
-def as_constants(name: str, points: Points) -> dict[str, float]:
-    """Points for a unit's `derived`, which `from_constants` gives back inside `build`."""
-    return {
-        f"{name} {axis}{i}": float(v) for i, point in enumerate(points) for axis, v in zip("xy", point, strict=True)
-    }
-
-
-def from_constants(name: str, sheet: Sheet) -> Points:
-    values = [value for key, value in sheet.derived.items() if key.startswith(f"{name} ")]
-    return list(zip(values[::2], values[1::2], strict=True))
 
 
 class Profile(Parameters):
@@ -47,7 +29,7 @@ class Profile(Parameters):
     rate: tuple[Annotated[Quantity, Measure("kg/h", least=0, constant=True)], ...]
     """The mass flow at each. A first rate of zero marks the end of a dead band."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if len(self.drive) != len(self.rate):
             yield Problem("rate", f"has {len(self.rate)} values, but drive has {len(self.drive)}")
         elif not 2 <= len(self.drive) <= MOST_POINTS:
@@ -80,11 +62,10 @@ class Profile(Parameters):
         return next(((y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pieces if x0 <= drive < x1), 0.0)
 
 
-class VolumetricFeeder(Source):
+class VolumetricFeeder(FeederBase):
     """It delivers profile(drive)·(1 + calibration_error)·(1 + noise + sines + refill), never below 0."""
 
     type_name = "volumetric-feeder"
-    rate_tag = "rate"
     readings: ClassVar[Mapping[str, Reading]] = {
         "rate": Reading("kg/h", "The mass flow that the profile gives, before any upset", least=0)
     }
@@ -101,25 +82,25 @@ class VolumetricFeeder(Source):
         short = clipped((first_drive - self.drive[t]) / maximum(first_drive, 1e-30), 0.0, 1.0)
         return along(points, self.drive[t]) - first_rate * short
 
-    def build(self, block: Any, sheet: Sheet) -> None:
+    def build(self, block: Any, sheet: UnitBuilder) -> None:
         super().build(block, sheet)
         sheet.report("rate", self.set_rate)
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         yield from mismatch("drive", self.drive, self.profile.drive[0].unit, "the profile")
 
     def feed_rate(self) -> float:
         return float(along(self.profile.points, float(self.drive)))
 
-    def review(self, trajectory: Trajectory, site: Site) -> Review:
-        drive, first, last = trajectory[f"{site.name}.drive"], self.profile.drive[0], self.profile.drive[-1]
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        drive, first, last = trajectory[f"{context.name}.drive"], self.profile.drive[0], self.profile.drive[-1]
         beyond = (drive > last * (1 + 1e-6)) | ((drive < first * (1 - 1e-6)) & (drive > 0) & (self.profile.rate[0] > 0))
         if not beyond.any():
             return Review()
         return Review(
             warnings=(
-                f"{site.name}: its drive leaves the measured profile, {show(first, first.unit)} to "
+                f"{context.name}: its drive leaves the measured profile, {show(first, first.unit)} to "
                 f"{show(last, last.unit)}, first at {show_time(trajectory.time[np.argmax(beyond)])}.",
             )
         )

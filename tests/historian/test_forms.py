@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import pharmaflow as pf
 from pharmaflow import historian
 from pharmaflow.errors import InputError
-from pharmaflow.historian import source, workbook
+from pharmaflow.historian.formats import source, workbook
 
 START = datetime(2026, 5, 21, 23, 59)
 STAMPS = [START + timedelta(seconds=20 * step) for step in range(6)]

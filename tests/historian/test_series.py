@@ -5,7 +5,7 @@ import pytest
 
 from pharmaflow.errors import InputError
 from pharmaflow.historian import Series
-from pharmaflow.historian.health import flat_stretches, gaps, seems_stuck
+from pharmaflow.historian.quality.health import flat_stretches, gaps, seems_stuck
 
 
 def series(time, values):

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from pharmaflow.rtd import Plug, Tanks, bypass, n_from_sd, parallel, series
+from pharmaflow.rtd.disturbances import funnel, largest_lump, longest_upset, passed_share, peak_density
 from pharmaflow.rtd.filtering import cutoff, filterability, fluctuations
 from pharmaflow.rtd.sampling import (
     detection_chance,
@@ -15,7 +16,6 @@ from pharmaflow.rtd.sampling import (
     tightened_limit,
     time_in_view,
 )
-from pharmaflow.rtd.upsets import funnel, largest_lump, longest_upset, passed_share, peak_density
 
 
 def blender(mean, sd):

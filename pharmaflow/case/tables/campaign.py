@@ -8,10 +8,10 @@ from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.parameters import Measure, Parameters
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdUnit
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
 
 
 def _with_rtd(plant: Plant) -> list[str]:
@@ -78,7 +78,7 @@ class CampaignTable(Fitting):
     tests: tuple[Trial, ...]
     """The tests."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if not self.units or len(set(self.units)) < len(self.units):
             yield Problem("units", "must name at least one unit, and each only once")
 
@@ -92,7 +92,7 @@ class CampaignTable(Fitting):
 TABLE = CampaignTable
 
 
-def read(table: Any, case: "Description") -> CampaignTable:
+def read(table: Any, case: "ValidatedCase") -> CampaignTable:
     spec, plant = CampaignTable.read(table), case.scenario.plant
     shapes = _with_rtd(plant)
     problems = [

@@ -15,7 +15,7 @@ from pharmaflow.parameters import Measure, Parameters, Seed
 from pharmaflow.quantities import Quantity
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
 
 
 class Unknown(Bounds):
@@ -58,7 +58,7 @@ class EstimateTable(Parameters):
     bands: tuple[str, ...] = ()
     """Tags to give prediction bands for, beside the measured ones."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if not self.vary:
             yield Problem("vary", f"name at least one parameter, such as {EXAMPLE}")
         for name in self.experiments:
@@ -73,7 +73,7 @@ TABLE = EstimateTable
 class Experiment:
     name: str
     """Empty for the case's own data."""
-    case: "Description"
+    case: "ValidatedCase"
     validation: bool = False
     variables: Sequence[Variable] = ()
     """Those that act on it, under its own paths."""
@@ -96,7 +96,7 @@ class Plan:
     """One experiment's own has the path "experiments.NAME.path"."""
 
 
-def _experiments(table: EstimateTable, case: "Description") -> list[Experiment]:
+def _experiments(table: EstimateTable, case: "ValidatedCase") -> list[Experiment]:
     problems: list[Problem] = []
     found = [Experiment("", case)] if case.measurements or not table.experiments else []
     for name, own in table.experiments.items():
@@ -142,7 +142,7 @@ def _sharing(path: str, table: EstimateTable, experiments: Sequence[Experiment])
     ]
 
 
-def read(given: Mapping[str, Any], case: "Description") -> Plan:
+def read(given: Mapping[str, Any], case: "ValidatedCase") -> Plan:
     table = EstimateTable.read(given)
     experiments = _experiments(table, case)
     problems: list[Problem] = []

@@ -14,7 +14,7 @@ from pharmaflow.parameters import Instant, Measure, Parameters, flattened
 from pharmaflow.quantities import Quantity, quantity, show_time
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
 
 MOST_DECISIONS = 100
 NO_TAGS = ("events.", "run.")
@@ -30,7 +30,7 @@ class Stretch(Parameters):
     end: Instant | None = None
     """When it ends; by default, with the run."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.end is not None and self.end <= (self.start or 0):
             yield Problem("end", "must come after start")
 
@@ -48,8 +48,8 @@ class Limits(Stretch):
     max: Any = None
     """The highest value allowed, with its unit."""
 
-    def mistakes(self) -> Iterator[Problem]:
-        yield from super().mistakes()
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
         problems: list[Problem] = []
         ends = []
         for key, given in self.given().items():
@@ -111,7 +111,7 @@ class OptimiseTable(Parameters):
     starts: Annotated[Quantity, Measure("", least=1, most=100, whole=True)] = Quantity(2.0)
     """How many descents to make. More are less likely to miss a better optimum elsewhere."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.minimise is None and self.maximise is None:
             yield Problem("minimise", 'is missing; name a metric, such as minimise = "gate.rejected"')
         if self.minimise is not None and self.maximise is not None:
@@ -149,7 +149,7 @@ class Variant:
     """One scenario. Its name is empty if the case lists none."""
 
     name: str
-    case: "Description"
+    case: "ValidatedCase"
     weight: float = 1.0
 
 
@@ -168,20 +168,20 @@ class Statement:
     starts: int
 
 
-def _require_unit(name: str, case: "Description") -> None:
+def _require_unit(name: str, case: "ValidatedCase") -> None:
     owner, names = name.partition(".")[0], list(case.scenario.plant.units)
     if owner not in names:
         raise InputError(f"no unit {quoted(owner)}{suggest(owner, names)}")
 
 
-def _require_term(name: str, case: "Description", variables: Sequence[Variable]) -> None:
+def _require_term(name: str, case: "ValidatedCase", variables: Sequence[Variable]) -> None:
     if not name.startswith(NO_TAGS):
         _require_unit(name, case)
     elif name not in (paths := [variable.path for variable in variables]):
         raise InputError(f"{quoted(name)} is not varied{suggest(name, paths)}")
 
 
-def _weights(given: Any, case: "Description", variables: Sequence[Variable]) -> dict[str, Quantity]:
+def _weights(given: Any, case: "ValidatedCase", variables: Sequence[Variable]) -> dict[str, Quantity]:
     if isinstance(given, str):
         _require_term(given, case, variables)
         return {given: Quantity(1.0)}
@@ -198,7 +198,7 @@ def _weights(given: Any, case: "Description", variables: Sequence[Variable]) -> 
     return weights
 
 
-def _profile(path: str, table: ProfileTable, case: "Description") -> Profile:
+def _profile(path: str, table: ProfileTable, case: "ValidatedCase") -> Profile:
     scenario = case.scenario
     variable = read_variable(path, Bounds(min=table.min, max=table.max), case)
     changeable(scenario.plant, path)
@@ -209,7 +209,7 @@ def _profile(path: str, table: ProfileTable, case: "Description") -> Profile:
     return Profile(variable, float(table.start or 0), end, int(table.points), table.shape == "ramps")
 
 
-def _variant(name: str, table: ScenarioTable, case: "Description", variables: Sequence[Variable]) -> Variant:
+def _variant(name: str, table: ScenarioTable, case: "ValidatedCase", variables: Sequence[Variable]) -> Variant:
     for variable in variables:
         if variable.path in table.set:
             raise InputError("is varied, so it has one value for all scenarios", where=f"set.{quoted(variable.path)}")
@@ -222,7 +222,7 @@ def _variant(name: str, table: ScenarioTable, case: "Description", variables: Se
     return Variant(name, changed, float(table.weight))
 
 
-def _moves(profile: Profile, case: "Description") -> set[tuple[float, float]]:
+def _moves(profile: Profile, case: "ValidatedCase") -> set[tuple[float, float]]:
     """When the events change a profile's input during it, and to what; and an earlier change that still holds."""
     if not (signal := case.scenario.inputs.get(profile.variable.path)):
         return set()
@@ -239,7 +239,7 @@ def _refuse_own_level(table: ScenarioTable, profiles: Sequence[Profile]) -> None
             raise InputError(cause, where=f"set.{quoted(profile.variable.path)}")
 
 
-def _refuse_lost_upset(variant: Variant, case: "Description", profiles: Sequence[Profile]) -> None:
+def _refuse_lost_upset(variant: Variant, case: "ValidatedCase", profiles: Sequence[Profile]) -> None:
     for profile in profiles:
         if own := _moves(profile, variant.case) - _moves(profile, case):
             raise InputError(
@@ -248,7 +248,7 @@ def _refuse_lost_upset(variant: Variant, case: "Description", profiles: Sequence
             )
 
 
-def read(table: Any, case: "Description") -> Statement:
+def read(table: Any, case: "ValidatedCase") -> Statement:
     given = OptimiseTable.read(
         {_SPELLINGS.get(k, k): v for k, v in table.items()} if isinstance(table, dict) else table
     )

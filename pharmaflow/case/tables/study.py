@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_distributions import Distribution, Uncertain
 from pharmaflow.case.study_variables import Axis, Setting, Variable, Variant, variable
 from pharmaflow.errors import InputError, Problem, collecting, quoted
@@ -29,7 +29,7 @@ class Bounds(Parameters):
     max: Any = None
     """Its highest."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.min is None and self.max is None:
             yield Problem("", "give min, max or both")
 
@@ -102,7 +102,7 @@ class StudyTable(Parameters):
     trends: _Units | None = None
     """The unit of each tag to draw against time; by default, the tags whose statistics are recorded."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         sampled = bool(self.uncertain or self.fit)
         if not (self.scenarios or self.grid or sampled):
             yield Problem("", "varies nothing; give grid, scenarios, uncertain or fit")
@@ -171,14 +171,14 @@ def _paths(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return found
 
 
-def _changed(case: Description, changes: Mapping[str, Any]) -> Description:
+def _changed(case: ValidatedCase, changes: Mapping[str, Any]) -> ValidatedCase:
     try:
         return case.changed(changes)
     except InputError as error:
         raise InputError(error.problems if error.source == case.origin.name else str(error)) from None
 
 
-def _variants(table: StudyTable, case: Description) -> list[Variant]:
+def _variants(table: StudyTable, case: ValidatedCase) -> list[Variant]:
     problems: list[Problem] = []
     variants = []
     for name, given in table.scenarios.items():
@@ -209,7 +209,7 @@ def clashes(variants: Sequence[Variant], variables: Sequence[tuple[str, Variable
         names[one.name] = where
 
 
-def _try_points(study: Study, case: Description) -> None:
+def _try_points(study: Study, case: ValidatedCase) -> None:
     """A value that makes an invalid case is a failed run, but a study with no valid point is a mistake."""
     middles = [(one, float(spread.quantile(np.array([0.5]))[0])) for one, spread in study.uncertain]
     drawn = [Setting(one, Quantity(value, one.unit or ""), value) for one, value in middles]
@@ -233,7 +233,7 @@ def _trend_unit(tag: str, unit: str, variants: Sequence[Variant]) -> None:
         variant.case.scenario.require_unit(tag, unit)
 
 
-def read(given: Any, case: Description) -> Study:
+def read(given: Any, case: ValidatedCase) -> Study:
     table = StudyTable.read(given)
     variants = _variants(table, case)
     problems: list[Problem] = []

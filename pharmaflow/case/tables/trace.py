@@ -11,7 +11,7 @@ from pharmaflow.parameters import Measure, Parameters, for_pydantic
 from pharmaflow.quantities import Quantity, scale
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import Description
+    from pharmaflow.case.description import ValidatedCase
 
 BY_LOT = "lot"
 _Bound = Annotated[Quantity, Measure("%", least=1e-6, most=1 - 1e-6)]
@@ -44,7 +44,7 @@ class TraceTable(Parameters):
     feeders: tuple[str, ...] | None = None
     """The feeders whose lot changes end batches and are set apart. By default, all."""
 
-    def mistakes(self) -> Iterator[Problem]:
+    def check_parameters(self) -> Iterator[Problem]:
         if self.bounds[0] >= self.bounds[1]:
             yield Problem("bounds", "must give the lower share first")
 
@@ -56,7 +56,7 @@ class TraceTable(Parameters):
 TABLE = TraceTable
 
 
-def read(table: Any, case: "Description") -> TraceTable:
+def read(table: Any, case: "ValidatedCase") -> TraceTable:
     spec, plant = TraceTable.read(table), case.scenario.plant
     places = [name for name, unit in plant.units.items() if unit.inlets or unit.outlets]
     if spec.at is not None and spec.at not in places:

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, snapped
-from pharmaflow.flowsheet.solve.convolve import convolve, obstacle
-from pharmaflow.flowsheet.solve.integrate import TOLERANCE, integrate
+from pharmaflow.flowsheet.solve.convolve.route import convolve, obstacle
+from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, integrate
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
 
@@ -22,11 +22,11 @@ NOTABLE_IMBALANCE = 1e-5
 
 
 @lru_cache(maxsize=1)
-def _for_convolving(scenario: Scenario) -> Blueprint:
-    return Blueprint(scenario, convolved=True)
+def _for_convolving(scenario: Scenario) -> ModelSpec:
+    return ModelSpec(scenario, convolved=True)
 
 
-def choose(scenario: Scenario, route: Route = "auto") -> Route:
+def select_route(scenario: Scenario, route: Route = "auto") -> Route:
     """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`."""
     if route in ("integrate", "collocate"):
         return route
@@ -72,15 +72,15 @@ def solve(
 ) -> Trajectory:
     """The tags, by default every result, at any times within the run. `tolerance` is the integrator's."""
     distinct, places = instants(scenario, times)
-    route, chosen = choose(scenario, route), wanted(scenario, tags)
+    route, chosen = select_route(scenario, route), wanted(scenario, tags)
     if route == "convolve":
         trajectory = convolve(_for_convolving(scenario), distinct, chosen)
     elif route == "integrate":
-        trajectory = integrate(Blueprint(scenario), distinct, chosen, tolerance=tolerance)
+        trajectory = integrate(ModelSpec(scenario), distinct, chosen, tolerance=tolerance)
     else:
-        from pharmaflow.flowsheet.solve.collocate import collocate
+        from pharmaflow.flowsheet.solve.collocate.route import collocate
 
-        trajectory = collocate(Blueprint(scenario), distinct, chosen)
+        trajectory = collocate(ModelSpec(scenario), distinct, chosen)
     return reordered(_checked(trajectory), places)
 
 
@@ -90,7 +90,7 @@ def _checked(trajectory: Trajectory) -> Trajectory:
         if tag.endswith((".flow", ".holdup")) and not (finite := np.isfinite(values)).all():
             where, at = scenario.plant.key(tag.partition(".")[0]), show_time(trajectory.time[np.argmin(finite)])
             raise SolverError(f"{where}: the solver failed at {at}, where {tag} is not a number")
-    warnings = [*scenario.cautions(), *trajectory.warnings]
+    warnings = [*scenario.warnings(), *trajectory.warnings]
     if not abs(error := trajectory.balance_error) <= NOTABLE_IMBALANCE:
         warnings.append(f"The mass balance does not close: {error:.2g} of one component is unaccounted for.")
     return replace(trajectory, warnings=warnings)

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pharmaflow.errors import InputError
-from pharmaflow.flowsheet.blueprint import Blueprint
+from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.batch import Batch
-from pharmaflow.flowsheet.solve.integrate import TOLERANCE, Direction, integrate
-from pharmaflow.flowsheet.solve.routes import Route, choose, instants, reordered, solve, wanted
-from pharmaflow.flowsheet.solve.system import compiled
+from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
+from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, Direction, integrate
+from pharmaflow.flowsheet.solve.routes import Route, instants, reordered, select_route, solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 NUDGE = 1e-5
@@ -25,23 +25,21 @@ WIDE_STEP = 1e-3
 Maker = Callable[[Array], Scenario]
 
 
-def _timing(blueprint: Blueprint) -> list[Array]:
+def _timing(spec: ModelSpec) -> list[Array]:
     """All that decides the instants at which the integrator stops."""
-    scenario, system = blueprint.scenario, compiled(blueprint)
+    scenario, system = spec.scenario, compiled(spec)
 
-    def clocks() -> Batch:
-        sheets = system.sheets.items()
+    def clocks() -> Evaluator:
+        sheets = system.builders.items()
         columns = [system.express(name, clock[:2]) for name, sheet in sheets for clock in sheet.declared.clocks]
-        return Batch(system.function(ca.vertcat(ca.SX(0, 1), *columns)))
+        return Evaluator(system.function(ca.vertcat(ca.SX(0, 1), *columns)))
 
     inputs = np.array([scenario.signals[name].first for name in system.inputs])
-    sampling = system.kept("clocks", clocks).once(
-        np.zeros(len(system.states)), inputs, system.constants_of(blueprint), 0
-    )
+    sampling = system.kept("clocks", clocks).once(np.zeros(len(system.states)), inputs, system.constants_of(spec), 0)
     return [sampling, np.array([drop.at for drop in scenario.pulses]), *(s.times for s in scenario.signals.values())]
 
 
-def alike(one: Blueprint, other: Blueprint) -> bool:
+def alike(one: ModelSpec, other: ModelSpec) -> bool:
     return one.key == other.key and all(map(np.array_equal, _timing(one), _timing(other)))
 
 
@@ -74,14 +72,14 @@ def solve_with_gradients(
     """
     values, scales = np.asarray(values, dtype=float), np.asarray(scales, dtype=float)
     scenario = make(values)
-    route = "convolve" if choose(scenario, route) == "convolve" else "integrate"
+    route = "convolve" if select_route(scenario, route) == "convolve" else "integrate"
     exact: dict[int, Direction] = {}
     if route == "integrate":
-        centre = Blueprint(scenario)
+        centre = ModelSpec(scenario)
         for index, scale in enumerate(scales):
             for nudge in (NUDGE, -NUDGE):
                 with suppress(InputError):
-                    side = Blueprint(make(values + nudge * scale * (np.arange(len(values)) == index)))
+                    side = ModelSpec(make(values + nudge * scale * (np.arange(len(values)) == index)))
                     if alike(centre, side):
                         exact[index] = Direction(centre, side, nudge)
                         break

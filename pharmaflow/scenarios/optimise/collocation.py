@@ -48,7 +48,7 @@ def _parts(figure: Figure, sign: int, times: Array, values: Any) -> list[Any]:
 
 def collocated(trials: Trials, goal: Goal, start: Trial) -> tuple[Trial, bool, list[str]]:
     """Where it ends, whether it converged there, and the route's warnings."""
-    from pharmaflow.flowsheet.solve.collocate import minimise
+    from pharmaflow.flowsheet.solve.dynamic_optimisation import minimise
 
     programme, response, decisions = Programme.at(start, goal, trials), trials.responses[0], trials.decisions.all
     run, count = response.run(start.choice), len(decisions)

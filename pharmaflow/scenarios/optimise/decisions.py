@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.optimise import Profile, Statement
 from pharmaflow.case.vary import Variable, changes
 from pharmaflow.flowsheet.scenario import Scenario
@@ -101,7 +101,7 @@ class Decisions:
         self.all = self.parameters + [point for profile in self._profiles for point in _points(profile, scenario)]
         self.first = np.array([decision.first for decision in self.all])
 
-    def applied(self, case: Description, values: Array) -> Description:
+    def applied(self, case: ValidatedCase, values: Array) -> ValidatedCase:
         """The case at these values. An invalid combination is an InputError."""
         count = len(self.parameters)
         case = case.changed(changes(self.parameters, values[:count])) if count else case

@@ -14,14 +14,14 @@ from pharmaflow.case.tables.optimise import Stretch
 from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import share_above
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.signals import Array, every, snapped
+from pharmaflow.flowsheet.signals import Array, amount_while_positive, every, snapped
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import Quantity, show_time
-from pharmaflow.scenarios.diversion import Decision
-from pharmaflow.scenarios.gate import SHIFTS
-from pharmaflow.scenarios.grid import JUST
+from pharmaflow.scenarios.diversion.decision import Decision
+from pharmaflow.scenarios.diversion.gate import SHIFTS
 from pharmaflow.scenarios.run import STATISTICS, Run
-from pharmaflow.units.tablet_press import TabletPress, amount_while_positive
+from pharmaflow.scenarios.time_grid import JUST
+from pharmaflow.units.tablet_press import TabletPress
 
 STRETCHES = 16
 """Each stretch of the run gives one piece of an extreme."""
@@ -116,8 +116,8 @@ def _tallies(decision: Decision, width: float) -> dict[str, Metric]:
 
 def _blurred(figure: Figure, run: Run, width: float) -> float | None:
     name, trajectory = figure.owner, run.trajectory
-    key, site = figure.name.removeprefix(f"{name}."), run.case.scenario.sites[name]
-    unit, time = site.unit, trajectory.time
+    key, context = figure.name.removeprefix(f"{name}."), run.case.scenario.contexts[name]
+    unit, time = context.unit, trajectory.time
     for decision in run.decisions:
         if decision.name == name and key.endswith(("accepted", "rejected", "escaped")):
             return _tallies(decision, width)[figure.name].value
@@ -126,7 +126,7 @@ def _blurred(figure: Figure, run: Run, width: float) -> float | None:
         excess = np.nan_to_num(np.maximum(unit.spec[0] - potency, potency - unit.spec[1]), nan=-1.0)
         return float(np.mean([amount_while_positive(excess + by, rate, time) for by in width * SHIFTS]))
     if isinstance(unit, Loop) and key == "outside" and (allowed := unit.allowed(trajectory[f"{name}.setpoint"])):
-        measurement = unit.judged(trajectory, site)
+        measurement = unit.judged(trajectory, context)
         excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
         # The band of ±10 % that is usual stands in for the target, since a temperature has no natural zero.
         return float(np.mean([share_above(time, excess + by * 5 * (allowed[1] - allowed[0])) for by in width * SHIFTS]))

@@ -6,13 +6,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.sensitivity import NUDGE, WIDE_STEP, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.scenarios import diversion, switching
+from pharmaflow.scenarios.diversion import decision as diversion
+from pharmaflow.scenarios.diversion import rerouting
 from pharmaflow.scenarios.optimise.decisions import Decision, Decisions
 from pharmaflow.scenarios.optimise.figures import Figure
 from pharmaflow.scenarios.run import Run, simulate
@@ -57,7 +58,7 @@ def _is_a_pass(run: Run, figures: Sequence[Figure]) -> bool:
     gates = diversion.diverters(scenario)
     switched = [f"{name}.{key}" for name in gates for key in ("accept.", "reject.", "rejecting")]
     switched += [f"{target}." for gate in gates.values() for target in gate.destinations().values() if target]
-    return not switching.acts_on_plant(scenario) and not any(
+    return not rerouting.acts_on_plant(scenario) and not any(
         figure.name.startswith(tuple(switched)) or figure.name in run.scores.review.metrics for figure in figures
     )
 
@@ -67,7 +68,7 @@ def _moves_in_time(decision: Decision) -> bool:
 
 
 class Response:
-    def __init__(self, case: Description, decisions: Decisions, figures: Sequence[Figure], sample: Run) -> None:
+    def __init__(self, case: ValidatedCase, decisions: Decisions, figures: Sequence[Figure], sample: Run) -> None:
         """`sample` is any whole run of the scenario. It shows which tags have to be solved for."""
         self.case, self._decisions = case, decisions
         self._owners = {figure.owner for figure in figures if figure.is_metric}
@@ -83,13 +84,13 @@ class Response:
             figure.value(noted)
             figure.parts(noted, 1, 0.01), figure.parts(noted, -1, 0.01)
         self.tags = list(noting.read)
-        for site in sample.case.scenario.sites.values():
-            site.unit.review(noted.trajectory, site)
+        for context in sample.case.scenario.contexts.values():
+            context.unit.review(noted.trajectory, context)
         self._solved_for: list[str] | None = [*noting.read, *(measurement.tag for measurement in case.measurements)]
         self._plants: dict[bytes, Run] = {}
         self._kept = lru_cache(maxsize=3)(lambda key: self._run(np.frombuffer(key)))
 
-    def _simulate(self, case: Description) -> Run:
+    def _simulate(self, case: ValidatedCase) -> Run:
         self.solves += 1
         try:
             return simulate(case, self._solved_for)
@@ -98,14 +99,14 @@ class Response:
             self._solved_for = None
             return simulate(case)
 
-    def _reread(self, run: Run, case: Description, series: dict[str, Array] | None = None) -> Run:
+    def _reread(self, run: Run, case: ValidatedCase, series: dict[str, Array] | None = None) -> Run:
         """The run's wanted metrics for other parameters or other series, with nothing solved."""
         scenario = case.scenario
         trajectory = replace(run.trajectory, scenario=scenario, series=series or run.trajectory.series)
         decided = [diversion.decide(trajectory, d.name, d.unknown) for d in run.decisions if d.name in self._owners]
         metrics = {name: metric for decision in decided for name, metric in decision.metrics().items()}
         for name in self._owners:
-            review = scenario.sites[name].unit.review(trajectory, scenario.sites[name])
+            review = scenario.contexts[name].unit.review(trajectory, scenario.contexts[name])
             metrics |= {f"{name}.{key}": metric for key, metric in review.metrics.items()}
         return replace(run, case=case, trajectory=trajectory, metrics=metrics, decisions=decided)
 

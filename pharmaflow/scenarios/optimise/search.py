@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pharmaflow.case.vary import Variable
-from pharmaflow.estimation.search import scattered
+from pharmaflow.estimation.optimiser.multistart import scattered
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.collocation import collocated
 from pharmaflow.scenarios.optimise.goal import Constraint, Goal

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pharmaflow.case.vary import Variable
-from pharmaflow.estimation.ipopt import Objective, Slopes, Value, descend
+from pharmaflow.estimation.optimiser.ipopt import Objective, Slopes, Value, descend
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.goal import Goal
 from pharmaflow.scenarios.optimise.programme import Key, Programme

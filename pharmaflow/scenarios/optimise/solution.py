@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.optimise import Profile, Statement
 from pharmaflow.errors import InputError, PharmaflowError, SolverError, blaming
 from pharmaflow.flowsheet.signals import Array
@@ -34,7 +34,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    case: Description
+    case: ValidatedCase
     statement: Statement
     decisions: Decisions
     aim: Aim
@@ -69,11 +69,11 @@ def _outcome(runs: Sequence[Run], goal: Goal) -> Outcome:
     return Outcome(runs, {(index, figure): figure.value(run) for index, run in enumerate(runs) for figure in figures})
 
 
-def _reason(error: PharmaflowError, case: Description) -> str:
+def _reason(error: PharmaflowError, case: ValidatedCase) -> str:
     return str(error).splitlines()[0].removeprefix(f"{case.origin.name}: ")
 
 
-def _samples(cases: Sequence[Description], decisions: Decisions, failure: PharmaflowError) -> list[Run]:
+def _samples(cases: Sequence[ValidatedCase], decisions: Decisions, failure: PharmaflowError) -> list[Run]:
     """A run of each scenario at any values that can be solved."""
     for choice in (decisions.first, *scatter(decisions.all, 20)):
         try:
@@ -126,7 +126,7 @@ def _trade_off(search: Search, goal: Goal, best: Trial, statement: Statement, wa
     return trade_off(search, goal, [*search.active(goal, best), *goal.constraints][0]) if wanted else None
 
 
-def _statement(case: Description, wants_trade_off: bool) -> Statement:
+def _statement(case: ValidatedCase, wants_trade_off: bool) -> Statement:
     statement: Statement | None = case.verb_table("optimise")
     if statement is None:
         example = 'minimise = "gate.rejected" and vary."gate.lower_limit" = { min = "85 %", max = "99 %" }'
@@ -136,7 +136,7 @@ def _statement(case: Description, wants_trade_off: bool) -> Statement:
     return statement
 
 
-def _solved(case: Description, wants_trade_off: bool, report: Callable[[int], None]) -> Solution:
+def _solved(case: ValidatedCase, wants_trade_off: bool, report: Callable[[int], None]) -> Solution:
     statement, warnings = _statement(case, wants_trade_off), []
     collocates = case.route == "collocate"
     cases = [v.case.changed({"run.route": "auto"}) if collocates else v.case for v in statement.variants]
@@ -172,7 +172,7 @@ def _solved(case: Description, wants_trade_off: bool, report: Callable[[int], No
     best = trials.ranked(goal)[0]
     active, idle = search.active(goal, best), _idle(search, goal, best)
     choice, after = _confirmed(trials, goal, _least_changed(search, goal, best, idle))
-    warnings += [caution for decision in decisions.parameters for caution in decision.cautions()]
+    warnings += [caution for decision in decisions.parameters for caution in decision.warnings()]
     if idle:
         names = ", ".join(decisions.all[index].name for index in idle)
         warnings.append(f"Near the optimum, neither the objective nor a constraint depends on {names}.")
@@ -195,7 +195,7 @@ def _solved(case: Description, wants_trade_off: bool, report: Callable[[int], No
     )
 
 
-def optimise(case: Description, *, trade_off: bool = False) -> Solution:
+def optimise(case: ValidatedCase, *, trade_off: bool = False) -> Solution:
     """A problem whose constraints cannot be met is a SolverError that names them."""
     with blaming(case.origin.name), progress.task("Optimising") as done:
         return _solved(case, trade_off, lambda count: done(count / (count + 100)))

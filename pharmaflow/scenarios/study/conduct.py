@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError, blaming, quoted
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.study import cluster
@@ -30,7 +30,7 @@ MOST_WORKERS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    case: Description
+    case: ValidatedCase
     plan: Plan
     rows: Sequence[Row]
     metrics: Mapping[str, str]
@@ -105,7 +105,7 @@ def _check_options(workers: object, scheduler: object) -> None:
         raise InputError(f'expected an address such as "tcp://host:8786", not {quoted(scheduler)}', where="--scheduler")
 
 
-def conduct(case: Description, folder: Path | None, workers: int | None, scheduler: str | None) -> Outcome:
+def conduct(case: ValidatedCase, folder: Path | None, workers: int | None, scheduler: str | None) -> Outcome:
     """Run what `folder` does not hold yet. The rows are the same wherever they are run."""
     _check_options(workers, scheduler)
     with ExitStack() as stack:
@@ -120,7 +120,7 @@ def conduct(case: Description, folder: Path | None, workers: int | None, schedul
         runner = Runner(job(case, [variant.case for variant in study.variants], changes))
         found = first(planned, runner)
         rows: dict[int, Row] = {}
-        journal, warnings = None, list(planned.cautions(case.changes))
+        journal, warnings = None, list(planned.warnings(case.changes))
         hashes = {**case.hashes, **{file.name: file.sha256 for file in runner.job.files.values()}}
         hashes |= {study.table.fit.file: planned.fitted.sha256} if study.table.fit and planned.fitted else {}
         if folder is not None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.study import is_difference
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.quantities import scale
@@ -63,7 +63,7 @@ def _statistic_tags(metrics: Mapping[str, str], runs: list[Run]) -> dict[str, st
     return tags
 
 
-def _may_add_metrics(plan: Plan, case: Description, runs: list[Run]) -> bool:
+def _may_add_metrics(plan: Plan, case: ValidatedCase, runs: list[Run]) -> bool:
     """Whether a scenario needs a first run of its own."""
     if asked := plan.study.metrics:
         return not all(any(has_metric(run, name) for run in runs) for name in asked)

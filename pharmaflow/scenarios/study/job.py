@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.files import with_files
 from pharmaflow.case.imports import own_imports
 from pharmaflow.errors import InputError
@@ -118,7 +118,7 @@ def _file(path: Path, expected: Iterable[str]) -> File:
     return file
 
 
-def job(case: Description, variants: Iterable[Description], changes: Iterable[Mapping[str, Any]]) -> Job:
+def job(case: ValidatedCase, variants: Iterable[ValidatedCase], changes: Iterable[Mapping[str, Any]]) -> Job:
     """`variants` and `changes` may bring units and files that the case itself does not have."""
     table = {key: value for key, value in case.table.items() if key not in _NO_EFFECT_ON_RUNS}
     names: list[str] = []

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import Description
+from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_variables import Setting, Variable, Variant
 from pharmaflow.case.tables.study import MOST_RUNS, Study, clashes
 from pharmaflow.errors import InputError
@@ -126,7 +126,7 @@ class Plan:
         point, drawn = self._parts(run)
         return point.values | {setting.variable.name: setting.value for setting in drawn}
 
-    def cautions(self, changed: Collection[str]) -> Iterator[str]:
+    def warnings(self, changed: Collection[str]) -> Iterator[str]:
         """`changed` holds the paths that the user set beyond the case's file."""
         yield from self.fitted.warnings if self.fitted else ()
         fixed = [*(axis[0].variable for axis in self.study.axes), *(self.fitted.variables if self.fitted else ())]
@@ -143,7 +143,7 @@ class Plan:
                     )
 
 
-def plan(case: Description) -> Plan:
+def plan(case: ValidatedCase) -> Plan:
     study: Study | None = case.verb_table("study")
     if study is None:
         raise InputError('is missing; add a table such as [study] with grid."PATH" = [...]', where="study")

@@ -14,7 +14,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.case.catalogue import load_plugin
-from pharmaflow.case.description import Description, describe
+from pharmaflow.case.description import ValidatedCase, describe
 from pharmaflow.case.files import Origin, with_files
 from pharmaflow.errors import InputError, PharmaflowError, SolverError
 from pharmaflow.flowsheet.signals import Array
@@ -113,7 +113,7 @@ class Runner:
         copy.write_bytes(file.content)
         return copy
 
-    def case(self, changes: Mapping[str, Any]) -> Description:
+    def case(self, changes: Mapping[str, Any]) -> ValidatedCase:
         # Another study on this worker may have given the same type names other meanings.
         TYPES.update(self._types)
         return describe(self._table, self._origin, with_files(changes, self._paths.__getitem__))
@@ -175,8 +175,8 @@ class _Watched(dict[str, Array]):
 def tags_read(run: Run) -> set[str]:
     """The tags on which a run's metrics and warnings rest."""
     watched = _Watched(run.trajectory.series)
-    for site in run.case.scenario.sites.values():
-        site.unit.review(replace(run.trajectory, series=watched), site)
+    for context in run.case.scenario.contexts.values():
+        context.unit.review(replace(run.trajectory, series=watched), context)
     return watched.read | {measurement.tag for measurement in run.case.measurements}
 
 

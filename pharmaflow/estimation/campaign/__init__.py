@@ -1,0 +1,1 @@
+"""Fits of residence time laws to tracer tests at many operating conditions."""

@@ -1,0 +1,1 @@
+"""The nonlinear optimiser behind fits and `optimise`."""

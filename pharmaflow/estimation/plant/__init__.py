@@ -1,0 +1,1 @@
+"""Fits of a case's parameters to plant data."""

@@ -1,0 +1,164 @@
+"""The reasons, in sentences, not to trust a fit to plant data."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pharmaflow.quantities import show, show_time
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.estimation.plant.uncertainty import Noise
+
+RIVAL = 3.0
+"""Another minimum is a rival if its log-likelihood is within this of the best."""
+NOTABLE_ERROR = 0.05
+"""Correlated estimates are still told apart if each one's standard error is below this share of its size."""
+
+
+def listed(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def doubts(fit: "Fit") -> list[str]:
+    noises = [doubt for noise in fit.uncertainty.noises for doubt in _of_the_residuals(fit, noise)]
+    return [*_of_the_search(fit), *_of_the_parameters(fit), *noises, *_of_the_validation(fit), *_of_the_plan(fit)]
+
+
+def _of_the_search(fit: "Fit") -> Iterator[str]:
+    best = fit.outcomes[0]
+    if not best.converged:
+        yield (
+            f"The fit did not converge, because {best.reason}. The values are the best that it found, and their "
+            "errors are not to be relied on. Estimating from fitted.toml continues from there."
+        )
+    for other in fit.outcomes[1:]:
+        apart = np.nan_to_num(np.abs(other.values - best.values) / fit.std_errors)
+        if other.converged and other.objective < best.objective + RIVAL and apart.max() > 4:
+            variable, value = fit.variables[far := int(np.argmax(apart))], other.values[far]
+            yield (
+                f"Another start found a fit about as good, with {variable.path} at {variable.show(value)}. "
+                "The intervals describe only the best one."
+            )
+            return
+
+
+def _of_the_parameters(fit: "Fit") -> Iterator[str]:
+    spread, paths, variables = fit.uncertainty, fit.paths, fit.variables
+    for index, (variable, value) in enumerate(zip(variables, fit.values, strict=True)):
+        if index in spread.idle:
+            yield f"{variable.path} has no effect on the fitted measurements, so the data cannot determine it."
+        elif side := variable.bound_at(value):
+            yield (
+                f"{variable.path} sits at its {'lower' if side == 'min' else 'upper'} bound, {variable.show(value)}: "
+                "the bound sets it, not the data. Its standard error is only a guide, and the other estimates "
+                "depend on that bound."
+            )
+    plant = fit.plan.experiments[0].case.scenario.plant
+    for path in dict.fromkeys(variable.path for e in fit.plan.experiments for variable in e.variables):
+        name, _, key = path.partition(".")
+        if key in ("delay", "sample_time") and getattr(plant.units.get(name), "sample_time", None):
+            yield (
+                f"{path} moves the instants of samples, so the fit jumps as they pass the data's stamps. A search can "
+                "stop at such a jump, with too narrow an interval: compare fits with it fixed at several values."
+            )
+    widths = np.array([variable.high - variable.low for variable in variables])
+    vague = fit.intervals @ [-1, 1] >= 0.9 * widths
+    sizes = np.array([variable.scale_at(value) for variable, value in zip(variables, fit.values, strict=True)])
+    named = set(spread.idle)
+    for eigenvalue, members in spread.tangles:
+        if set(members) <= named or (fit.std_errors[members] < NOTABLE_ERROR * sizes[members]).all():
+            continue
+        named |= set(members)
+        names, correlation = listed(paths[index] for index in members), spread.correlations[members[0], members[1]]
+        detail = f" (correlation {correlation:.3f})" if len(members) == 2 and np.isfinite(correlation) else ""
+        if eigenvalue == 0 or vague[members].any():
+            yield (
+                f"The data cannot separate {names}{detail}: a change in one is undone by the rest, so their separate "
+                "values mean nothing. Fix one of them, or add data that tells them apart."
+            )
+        else:
+            yield (
+                f"The data can hardly separate {names}{detail}: a change in one is nearly undone by the rest. "
+                "Their errors allow for this, but use the values only together."
+            )
+    for index in np.flatnonzero(vague).tolist():
+        if index not in named:
+            yield f"The data say little about {paths[index]}: its 95 % interval spans nearly all of its bounds."
+
+
+def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
+    group = noise.group
+
+    def shown(value: float) -> str:
+        return show(value, group.unit, 3, difference=True)
+
+    if np.isnan(noise.sd):
+        yield f"{group.name} has no samples to spare for showing its scatter, so there are no errors. Give its sd."
+        return
+    if noise.overruled and group.sd:
+        yield (
+            f"The residuals of {group.name} scatter by {shown(noise.sd)}, too much for an sd of {shown(group.sd)}. "
+            "The errors are based on the residuals."
+        )
+    if noise.correlation is not None:
+        widening = np.nan_to_num(fit.std_errors / fit.uncertainty.plain_errors, nan=1.0).max()
+        effect = (
+            f"The plain standard errors are too small, so those given are widened, up to {widening:.1f} times."
+            if widening >= 1.05
+            else "That can make the plain standard errors too small, though here it hardly changes them."
+        )
+        yield (
+            f"The residuals of {group.name} are autocorrelated ({noise.correlation:.2f} between neighbours): the noise "
+            f"drifts, or the model misses something. {effect} The errors allow for drift, but not for a wrong model."
+        )
+    residuals = fit.residuals.at(fit.values)
+    if len(noise.outliers):
+        worst = noise.outliers[np.argmax(np.abs(residuals[noise.outliers]))]
+        block = next(block for block in group.blocks if block.rows.start <= worst < block.rows.stop)
+        at = show_time(block.measurement.time[block.used][worst - block.rows.start])
+        at += f" of {block.experiment.name}" if block.experiment.name else ""
+        remedy = "The robust loss discounts such samples." if fit.loss.robust else 'For faults, use loss = "robust".'
+        yield (
+            f"{group.name} has outliers, far from the fit, in {len(noise.outliers)} of its {group.size} samples; "
+            f"the worst is at {at}. {remedy}"
+        )
+    own = np.sqrt(np.mean(np.concatenate([block.values - block.values.mean() for block in group.blocks]) ** 2))
+    if group.size >= 10 and np.sqrt(np.mean(residuals[group.rows] ** 2)) > max(1.5 * own, 100 * group.floor):
+        yield f"The model fits {group.name} worse than a constant would. Check its unit, its clock and the bounds."
+
+
+def _of_the_plan(fit: "Fit") -> Iterator[str]:
+    experiments, separate = fit.plan.experiments, [path for path, one in fit.plan.table.vary.items() if one.each]
+    named = all(experiment.name for experiment in experiments)
+    if named and (unused := [path for path in fit.case.logs if any(path not in e.case.logs for e in experiments)]):
+        yield (
+            f"The case's own [[data]] drives {listed(unused)}, but an experiment uses only its own data. "
+            "Give those inputs in each experiment's data."
+        )
+    for experiment in experiments:
+        if separate and not experiment.fitted:
+            yield (
+                f"{experiment.name or 'The case'} is not fitted, so it is scored with its own value of "
+                f"{listed(separate)}, and not with an estimate."
+            )
+    if separate and not any(experiment.fitted for experiment in experiments if not experiment.name):
+        yield (
+            f"Each experiment has its own {listed(separate)}, so fitted.toml runs with the first guess. "
+            "Each fitted-NAME.toml runs with that experiment's estimate."
+        )
+
+
+def _of_the_validation(fit: "Fit") -> Iterator[str]:
+    for experiment in fit.plan.experiments:
+        for m in experiment.case.measurements:
+            for block in () if experiment.fits(m) else fit.residuals.blocks:
+                used = block.measurement
+                _, here, there = np.intersect1d(m.time, used.time, return_indices=True)
+                if m.name == used.name and len(here) and np.array_equal(m.values[here], used.values[there]):
+                    yield (
+                        f"{len(here)} of the validation samples of {m.name} are in the fit too, so they are no "
+                        "independent test. Keep them apart with since and until."
+                    )

@@ -1,0 +1,1 @@
+"""Fits of residence time distributions to tracer tests."""

@@ -1,0 +1,81 @@
+"""A tracer test, from its file to a ranked list of models."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pharmaflow.errors import InputError
+from pharmaflow.estimation.tracer.curves import Curve, TracerOptions, read_curves
+from pharmaflow.estimation.tracer.intervals import Interval, intervals
+from pharmaflow.estimation.tracer.models import families
+from pharmaflow.estimation.tracer.moments import Moments, moments
+from pharmaflow.estimation.tracer.search import Fit, Search
+from pharmaflow.historian.export import Export
+
+
+@dataclass(frozen=True)
+class TracerFit:
+    options: TracerOptions
+    exports: list[Export]
+    curves: list[Curve]
+    ranking: list[Fit]
+    """Every candidate, the lowest AICc first."""
+    intervals: dict[str, Interval]
+    separate: list[Fit]
+    """The best model, fitted to each replicate alone."""
+    other_baseline: Fit | None
+    """The best model with a drifting baseline if a constant one was asked for, and the other way round."""
+    moments: Moments
+    with_tail: Moments | None
+    reading_warnings: list[str]
+
+    @property
+    def best(self) -> Fit:
+        return self.ranking[0]
+
+    @property
+    def found_tracer(self) -> bool:
+        """Whether the fit explains more than a search through noise would."""
+        search = self.best.search
+        gain = sum(response.baseline_squares for response in search.responses) / max(self.best.squares, 1e-300)
+        return search.samples * math.log(max(gain, 1.0)) > min(25.0, 1.5 * search.samples)
+
+
+def fit_tracer(source: Any, **given: Any) -> TracerFit:
+    """Fit a file or a DataFrame, or a list of them as replicates."""
+    options = TracerOptions(**{key: value for key, value in given.items() if value is not None})
+    curves, exports, warnings = read_curves(source, options)
+    drift = options.baseline == "drift"
+    search, candidates = Search(curves, drift), families(options.model)
+    if not search.can_fit(candidates[0]):
+        needed = search.parameters(candidates[0]) + 2
+        cause = f"{search.samples} samples are too few; fitting {candidates[0].name} and a baseline takes {needed}"
+        raise InputError(cause, source=exports[0].name)
+    ranking = sorted((search.fit(family) for family in candidates if search.can_fit(family)), key=lambda fit: fit.aicc)
+    best, other = ranking[0], Search(curves, not drift)
+    alone = [Search([curve], drift) for curve in curves] if len(curves) > 1 else []
+    separate = [one.fit(best.family) for one in alone] if all(one.can_fit(best.family) for one in alone) else []
+    each = [moments(response, best.rtd) for response in search.responses]
+    stopped_early = any(tailed for _, tailed in each)
+    return TracerFit(
+        options,
+        exports,
+        curves,
+        ranking,
+        intervals(ranking, separate),
+        separate,
+        _refitted(best, other) if other.can_fit(best.family) else None,
+        _averaged([plain for plain, _ in each]),
+        _averaged([tailed or plain for plain, tailed in each]) if stopped_early else None,
+        warnings,
+    )
+
+
+def _refitted(best: Fit, other: Search) -> Fit:
+    return min(other.fit(best.family), other.refit(best.family, best.x), key=lambda fit: fit.squares)
+
+
+def _averaged(each: list[Moments]) -> Moments:
+    return Moments(*np.mean(each, axis=0).tolist())

@@ -1,0 +1,175 @@
+"""Least-squares fits of tracer curves, with no starting values from the user."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from pharmaflow.estimation.tracer.curves import Curve
+from pharmaflow.estimation.tracer.models import Family, Guess, families
+from pharmaflow.estimation.tracer.response import Response
+from pharmaflow.rtd.base import RTD, Array
+
+_SEARCH_SAMPLES, _POLISH_SAMPLES = 400, 6000
+# Residuals below this share of the signal's height are rounding, and must not decide between models.
+_EXACT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One family's best fit to all the replicates together."""
+
+    family: Family
+    x: Array
+    search: "Search"
+    converged: bool
+
+    @cached_property
+    def rtd(self) -> RTD:
+        return self.family.at(self.x, self.search.span).rtd
+
+    @property
+    def table(self) -> dict[str, Any]:
+        return self.family.at(self.x, self.search.span).table
+
+    @cached_property
+    def residuals(self) -> list[Array]:
+        return [response.residuals(self.rtd) for response in self.search.responses]
+
+    @property
+    def squares(self) -> float:
+        return float(sum(residuals @ residuals for residuals in self.residuals))
+
+    @property
+    def parameters(self) -> int:
+        return self.search.parameters(self.family)
+
+    @property
+    def r2(self) -> float:
+        total = sum(len(one.values) * np.var(one.values / one.curve.height) for one in self.search.responses)
+        return float(1 - self.squares / total)
+
+    @property
+    def aicc(self) -> float:
+        n, k = self.search.samples, self.parameters
+        return n * math.log(max(self.squares / n, _EXACT**2)) + 2 * k + 2 * k * (k + 1) / (n - k - 1)
+
+
+class Search:
+    """Fits to a set of replicates, which share a distribution but each have their own size and baseline."""
+
+    def __init__(self, curves: Sequence[Curve], drift: bool) -> None:
+        self.curves, self.drift = curves, drift
+        self.span = float(max(curve.time[-1] - (curve.inlet.time[0] if curve.inlet else 0) for curve in curves))
+        self.responses = [Response(curve, drift) for curve in curves]
+        self._coarse = [Response(curve, drift, _SEARCH_SAMPLES) for curve in curves]
+        self._fine = [Response(curve, drift, _POLISH_SAMPLES) for curve in curves]
+        self.samples = sum(len(response.time) for response in self.responses)
+
+    def parameters(self, family: Family) -> int:
+        return family.bounds.shape[1] + len(self.curves) * (2 + self.drift)
+
+    def can_fit(self, family: Family) -> bool:
+        return self.samples >= self.parameters(family) + 2
+
+    def residuals(self, x: Array, family: Family, responses: Sequence[Response]) -> Array:
+        rtd = family.at(x, self.span).rtd
+        return np.concatenate([response.residuals(rtd) for response in responses])
+
+    def fit(self, family: Family) -> Fit:
+        """The best fit from several starts, taken from the samples and from the best fit of tanks."""
+        outline = self._outline
+        delays = [outline.delay, *self._onsets, *(share * max(outline.mean - outline.sd, 0) for share in (0.3, 0.7))]
+        guesses = [
+            Guess(max(mean, delay + sd / 2), sd, delay)
+            for mean, sd, _ in (outline, self._sketch)
+            for delay in (delays if family.delayed or family.model == "laminar" else [0.0])
+        ]
+        fits = [self.refit(family, self._best(family, guesses, 8 if family.model == "parallel" else 3))]
+        if family.delayed and self._jump is not None:
+            # No descent can move the delay across a sample at which E jumps, so it is also put there directly.
+            guess = Guess(self._jump + self._sketch.sd * 3, self._sketch.sd * 3.3, self._jump)
+            fits.append(self.refit(family, np.append(fits[0].x[:-1], self._jump / self.span)))
+            fits.append(self.refit(family, family.starts(guess, self.span)[0]))
+        return min(fits, key=lambda fit: fit.squares)
+
+    def refit(self, family: Family, x: Array) -> Fit:
+        """The nearest optimum to `x`."""
+        found = self._descend(family, np.clip(x, *family.bounds), self._fine, 1e-10, 100)
+        # A jump in E makes the cost jump too, and the steps may then run out with nothing left to gain.
+        again = self._descend(family, found.x, self._fine, 1e-10, 20) if found.status == 0 else found
+        return Fit(family, again.x, self, again.status > 0 or found.cost - again.cost < found.cost / self.samples)
+
+    def _descend(self, family: Family, x: Array, responses: Sequence[Response], tolerance: float, steps: int) -> Any:
+        stop = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-14, "max_nfev": steps}
+        # The delay moves in units of the spread that follows it.
+        scale = np.ones_like(x)
+        scale[-1] = min(math.exp(x[0]), 1.0) if family.delayed else 1.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return least_squares(
+                self.residuals, x, bounds=family.bounds, x_scale=scale, args=(family, responses), **stop
+            )
+
+    def _best(self, family: Family, guesses: Sequence[Guess], tries: int) -> Array:
+        starts = np.unique([x for guess in guesses for x in family.starts(guess, self.span)], axis=0)
+        costs = [np.sum(self.residuals(x, family, self._coarse) ** 2) for x in starts]
+        ends = [self._descend(family, starts[index], self._coarse, 1e-5, 30) for index in np.argsort(costs)[:tries]]
+        return min(ends, key=lambda end: end.cost).x
+
+    @cached_property
+    def _outline(self) -> Guess:
+        """Tanks with a delay, from a scan of every time scale that the test could show."""
+        family, sketch = families("tanks")[1], self._sketch
+        spreads = self.span * np.geomspace(3e-3, 2, 10)
+        guesses = [
+            Guess(delay + spread, spread / math.sqrt(n), delay)
+            for delay, spread, n in product({0.0, *self._onsets}, spreads, (0.7, 1.05, 2, 5, 20))
+        ]
+        guesses += [sketch._replace(delay=max(sketch.mean - widths * sketch.sd, 0.0)) for widths in (1.5, 3, 6)]
+        rtd = family.at(self._best(family, guesses, 5), self.span).rtd
+        return Guess(rtd.mean, rtd.sd, rtd.delay)
+
+    @cached_property
+    def _sketch(self) -> Guess:
+        """The centre and the width of the first curve's response, less those of its inlet."""
+        curve = self.curves[0]
+        centre, width = _centre_and_width(curve, curve.rise)
+        centre = max(centre - self.responses[0].entry, width / 10)
+        return Guess(centre, width, 0.0)
+
+    @cached_property
+    def _jump(self) -> float | None:
+        """The time between two samples at which a pulse response makes most of its rise, if it does so at once."""
+        curve = self.curves[0]
+        rises = np.diff(curve.values) * curve.direction * (curve.time[1:] > 0)
+        at = int(np.argmax(rises))
+        if curve.inlet or not curve.pulse or rises[at] < 0.6 * np.ptp(curve.values):
+            return None
+        return float(max(curve.time[at], 0) + curve.time[at + 1]) / 2
+
+    @cached_property
+    def _onsets(self) -> list[float]:
+        """Times between samples at which the response may begin."""
+        curve = self.curves[0]
+        after = curve.time > 0
+        times, rise = np.append(0.0, curve.time[after]), curve.rise[after]
+        firsts = {int(np.argmax(rise > share * rise.max())) for share in (0.03, 0.15, 0.5)}
+        return [
+            max(float(times[first] + times[first + 1]) / 2 - self.responses[0].entry, 0.0) for first in sorted(firsts)
+        ]
+
+
+def _centre_and_width(curve: Curve, rise: Array) -> tuple[float, float]:
+    after = curve.time >= 0
+    time, rise = curve.time[after], rise[after]
+    widths = np.gradient(time)
+    if curve.pulse:
+        high = rise >= rise.max() - 0.6 * abs(rise.max())
+        return float(np.median(time[high])), float(max(widths[high].sum(), widths[widths > 0].min()) / 2.7)
+    middle = (rise > 0.16) & (rise < 0.84)
+    return float(time[0] + widths[rise < 0.5].sum()), float(max(widths[middle].sum(), widths[widths > 0].min()) / 2)

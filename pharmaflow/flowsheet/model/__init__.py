@@ -1,0 +1,1 @@
+"""From the description of a plant to a Pyomo DAE model."""

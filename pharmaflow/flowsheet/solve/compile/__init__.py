@@ -1,0 +1,1 @@
+"""From a Pyomo DAE model to CasADi functions."""

@@ -1,0 +1,89 @@
+"""A CasADi function run by NumPy on whole columns, so that what depends on constants alone is worked out once."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
+
+MANY_ROWS = 1500
+"""From about here on, a NumPy call for each instruction is quicker than CasADi's pass for each row."""
+
+
+def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *values: test(*values) * np.float64(1)
+
+
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_SQ: np.square,
+    ca.OP_INV: np.reciprocal,
+    ca.OP_TWICE: lambda value: 2 * value,
+    ca.OP_LT: _as_number(operator.lt),
+    ca.OP_LE: _as_number(operator.le),
+    ca.OP_NOT: _as_number(np.logical_not),
+    ca.OP_IF_ELSE_ZERO: lambda condition, value: np.where(condition != 0, value, 0.0),
+    ca.OP_SIN: np.sin,
+    ca.OP_EXP: np.exp,
+    ca.OP_SQRT: np.sqrt,
+    ca.OP_FABS: np.abs,
+}
+
+
+class Columnwise:
+    """A function of (x, u, p, t), where x and u are lists of columns. One with other operations runs row by row."""
+
+    def __init__(self, function: Any) -> None:
+        self.width, self._slots = function.nnz_out(0), function.sz_w()
+        self._steps = []
+        for index in range(function.n_instructions()):
+            code = function.instruction_id(index)
+            constant = np.float64(function.instruction_constant(index)) if code == ca.OP_CONST else None
+            self._steps.append((code, function.instruction_input(index), function.instruction_output(index), constant))
+        known = {*_OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}
+        self._by_rows = None if all(step[0] in known for step in self._steps) else Evaluator(function)
+
+    def __call__(self, x: Sequence[Array], u: Sequence[Array], p: Array, t: Array, result: Array) -> None:
+        """Fill `result`, which has a row for each time."""
+        if self._by_rows:
+            xs, us = (np.reshape(columns, (len(columns), len(t))).T for columns in (x, u))
+            result[:] = self._by_rows(xs, us, p, t)
+            return
+        arguments: tuple[Any, ...] = (x, u, p, [t])
+        work: list[Any] = [None] * self._slots
+        with np.errstate(all="ignore"):
+            for code, sources, targets, constant in self._steps:
+                if operation := _OPERATIONS.get(code):
+                    work[targets[0]] = operation(*[work[source] for source in sources])
+                elif code == ca.OP_INPUT:
+                    work[targets[0]] = arguments[sources[0]][sources[1]]
+                elif code == ca.OP_OUTPUT:
+                    result[:, targets[1]] = work[sources[0]]
+                else:
+                    work[targets[0]] = constant
+
+
+class ColumnwiseEvaluator(Evaluator):
+    """A `Evaluator` that takes long stretches column by column."""
+
+    @cached_property
+    def _by_columns(self) -> Columnwise:
+        return Columnwise(self._function)
+
+    def __call__(self, x: Array, u: Array, p: Array, t: Array) -> Array:
+        if len(t) < MANY_ROWS:
+            return super().__call__(x, u, p, t)
+        result = np.empty((len(t), self.width), order="F")
+        self._by_columns(list(x.T), list(u.T), p, t, result)
+        return result

@@ -1,0 +1,1 @@
+"""The `convolve` route: each unit's inflow convolved with its exact residence time distribution."""

@@ -1,0 +1,97 @@
+"""The response of the continuous part of an RTD, of mean 1, to steps, impulses and a gridded remainder."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.convolve.quadrature import outer, rows
+from pharmaflow.rtd.base import RTD, Curve
+
+TAIL = 1e-11
+NARROWEST_CELL = 2e-4
+CELLS_A_WINDOW = 12
+"""A window is the shortest time in which a sixth of the material leaves."""
+ROUNDED_AGE = 1e-11
+
+
+def convolutions(signal: Array, kernels: Array) -> Array:
+    """The causal convolution of each column with each kernel (a row), by FFT in overlapping blocks."""
+    count, reach = len(signal), kernels.shape[1]
+    size = 1 << int(min(4 * reach, count + reach) - 1).bit_length()
+    block, spectra = size - reach + 1, np.fft.rfft(kernels, size)[:, None]
+    result = np.zeros((len(kernels), signal.shape[1], count + size))
+    for first in range(0, count, block):
+        result[..., first : first + size] += np.fft.irfft(
+            np.fft.rfft(signal[first : first + block].T, size) * spectra, size
+        )
+    return result[..., :count].transpose(0, 2, 1)
+
+
+def convolution(signal: Array, kernel: Array) -> Array:
+    return convolutions(signal, kernel[None])[0]
+
+
+class Kernel:
+    def __init__(self, rtd: RTD) -> None:
+        self.rtd = rtd
+        self.share = 1.0 - sum(share for _, share in rtd.atoms)
+        self.moment = 1.0 - sum(time * share for time, share in rtd.atoms)
+        if self.share < 1e-12:
+            self.share = self.moment = self.reach = self.cell = 0.0
+            return
+        quantiles = rtd.quantile(np.append(np.linspace(0.02, 0.98, 49), 1 - TAIL))
+        self.reach = float(quantiles[-1])
+        spread = [q for q in quantiles[:-1] if not any(abs(q - time) < 1e-9 for time, _ in rtd.atoms)]
+        window = min((b - a for a, b in zip(spread, spread[8:], strict=False)), default=min(rtd.sd, 1.0) / 10)
+        self.cell = max(max(window, min(rtd.sd, 1.0) / 100) / CELLS_A_WINDOW, NARROWEST_CELL)
+        """The widest cell that follows the shape closely."""
+
+    def curve(self, curve: Curve, age: Array) -> Array:
+        values = self.rtd.continuous(curve, age)
+        if curve is not Curve.E:
+            return values
+        # At an infinite peak, rounding in the age alone would decide the value.
+        at_peak = self._singular and np.abs(age - self.rtd.delay) < ROUNDED_AGE
+        return np.where(at_peak, 0.0, np.where(values < np.inf, values, 0.0))
+
+    @cached_property
+    def _singular(self) -> bool:
+        """Of the continuous part alone, where `peak_density` would count a bypass too."""
+        nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + ROUNDED_AGE * np.array([1.0, 1e3]))
+        return bool(nearer > 1.01 * near)
+
+    def summed(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
+        """Σ size·curve(s − start), for rising `s`. Past its reach, a curve is a constant or a straight line."""
+        result = np.zeros((len(s), sizes.shape[1]), order="F")
+        firsts, lasts = np.searchsorted(s, starts - 1e-13), np.searchsorted(s, starts + self.reach, side="right")
+        for start, size, first, last in zip(starts, sizes, firsts, lasts, strict=True):
+            if first < last:
+                result[first:last] += outer(self.curve(curve, np.maximum(s[first:last] - start, 0.0)), size)
+        if curve is not Curve.E and len(starts):
+            past = np.searchsorted(lasts, np.arange(len(s)), side="right")
+            level, offset = (
+                rows(np.vstack([0 * sizes[:1], np.cumsum(v, axis=0)]), past) for v in (sizes, sizes * starts[:, None])
+            )
+            result += self.share * level if curve is Curve.F else (self.share * s - self.moment)[:, None] * level
+            if curve is Curve.RAMP:
+                result -= self.share * offset
+        return result
+
+    def gridded(self, density: Array, cell: float) -> tuple[Array, Array]:
+        """For an inflow that is constant on each cell: the outflow at each cell's end, and its mean over the cell."""
+        ages = cell * np.arange(min(len(density), int(self.reach / cell) + 2) + 1)
+        at_end = np.diff(self.curve(Curve.F, ages))
+        over_cell = np.diff(np.diff(self.curve(Curve.RAMP, ages)) / cell, prepend=0.0)
+        ends, means = convolutions(density, np.array([at_end, over_cell]))
+        return ends, means
+
+    def remaining(self, age: Array) -> Array:
+        """What is still inside of an inflow of 1 that began `age` ago."""
+        age = np.clip(age, 0.0, self.reach)
+        return self.share * age - self.curve(Curve.RAMP, age)
+
+
+@lru_cache(maxsize=256)
+def kernel_of(rtd: RTD) -> Kernel:
+    return Kernel(rtd.scaled(1 / rtd.mean))

@@ -1,0 +1,181 @@
+"""The states at the start of a run: steady or empty, and then as the case overrides them."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pharmaflow.errors import SolverError
+from pharmaflow.flowsheet.model.spec import ModelSpec
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.compile.evaluator import Bound, Evaluator
+from pharmaflow.flowsheet.solve.compile.system import NOW, System
+
+FOREVER = 1e10
+"""A step in pseudo-time this long is Newton's, except that it leaves alone what nothing determines."""
+SETTLED = 1e-8
+MOST_STEPS = 400
+
+
+class InitialState(NamedTuple):
+    states: Array
+    scales: Array
+    guess: Array
+    found: Array
+    """The states before any override."""
+
+
+class Starter:
+    """A system's rules for its start, compiled."""
+
+    def __init__(self, system: System) -> None:
+        self.system, count = system, len(system.states)
+        guess = ca.SX([slot.at(NOW).value or 0.0 for slot in system.states])
+        residual, scale = ca.SX(system.rhs), ca.SX.zeros(count)
+        empties: dict[int, Any] = {}
+        self.has_equation, self.always, self.positive = (np.zeros(count, dtype=bool) for _ in range(3))
+        self.moving = system.differential.copy()
+        override = ca.SX(system.x)
+        self.overridden = np.zeros(count, dtype=bool)
+        for name, sheet in system.builders.items():
+            starts = [(system.index_of(name, start.state), start) for start in sheet.declared.starts]
+            for field, column in (("guess", guess), ("steady", residual), ("scale", scale)):
+                if given := [(index, value) for index, start in starts if (value := getattr(start, field)) is not None]:
+                    column[[index for index, _ in given]] = system.express(name, [value for _, value in given])
+            for index, start in starts:
+                self.has_equation[index] = start.steady is not None
+                self.always[index], self.positive[index] = start.always, start.positive
+                if start.empty is not None:
+                    empties[index] = system.express(name, [start.empty])
+            for total in sheet.declared.integrals:
+                self.moving[system.index_of(name, total[NOW])] = False
+            for state, value in sheet.declared.overrides:
+                override[system.index_of(name, state)] = system.express(name, [value])
+                self.overridden[system.index_of(name, state)] = True
+        for index, slot in enumerate(system.states):
+            # Pyomo's own idiom for an initial condition.
+            if slot.owner in system.own_units and (first := slot.at(0.0)).fixed:
+                override[index], guess[index], self.moving[index], self.overridden[index] = (
+                    first.value,
+                    first.value,
+                    0,
+                    1,
+                )
+        empty = ca.SX(system.x)
+        if empties:
+            empty[list(empties)] = ca.vertcat(*empties.values())
+        # A positive state's own steady equation is a rate, along which it can be marched.
+        self.moving &= ~self.has_equation | self.positive
+        self.guess, self.empty, self.scale, self.override = (
+            Evaluator(system.function(column)) for column in (guess, empty, scale, override)
+        )
+        self._residual = residual
+
+    @cached_property
+    def stepping(self) -> Any:
+        """One implicit step as a single call. After u, p and x, it takes each state's size, inertia and freedom."""
+        system, count = self.system, len(self.system.states)
+        size, inertia, free = (ca.SX.sym(name, count) for name in ("size", "inertia", "free"))
+        slope = ca.jacobian(self._residual, system.x)
+        rows = slope.sparsity().row()
+        slope = ca.SX(slope.sparsity(), ca.if_else(free[rows], slope.nz[:], 0) if rows else [])
+        matrix = (ca.diag(inertia) - slope) @ ca.diag(size)
+        weights = 1 / ca.fmax(ca.sum2(ca.fabs(matrix)), 1e-300)
+        residual = ca.densify(ca.if_else(free, self._residual, 0))
+        arguments = [system.u, system.p, system.x, size, inertia, free]
+        outputs = ca.substitute([ca.diag(weights) @ matrix, weights * residual, residual], [system.t], [ca.SX(0)])
+        given = [ca.MX.sym("a", argument.numel()) for argument in arguments]
+        left, right, values = ca.Function("linearised", arguments, outputs)(*given)
+        return ca.Function("step", given, [ca.solve(left, right, "csparse")]), ca.Function("residual", given, [values])
+
+
+class _Search:
+    """Pseudo-transient continuation: implicit steps in time that lengthen until they are Newton's."""
+
+    def __init__(self, starter: Starter, u: Array, p: Array, scales: Array, moving: Any, solving: Any) -> None:
+        self.starter, self.scales, self.moving, self.free = starter, scales, moving, moving | solving
+        self.worst, self._given, self._result = 0, np.empty((4, len(scales))), np.empty(len(scales))
+        arguments = dict(enumerate([np.ascontiguousarray(u, dtype=float), np.ascontiguousarray(p), *self._given]))
+        self._step, self._residual = (Bound(function, arguments, self._result) for function in starter.stepping)
+
+    def step(self, x: Array, length: float) -> tuple[Array, float]:
+        """The change over one step, and its size beside the states."""
+        size = np.maximum(np.abs(x), self.scales)
+        self._given[:] = x, size, self.moving / length + ~self.free, self.free
+        if self._step.run():
+            self.worst = int(np.argmax(np.abs(self._result)))
+            if math.isfinite(largest := abs(float(self._result[self.worst]))):
+                return self._result * size, largest
+        if self._residual.run() and (broken := ~np.isfinite(self._result)).any():
+            self.worst = int(np.argmax(broken))
+        return x, np.inf
+
+    def moved(self, x: Array, change: Array) -> Array:
+        return np.where(self.starter.positive, np.maximum(x + change, 0.1 * x), x + change)
+
+    def newton(self, x: Array, reach: float, damped: bool) -> Array | None:
+        for _ in range(60 if damped else 12):
+            change, size = self.step(x, FOREVER)
+            if size == np.inf or (size > reach and not damped):
+                return None
+            x = self.moved(x, change * min(1.0, reach / max(size, 1e-300)))
+            if size < SETTLED:
+                return x
+        return None
+
+    def march(self, x: Array) -> Array | None:
+        length = 1.0
+        for _ in range(MOST_STEPS):
+            change, size = self.step(x, length)
+            if size > 1 and length > 1e-4:
+                length /= 4
+            elif size == np.inf:
+                return None
+            else:
+                x = self.moved(x, change / max(size, 1.0))
+                if length == FOREVER and size < SETTLED:
+                    return x
+                length = min(length * (4 if size < 0.2 else 1.5), FOREVER)
+        return None
+
+    def solve(self, x: Array) -> Array | None:
+        # Marching follows the plant to the state that it would really reach, but cannot reach an unstable one.
+        for attempt in (lambda: self.newton(x, 0.3, False), lambda: self.march(x), lambda: self.newton(x, 0.3, True)):
+            if (found := attempt()) is not None:
+                return found
+        return None
+
+
+def begin(system: System, spec: ModelSpec, near: InitialState | None = None) -> InitialState:
+    """`near` is the start of a scenario with almost the same numbers."""
+    starter, scenario = system.kept("starter", lambda: Starter(system)), spec.scenario
+    u, p = np.array([scenario.signals[name].first for name in system.inputs]), system.constants_of(spec)
+    guess = np.zeros(len(system.states))
+    for _ in range(len(system.builders) + 60):
+        guess, before = np.nan_to_num(starter.guess.once(guess, u, p, 0.0), posinf=0.0, neginf=0.0), guess
+        if (np.abs(guess - before) <= 1e-13 * np.abs(before)).all():
+            break
+
+    def scales_at(*states: Array) -> Array:
+        declared = np.nan_to_num(np.abs([starter.scale.once(x, u, p, 0.0) for x in states]), posinf=0.0).max(axis=0)
+        sizes = np.maximum(declared, np.abs(states).max(axis=0))
+        return np.where(sizes > 0, sizes, 1.0)
+
+    steady = scenario.start == "steady"
+    found = guess if steady else starter.empty.once(guess, u, p, 0.0)
+    moving, solving = starter.moving & steady, starter.has_equation & (starter.always | steady)
+    if (moving | solving).any():
+        search = _Search(starter, u, p, scales_at(guess), moving, solving)
+        settled = search.solve(np.where(search.free, near.found + guess - near.guess, found) if near else found)
+        if settled is None:
+            slot = system.states[search.worst]
+            raise SolverError(
+                f"{system.where(slot.owner)}: no steady state was found for the start, at 0 s; {slot.name} does not "
+                "settle. Check that what flows in can flow out and that each setpoint can be reached, "
+                'or set run.start = "empty"'
+            )
+        found = settled
+    states = np.where(starter.overridden, starter.override.once(found if steady else guess, u, p, 0.0), found)
+    return InitialState(states, scales_at(guess, states), guess, found)

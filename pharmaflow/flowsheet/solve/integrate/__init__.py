@@ -1,0 +1,1 @@
+"""The `integrate` route: the model's differential equations, solved from event to event."""

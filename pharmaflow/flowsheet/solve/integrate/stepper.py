@@ -1,0 +1,126 @@
+"""CVODES over any list of instants, from a few integrators that are made once.
+
+A CasADi integrator has a fixed grid. Here its grid is 1, 2, 3... and a control gives each interval's length in
+seconds, which is zero for those left over. Where a control changes within a call, CasADi stops CVODES but keeps its
+history, and the error test can then pass a step that is far off. So each change of a control starts a new call.
+"""
+
+import threading
+from collections.abc import Iterator
+from itertools import pairwise
+
+import casadi as ca
+import numpy as np
+
+from pharmaflow.flowsheet.signals import TICK, Array
+from pharmaflow.flowsheet.solve.compile.evaluator import Bound
+from pharmaflow.flowsheet.solve.integrate.dynamics import Dynamics
+
+SIZES = (1, 8, 64, 512, 4096)
+MOST_NUMBERS = 4_000_000
+MOST_STEPS = 50_000
+MOST_INTEGRATORS = 40
+RESTARTS_WORTH_A_GRID = 30
+"""Times as uneven as a measurement's get an integrator of their own."""
+USES_WORTH_A_SIZE = 4
+OPTIONS = {
+    "linear_solver": "csparse",
+    "max_num_steps": MOST_STEPS,
+    # The fifth order is unstable for the plug elements' oscillating modes, which keeps steps short at steady state.
+    "max_multistep_order": 4,
+    "disable_internal_warnings": True,
+    "show_eval_warnings": False,
+}
+_SCRATCH = threading.local()
+
+
+def _scratch(rows: int, width: int) -> Array:
+    """Room for one call's states. It is kept, since fresh pages of memory cost a tenth of a repeat solve."""
+    if len(getattr(_SCRATCH, "room", ())) < rows * width:
+        _SCRATCH.room = np.empty(rows * width)
+    return _SCRATCH.room[: rows * width].reshape(rows, width)
+
+
+def _stretches(lengths: Array, controls: Array) -> Iterator[tuple[int, int, bool]]:
+    """The first and the end of each row of intervals that one call may cross, and whether they are equally long."""
+    if len(lengths) == 1:
+        yield 0, 1, True
+        return
+    uneven = np.flatnonzero(np.abs(np.diff(lengths)) > 3 * TICK) + 1
+    changes = [0, *(np.flatnonzero((controls[1:] != controls[:-1]).any(axis=1)) + 1).tolist(), len(lengths)]
+    lows, highs = np.searchsorted(uneven, changes[:-1], side="right"), np.searchsorted(uneven, changes[1:])
+    for (first, end), low, high in zip(pairwise(changes), lows.tolist(), highs.tolist(), strict=True):
+        if high - low > RESTARTS_WORTH_A_GRID:
+            yield first, end, False
+        else:
+            yield from ((a, b, True) for a, b in pairwise([first, *uneven[low:high].tolist(), end]))
+
+
+class Stepper:
+    def __init__(self, dynamics: Dynamics, constants: Array, scales: Array, tolerance: float) -> None:
+        self.dynamics, self.scales, self.tolerance = dynamics, scales, tolerance
+        self._constants = np.concatenate([constants, scales])
+        self._sizes = [size for size in SIZES if size <= SIZES[1] or size * len(scales) <= MOST_NUMBERS]
+        self.longest = self._sizes[-1]
+        self._bound: dict[int, tuple[Bound, Array, Array, Array]] = {}
+
+    def _integrator(self, grid: tuple[float, ...]) -> ca.Function:
+        dynamics, made = self.dynamics, self.dynamics.integrators
+        if "equations" not in made:
+            scaled, scale = (ca.SX.sym(name, dynamics.x.numel()) for name in ("y", "scale"))
+            length = ca.SX.sym("length")
+            rates = ca.substitute(dynamics.rhs, dynamics.x, scaled * scale) * (length / scale)
+            made["equations"] = {
+                "x": ca.vertcat(scaled, dynamics.system.t),
+                "u": ca.vertcat(length, dynamics.w),
+                "p": ca.vertcat(dynamics.p, scale),
+                "ode": ca.cse(ca.vertcat(rates, length)),
+            }
+        if (grid, self.tolerance) not in made:
+            if len(made) > MOST_INTEGRATORS:
+                made.popitem()
+            options = OPTIONS | {"reltol": self.tolerance, "abstol": self.tolerance / 10}
+            made[grid, self.tolerance] = ca.integrator("run", "cvodes", made["equations"], 0.0, grid, options)
+        return made[grid, self.tolerance]
+
+    def _bind(self, grid: tuple[float, ...]) -> tuple[Bound, Array, Array, Array]:
+        integrator, width = self._integrator(grid), len(self.scales) + 1
+        first, states = np.empty(width), _scratch(len(grid), width)
+        inputs = np.empty((len(grid), 1 + self.dynamics.w.numel()))
+        given = {"x0": first, "u": inputs, "p": self._constants}
+        return Bound(integrator, {integrator.index_in(k): v for k, v in given.items()}, states), first, inputs, states
+
+    def advance(self, x: Array, start: float, times: Array, controls: Array) -> Array:
+        """The states at each of `times`, with a row of controls up to each. Fewer rows mean that the solver failed."""
+        found, edges, scaled = np.empty((len(times), len(x))), np.append(start, times), x / self.scales
+        for first, end, even in _stretches(np.diff(edges), controls):
+            states = self._call(scaled, edges[first : end + 1], controls[first], even)
+            np.multiply(states, self.scales, out=found[first : first + len(states)])
+            if len(states) < end - first:
+                return found[: first + len(states)]
+            scaled = states[-1].copy()
+        return found
+
+    def _size_for(self, count: int) -> int:
+        """Left-over intervals cost time and change no result, so a count that keeps coming gets its own integrator."""
+        uses = self.dynamics.uses
+        if uses[count] >= USES_WORTH_A_SIZE:
+            return count
+        uses[count] += len(self.dynamics.integrators) < MOST_INTEGRATORS / 2
+        return next(size for size in self._sizes if size >= count)
+
+    def _call(self, scaled: Array, edges: Array, controls: Array, even: bool) -> Array:
+        count = len(edges) - 1
+        if even:
+            if (size := self._size_for(count)) not in self._bound:
+                self._bound[size] = self._bind(tuple(range(1, size + 1)))
+            bound, first, inputs, states = self._bound[size]
+        else:
+            bound, first, inputs, states = self._bind(tuple((edges[1:] - edges[0]).tolist()))
+        first[:-1], first[-1] = scaled, edges[0]
+        inputs[:count, 0], inputs[count:, 0] = (edges[-1] - edges[0]) / count if even else 1.0, 0.0
+        inputs[:, 1:] = controls
+        states[:count, -1] = np.nan
+        bound.run()
+        good = np.isfinite(states[:count] @ np.ones(len(first)))
+        return states[: count if good.all() else int(np.argmin(good)), :-1]

@@ -1,0 +1,43 @@
+"""Reading a tag that has a meaning only while something flows, such as a fraction."""
+
+import re
+from collections.abc import Mapping
+
+from pharmaflow.flowsheet.functions import clipped
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
+from pharmaflow.flowsheet.scenario import Scenario
+
+LEAST_FLOW = 0.005
+"""Of a stream's flow at the start. A reading counts in full from twice this, which is clear of a plug's ringing."""
+_OF_A_STREAM = re.compile(r"(?P<port>[^.]+\.)?(fraction\.[^.]+|temperature|potency)")
+_NEEDS = "needs "
+
+
+def needs(scenario: Scenario, tag: str) -> Mapping[str, float]:
+    """For a reader's `derived`: the tag that gives `tag` its meaning, if any, with the least value that does."""
+    name, _, key = tag.partition(".")
+    context = scenario.contexts[name]
+    if key == "value" and "valid" in context.readings:
+        return {f"{_NEEDS}{name}.valid": 0.25}
+    found = _OF_A_STREAM.fullmatch(key)
+    # A stirred vessel is measured in its contents, whether or not it flows.
+    if not found or key not in context.readings or (context.unit.has_holdup and not context.nominal_rtd):
+        return {}
+    flow = f"{found['port'] or ''}flow"
+    if flow not in context.readings:
+        return {}
+    return {
+        f"{_NEEDS}{name}.{flow}": LEAST_FLOW * (scenario.plant.nominal_flow(f"{name}.{flow}") or context.flow_scale)
+    }
+
+
+def meaning(sheet: UnitBuilder) -> Rule:
+    """Inside `build`: 1 while the tag given to `needs` has a meaning and 0 while it has none, with a ramp between."""
+    for key, least in sheet.derived.items():
+        if key.startswith(_NEEDS):
+            return _ramp(sheet.read(key.removeprefix(_NEEDS)), least)
+    return lambda t: 1.0
+
+
+def _ramp(amount: Mapping[float, float], least: float) -> Rule:
+    return lambda t: clipped(amount[t] / least - 1, 0.0, 1.0)

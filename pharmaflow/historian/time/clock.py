@@ -1,0 +1,269 @@
+"""A time column as seconds: stamps, times of day, elapsed time, day fractions, spreadsheet serials or Unix time."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pharmaflow.errors import InputError, quoted
+from pharmaflow.historian.formats.grid import Account, is_text
+from pharmaflow.historian.layout.headings import PARTS, time_unit_in
+from pharmaflow.historian.layout.numbers import NumberReader
+from pharmaflow.historian.layout.table import Column, Kind, Table
+from pharmaflow.historian.options import CLOCK_UNITS, ReadOptions, option, seconds_in, seconds_in_word
+from pharmaflow.historian.time.stamps import DAY, Stamps, read_stamps
+
+SERIAL_OF_1970 = 25569
+# Numbers are taken for dates only from 1990 to 2100.
+_UNIX, _SERIALS = (6.3e8, 4.1e9), (32874, 73051)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Each row's time, NaN where it has none."""
+
+    seconds: np.ndarray
+    description: str
+    day: int | None = None
+    """For dated stamps, the day since 1970 whose midnight `seconds` count from; this keeps them precise."""
+    offset: np.ndarray | None = None
+    """For stamps that say so, the seconds ahead of UTC; NaN for those that do not."""
+    cycle: float = 0.0
+    """For times of day, the seconds after which they start again."""
+
+
+@dataclass(frozen=True)
+class ClockReader:
+    table: Table
+    numbers: NumberReader
+    options: ReadOptions
+    account: Account
+
+    def __call__(self, columns: tuple[Column, ...]) -> Clock:
+        """The time from one column, or from a date, a time of day and perhaps milliseconds side by side."""
+        first, *more = columns
+        compact = first.sample and all(re.fullmatch(r"(19|20)\d{12}", cell) for cell in first.sample)
+        if pa.types.is_timestamp(first.cells.type) and not more:
+            return _typed(first.cells)
+        if first.kind is not Kind.STAMP and more:
+            return self._in_parts(columns)
+        if first.kind is not Kind.STAMP and not compact:
+            return self._counted(first)
+        stamps = self._stamps(first)
+        for column in more:
+            if column.kind is Kind.STAMP:
+                times = self._stamps(column)
+                # A date may be written only when it changes.
+                days = np.where(np.isnan(times.seconds), np.nan, pd.Series(stamps.days).ffill())
+                stamps = Stamps(days, times.seconds, times.offset, times.spellings)
+            else:
+                seconds = stamps.seconds + np.nan_to_num(self.numbers(column).values) / 1000
+                stamps = Stamps(stamps.days, seconds, stamps.offset, stamps.spellings)
+        return self._undated(first, stamps) if np.isnan(stamps.days).all() else self._dated(first, stamps)
+
+    def _in_parts(self, columns: tuple[Column, ...]) -> Clock:
+        parts = {PARTS.get(column.key, column.key): self.numbers(column).values for column in columns}
+        if "date" in parts:
+            days, seconds = parts["date"] - SERIAL_OF_1970, np.round(parts["time"] * DAY, 3)
+        else:
+            seconds = parts["hour"] * 3600 + parts["minute"] * 60 + parts.get("second", 0)
+            if not {"year", "month", "day"} <= parts.keys():
+                return Clock(seconds, "times of day", cycle=DAY)
+            years = parts["year"] + 2000 * (parts["year"] < 100)
+            dates = pd.to_datetime({"year": years, "month": parts["month"], "day": parts["day"]}, errors="coerce")
+            days = ((dates - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy()
+        if np.isnan(days).all():
+            raise _no_times(columns[0])
+        return self._dated(columns[0], Stamps(days, seconds, np.full(len(days), np.nan), []))
+
+    def _stamps(self, column: Column) -> Stamps:
+        cells = column.cells if is_text(column.cells) else column.cells.cast(pa.string())
+        return read_stamps(cells, self.table.first_row, self.options.date_order, self.account, self._serials)
+
+    def _serials(self) -> np.ndarray | None:
+        """WinCC's `Time_ms` is the spreadsheet's day number times a million."""
+        column = next((column for column in self.table.columns if column.key == "timems"), None)
+        days = self.numbers(column).values / 1e6 if column else np.array([np.nan])
+        return days - SERIAL_OF_1970 if ((days > _SERIALS[0]) & (days < _SERIALS[1])).any() else None
+
+    def _dated(self, column: Column, stamps: Stamps) -> Clock:
+        day = int(np.nanmin(stamps.days))
+        # A spreadsheet leaves the time out at midnight.
+        seconds = (stamps.days - day) * DAY + np.where(np.isnan(stamps.seconds), 0.0, stamps.seconds)
+        offset, words = _offsets(column, stamps)
+        return Clock(seconds, f"dates and times{words}", day, offset)
+
+    def _undated(self, column: Column, stamps: Stamps) -> Clock:
+        seconds, cycle = stamps.seconds, DAY
+        if np.isnan(seconds).all():
+            raise _no_times(column)
+        if all("second" not in s.spans and s.afternoon is None for s in stamps.spellings) and self._minutes_first(
+            column, stamps
+        ):
+            seconds, cycle = seconds / 60, 3600.0
+        else:
+            self._check_typed_minutes(column, seconds)
+        offset, words = _offsets(column, stamps)
+        if offset is not None:
+            return Clock(seconds, f"times of day{words}", offset=offset, cycle=cycle)
+        elapsed = re.search("elapsed|duration|rel|runtime", column.key) or any(
+            "days" in s.spans for s in stamps.spellings
+        )
+        restarts = np.abs(np.diff(seconds[~np.isnan(seconds)])).max(initial=0) > cycle / 2
+        if elapsed or np.nanmax(seconds) > cycle or (cycle < DAY and not restarts):
+            return Clock(seconds, "elapsed time")
+        # A stopwatch starts near zero far more often than a logger starts just after midnight.
+        if np.nanmin(seconds) < 600 and not restarts and all(s.afternoon is None for s in stamps.spellings):
+            if np.nanmin(seconds) > 0:
+                self.account.warn(
+                    f"Times such as {quoted(column.sample[0])} were taken as elapsed time, and not as times of day."
+                )
+            return Clock(seconds, "elapsed time")
+        return Clock(seconds, "times of day", cycle=cycle)
+
+    def _check_typed_minutes(self, column: Column, seconds: np.ndarray) -> None:
+        """A spreadsheet stores a typed 1:30 as an hour and a half."""
+        said = self.options.time_unit == "min" or re.match(r"(?i)m+(in)?:s", column.unit or "")
+        if said and np.nanmax(seconds) >= 3600 and not np.nanmax(seconds % 60):
+            self.account.warn(
+                f"Times such as {quoted(column.sample[-1])} were read as hours, minutes and seconds. If they were "
+                "typed into a spreadsheet as minutes and seconds, they are 60 times too long: type 1:30 as 0:01:30."
+            )
+
+    def _minutes_first(self, column: Column, stamps: Stamps) -> bool:
+        """Whether a time such as 12:30 is minutes and seconds."""
+        said = (self.options.time_unit or column.unit or "").lower()
+        if re.match(r"h|std", said) or re.match(r"m+:s|min", said):
+            return said[0] == "m"
+        if any("fraction" in spelling.spans for spelling in stamps.spellings):
+            return True
+        known = stamps.seconds[~np.isnan(stamps.seconds)]
+        from_zero = min(known[0], known[-1]) < 3600 and np.abs(np.diff(known)).max(initial=0) < DAY / 2
+        if from_zero or known.max() > DAY:
+            raise InputError(
+                f"times such as {quoted(column.sample[-1])} are ambiguous: they may be hours and minutes, or minutes "
+                f"and seconds; give {option('time_unit')} as h or min",
+                where=f"column {quoted(column.label)}",
+            )
+        self.account.warn(
+            f"Times such as {quoted(column.sample[0])} were read as hours and minutes; "
+            f"for minutes and seconds, give {option('time_unit')} as min."
+        )
+        return False
+
+    def _counted(self, column: Column) -> Clock:
+        numbers = self.numbers(column)
+        values, unit = numbers.values, self.options.time_unit or column.unit or time_unit_in(column.name)[1]
+        factor = seconds_in(unit) if unit and unit not in CLOCK_UNITS else None
+        if numbers.odd is not None and any(numbers.units):
+            # Each cell's own unit counts, and "30 mg/L" among the times is a note.
+            typed = np.array([(seconds_in_word(u) or np.nan) if u else 0.0 for u in (*numbers.units, "")])[numbers.odd]
+            values = np.where(np.isnan(typed), np.nan, values)
+            if (typed > 0).any() and (factor or len(set(typed[typed > 0])) == 1 or not values[typed == 0].any()):
+                return Clock(values * np.where(typed > 0, typed, factor or np.nanmax(typed)), "elapsed time")
+            if (typed > 0).any():
+                values = np.where(typed > 0, values * typed, np.where(values == 0, 0.0, np.nan))
+                return Clock(values, "elapsed time")
+        if np.isnan(values).all():
+            raise _no_times(column)
+        form = self.options.time_unit or self._form(column, values, factor)
+        if form == "day-fraction":
+            return Clock(np.round(values * DAY, 3), "fractions of a day", cycle=DAY)
+        if form in ("spreadsheet", "wincc"):
+            values = values / 1e6 if form == "wincc" else values
+            day = _day(column, np.nanmin(values) - SERIAL_OF_1970, np.nanmax(values) - SERIAL_OF_1970)
+            return Clock(np.round((values - SERIAL_OF_1970 - day) * DAY, 3), "spreadsheet day numbers", day)
+        if form == "unix":
+            ticks = _unix_ticks(values) or 1.0
+            day = _day(column, np.nanmin(values) / ticks / DAY, np.nanmax(values) / ticks / DAY)
+            return Clock(np.round((values - day * DAY * ticks) / ticks, 6), "Unix time", day, np.zeros(len(values)))
+        if factor and (own := seconds_in_word(column.unit or "")) and own != factor:
+            self.account.warn(
+                f"The time column {quoted(column.label)} is in {column.unit}, but was taken as {unit}, "
+                f"as {option('time_unit')} says."
+            )
+        if factor is None:
+            said = f"has the unit {quoted(unit)}, which is not one of time" if unit else "names no unit"
+            self.account.warn(
+                f"The time column {quoted(column.label)} {said}, and was taken as seconds; "
+                f"give {option('time_unit')} if it is not."
+            )
+        return Clock(values * (factor or 1.0), f"elapsed time in {unit if factor else 's'}")
+
+    def _form(self, column: Column, values: np.ndarray, factor: float | None) -> str | None:
+        """Which kind of clock time the numbers are, if their heading or their size shows that they are one."""
+        low, high = np.nanmin(values), np.nanmax(values)
+        if re.search("dayfraction|fraction(ofa?|ofthe)?day", re.sub(r"\W|_", "", column.heading.lower())):
+            return "day-fraction"
+        ticks = _unix_ticks(values)
+        if ticks and (factor is None or np.isclose(factor * ticks, 1)):
+            return "unix"
+        if column.key == "timems" and _SERIALS[0] < low / 1e6 <= high / 1e6 < _SERIALS[1]:
+            return "wincc"
+        if factor not in (None, DAY):
+            return None
+        steps = np.abs(np.diff(values[~np.isnan(values)][:1000]))
+        step = float(np.median(steps[steps > 0])) if steps.any() else 1.0
+        dated = re.search("date|serial|excel|stamp", column.key) and step < 1
+        if _SERIALS[0] < low <= high < _SERIALS[1] and (step < 0.05 or dated or factor):
+            form, meaning = "spreadsheet", "a spreadsheet's day numbers"
+        # Elapsed time starts near 0, and is seldom all within one second.
+        elif (
+            factor is None
+            and low >= 0
+            and high < 1
+            and min(values[~np.isnan(values)][0], high) > 50 * step
+            and step < 0.01
+        ):
+            form, meaning = "day-fraction", "fractions of a day"
+        else:
+            return None
+        self.account.warn(f"The numbers in {quoted(column.label)} were taken as {meaning}; see {option('time_unit')}.")
+        return form
+
+
+def _offsets(column: Column, stamps: Stamps) -> tuple[np.ndarray | None, str]:
+    """The UTC offsets that the stamps or their heading give, and words for them."""
+    if not np.isnan(stamps.offset).all():
+        return stamps.offset, " with UTC offsets"
+    heading = f"{column.heading} {column.unit or ''}".strip()
+    if re.search(r"(?<![A-Za-z])(?i:utc|gmt)(?![a-z]| ?[+-])|[a-z]UTC$", heading):
+        return np.zeros(len(stamps.offset)), " in UTC"
+    return None, ""
+
+
+def _unix_ticks(values: np.ndarray) -> float | None:
+    """The ticks in a second that make these numbers a recent Unix time."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    return next((ticks for ticks in (1.0, 1e3, 1e6, 1e9) if _UNIX[0] < low / ticks <= high / ticks < _UNIX[1]), None)
+
+
+def _day(column: Column, first: float, last: float) -> int:
+    if not -SERIAL_OF_1970 <= first <= last < 84000:
+        cause = f"its numbers are not dates from 1900 to 2200; check {option('time_unit')}"
+        raise InputError(cause, where=f"column {quoted(column.label)}")
+    return int(np.floor(first))
+
+
+def _no_times(column: Column) -> InputError:
+    example = f", but text such as {quoted(column.sample[0])}" if column.sample else ""
+    return InputError(
+        f"holds no times{example}; choose another with {option('time')}", where=f"column {quoted(column.label)}"
+    )
+
+
+def _typed(cells: Any) -> Clock:
+    def microseconds(stamps: Any) -> np.ndarray:
+        whole = stamps.cast(pa.timestamp("us", stamps.type.tz), safe=False).cast(pa.int64())
+        return whole.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+    utc = microseconds(cells)
+    local = microseconds(pc.local_timestamp(cells)) if cells.type.tz else utc
+    day = int(np.nanmin(local) // (DAY * 1e6))
+    return Clock(
+        (local - day * DAY * 1e6) / 1e6, "dates and times", day, (local - utc) / 1e6 if cells.type.tz else None
+    )

@@ -1,0 +1,1 @@
+"""The diversion of non-conforming material to waste."""

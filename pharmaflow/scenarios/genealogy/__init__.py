@@ -1,0 +1,1 @@
+"""Material traceability: the lots of raw material in each batch of product."""

@@ -1,0 +1,39 @@
+"""Results of a long run that are solved for only if they are asked for, since each takes megabytes."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+
+from pharmaflow.case.description import ValidatedCase
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.scenarios.diversion.decision import diverters
+
+MANY_VALUES = 10_000_000
+
+
+def deferrable(case: ValidatedCase, points: int) -> list[str]:
+    """The fractions that no output, measurement, unit or finding is known to need."""
+    scenario = case.scenario
+    if points * len(scenario.readings) < MANY_VALUES:
+        return []
+    needed = {*case.outputs, *(measurement.tag for measurement in case.measurements)}
+    needed |= {tag for unit in scenario.plant.units.values() for tag in unit.reads().values()}
+    product = tuple(f"{name}.fraction." for name in scenario.plant.products[:1] if not diverters(scenario))
+    return [t for t in scenario.readings if ".fraction." in t and t not in needed and not t.startswith(product)]
+
+
+class Deferred(Mapping[str, Array]):
+    def __init__(self, solved: Mapping[str, Array], deferred: Collection[str], solve: Callable[[str], Array]) -> None:
+        self._solved, self._tags, self._solve = dict(solved), dict.fromkeys([*solved, *deferred]), solve
+
+    def __getitem__(self, tag: str) -> Array:
+        if tag not in self._solved and tag in self._tags:
+            self._solved[tag] = self._solve(tag)
+        return self._solved[tag]
+
+    def __contains__(self, tag: object) -> bool:
+        return tag in self._tags
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tags)
+
+    def __len__(self) -> int:
+        return len(self._tags)

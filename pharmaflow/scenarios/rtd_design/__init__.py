@@ -1,0 +1,1 @@
+"""Design questions that a line's residence time distribution answers."""

@@ -1,0 +1,1 @@
+"""Passive tracers, followed through a solved plant."""

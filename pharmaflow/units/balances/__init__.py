@@ -1,0 +1,1 @@
+"""The mass and energy balances that several kinds of equipment have in common."""

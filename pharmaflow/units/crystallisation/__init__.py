@@ -1,0 +1,1 @@
+"""The crystalliser's kinetics, results and initial charge."""

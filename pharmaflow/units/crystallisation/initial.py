@@ -1,0 +1,42 @@
+"""What a crystalliser holds at the start, where the case says so."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.streams import kind_of
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity
+from pharmaflow.units.balances.vessel_start import Filling, shared
+from pharmaflow.units.balances.volumes import volume_of
+
+
+class Slurry(Filling):
+    """What the crystalliser holds at the start. Whatever is not given keeps its steady value."""
+
+    liquid_fraction: Annotated[Quantity, Measure("%", above=0, most=1, constant=True)] | None = None
+    """The liquid's share of the volume. The liquid keeps its steady composition, and the crystals their sizes."""
+    solids_fraction: Annotated[Quantity, Measure("%", least=0, below=1, constant=True)] | None = None
+    """In place of `liquid_fraction`, the rest of the volume."""
+
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from super().check_parameters()
+        given = [key for key in ("liquid_fraction", "solids_fraction") if getattr(self, key) is not None]
+        if len(given) > 1:
+            yield Problem("solids_fraction", "give liquid_fraction or solids_fraction, not both")
+
+    def parted(self, sheet: UnitBuilder, content: dict[str, Any]) -> dict[str, Any]:
+        """Inside `build`: the same volume, with the share of each phase that is given."""
+        now, whole = sheet.now, volume_of(sheet, content, sheet.now)
+        if self.liquid_fraction is not None:
+            solids = 1 - self.liquid_fraction[now]
+        elif self.solids_fraction is not None:
+            solids = self.solids_fraction[now]
+        else:
+            return content
+        for phase, share in (("solid", solids), ("liquid", 1 - solids)):
+            own = {key: amount for key, amount in content.items() if kind_of(key) == phase}
+            factor = share * whole / volume_of(sheet, own, now)
+            content = content | shared(sheet, f"first_{phase}", {key: factor * amount for key, amount in own.items()})
+        return content

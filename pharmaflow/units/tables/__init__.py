@@ -1,0 +1,1 @@
+"""Nested tables of parameters that several kinds of equipment take."""

@@ -1,0 +1,74 @@
+"""A unit's `rtd` table: a shape, and a mean that is fixed, follows from the hold-up, or obeys a law."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any
+
+from pydantic import PlainValidator
+
+from pharmaflow.errors import InputError, Problem
+from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.model.transport import STOPPED
+from pharmaflow.flowsheet.unit import NominalRtd
+from pharmaflow.parameters import Measure, for_pydantic
+from pharmaflow.quantities import Quantity
+from pharmaflow.rtd.shapes import Shape
+from pharmaflow.rtd.tanks import Tanks
+from pharmaflow.units.tables.residence_laws import Law
+
+TYPICAL_MEAN = 60.0
+_MEAN = Measure("s", above=0, below=STOPPED)
+
+
+def _read_mean(given: object) -> Any:
+    try:
+        return Law.read(given) if isinstance(given, Mapping | Law) else _MEAN.read(given)
+    except InputError as error:
+        raise for_pydantic(error) from None
+
+
+class Residence(Shape):
+    """A residence time distribution."""
+
+    mean: Annotated[Quantity | Law, _MEAN, PlainValidator(_read_mean)] | None = None  # type: ignore[assignment]
+    """The mean residence time, delay included: a time, or a law's table."""
+    holdup: Annotated[Quantity, Measure("kg", above=0)] | None = None
+    """In place of `mean`, which is then the hold-up over the unit's own inflow."""
+
+    @property
+    def law(self) -> Law | None:
+        return self.mean if isinstance(self.mean, Law) else None
+
+    def has_mean(self) -> bool:
+        return self.mean is not None or self.holdup is not None
+
+    def check_parameters(self) -> Iterator[Problem]:
+        if self.mean is not None and self.holdup is not None:
+            yield Problem("holdup", "give mean or holdup, not both")
+        elif self.law and self.sd is not None:
+            yield Problem("sd", "a law needs n, not sd, since its mean changes")
+        else:
+            for where, cause in super().check_parameters():
+                unmixed = (where == "n" and cause.startswith("is missing")) or (
+                    where == "delay" and self.delay == self.mean
+                )
+                yield Problem(where, cause + '; for no mixing at all, give model = "plug" and a mean' * unmixed)
+
+    def check_at_mean(self, mean: float | None) -> Iterator[Problem]:
+        found = list(super().check_at_mean(mean))
+        yield from found
+        tanks = self.distribution(mean) if mean and self.plain_tanks and not found else None
+        if (n := tanks.n if isinstance(tanks, Tanks) else self.n or 0) > limits.TANKS:
+            cause = (
+                f"amounts to {n:.0f} tanks; the limit is {limits.TANKS}. State most of so narrow a spread as a delay"
+            )
+            yield Problem("n" if self.sd is None else "sd", cause)
+
+    def nominal_rtd(self, mean: float | None, *, reshaped: bool = False) -> NominalRtd:
+        """The distribution at a mean, which is vast for a unit that has stopped."""
+        stopped = mean is not None and mean >= STOPPED
+        if stopped and self.sd is not None:
+            raise InputError("nothing flows at the start, so sd cannot give the number of tanks; give n", where="sd")
+        mean = max(TYPICAL_MEAN, 2 * (self.delay or 0.0)) if stopped else mean
+        if problems := list(self.check_at_mean(mean)):
+            raise InputError(problems)
+        return NominalRtd(self.distribution(mean), fixed_shape=not reshaped, stopped=stopped)

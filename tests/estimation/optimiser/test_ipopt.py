@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+
+from pharmaflow.case.vary import Variable
+from pharmaflow.errors import InputError
+from pharmaflow.estimation.optimiser.ipopt import Objective, Slopes, Value
+from pharmaflow.estimation.optimiser.multistart import minimise
+
+
+def plane(x=-1.2, y=1.0, high=5.0):
+    return [Variable("x", "", -5.0, high, x), Variable("y", "", -5.0, 5.0, y)]
+
+
+def valley(variables, curved, valid=lambda _: True, **more):
+    """Rosenbrock's, whose lowest point is (1, 1)."""
+
+    def residuals(v):
+        if not valid(v):
+            raise InputError("not here")
+        return np.array([100 * (v[1] - v[0] ** 2), 10 * (1 - v[0])])
+
+    def slopes(v):
+        jacobian = np.array([[-200 * v[0], 100], [-10, 0]])
+        return Slopes(jacobian.T @ residuals(v), hessian=jacobian.T @ jacobian if curved else None)
+
+    return Objective(variables, lambda v: Value(residuals(v) @ residuals(v) / 2), slopes, curved=curved, **more)
+
+
+@pytest.mark.parametrize("curved", [True, False])
+def test_the_lowest_point_of_a_curved_valley_is_found_in_silence(curved, capfd):
+    (best,) = minimise(valley(plane(), curved))
+    assert best.converged
+    assert best.values == pytest.approx([1, 1], abs=2e-3)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("curved", [True, False])
+def test_a_bound_that_holds_the_answer_is_reached(curved):
+    (best,) = minimise(valley(plane(high=0.5), curved))
+    assert best.converged
+    assert best.values == pytest.approx([0.5, 0.25], abs=1e-4)
+
+
+@pytest.mark.parametrize("curved", [True, False])
+def test_invalid_points_are_avoided_even_at_the_first_guess(curved, capfd):
+    best = minimise(valley(plane(-1.2, -3), curved, valid=lambda v: v[1] > -0.2), starts=2)[0]
+    assert best.converged
+    assert best.values == pytest.approx([1, 1], abs=2e-3)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_nearest_point_of_a_disc_lies_on_its_rim():
+    problem = Objective(
+        plane(0.1, 0.1),
+        lambda v: Value(1e-9 * np.sum((v - [3, 4]) ** 2), np.array([v @ v])),
+        lambda v: Slopes(2e-9 * (v - [3, 4]), 2 * v[None]),
+        limits=[(-np.inf, 1.0)],
+    )
+    (best,) = minimise(problem)
+    assert best.converged
+    assert best.values == pytest.approx([0.6, 0.8], abs=1e-4)
+
+
+def test_constraints_that_cannot_be_met_are_not_called_converged():
+    problem = Objective(
+        plane(), lambda v: Value(v @ v, v[:1]), lambda v: Slopes(2 * v, np.eye(2)[:1]), limits=[(6.0, np.inf)]
+    )
+    (best,) = minimise(problem)
+    assert not best.converged and not best.feasible
+    assert best.values[0] == pytest.approx(5, abs=1e-3)
+
+
+def test_further_starts_escape_a_local_minimum():
+    problem = Objective(
+        [Variable("x", "", -2.0, 2.0, 1.1)],
+        lambda v: Value((v[0] ** 2 - 1) ** 2 + 0.3 * v[0] + 1),
+        lambda v: Slopes(4 * v * (v**2 - 1) + 0.3),
+    )
+    assert minimise(problem, starts=4)[0].values[0] == pytest.approx(min(np.roots([4, 0, -4, 0.3])), abs=1e-4)
+
+
+def test_a_search_that_is_cut_short_keeps_its_best_point():
+    problem = valley(plane(), True, iterations=2)
+    (best,) = minimise(problem)
+    assert not best.converged and "2 iterations" in best.reason
+    assert best.objective < problem.value(np.array([-1.2, 1])).objective
+
+
+def test_an_interruption_passes_through_the_solver():
+    def slopes(_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        minimise(Objective(plane(), lambda v: Value(v @ v), slopes))
+
+
+def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
+    ramp = np.linspace(0, 4, 41)
+
+    def residuals(v):
+        return 10 * (np.minimum(ramp, v[0]) - np.minimum(ramp, 3.0))
+
+    def slopes(v):
+        column = 10.0 * (ramp > v[0])
+        return Slopes(np.array([column @ residuals(v)]), hessian=np.array([[column @ column]]))
+
+    ceiling = [Variable("ceiling", "", 1.0, 20.0, 10.0)]
+    (best,) = minimise(Objective(ceiling, lambda v: Value(residuals(v) @ residuals(v) / 2), slopes, curved=True))
+    assert best.values == pytest.approx([3.0], abs=1e-3)
