@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -39,3 +42,14 @@ def test_hurleys_line_has_the_published_spread_and_reaches_each_step():
     assert np.sqrt(2 * np.trapezoid(age * washout, age) - mean**2) == pytest.approx(57.26, abs=0.06)
     assert (table[1500], table[2100]) == pytest.approx((100, 85), abs=0.002)
     assert result.warnings == []
+
+
+def test_a_result_holds_its_outcome_in_si_beside_its_report():
+    trajectory = plant().run("1 min")._outcome.run.trajectory
+    assert trajectory["blender.flow"] == pytest.approx(1.8 / 3600)
+
+
+def test_importing_the_api_loads_no_solver():
+    program = "import sys, pharmaflow.api; print(sorted({'casadi', 'pyomo', 'scipy', 'plotly'} & sys.modules.keys()))"
+    loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert loaded.stdout.strip() == "[]"

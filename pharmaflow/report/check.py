@@ -1,24 +1,20 @@
 """The document of `pharmaflow check`: a case validated, built and listed, but not solved."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import blaming
-from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.solve.compile.system import compiled
-from pharmaflow.flowsheet.solve.outputs import check_inputs
-from pharmaflow.flowsheet.solve.routes import select_route
 from pharmaflow.report.document import Document, Section
 from pharmaflow.report.inputs import as_given, flowsheet_section, inputs_section
 
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.check import CaseCheck
 
-def document(case: ValidatedCase) -> Document:
-    scenario = case.scenario
-    with blaming(case.origin.name):
-        route = select_route(scenario, case.route)
-        spec = ModelSpec(scenario, convolved=route == "convolve")
-        system = compiled(spec)
-        warnings = [*case.warnings, *scenario.warnings(), *check_inputs(system, spec)]
+
+def build_document(check: CaseCheck) -> Document:
+    case, scenario, route = check.case, check.case.scenario, check.route
     tags = pd.DataFrame(
         [(t, r.unit, r.meaning) for t, r in scenario.readings.items()], columns=["Tag", "Unit", "Meaning"]
     )
@@ -29,18 +25,18 @@ def document(case: ValidatedCase) -> Document:
         if leaf.kind and (leaf.value is not None or path in drivers)
     ]
     parameters = pd.DataFrame(rows, columns=["Parameter", "Value", "Changed by"])
-    unknowns, equations = system.size
     return Document(
         title=case.title,
         kind="Check",
         findings=[
             f"The case is valid: {len(scenario.plant.units)} units, {len(scenario.components)} components and "
             f"{len(scenario.events)} events. It will be solved by the {route} route.",
-            f"Degrees of freedom: {unknowns - equations} ({unknowns} unknowns, {equations} equations an instant).",
+            f"Degrees of freedom: {check.degrees_of_freedom} "
+            f"({check.unknowns} unknowns, {check.equations} equations an instant).",
         ],
         summary={
             "route": route,
-            "degrees_of_freedom": unknowns - equations,
+            "degrees_of_freedom": check.degrees_of_freedom,
             "tags": {tag: reading.unit for tag, reading in scenario.readings.items()},
             "parameters": scenario.numbers,
         },
@@ -50,7 +46,7 @@ def document(case: ValidatedCase) -> Document:
             Section("Parameters", [parameters]),
             inputs_section(case),
         ],
-        warnings=warnings,
+        warnings=check.warnings,
         tables={"tags.csv": tags, "parameters.csv": parameters},
         inputs=case.hashes,
     )

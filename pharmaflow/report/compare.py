@@ -1,8 +1,10 @@
 """The document of `pharmaflow compare`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,14 +16,17 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import COLOURS, Chart, heading, time_axis
 from pharmaflow.report.document import Code, Content, Document, Section
-from pharmaflow.report.inputs import flowsheet_section
+from pharmaflow.report.inputs import as_given, flowsheet_section
 from pharmaflow.report.run.loops import METRIC_KEY, add_targets, has_same_scale, loops_of, steady_axis
 from pharmaflow.report.trends import time_chart
-from pharmaflow.scenarios.compare import Comparison, Options, Row, as_text, compare, has_tag
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.compare import Comparison, Row
 
 MOST_CHARTS = 24
 MOST_FINDINGS = 8
-ALIKE = 1e-3
+NOTABLE_DIFFERENCE = 0.1
+"""A metric is in the findings if it differs between the cases by more than this fraction."""
 HEADLINES = {
     "rejected": "Rejected mass",
     "escaped": "Mass accepted though out of specification",
@@ -34,11 +39,6 @@ HEADLINES = {
 """The metrics that a finding ranks, by the end of their names. Less is better for each."""
 
 
-def _differs(values: Sequence[float], count: int, share: float = ALIKE) -> bool:
-    known = [value for value in values if not math.isnan(value)]
-    return bool(known) and (len(known) < count or np.ptp(known) > max(share * np.abs(known).max(), 1e-13))
-
-
 def _ranking(row: Row) -> str:
     known = sorted((value, case) for case, value in row.values.items() if not math.isnan(value))
     shown = known if len(known) <= 4 else [known[0], known[-1]]
@@ -46,25 +46,10 @@ def _ranking(row: Row) -> str:
     return ", ".join(filter(None, [ranked, *(f"no value in {c}" for c, v in row.values.items() if math.isnan(v))]))
 
 
-def _same_aim(comparison: Comparison, name: str) -> bool:
-    """Whether every loop of this name has the same setpoints, limits and band, so that errors can be ranked."""
-    aims = set()
-    for scenario in (run.case.scenario for run in comparison.runs.values()):
-        if loop := loops_of(scenario).get(name):
-            setpoints = np.array(loop.setpoints(scenario.contexts[name]))
-            levels = np.append([setpoints, *(loop.allowed(setpoints) or ())], loop.settling_band or 0.0)
-            aims.add(tuple(f"{value:.9g}" for value in levels))
-    return len(aims) <= 1
-
-
 def _findings(comparison: Comparison) -> list[str]:
-    def is_worth_telling(row: Row, share: float) -> bool:
-        known = [value for value in row.values.values() if not math.isnan(value)]
-        return len(known) > 1 and _differs(known, len(known), share)
-
     if comparison.options.metrics:
         return [f"{row.name}: {_ranking(row)}." for row in comparison.rows[:MOST_FINDINGS]]
-    rows = [row for row in comparison.rows if is_worth_telling(row, 0.1)]
+    rows = [row for row in comparison.rows if row.varies(NOTABLE_DIFFERENCE)]
     ranges = [row for row in rows if row.name.endswith(".range")][:1]
     findings = [f"Range of {row.name.removesuffix('.range')}{_window(comparison)}: {_ranking(row)}." for row in ranges]
     whole = ", over the whole run" if _window(comparison) else ""
@@ -73,7 +58,7 @@ def _findings(comparison: Comparison) -> list[str]:
         findings += [
             f"{words}, {unit}{whole}: {_ranking(row)}."
             for unit, row in named
-            if key == "max_rate" or _same_aim(comparison, unit)
+            if key == "max_rate" or comparison.has_same_targets(unit)
         ]
     findings = findings or [f"{row.name}: {_ranking(row)}." for row in rows]
     if not any(len(row.values) > 1 for row in comparison.rows):
@@ -96,24 +81,13 @@ def _overlay(comparison: Comparison, tag: str, unit: str, *, half: bool = True, 
     start, end = comparison.options.start or 0.0, min(comparison.options.end or math.inf, longest.duration)
     chart.layout["xaxis"]["range"] = [start / seconds, end / seconds]
     for index, (name, run) in enumerate(comparison.runs.items()):
-        if has_tag(run.case, tag, unit):
+        if comparison.has_tag(name, tag, unit):
             time = run.trajectory.time
             inside = slice(max(np.searchsorted(time, start) - 1, 0), np.searchsorted(time, end) + 1)
             values = scale(unit).from_si(run.trajectory[tag][inside])
             chart.line(name, time[inside] / seconds, values, colour=index, dash=index >= len(COLOURS))
     chart.layout["showlegend"] = True
     return steady_axis(chart)
-
-
-def _same_everywhere(comparison: Comparison, tag: str, unit: str) -> bool:
-    first, *others = comparison.runs.values()
-    if not all(has_tag(run.case, tag, unit) for run in comparison.runs.values()):
-        return False
-    time, values = first.trajectory.time, first.trajectory[tag]
-    finite = values[np.isfinite(values)]
-    slack = max(ALIKE * np.ptp(finite), 1e-5 * np.abs(finite).max()) if len(finite) else 0.0
-    curves = (np.interp(time, run.trajectory.time, run.trajectory[tag]) for run in others)
-    return all(np.allclose(curve, values, rtol=0, atol=slack, equal_nan=True) for curve in curves)
 
 
 def _loop_charts(comparison: Comparison, shown: set[str]) -> Iterator[Chart]:
@@ -123,11 +97,11 @@ def _loop_charts(comparison: Comparison, shown: set[str]) -> Iterator[Chart]:
         for name, loop in loops_of(scenario).items():
             pair = [instrument(scenario, loop.measured()).tag, loop.manipulated()]
             units = [comparison.tags.get(tag) or scenario.reading(tag).unit for tag in pair]
-            if set(pair) <= shown or all(map(_same_everywhere, [comparison] * 2, pair, units)):
+            if set(pair) <= shown or all(map(comparison.has_same_trend, pair, units)):
                 continue
             shown |= set(pair)
             controlled = _overlay(comparison, pair[0], units[0], title=f"{pair[0]}, controlled by {name}")
-            if _same_aim(comparison, name) and has_same_scale(scenario, loop):
+            if comparison.has_same_targets(name) and has_same_scale(scenario, loop):
                 add_targets(controlled, run, name, units[0], time_axis(_longest(comparison).duration)[1])
             yield controlled
             yield _overlay(comparison, pair[1], units[1], title=f"{pair[1]}, set by {name}")
@@ -138,7 +112,7 @@ def _charts(comparison: Comparison) -> tuple[list[Content], list[Content]]:
     asked = bool(comparison.options.tags)
     loops = [] if asked else [*_loop_charts(comparison, shown)]
     rest = {tag: unit for tag, unit in comparison.tags.items() if tag not in shown}
-    same = [] if asked else [tag for tag, unit in rest.items() if _same_everywhere(comparison, tag, unit)]
+    same = [] if asked else [tag for tag, unit in rest.items() if comparison.has_same_trend(tag, unit)]
     drawn = [tag for tag in rest if tag not in same]
     others: list[Content] = [_overlay(comparison, tag, rest[tag], half=len(drawn) > 2) for tag in drawn[:MOST_CHARTS]]
     if len(drawn) > MOST_CHARTS:
@@ -154,7 +128,7 @@ def _metrics_section(comparison: Comparison) -> Section:
     cases = list(comparison.runs)
 
     def differs(row: Row) -> bool:
-        return bool(comparison.options.metrics) or _differs(list(row.values.values()), len(cases))
+        return bool(comparison.options.metrics) or row.differs(len(cases))
 
     rows = [(row.name, row.unit, *map(row.shown, cases)) for row in comparison.rows if differs(row)]
     content: list[Content] = [pd.DataFrame(rows, columns=["Metric", "Unit", *cases])] if rows else []
@@ -170,7 +144,7 @@ def _metrics_section(comparison: Comparison) -> Section:
 def _settings(case: ValidatedCase) -> dict[str, str]:
     scenario = case.scenario
     found = {f"{name}.type": unit.type_name or type(unit).__name__ for name, unit in scenario.plant.units.items()}
-    found |= {path: as_text(leaf.value) for path, leaf in scenario.plant.leaves.items() if leaf.value is not None}
+    found |= {path: as_given(leaf.value) for path, leaf in scenario.plant.leaves.items() if leaf.value is not None}
     found |= {f"events.{i}": f"{show_time(e.at)}: {e.description()}" for i, e in enumerate(scenario.events) if e}
     found |= {"run.duration": show_time(scenario.duration), "run.step": show_time(scenario.step)}
     return found | {"run.start": scenario.start, "data": ", ".join(table.file for table in case.records.tables)}
@@ -203,7 +177,7 @@ def _results(comparison: Comparison) -> pd.DataFrame:
     """Every case's rows, one case after another."""
     parts = []
     for name, run in comparison.runs.items():
-        own = {tag: unit for tag, unit in comparison.tags.items() if has_tag(run.case, tag, unit)}
+        own = {tag: unit for tag, unit in comparison.tags.items() if comparison.has_tag(name, tag, unit)}
         columns = {heading(tag, unit): scale(unit).from_si(run.trajectory[tag][run.rows]) for tag, unit in own.items()}
         parts.append(pd.DataFrame({"case": name, "time [s]": run.trajectory.time[run.rows], **columns}))
     return pd.concat(parts, ignore_index=True)
@@ -212,9 +186,8 @@ def _results(comparison: Comparison) -> pd.DataFrame:
 def _plot(comparison: Comparison, tags: Sequence[str]) -> Chart:
     if len(tags) > 1:
         raise InputError("a comparison plots one tag at a time, with a line for each case")
-    tag, cases = next(iter(tags or comparison.tags), ""), [run.case for run in comparison.runs.values()]
-    holder = next((case for case in cases if has_tag(case, tag)), cases[0])
-    return _overlay(comparison, tag, comparison.tags.get(tag, holder.scenario.reading(tag).unit))
+    tag = next(iter(tags or comparison.tags), "")
+    return _overlay(comparison, tag, comparison.find_unit(tag))
 
 
 def _warnings(comparison: Comparison) -> list[str]:
@@ -241,9 +214,7 @@ def _inputs(comparison: Comparison) -> dict[str, str]:
     return found
 
 
-def document(cases: Sequence[ValidatedCase], **options: Any) -> Document:
-    lists = {key: [value] for key in ("tags", "metrics") if isinstance(value := options.get(key), str)}
-    comparison = compare(cases, Options.read({k: v for k, v in (options | lists).items() if v is not None}))
+def build_document(comparison: Comparison) -> Document:
     runs, rows = comparison.runs, comparison.rows
     metrics = {"case": list(runs)} | {heading(row.name, row.unit): list(map(row.shown, runs)) for row in rows}
     names = list(runs) if len(runs) <= 4 else [next(iter(runs)), f"{len(runs) - 1} other cases"]

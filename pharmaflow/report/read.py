@@ -1,9 +1,9 @@
 """The report of `pharmaflow read`: how a plant export was understood."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,14 @@ import pandas as pd
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.formats.grid import counted, some
-from pharmaflow.historian.options import ReadOptions
-from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch, flat_stretches, gaps, seems_stuck
-from pharmaflow.historian.reading import read
+from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch
 from pharmaflow.historian.series import Series
 from pharmaflow.quantities import show_time
 from pharmaflow.report.chart import ALERT, Chart, escaped, heading, listed, time_axis
 from pharmaflow.report.document import Content, Document, Section
+
+if TYPE_CHECKING:
+    from pharmaflow.historian.inspection import Inspection, TagInspection
 
 MOST_TAGS_LISTED = 12
 MOST_CHARTS = 100
@@ -25,35 +26,19 @@ MOST_STRETCHES = 100
 MOST_TABLE_CELLS = 100_000_000
 
 
-@dataclass(frozen=True)
-class _Tag:
-    """A tag as it was logged, whatever resampling follows."""
-
-    name: str
-    series: Series
-    gaps: list[Stretch]
-    flats: list[Stretch]
-    summary: dict[str, Any]
-
-
-def document(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Document:
-    given = ReadOptions(**{name: value for name, value in options.items() if value is not None})
-    logged = read(source, **given.for_reading() | {"resample": None, "resample_by": None})
-    method = given.resample_by or "mean"
-    export = logged if given.resample is None else logged.resampled(given.resample, method)
-    tags = [_described(name, series) for name, series in logged.tags.items()]
+def build_document(inspection: Inspection) -> Document:
+    logged, export, tags = inspection.logged, inspection.resampled, inspection.tags
+    period, method = inspection.resampling_period, inspection.resampling_method
     warnings = [*export.warnings, *_health_warnings(tags)]
     tables = {"results.csv": _samples(export, warnings), "tags.csv": _overview(tags)}
     findings = _findings(logged, tags)
-    if given.resample is not None:
+    if period is not None:
         how = "holding the last good value" if method == "hold" else f"each block's {method}"
-        findings.append(
-            f"Those figures are as logged; results.csv is resampled to {show_time(given.resample)} by {how}."
-        )
+        findings.append(f"Those figures are as logged; results.csv is resampled to {show_time(period)} by {how}.")
     summary = {
         "duration": logged.duration,
         "origin": export.origin.isoformat() if export.origin is not None and export.dated else None,
-        "tags": {tag.name: tag.summary for tag in tags},
+        "tags": {tag.name: tag.statistics for tag in tags},
     }
     return Document(
         title=export.name,
@@ -68,32 +53,14 @@ def document(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Docu
     )
 
 
-def _described(name: str, logged: Series) -> _Tag:
-    values = logged.values[logged.good]
-    numeric = len(values) and not logged.is_text
-    holes, flats = gaps(logged), flat_stretches(logged)
-    summary = {
-        "unit": logged.unit,
-        "good": len(values),
-        "bad": len(logged.good) - len(values),
-        "mean": float(values.mean()) if numeric else None,
-        "min": float(values.min()) if numeric else None,
-        "max": float(values.max()) if numeric else None,
-        "period": logged.period,
-        "gaps": len(holes),
-        "flat_stretches": len(flats),
-    }
-    return _Tag(name, logged, holes, flats, summary)
-
-
 def _longest(stretches: list[Stretch]) -> str:
     start, end = max(stretches, key=lambda stretch: stretch.end - stretch.start)
     return f"{show_time(end - start)} from {show_time(start)}"
 
 
-def _health_warnings(tags: list[_Tag]) -> list[str]:
+def _health_warnings(tags: list[TagInspection]) -> list[str]:
     holed = [f"{quoted(tag.name)} ({len(tag.gaps):,}, up to {_longest(tag.gaps)})" for tag in tags if tag.gaps]
-    stuck = [f"{quoted(tag.name)} ({_longest(tag.flats)})" for tag in tags if tag.flats and seems_stuck(tag.series)]
+    stuck = [f"{quoted(tag.name)} ({_longest(tag.flat_stretches)})" for tag in tags if tag.stuck]
     warnings = [f"There are gaps with no good sample in {some(holed)}."] if holed else []
     return warnings + ([f"A tag that usually moves stays flat, and may be stuck: {some(stuck)}."] if stuck else [])
 
@@ -105,11 +72,11 @@ def _start(export: Export) -> str:
     return start.isoformat(sep=" ") if export.dated else f"{start:%H:%M:%S}"
 
 
-def _findings(export: Export, tags: list[_Tag]) -> list[str]:
+def _findings(export: Export, tags: list[TagInspection]) -> list[str]:
     since = f", from {_start(export)}" if export.origin is not None else ""
     findings = [f"{counted(len(tags), 'tag')} over {show_time(export.duration)}{since}."]
     for tag in tags[:MOST_TAGS_LISTED]:
-        found, series = tag.summary, tag.series
+        found, series = tag.statistics, tag.series
         parts = [f"{found['good']:,} good and {found['bad']:,} bad"]
         parts += [f"every {show_time(found['period'])}"] if found["period"] else []
         parts += [f"mean {found['mean']:.6g} {series.unit or ''}".rstrip()] if found["mean"] is not None else []
@@ -124,9 +91,9 @@ def _words(series: Series) -> list[str]:
     return list(pd.unique(series.values[series.good]))
 
 
-def _overview(tags: list[_Tag]) -> pd.DataFrame:
+def _overview(tags: list[TagInspection]) -> pd.DataFrame:
     names = {"period": "period [s]", "flat_stretches": "flat stretches"}
-    return pd.DataFrame([{"tag": tag.name, **tag.summary, "unit": tag.series.unit or ""} for tag in tags]).rename(
+    return pd.DataFrame([{"tag": tag.name, **tag.statistics, "unit": tag.series.unit or ""} for tag in tags]).rename(
         columns=names
     )
 
@@ -165,7 +132,7 @@ def _samples(export: Export, warnings: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _sections(logged: Export, export: Export, tags: list[_Tag]) -> list[Section]:
+def _sections(logged: Export, export: Export, tags: list[TagInspection]) -> list[Section]:
     charts: list[Content] = [
         _chart(logged, tag, None if export is logged else export.tags[tag.name], half=len(tags) > 3)
         for tag in tags[:MOST_CHARTS]
@@ -183,14 +150,14 @@ def _sections(logged: Export, export: Export, tags: list[_Tag]) -> list[Section]
     ]
 
 
-def _set_aside(export: Export, tags: list[_Tag]) -> list[Section]:
+def _set_aside(export: Export, tags: list[TagInspection]) -> list[Section]:
     sections = []
     if faults := [(tag.name, *fault) for tag in tags for fault in tag.series.faults.items()]:
         sections.append(Section("Bad samples", [pd.DataFrame(faults, columns=["tag", "marked by", "samples"])]))
     stretches = [
         (tag.name, kind, start, end, end - start)
         for tag in tags
-        for kind, found in (("gap", tag.gaps), ("flat", tag.flats))
+        for kind, found in (("gap", tag.gaps), ("flat", tag.flat_stretches))
         for start, end in _longest_few(found, 5)
     ]
     if stretches:
@@ -210,7 +177,7 @@ def _longest_few(stretches: list[Stretch], count: int) -> list[Stretch]:
     return sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:count])
 
 
-def _chart(export: Export, tag: _Tag, resampled: Series | None, *, half: bool) -> Chart:
+def _chart(export: Export, tag: TagInspection, resampled: Series | None, *, half: bool) -> Chart:
     axis, seconds = time_axis(export.duration)
     series = tag.series
     chart = Chart(tag.name, axis, series.unit or "", half=half)
@@ -226,7 +193,7 @@ def _chart(export: Export, tag: _Tag, resampled: Series | None, *, half: bool) -
         chart.trace(
             type="scatter", mode="markers", name="bad", marker=marker, hoverinfo="x+name", showlegend=False, **where
         )
-    for stretches, colour in ((tag.gaps, None), (tag.flats, 7)):
+    for stretches, colour in ((tag.gaps, None), (tag.flat_stretches, 7)):
         for start, end in _longest_few(stretches, MOST_STRETCHES):
             chart.span(start / seconds, end / seconds, colour=colour)
     for _, at, words in export.notes[:10]:

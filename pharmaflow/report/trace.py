@@ -1,14 +1,14 @@
 """The document of `pharmaflow trace`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import InputError, Problem
-from pharmaflow.parameters import Measure
 from pharmaflow.quantities import show
 from pharmaflow.report.chart import Chart, time_axis
 from pharmaflow.report.document import Document, Section
@@ -18,82 +18,86 @@ from pharmaflow.report.run.diversion import shade
 from pharmaflow.report.timed import dated, on_page, stamped, timed_table
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
-from pharmaflow.scenarios.genealogy import queries
-from pharmaflow.scenarios.genealogy.batches import Genealogy, genealogy, passing
 from pharmaflow.scenarios.genealogy.lots import UNNAMED
-from pharmaflow.scenarios.run import simulate
+from pharmaflow.scenarios.genealogy.queries import Source
+from pharmaflow.scenarios.tracking.propagation import Account
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.genealogy.trace import BackwardTrace, ForwardTrace, Trace
 
 MOST_NAMED = 6
 
 
-def _some(names: Sequence[str]) -> str:
-    shown = [*names[:MOST_NAMED], *([f"{len(names) - MOST_NAMED} more"] if len(names) > MOST_NAMED else [])]
-    return " and ".join(filter(None, (", ".join(shown[:-1]), shown[-1])))
+class _Answer(NamedTuple):
+    """What the answer to a question adds to the report of the genealogy."""
+
+    findings: list[str]
+    summary: dict[str, Any]
+    table: pd.DataFrame
+    section: Section
 
 
-def _answered(base: Document, findings: list[str], summary: dict[str, Any], table: Any, section: Section) -> Document:
-    return replace(
-        base,
-        findings=findings,
-        summary={**summary, **base.summary},
-        tables={"trace.csv": table, **base.tables},
-        sections=lambda: [section, *base.sections()],
-    )
+def _join_names(names: Sequence[str]) -> str:
+    """Join names as "a, b and c", and count those that are too many to list."""
+    listed = [*names[:MOST_NAMED], *([f"{len(names) - MOST_NAMED} more"] if len(names) > MOST_NAMED else [])]
+    return " and ".join(filter(None, (", ".join(listed[:-1]), listed[-1])))
 
 
-def _forward(
-    base: Document, tree: Genealogy, clock: Clock, what: str, spread: queries.Spread, share: float
-) -> Document:
-    at, account, limit = tree.lots.at, spread.fate.account, show(share, "%")
-    periods = [
-        {"start": start, "end": end, "mass": tree.lots.mass_between(start, end), "traced": traced}
-        for (start, end), traced in zip(
-            spread.periods.tolist(), passing(tree.lots, spread.fate, spread.periods), strict=True
-        )
-    ]
-    rows = []
-    for portion, traced in zip(tree.portions, tree.held_by(spread.fate), strict=True):
-        overlaps = np.vstack([np.empty((0, 2)), *(np.clip(portion.periods, *period) for period in spread.periods)])
-        overlaps = overlaps[overlaps[:, 1] - overlaps[:, 0] > queries.INSTANT]
-        if len(overlaps):
-            mass = sum(tree.lots.mass_between(*overlap) for overlap in overlaps)
-            rows.append((portion.name, overlaps.min(), overlaps.max(), mass, traced))
-    table = timed_table(
-        clock, rows, ["portion", "start [s]", "end [s]", "product above the share [kg]", "traced material [kg]"]
-    )
-    if periods:
-        when = _some([clock.between(period["start"], period["end"]) for period in periods])
-        product = show_mass(sum(period["mass"] for period in periods))
-        findings = [f"{what} is more than {limit} of its feeder's material in the {product} that passes {at} {when}."]
-        findings += [f"That product is in {_some([row[0] for row in rows])}."] if rows else []
-    else:
-        peak = max(np.fmax.reduce(curve, initial=0.0) for _, curve in spread.curves.values())
-        findings = [
-            f"{what} is never more than {limit} of its feeder's material at {at}; its peak is {show(peak, '%', 3)}."
-        ]
-    fates = {
-        f"passed {at}": account.passed - account.returned,
-        "left elsewhere": account.elsewhere,
-        "is still inside": account.inside,
+def _name_material(trace: ForwardTrace, clock: Clock) -> str:
+    if trace.fed:
+        return f"What {trace.feeder or 'the feeders'} fed {clock.between(*trace.fed)}"
+    return f"Lot {trace.lot} of {_join_names(list(trace.spread.curves))}"
+
+
+def _describe_affected_product(trace: ForwardTrace, at: str, clock: Clock) -> list[str]:
+    material, limit = _name_material(trace, clock), show(trace.threshold, "%")
+    if not trace.periods:
+        peak = show(max(np.fmax.reduce(curve, initial=0.0) for _, curve in trace.spread.curves.values()), "%", 3)
+        return [f"{material} is never more than {limit} of its feeder's material at {at}; its peak is {peak}."]
+    when = _join_names([clock.between(period.start, period.end) for period in trace.periods])
+    product = show_mass(sum(period.mass for period in trace.periods))
+    findings = [f"{material} is more than {limit} of its feeder's material in the {product} that passes {at} {when}."]
+    if trace.portions:
+        findings.append(f"That product is in {_join_names([portion.name for portion in trace.portions])}.")
+    return findings
+
+
+def _describe_balance(balance: Account, at: str) -> list[str]:
+    masses = {
+        f"passed {at}": balance.passed - balance.returned,
+        "left elsewhere": balance.elsewhere,
+        "is still inside": balance.inside,
     }
-    total = account.first + account.fed
-    if went := [f"{show_mass(mass)} {fate}" for fate, mass in fates.items() if mass > lots.TRACE * total]:
-        whole = f"All {went[0]}." if len(went) == 1 else f"Of its {show_mass(total)}, {_some(went)}."
-        findings.append(whole)
+    total = balance.first + balance.fed
+    parts = [f"{show_mass(mass)} {destination}" for destination, mass in masses.items() if mass > lots.TRACE * total]
+    if len(parts) > 1:
+        return [f"Of its {show_mass(total)}, {_join_names(parts)}."]
+    return [f"All {part}." for part in parts]
+
+
+def _draw_spread(trace: ForwardTrace, at: str, clock: Clock) -> Chart:
     axis, seconds = time_axis(clock.duration)
-    chart = Chart(f"{what}, at {at}", axis, "share of its feeder's material [%]")
-    for feeder, (times, curve) in spread.curves.items():
+    chart = Chart(f"{_name_material(trace, clock)}, at {at}", axis, "share of its feeder's material [%]")
+    for feeder, (times, curve) in trace.spread.curves.items():
         chart.line(feeder, times / seconds, 100 * curve)
-    shade(chart.level(100 * share, limit), spread.periods, seconds)
+    chart.level(100 * trace.threshold, show(trace.threshold, "%"))
+    shade(chart, trace.spread.periods, seconds)
+    return dated(clock, chart)
+
+
+def _report_forward(trace: ForwardTrace, at: str, clock: Clock) -> _Answer:
+    columns = ["portion", "start [s]", "end [s]", "product above the share [kg]", "traced material [kg]"]
+    table = timed_table(clock, trace.portions, columns)
+    findings = [*_describe_affected_product(trace, at, clock), *_describe_balance(trace.spread.fate.account, at)]
     summary = {
-        "periods": [stamped(clock, period, "start", "end") for period in periods],
-        "portions": [r[0] for r in rows],
+        "periods": [stamped(clock, period._asdict(), "start", "end") for period in trace.periods],
+        "portions": [portion.name for portion in trace.portions],
     }
-    section = Section("Where it went", [dated(clock, chart), *([on_page(table)] if rows else [])])
-    return _answered(base, findings, summary, table, section)
+    section = Section("Where it went", [_draw_spread(trace, at, clock), *([on_page(table)] if trace.portions else [])])
+    return _Answer(findings, summary, table, section)
 
 
-def _fed(source: queries.Source, clock: Clock) -> str:
+def _describe_feeding_time(source: Source, clock: Clock) -> str:
     if source.latest is None:
         return "fed before the run"
     if source.earliest is None:
@@ -101,83 +105,52 @@ def _fed(source: queries.Source, clock: Clock) -> str:
     return f"fed {clock.between(source.earliest, source.latest)}"
 
 
-def _backward(
-    base: Document, tree: Genealogy, clock: Clock, feeders: list[str], made: tuple[float, float], share: float
-) -> Document:
-    (start, end), at = made, tree.lots.at
-    found = queries.sources(tree.lots, feeders, start, end, share)
+def _describe_sources(trace: BackwardTrace, at: str, clock: Clock) -> list[str]:
+    start, end = trace.made
     when = f"at {clock.show(start)}" if start == end else clock.between(start, end)
-    if start == end:
-        portions = [portion.name] if (portion := tree.portion_at(start)) else []
-    else:
-        portions = [p.name for p in tree.portions if np.ptp(np.clip(p.periods, start, end), axis=1).any()]
-    findings = [f"The product that passes {at} {when} is in {_some(portions)}."] if found and portions else []
-    findings += [] if found else [f"Nothing from {_some(feeders)} passes {at} {when}."]
-    for source in found:
+    if not trace.sources:
+        return [f"Nothing from {_join_names(trace.feeders)} passes {at} {when}."]
+    findings = [f"The product that passes {at} {when} is in {_join_names(trace.portions)}."] if trace.portions else []
+    for source in trace.sources:
         parts = [f"{show(part, '%', 3)} lot {lot}" for lot, part in source.lots.items() if lot != UNNAMED or part < 1]
-        findings.append(f"{source.feeder}: {', '.join([*([_some(parts)] if parts else []), _fed(source, clock)])}.")
-    total = sum(source.mass for source in found)
-    rows = [(s.feeder, lot, 100 * part, s.earliest, s.median, s.latest) for s in found for lot, part in s.lots.items()]
+        composition = f"{_join_names(parts)}, " if parts else ""
+        findings.append(f"{source.feeder}: {composition}{_describe_feeding_time(source, clock)}.")
+    return findings
+
+
+def _report_backward(trace: BackwardTrace, at: str, clock: Clock) -> _Answer:
+    total = sum(source.mass for source in trace.sources)
+    rows, entries = [], []
+    for source in trace.sources:
+        times = source.earliest, source.median, source.latest
+        rows += [(source.feeder, lot, 100 * fraction, *times) for lot, fraction in source.lots.items()]
+        entry = source._asdict()
+        entry["share"] = entry.pop("mass") / total
+        entries.append(stamped(clock, entry, "earliest", "median", "latest"))
     columns = ["feeder", "lot", "share of feeder [%]", "fed from [s]", "half fed by [s]", "fed until [s]"]
     table = timed_table(clock, rows, columns)
-    entries = [{k: v for k, v in s._asdict().items() if k != "mass"} | {"share": s.mass / total} for s in found]
-    summary = {"sources": [stamped(clock, e, "earliest", "median", "latest") for e in entries], "portions": portions}
-    note = (
-        f"The times of feeding leave out the oldest and the newest {show(share, '%')}. An empty time is before the run."
+    tail = show(trace.tail, "%")
+    note = f"The times of feeding leave out the oldest and the newest {tail}. An empty time is before the run."
+    summary = {"sources": entries, "portions": trace.portions}
+    section = Section("Where it came from", [on_page(table), note])
+    return _Answer(_describe_sources(trace, at, clock), summary, table, section)
+
+
+def _add_answer(document: Document, answer: _Answer) -> Document:
+    return replace(
+        document,
+        findings=answer.findings,
+        summary={**answer.summary, **document.summary},
+        tables={"trace.csv": answer.table, **document.tables},
+        sections=lambda: [answer.section, *document.sections()],
     )
-    return _answered(base, findings, summary, table, Section("Where it came from", [on_page(table), note]))
 
 
-def _period(clock: Clock, given: dict[str, Any], first: str, last: str) -> tuple[float, float]:
-    start = 0.0 if given[first] is None else clock.read(given[first], first)
-    end = clock.duration if given[last] is None else clock.read(given[last], last)
-    if end <= start:
-        raise InputError(f"must be later than {clock.show(start)}", where=last)
-    return start, end
-
-
-def document(
-    case: ValidatedCase,
-    *,
-    lot: str | None = None,
-    feeder: str | None = None,
-    fed_from: Any = None,
-    fed_until: Any = None,
-    made_at: Any = None,
-    made_until: Any = None,
-    share: Any = None,
-    at: str | None = None,
-) -> Document:
-    case = case if at is None else case.changed({"trace.at": at}).checked()
-    clock, times = (
-        Clock.of(case),
-        {"fed_from": fed_from, "fed_until": fed_until, "made_at": made_at, "made_until": made_until},
-    )
-    by_feeding, by_product = (fed_from, fed_until) != (None, None), (made_at, made_until) != (None, None)
-    if (asked := (lot is not None) + by_feeding + by_product) > 1:
-        raise InputError("ask one thing at a time: a lot, a period of feeding, or a time of making")
-    if not asked and (
-        unused := [key for key, value in {"feeder": feeder, "share": share}.items() if value is not None]
-    ):
-        raise InputError(
-            [Problem(key, "belongs to a question: a lot, a period of feeding, or a time of making") for key in unused]
-        )
-    period = _period(clock, times, "fed_from", "fed_until") if by_feeding else (0.0, 0.0)
-    if by_product:
-        period = (
-            (clock.read(made_at, "made_at"),) * 2
-            if made_until is None
-            else _period(clock, times, "made_at", "made_until")
-        )
-    try:
-        threshold = None if share is None else Measure("%", least=1e-6, below=0.5 if by_product else 1).read(share)
-    except InputError as error:
-        raise InputError(error.under("share")) from None
-
-    run = simulate(case, tracing=True)
-    tree = genealogy(run)
-    feeders, threshold = queries.chosen_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
-    base = Document(
+def build_document(trace: Trace) -> Document:
+    """Report the genealogy, led by the answer if a question was asked."""
+    run, tree, case = trace.run, trace.genealogy, trace.run.case
+    clock = Clock.of(case)
+    document = Document(
         title=case.title,
         kind="Traceability",
         findings=lots.findings(tree, clock),
@@ -187,12 +160,8 @@ def document(
         tables=lots.tables(tree, clock),
         inputs=case.hashes,
     )
-    if lot is not None:
-        spread = queries.spread_of_lot(tree.lots, feeders, str(lot), threshold)
-        return _forward(base, tree, clock, f"Lot {lot} of {_some(list(spread.curves))}", spread, threshold)
-    if by_feeding:
-        spread = queries.spread_of_feeding(tree.lots, feeders, *period, threshold)
-        return _forward(
-            base, tree, clock, f"What {feeder or 'the feeders'} fed {clock.between(*period)}", spread, threshold
-        )
-    return _backward(base, tree, clock, feeders, period, threshold) if by_product else base
+    if trace.forward:
+        return _add_answer(document, _report_forward(trace.forward, tree.lots.at, clock))
+    if trace.backward:
+        return _add_answer(document, _report_backward(trace.backward, tree.lots.at, clock))
+    return document

@@ -10,6 +10,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.case.description import ValidatedCase
+from pharmaflow.control.loop import Loop
 from pharmaflow.errors import InputError, Problem, SolverError, blaming, collecting
 from pharmaflow.flowsheet.dimensions import difference_unit
 from pharmaflow.parameters import Instant, Parameters
@@ -18,6 +19,8 @@ from pharmaflow.scenarios.run import STATISTICS, Run, simulate
 
 USUAL_STATISTICS = ("min", "max", "range", "mean")
 MOST_CASES = 50
+AGREEMENT = 1e-3
+"""Metrics and trends that differ by less than this fraction are taken to be the same."""
 
 
 class Options(Parameters):
@@ -43,14 +46,58 @@ class Row(NamedTuple):
     def shown(self, case: str) -> float:
         return float(scale(self.unit).from_si(self.values.get(case, math.nan)))
 
+    @property
+    def known_values(self) -> list[float]:
+        return [value for value in self.values.values() if not math.isnan(value)]
+
+    def varies(self, tolerance: float) -> bool:
+        """Whether the range of the known values is more than this fraction of the largest."""
+        known = self.known_values
+        return len(known) > 1 and bool(np.ptp(known) > max(tolerance * np.abs(known).max(), 1e-13))
+
+    def differs(self, case_count: int) -> bool:
+        """Whether the cases disagree, either in the value or in having one."""
+        return 0 < len(self.known_values) < case_count or self.varies(AGREEMENT)
+
 
 @dataclass(frozen=True)
 class Comparison:
+    """The outcome of `pharmaflow compare`: each case's run by its name, and a row for each metric."""
+
     runs: Mapping[str, Run]
     tags: Mapping[str, str]
     """The unit of each tag."""
     rows: Sequence[Row]
     options: Options
+
+    def has_tag(self, name: str, tag: str, unit: str) -> bool:
+        """Whether the case of this name has the tag, in the dimension of `unit`."""
+        return has_tag(self.runs[name].case, tag, unit)
+
+    def find_unit(self, tag: str) -> str:
+        """Return the unit in which a tag is shown, whether or not it is one of the compared tags."""
+        return self.tags.get(tag, _find_own_unit([run.case for run in self.runs.values()], tag))
+
+    def has_same_targets(self, name: str) -> bool:
+        """Whether every loop of this name has the same setpoints, limits and band, so that errors can be ranked."""
+        targets = set()
+        for scenario in (run.case.scenario for run in self.runs.values()):
+            if isinstance(loop := scenario.plant.units.get(name), Loop):
+                setpoints = np.array(loop.setpoints(scenario.contexts[name]))
+                levels = np.append([setpoints, *(loop.allowed(setpoints) or ())], loop.settling_band or 0.0)
+                targets.add(tuple(f"{value:.9g}" for value in levels))
+        return len(targets) <= 1
+
+    def has_same_trend(self, tag: str, unit: str) -> bool:
+        """Whether every case has the tag, and it follows the same course in all of them."""
+        if not all(self.has_tag(name, tag, unit) for name in self.runs):
+            return False
+        first, *others = self.runs.values()
+        time, values = first.trajectory.time, first.trajectory[tag]
+        finite = values[np.isfinite(values)]
+        tolerance = max(AGREEMENT * np.ptp(finite), 1e-5 * np.abs(finite).max()) if len(finite) else 0.0
+        curves = (np.interp(time, run.trajectory.time, run.trajectory[tag]) for run in others)
+        return all(np.allclose(curve, values, rtol=0, atol=tolerance, equal_nan=True) for curve in curves)
 
 
 def as_text(value: Any) -> str:
@@ -79,14 +126,19 @@ def has_tag(case: ValidatedCase, tag: str, unit: str | None = None) -> bool:
     return False
 
 
+def _find_own_unit(cases: Sequence[ValidatedCase], tag: str) -> str:
+    """Return the tag's unit in the first case that has it. If none has, the first case raises the error."""
+    holder = next((case for case in cases if has_tag(case, tag)), cases[0])
+    return holder.scenario.reading(tag).unit
+
+
 def _tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[str, str]:
     given = {tag: unit for case in reversed(cases) for tag, unit in case.outputs.items()}
     found: dict[str, str] = {}
     problems: list[Problem] = []
     for tag in asked or [tag for case in cases for tag in case.outputs]:
         with collecting(problems, "tag"):
-            holder = next((case for case in cases if has_tag(case, tag)), cases[0])
-            found[tag] = given.get(tag, holder.scenario.reading(tag).unit)
+            found[tag] = given.get(tag, _find_own_unit(cases, tag))
     if problems:
         raise InputError(problems)
     return found
@@ -124,7 +176,13 @@ def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: 
     return list(rows.values())
 
 
-def compare(cases: Sequence[ValidatedCase], options: Options) -> Comparison:
+def _read_options(given: Mapping[str, object]) -> Options:
+    """One name may stand for a list of names, and None stands for the default."""
+    lists = {key: [value] for key in ("tags", "metrics") if isinstance(value := given.get(key), str)}
+    return Options.read({key: value for key, value in {**given, **lists}.items() if value is not None})
+
+
+def _check_request(cases: Sequence[ValidatedCase], options: Options) -> None:
     if not 2 <= len(cases) <= MOST_CASES:
         raise InputError(f"give from 2 to {MOST_CASES} cases to compare, not {len(cases)}; a study runs more")
     longest = max(case.scenario.duration for case in cases)
@@ -132,7 +190,10 @@ def compare(cases: Sequence[ValidatedCase], options: Options) -> Comparison:
         raise InputError(f"is not within the longest run, {show_time(longest)}", where="start")
     if options.end is not None and options.end <= (options.start or 0.0):
         raise InputError("must be later than the start", where="end")
-    tags, runs = _tags(cases, options.tags), {}
+
+
+def _simulate_all(cases: Sequence[ValidatedCase]) -> dict[str, Run]:
+    runs = {}
     with progress.task("Comparing") as done:
         for name, case in zip(names_of(cases), cases, strict=True):
             try:
@@ -141,6 +202,15 @@ def compare(cases: Sequence[ValidatedCase], options: Options) -> Comparison:
             except SolverError as error:
                 raise SolverError(f"{name}: {error}") from None
             done(len(runs) / len(cases))
+    return runs
+
+
+def compare_cases(cases: Sequence[ValidatedCase], /, **given: object) -> Comparison:
+    """Simulate each case, and collect its metrics. The options are the fields of `Options`."""
+    options = _read_options(given)
+    _check_request(cases, options)
+    tags = _tags(cases, options.tags)
+    runs = _simulate_all(cases)
     own = [name for run in runs.values() for name in run.metrics]
     statistics = [f"{tag}.{kind}" for tag in tags for kind in USUAL_STATISTICS]
     rows: list[Row] = []

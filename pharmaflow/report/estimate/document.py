@@ -1,27 +1,26 @@
 """The document of `pharmaflow estimate`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.case.vary import Variable
-from pharmaflow.errors import blaming
-from pharmaflow.estimation.plant.bands import Band, bands
-from pharmaflow.estimation.plant.fit import Fit, fit
-from pharmaflow.estimation.plant.fitted_cases import fitted_cases
-from pharmaflow.estimation.plant.profiles import Profile, profile_warnings, profiles
-from pharmaflow.estimation.plant.scores import tag_metrics
 from pharmaflow.quantities import scale
 from pharmaflow.report.document import Document
-from pharmaflow.report.estimate.sections import Replay, estimates_table, sections
+from pharmaflow.report.estimate.sections import estimates_table, sections
 from pharmaflow.report.run.document import results_table, run_summary
 from pharmaflow.report.trends import plot
-from pharmaflow.scenarios.run import simulate
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.plant.bands import Band
+    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.scenarios.estimate import Estimation, Replay
 
 MOST_LISTED = 12
 AS_GOOD = 0.05
@@ -80,12 +79,12 @@ def _score_rows(replays: Sequence[Replay], *, fitted: bool) -> list[dict[str, An
             "passed": one.passed,
         }
         for replay in replays
-        for one in replay.run.scores.each
-        if replay.experiment.fits(one.measurement) == fitted
+        for one in replay.select_scores(fitted=fitted)
     ]
 
 
-def _summary(found: Fit, replays: Sequence[Replay], traced: Sequence[Profile]) -> dict[str, Any]:
+def _summary(estimation: Estimation) -> dict[str, Any]:
+    found, replays, traced = estimation.fit, estimation.replays, estimation.profiles
     spread, estimates = found.uncertainty, {}
     for index, (variable, value) in enumerate(zip(found.variables, found.values, strict=True)):
         estimates[variable.path] = {
@@ -97,7 +96,6 @@ def _summary(found: Fit, replays: Sequence[Replay], traced: Sequence[Profile]) -
             **({"profile_interval": [traced[index].low, traced[index].high]} if traced else {}),
         }
     first = run_summary(replays[0].run)
-    pooled = tag_metrics([one for replay in replays for one in replay.run.scores.each])
     return {
         "converged": found.converged,
         "estimates": estimates,
@@ -108,7 +106,7 @@ def _summary(found: Fit, replays: Sequence[Replay], traced: Sequence[Profile]) -
         "validation": _score_rows(replays, fitted=False),
         **first,
         "route": "collocate" if found.case.route == "collocate" else first["route"],
-        "metrics": first["metrics"] | {name: metric.value for name, metric in pooled.items()},
+        "metrics": first["metrics"] | {name: metric.value for name, metric in estimation.pooled_metrics.items()},
     }
 
 
@@ -132,50 +130,24 @@ def _band_table(experiment: Experiment, band: Band) -> pd.DataFrame:
     return pd.DataFrame({**names, "time [s]": band.time, **numbers, "unit": band.unit})
 
 
-def _replay(found: Fit, experiment: Experiment) -> Replay:
-    case = found.fitted(experiment)
-    case = case.changed({"run.route": "integrate"}) if case.route == "collocate" else case
-    return Replay(experiment, simulate(case), bands(found, experiment))
-
-
-def _diverted(replay: Replay) -> list[str]:
-    """A search and its bands take every diverter as accepting, which the full simulation may show to be wrong."""
-    trajectory, warnings = replay.run.trajectory, []
-    for band in replay.bands if replay.run.decisions else ():
-        true = np.interp(band.time, trajectory.time, trajectory[band.tag])
-        if not np.allclose(band.values, true, rtol=0, atol=1e-3 * np.nanmax(np.abs(true), initial=0), equal_nan=True):
-            warnings.append(
-                f"{band.tag} depends on what a diverter rejects, which a fit and its bands leave out, so they cannot "
-                "be trusted. Use a tag from before the diverter."
-            )
-    return warnings
-
-
-def document(case: ValidatedCase, *, profile: bool = False) -> Document:
-    found = fit(case)
-    with blaming(case.origin.name):
-        traced = profiles(found) if (profile or found.plan.table.profile) and found.converged else []
-        replays = [_replay(found, experiment) for experiment in found.plan.experiments]
-        files = fitted_cases(found)
-    diverted = [warning for replay in replays for warning in _diverted(replay)]
-    warnings = [*diverted, *found.warnings, *profile_warnings(found, traced)]
-    warnings += [f"{r.experiment.name}: {w}" if r.experiment.name else w for r in replays for w in r.run.warnings]
+def build_document(estimation: Estimation) -> Document:
+    case, found, replays = estimation.case, estimation.fit, estimation.replays
     first = replays[0].run
     return Document(
         title=case.title,
         kind="Estimation",
         findings=_findings(found, replays),
-        summary=_summary(found, replays, traced),
-        sections=lambda: sections(found, replays, traced, files),
-        warnings=list(dict.fromkeys(warnings)),
+        summary=_summary(estimation),
+        sections=lambda: sections(estimation),
+        warnings=estimation.warnings,
         tables={
-            "estimates.csv": estimates_table(found, traced),
+            "estimates.csv": estimates_table(found, estimation.profiles),
             "results.csv": results_table(first),
             "samples.csv": _samples_table(replays),
             "bands.csv": pd.concat([_band_table(r.experiment, b) for r in replays for b in r.bands], ignore_index=True),
         },
-        files=files,
+        files=estimation.fitted_cases,
         inputs=case.hashes_with((replay.experiment.name, replay.run.case) for replay in replays),
-        succeeded=found.converged and not diverted and all(replay.run.scores.passed for replay in replays),
+        succeeded=estimation.succeeded,
         plot=lambda tags: plot(first.trajectory, first.case.outputs, tags),
     )

@@ -1,24 +1,27 @@
 """The page of `pharmaflow estimate`."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.case.vary import Variable
-from pharmaflow.estimation.plant.bands import Band
-from pharmaflow.estimation.plant.fit import Fit
-from pharmaflow.estimation.plant.profiles import Profile
 from pharmaflow.quantities import scale
 from pharmaflow.report.chart import Chart, heading
 from pharmaflow.report.document import Code, Content, Section
 from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.run.scores import by_tag, parity_chart, residual_chart, with_samples
 from pharmaflow.report.trends import time_chart
-from pharmaflow.scenarios.run import Run
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.plant.bands import Band
+    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.estimation.plant.profiles import Profile
+    from pharmaflow.scenarios.estimate import Estimation, Replay
 
 MOST_IN_DETAIL = 12
 """With more fitted tags than this, each has one chart in place of three."""
@@ -28,14 +31,6 @@ LOSSES = {
     "least-squares": "Least squares, with each tag weighted by its stated sd, if any.",
     "robust": "Maximum likelihood with Student's t errors (4 degrees of freedom), which discounts outliers.",
 }
-
-
-class Replay(NamedTuple):
-    """An experiment, simulated again at the estimates."""
-
-    experiment: Experiment
-    run: Run
-    bands: Sequence[Band]
 
 
 def estimates_table(fit: Fit, traced: Sequence[Profile]) -> pd.DataFrame:
@@ -75,9 +70,7 @@ def _comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Content]:
     groups = [
         (replay, tag, scores)
         for replay in replays
-        for tag, scores in by_tag(
-            [one for one in replay.run.scores.each if replay.experiment.fits(one.measurement) == fitted]
-        ).items()
+        for tag, scores in by_tag(replay.select_scores(fitted=fitted)).items()
     ]
     brief, content = len(groups) > MOST_IN_DETAIL, []
     for replay, tag, scores in groups[:MOST_CHARTS]:
@@ -151,11 +144,12 @@ def _search(fit: Fit) -> list[Content]:
     return [f"{LOSSES[fit.plan.table.loss]} Each row is one start, set against the best.", pd.DataFrame(rows)]
 
 
-def sections(fit: Fit, replays: Sequence[Replay], traced: Sequence[Profile], files: Mapping[str, str]) -> list[Section]:
+def sections(estimation: Estimation) -> list[Section]:
+    fit, replays, traced = estimation.fit, estimation.replays, estimation.profiles
     table = estimates_table(fit, traced).rename(columns=str.capitalize)
     asked = [_band_chart(r, b, half=False) for r in replays for b in r.bands if b.tag in fit.plan.table.bands]
     return [
-        Section("Estimates", [table, Code(files["fitted.toml"], "fitted.toml")]),
+        Section("Estimates", [table, Code(estimation.fitted_cases["fitted.toml"], "fitted.toml")]),
         Section("Validation on data not used in the fit", _comparisons(replays, fitted=False)),
         Section("Fit to the data", _comparisons(replays, fitted=True)),
         Section("Predictions", asked[:MOST_CHARTS]),

@@ -1,16 +1,21 @@
 """The charts of an optimisation's page."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 from pharmaflow.control.loop import Loop
 from pharmaflow.quantities import scale
 from pharmaflow.report.chart import Chart, heading
 from pharmaflow.report.trends import time_chart
 from pharmaflow.scenarios.optimise.goal import is_difference
-from pharmaflow.scenarios.optimise.solution import Solution
-from pharmaflow.scenarios.optimise.trade_off import TradeOff
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.optimise.solution import Solution
+    from pharmaflow.scenarios.optimise.trade_off import TradeOff
 
 BEFORE, AFTER, OTHER = 1, 0, 7
 """Colours."""

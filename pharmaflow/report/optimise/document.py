@@ -1,10 +1,11 @@
 """The document of `pharmaflow optimise`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.writing import case_text
 from pharmaflow.errors import quoted
 from pharmaflow.quantities import show_time
@@ -13,9 +14,13 @@ from pharmaflow.report.optimise import sections as optimise_sections
 from pharmaflow.report.run.document import results_table, run_summary
 from pharmaflow.report.trends import plot
 from pharmaflow.scenarios.optimise.goal import Constraint
-from pharmaflow.scenarios.optimise.solution import DIGITS, Outcome, Solution, optimise
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.optimise.solution import Outcome, Solution
 
 WRITTEN = "optimised.toml"
+DECISION_DIGITS = 10
+"""A finding shows every digit that an optimum may be written with."""
 
 
 def _objective_finding(solution: Solution) -> str:
@@ -39,7 +44,7 @@ def _decision_findings(solution: Solution) -> Iterator[str]:
     for decision, value in zip(solution.decisions.parameters, solution.choice, strict=False):
         was = "" if decision.given is None else f" (was {decision.show(decision.given)})"
         bound = decision.bound_at(value)
-        yield f"{decision.path} = {decision.show(value, DIGITS[-1])}{was}" + (
+        yield f"{decision.path} = {decision.show(value, DECISION_DIGITS)}{was}" + (
             f", which is its {bound} bound." if bound else "."
         )
     for profile, points in solution.profiles():
@@ -135,9 +140,8 @@ def _written(solution: Solution, findings: list[str]) -> str:
     return case_text(case, notes)
 
 
-def document(case: ValidatedCase, *, trade_off: bool = False) -> Document:
-    solution = optimise(case, trade_off=trade_off)
-    run = solution.after.runs[0]
+def build_document(solution: Solution) -> Document:
+    case, run = solution.case, solution.after.runs[0]
     findings = [
         _objective_finding(solution),
         *_decision_findings(solution),

@@ -1,6 +1,9 @@
 """The tables of an optimisation's page: the decisions, the constraints, and before beside after."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,7 +14,9 @@ from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.optimise import charts as optimise_charts
 from pharmaflow.scenarios.optimise.goal import Constraint
 from pharmaflow.scenarios.optimise.search import POLLS
-from pharmaflow.scenarios.optimise.solution import Outcome, Solution
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.optimise.solution import Outcome, Solution
 
 MOST_SCENARIOS_DRAWN = 4
 

@@ -1,18 +1,21 @@
 """The outcome of `pharmaflow rtd campaign`."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.writing import case_text
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.campaign.hurley import Campaign, Stage, fit_campaign
 from pharmaflow.report.chart import Chart, time_axis
 from pharmaflow.report.document import Code, Content, Document, Section
 from pharmaflow.report.inputs import flowsheet_section
 from pharmaflow.report.rtd.law import coefficients, inline, law_content, law_findings, law_summary
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.campaign.hurley import Campaign, Stage
 
 _ERRORS = (
     "The error of a mean includes what the earlier units pass on to it, and the correlation of τ with R; it weights "
@@ -20,8 +23,8 @@ _ERRORS = (
 )
 
 
-def document(case: ValidatedCase) -> Document:
-    campaign = fit_campaign(case)
+def build_document(campaign: Campaign) -> Document:
+    case = campaign.case
     stages, (files, trouble) = campaign.stages, _fitted_case(campaign)
     tables = {"means.csv": {stage.unit: _means(stage) for stage in stages}}
     tables["coefficients.csv"] = {stage.unit: coefficients(stage.law) for stage in stages if stage.law}

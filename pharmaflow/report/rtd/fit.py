@@ -1,30 +1,34 @@
 """The outcome of `pharmaflow rtd fit`."""
 
+from __future__ import annotations
+
 import math
 import tomllib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.estimation.tracer.diagnostics import doubts
-from pharmaflow.estimation.tracer.fit import TracerFit, fit_tracer
-from pharmaflow.estimation.tracer.search import Fit
 from pharmaflow.report.chart import Chart, heading, time_axis
 from pharmaflow.report.document import Code, Content, Document, Section
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.tracer.analysis import TracerAnalysis
+    from pharmaflow.estimation.tracer.fit import TracerFit
+    from pharmaflow.estimation.tracer.search import Fit
 
 _PLAIN_KEYS = ("n", "bodenstein", "share")
 
 
-def document(source: Any, **options: Any) -> Document:
-    test = fit_tracer(source, **options)
+def build_document(analysis: TracerAnalysis) -> Document:
+    test = analysis.fit
     return Document(
         title=f"Tracer test: {', '.join(export.name for export in test.exports)}",
         kind="Residence time fit",
         findings=_findings(test),
         summary=_summary(test),
         sections=lambda: _sections(test),
-        warnings=doubts(test),
+        warnings=analysis.warnings,
         tables={"fit.csv": _samples(test), "models.csv": _models(test)},
         inputs={export.name: export.sha256 for export in test.exports},
         succeeded=test.best.converged and test.found_tracer,

@@ -1,15 +1,19 @@
 """The outcome of `pharmaflow rtd law`."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.errors import blaming, quoted
-from pharmaflow.estimation.campaign.law import LawFit, fit_law
-from pharmaflow.estimation.campaign.law_table import LawOptions, read_means
+from pharmaflow.errors import quoted
 from pharmaflow.report.chart import INK, Chart, listed
 from pharmaflow.report.document import Code, Content, Document, Section
+
+if TYPE_CHECKING:
+    from pharmaflow.estimation.campaign.law import LawFit
+    from pharmaflow.estimation.campaign.law_analysis import LawAnalysis
 
 _WEIGHTS = {
     "error": "divided by its mean's error",
@@ -18,12 +22,8 @@ _WEIGHTS = {
 }
 
 
-def document(source: Any, **given: Any) -> Document:
-    options = LawOptions(**{key: value for key, value in given.items() if value is not None})
-    table = read_means(source, options)
-    law = options.law or ("flow" if "power" in options.model_fields_set else None)
-    with blaming(table.name):
-        fit = fit_law(table.means, law, options.power, options.weights)
+def build_document(analysis: LawAnalysis) -> Document:
+    table, fit = analysis.table, analysis.fit
     line = f"rtd.mean = {inline(fit.as_table())}"
     read = ", ".join(f"the {role} from {quoted(heading)}" for role, heading in table.columns.items())
     return Document(
@@ -37,7 +37,7 @@ def document(source: Any, **given: Any) -> Document:
             ),
             Section("Means", [f"This fit takes {read}.", means_table(fit)]),
         ],
-        warnings=[*table.warnings, *fit.doubts()],
+        warnings=analysis.warnings,
         tables={"means.csv": means_table(fit), "coefficients.csv": coefficients(fit)},
         inputs={table.name: table.sha256},
     )

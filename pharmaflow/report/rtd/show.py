@@ -1,71 +1,46 @@
 """The outcome of `pharmaflow rtd show`."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import blaming
 from pharmaflow.quantities import show
 from pharmaflow.report.document import Content, Document, Section
 from pharmaflow.report.rtd import show_charts as charts
 from pharmaflow.rtd.base import RTD
-from pharmaflow.rtd.filtering import cutoff
 from pharmaflow.scenarios.rtd_design.feeders import Record
-from pharmaflow.scenarios.rtd_design.line import Design, DesignOptions, Path, design
-from pharmaflow.scenarios.rtd_design.sampling import Advice, advice
+from pharmaflow.scenarios.rtd_design.line import Design
+from pharmaflow.scenarios.rtd_design.sampling import Advice
 
-# Toson 2019, §4.3: what has left by a tenth of the mean has bypassed the unit.
-BYPASS_TIME = 0.1
-DAMPED = 0.1
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.rtd_design.analysis import Funnel, LineAnalysis
 
 
-def document(case: ValidatedCase, **options: Any) -> Document:
-    given = DesignOptions(**{key: value for key, value in options.items() if value is not None})
-    with blaming(case.origin.name):
-        line = design(case.scenario, given)
-    sampling = advice(line)
-    summary = _summary(line, sampling)
+def build_document(analysis: LineAnalysis) -> Document:
+    case, line = analysis.case, analysis.line
     return Document(
         title=case.title,
         kind="Residence times",
-        findings=_findings(line, sampling, summary),
-        summary=summary,
-        sections=lambda: _sections(line, sampling, summary),
+        findings=_findings(analysis),
+        summary=_summary(analysis),
+        sections=lambda: _sections(analysis),
         warnings=[*case.warnings, *line.warnings],
-        tables={"rtd.csv": _curves(line), "funnel.csv": _funnels(line)},
+        tables={"rtd.csv": _curves(line), "funnel.csv": _funnels(analysis.funnels)},
         inputs=case.hashes,
     )
 
 
-def _outline(rtd: RTD) -> dict[str, float]:
-    times = dict(zip(("t10", "t50", "t90"), rtd.quantile([0.1, 0.5, 0.9]).tolist(), strict=True))
-    early = {"bypass": float(rtd.F(BYPASS_TIME * rtd.mean)), "cutoff": cutoff(rtd, DAMPED)}
-    return {"mean": rtd.mean, "sd": rtd.sd, "delay": rtd.delay} | times | early
-
-
-def _summary(line: Design, sampling: Advice | None) -> dict[str, Any]:
-    upset = float(line.options.upset)
-    outlines = {rtd: _outline(rtd) for rtd in {path.rtd for path in line.paths}}
-
-    def feeder(path: Path) -> dict[str, float]:
-        record = line.records.get(path.feeder)
-        allowed = {
-            "longest_upset": path.longest_in_potency(upset),
-            "largest_lump": path.largest_lump_displacing,
-            "largest_added_lump": path.largest_lump,
-            "longest_overfeed": path.longest(upset),
-            "longest_underfeed": path.longest(-upset),
-            "longest_stoppage": path.longest(-1.0),
-        }
-        return outlines[path.rtd] | allowed | ({"rsd_fed": record.rsd_fed, "rsd_out": record.rsd_out} if record else {})
-
+def _summary(analysis: LineAnalysis) -> dict[str, Any]:
+    line, sampling = analysis.line, analysis.sampling
     return {
         "product": {"unit": line.product, "component": line.component, "lower": line.spec[0], "upper": line.spec[1]},
-        "units": {name: _outline(stage.rtd) | {"holdup": stage.holdup} for name, stage in line.stages.items()},
-        "feeders": {path.feeder: feeder(path) for path in line.paths},
+        "units": analysis.units,
+        "feeders": analysis.feeders,
         "sampling": sampling and sampling._asdict() | {"detections": [one._asdict() for one in sampling.detections]},
     }
 
@@ -78,11 +53,12 @@ def _mass(kilograms: float) -> str:
     return show(kilograms, "g" if kilograms < 1 else "kg", 3)
 
 
-def _findings(line: Design, sampling: Advice | None, summary: dict[str, Any]) -> list[str]:
+def _findings(analysis: LineAnalysis) -> list[str]:
+    line, sampling = analysis.line, analysis.sampling
     main = line.paths[0].feeder
-    found, limits = summary["feeders"][main], " to ".join(show(limit, "%") for limit in line.spec)
+    found, limits = analysis.feeders[main], " to ".join(show(limit, "%") for limit in line.spec)
     lasting = "however long it lasts" if math.isinf(found["longest_upset"]) else f"for {_time(found['longest_upset'])}"
-    held = sum(stage.holdup for name, stage in line.stages.items() if name not in summary["feeders"])
+    held = sum(stage.holdup for name, stage in line.stages.items() if name not in analysis.feeders)
     findings = [
         f"From {main} to the outlet of {line.product}, the mean residence time is {_time(found['mean'])} and the sd is "
         f"{_time(found['sd'])}; 10, 50 and 90 % have left by {_time(found['t10'])}, {_time(found['t50'])} and "
@@ -95,7 +71,7 @@ def _findings(line: Design, sampling: Advice | None, summary: dict[str, Any]) ->
     findings += [
         f"The relative sd of {name} is {show(one['rsd_fed'], '%', 3)} as fed and {show(one['rsd_out'], '%', 3)} at the "
         "outlet."
-        for name, one in summary["feeders"].items()
+        for name, one in analysis.feeders.items()
         if "rsd_fed" in one
     ]
     if sampling:
@@ -127,17 +103,16 @@ def _curves(line: Design) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _funnels(line: Design) -> pd.DataFrame:
+def _funnels(funnels: Mapping[str, Funnel]) -> pd.DataFrame:
     tables = []
-    for path in (path for path in line.paths if path.of_component):
-        sizes, durations, potency = charts.funnel_grid(line, path)
+    for feeder, (sizes, durations, potency) in funnels.items():
         duration, size = np.meshgrid(durations, 100 * sizes)
         columns = {"size [%]": size, "duration [s]": duration, "worst potency [%]": 100 * potency}
-        tables.append(pd.DataFrame({"feeder": path.feeder} | {name: grid.ravel() for name, grid in columns.items()}))
+        tables.append(pd.DataFrame({"feeder": feeder} | {name: grid.ravel() for name, grid in columns.items()}))
     return pd.concat(tables, ignore_index=True)
 
 
-def _table(first: str, rows: dict[str, dict[str, float]], columns: dict[str, tuple[str, float]]) -> pd.DataFrame:
+def _table(first: str, rows: Mapping[str, Mapping[str, float]], columns: dict[str, tuple[str, float]]) -> pd.DataFrame:
     """Summary entries as a table. `columns` gives each key's heading and its factor from SI."""
 
     def cell(value: float) -> float | str:
@@ -155,9 +130,10 @@ _TIMES = {key: (f"{key} [s]", 1.0) for key in ("mean", "sd", "delay", "t10", "t5
 }
 
 
-def _sections(line: Design, sampling: Advice | None, summary: dict[str, Any]) -> list[Section]:
+def _sections(analysis: LineAnalysis) -> list[Section]:
+    line, sampling = analysis.line, analysis.sampling
     routes, units = _by_route(line), {name: stage.rtd for name, stage in line.stages.items()}
-    upset, feeders = show(line.options.upset, "%"), summary["feeders"]
+    upset, feeders = show(line.options.upset, "%"), analysis.feeders
     allowances = {
         "largest_added_lump": ("largest lump [g]", 1e3),
         "longest_overfeed": (f"{upset} too fast for [s]", 1.0),
@@ -172,14 +148,18 @@ def _sections(line: Design, sampling: Advice | None, summary: dict[str, Any]) ->
         ),
         Section(
             "Units",
-            [_table("unit", summary["units"], _TIMES), bypass, *charts.distribution_charts(units)] if units else [],
+            [_table("unit", analysis.units, _TIMES), bypass, *charts.distribution_charts(units)] if units else [],
         ),
         Section(
             "Upsets",
             [
                 "An upset between the red lines leaves the product in specification. The throughput is taken as "
                 "constant, so the component takes the place of other material.",
-                *(charts.funnel_chart(line, path) for path in line.paths if path.of_component),
+                *(
+                    charts.funnel_chart(line, path, analysis.funnels[path.feeder])
+                    for path in line.paths
+                    if path.of_component
+                ),
                 f"When one feeder alone goes wrong, the throughput changes with it. This is what each can do before "
                 f"{line.component} leaves its specification, with the residence times as they are at the start.",
                 _table("feeder", feeders, allowances),

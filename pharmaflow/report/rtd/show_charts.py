@@ -1,17 +1,23 @@
 """The charts of `pharmaflow rtd show`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pharmaflow.report.chart import ALERT, Chart, listed, time_axis
-from pharmaflow.rtd.base import RTD, Array
+from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.disturbances import outline, passed_share
 from pharmaflow.rtd.filtering import Fluctuations, filterability
 from pharmaflow.rtd.sampling import detection_chance, random_detection_chance
 from pharmaflow.scenarios.rtd_design.line import Design, Path
 from pharmaflow.scenarios.rtd_design.sampling import Advice
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.rtd_design.analysis import Funnel
 
 _FUNNEL_COLOURS = [[0, "#2166ac"], [0.25, "#92c5de"], [0.5, "#ffffff"], [0.75, "#f4a582"], [1, "#b2182b"]]
 
@@ -32,19 +38,8 @@ def distribution_charts(rtds: Mapping[str, RTD]) -> list[Chart]:
     return [density, gone]
 
 
-def funnel_grid(line: Design, path: Path) -> tuple[Array, Array, Array]:
-    """Sizes, durations, and the worst potency for each pair as a share of the target."""
-    early, late = path.rtd.quantile([0.05, 0.95])
-    longest = path.longest_in_potency(line.options.upset)
-    end = max(late - early, 1.2 * longest if math.isfinite(longest) else 0.0) or 60.0
-    step = 10.0 ** math.floor(math.log10(end / 50))
-    sizes, durations = np.arange(-25, 26) / 25, np.arange(51) * step * math.ceil(end / 50 / step)
-    change = np.outer(sizes * path.of_component, passed_share(path.rtd, durations))
-    return sizes, durations, line.potency * (1 + change)
-
-
-def funnel_chart(line: Design, path: Path) -> Chart:
-    sizes, durations, potency = funnel_grid(line, path)
+def funnel_chart(line: Design, path: Path, funnel: Funnel) -> Chart:
+    sizes, durations, potency = funnel
     axis, seconds = time_axis(durations[-1])
     title = f"Worst potency of {line.component} after an upset of {path.feeder}; the red lines are the limits"
     chart = Chart(title, axis.replace("time", "duration of the upset"), "size of the upset [%]")

@@ -1,6 +1,8 @@
 """What a run's report says about its diverters."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,9 @@ from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.decision import Decision, Diversion
 from pharmaflow.scenarios.diversion.review import show_mass
 from pharmaflow.scenarios.periods import merged
-from pharmaflow.scenarios.run import Run
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.run import Run
 
 MOST_NAMED = 3
 MOST_SPANS = 150

@@ -1,13 +1,12 @@
 """The document of `pharmaflow run`."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.flowsheet.solve.steady_flows import settled
 from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import Chart, heading
 from pharmaflow.report.document import Content, Document, Section
@@ -15,10 +14,11 @@ from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.run import diversion, loops, lots, scores
 from pharmaflow.report.trends import plot, trend, trends
 from pharmaflow.scenarios.clock import Clock
-from pharmaflow.scenarios.genealogy.batches import genealogy
-from pharmaflow.scenarios.genealogy.lots import changes_lots
-from pharmaflow.scenarios.run import Run, simulate
 from pharmaflow.units.tablet_press import TabletPress
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.run import Run
+    from pharmaflow.scenarios.simulation import Simulation
 
 MOST_CHARTS = 24
 
@@ -81,47 +81,48 @@ def metrics_table(run: Run) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Metric", "Value", "Unit"])
 
 
-def _accounts(run: Run) -> list[Content]:
-    trajectory, content = run.trajectory, []
-    nominal_rtds = [
+def _tabulate_rtds(simulation: Simulation) -> list[Content]:
+    trajectory = simulation.run.trajectory
+    rows = [
         (
             name,
-            p.rtd.mean,
-            p.rtd.sd,
-            p.rtd.delay,
+            rtd.mean,
+            rtd.sd,
+            rtd.delay,
             trajectory[f"{name}.holdup"][0],
             trajectory.approximations.get(name, 0.0) * 100,
         )
-        for name, context in settled(run.case.scenario).contexts.items()
-        if (p := context.nominal_rtd) and not p.stopped and "holdup" in context.readings
+        for name, rtd in simulation.initial_rtds.items()
     ]
-    if nominal_rtds:
-        names = ["Unit, at the start", "Mean [s]", "sd [s]", "Delay [s]", "Hold-up [kg]", "Bound on step error [%]"]
-        content.append(pd.DataFrame(nominal_rtds, columns=names).iloc[:, : 5 + bool(trajectory.approximations)])
-    rows = [(name, *balance, balance.lost) for name, balance in trajectory.balances.items()]
-    names = [
-        "Component",
-        *(f"{what} [kg]" for what in ("Held at first", "Fed", "Made", "Left", "Held at last", "Unaccounted")),
-    ]
-    return [*content, pd.DataFrame(rows, columns=names), f"Solved by the {trajectory.route} route."]
+    columns = ["Unit, at the start", "Mean [s]", "sd [s]", "Delay [s]", "Hold-up [kg]", "Bound on step error [%]"]
+    table = pd.DataFrame(rows, columns=columns)
+    return [table if trajectory.approximations else table.iloc[:, :-1]] if rows else []
 
 
-def run_sections(run: Run, traced: Sequence[Section] = ()) -> list[Section]:
+def _tabulate_balances(run: Run) -> pd.DataFrame:
+    rows = [(name, *balance, balance.lost) for name, balance in run.trajectory.balances.items()]
+    terms = ("Held at first", "Fed", "Made", "Left", "Held at last", "Unaccounted")
+    return pd.DataFrame(rows, columns=["Component", *(f"{term} [kg]" for term in terms)])
+
+
+def run_sections(simulation: Simulation, clock: Clock) -> list[Section]:
+    run, tree = simulation.run, simulation.genealogy
     potency = _potency_charts(run)
     outputs = {tag: unit for tag, unit in run.case.outputs.items() if not (potency and tag.endswith(".potency"))}
     charts: list[Content] = [*trends(run.trajectory, outputs)]
     if len(charts) > MOST_CHARTS:
         charts[MOST_CHARTS:] = ["The other outputs are in results.csv."]
+    route = f"Solved by the {run.trajectory.route} route."
     return [
         *diversion.sections(run),
-        *traced,
+        *(lots.sections(tree, clock) if tree else ()),
         Section("Tablets", potency),
         *scores.sections(run),
         flowsheet_section(run.case),
         *loops.sections(run),
         Section("Trends", charts),
         Section("Metrics", [metrics_table(run)] if run.metrics else []),
-        Section("Hold-up and mass balance", _accounts(run)),
+        Section("Hold-up and mass balance", [*_tabulate_rtds(simulation), _tabulate_balances(run), route]),
         inputs_section(run.case),
     ]
 
@@ -137,9 +138,8 @@ def run_summary(run: Run) -> dict[str, Any]:
     }
 
 
-def run_document(run: Run) -> Document:
-    """With lots and batches, if the run was simulated with `tracing`."""
-    tree, clock = genealogy(run) if run.ways else None, Clock.of(run.case)
+def build_document(simulation: Simulation) -> Document:
+    run, tree, clock = simulation.run, simulation.genealogy, Clock.of(simulation.run.case)
     decided = 2 * len(run.decisions)
     return Document(
         title=run.case.title,
@@ -153,7 +153,7 @@ def run_document(run: Run) -> Document:
             _balance_finding(run),
         ],
         summary=run_summary(run) | (lots.summary(tree, clock) if tree else {}),
-        sections=lambda: run_sections(run, lots.sections(tree, clock) if tree else ()),
+        sections=lambda: run_sections(simulation, clock),
         warnings=[*run.warnings, *(lots.warnings(tree, clock) if tree else clock.warnings if run.decisions else ())],
         tables={
             "results.csv": results_table(run),
@@ -164,7 +164,3 @@ def run_document(run: Run) -> Document:
         succeeded=run.scores.passed,
         plot=lambda tags: plot(run.trajectory, run.case.outputs, tags),
     )
-
-
-def document(case: ValidatedCase) -> Document:
-    return run_document(simulate(case, tracing="trace" in case.table or changes_lots(case.scenario)))

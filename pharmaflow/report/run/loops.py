@@ -1,6 +1,9 @@
 """A run's control loops."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,7 +17,9 @@ from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import ALERT, INK, Chart, heading
 from pharmaflow.report.document import Content, Section
 from pharmaflow.report.trends import time_chart, trends
-from pharmaflow.scenarios.run import Run
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.run import Run
 
 MOST_LOOPS = 12
 MOST_UPSET_TABLES = 3

@@ -1,6 +1,9 @@
 """A run's prediction beside its measurements."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +13,9 @@ from pharmaflow.quantities import scale
 from pharmaflow.report.chart import Chart, heading, time_axis
 from pharmaflow.report.document import Content, Section
 from pharmaflow.report.trends import time_chart, trend
-from pharmaflow.scenarios.run import Run
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.run import Run
 
 
 def by_tag(scores: Sequence[Score]) -> dict[str, list[Score]]:

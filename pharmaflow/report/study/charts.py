@@ -1,6 +1,9 @@
 """A study's histograms, bands over time and tornado charts."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,8 +13,10 @@ from pharmaflow.report.chart import COLOURS, INK, Chart, escaped, heading, liste
 from pharmaflow.report.study.tables import shown
 from pharmaflow.report.trends import time_chart
 from pharmaflow.scenarios.study import statistics
-from pharmaflow.scenarios.study.conduct import Outcome
-from pharmaflow.scenarios.study.sensitivity import Index
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.study.conduct import Outcome
+    from pharmaflow.scenarios.study.sensitivity import Index
 
 MOST_FOCUSED = 4
 MOST_BARS = 15

@@ -1,12 +1,13 @@
 """The document of `pharmaflow study`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.errors import InputError
 from pharmaflow.quantities import show
 from pharmaflow.report.chart import Chart, heading
@@ -17,8 +18,11 @@ from pharmaflow.report.study.findings import findings, spec_text, warnings
 from pharmaflow.report.study.maps import Field, drawn
 from pharmaflow.report.study.tables import indices_table, points_table, runs_table, shown, study_summary
 from pharmaflow.scenarios.study import statistics
-from pharmaflow.scenarios.study.conduct import Outcome, conduct
-from pharmaflow.scenarios.study.sensitivity import Index, indices
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.study.analysis import StudyAnalysis
+    from pharmaflow.scenarios.study.conduct import Outcome
+    from pharmaflow.scenarios.study.sensitivity import Index
 
 MOST_METRICS_DRAWN = 8
 MOST_ROWS_SHOWN = 40
@@ -115,23 +119,19 @@ def _sections(outcome: Outcome, found: list[Index], tables: dict[str, pd.DataFra
     ]
 
 
-def document(
-    case: ValidatedCase,
-    *,
-    out: str | PathLike[str] | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-) -> Document:
-    """With `out`, each run is saved there as it arrives, and those saved before are not run again."""
-    outcome = conduct(case, None if out is None else Path(out), workers, scheduler)
-    found, gaps = indices(outcome)
+def _warn_of_stale_files(folder: Path | None, tables: dict[str, pd.DataFrame]) -> list[str]:
+    return [
+        f"{name} in the results folder is left from an earlier study, and is no part of this one."
+        for name in _OPTIONAL_TABLES
+        if folder is not None and name not in tables and (folder / name).exists()
+    ]
+
+
+def build_document(analysis: StudyAnalysis) -> Document:
+    outcome, found = analysis.runs, analysis.indices
     tables = {"study.csv": runs_table(outcome)}
     tables |= {"statistics.csv": points_table(outcome)} if outcome.plan.sampled else {}
     tables |= {"sensitivity.csv": indices_table(outcome, found)} if outcome.plan.study.table.sensitivity else {}
-    stale = [name for name in _OPTIONAL_TABLES if out is not None and name not in tables and Path(out, name).exists()]
-    gaps += [
-        f"{name} in the results folder is left from an earlier study, and is no part of this one." for name in stale
-    ]
 
     def plot(tags: Sequence[str]) -> Chart:
         if len(tags := tags or list(outcome.trends)[:1]) != 1:
@@ -139,12 +139,12 @@ def document(
         return charts.trend(outcome, tags[0], charts.focus(outcome) if outcome.metrics else [0])
 
     return Document(
-        title=case.title,
+        title=outcome.case.title,
         kind="Study",
         findings=findings(outcome, found),
         summary=study_summary(outcome, found),
         sections=lambda: _sections(outcome, found, tables),
-        warnings=[*warnings(outcome), *gaps],
+        warnings=[*warnings(outcome), *analysis.index_warnings, *_warn_of_stale_files(analysis.folder, tables)],
         tables=tables,
         inputs=outcome.hashes,
         succeeded=not outcome.failed.all(),

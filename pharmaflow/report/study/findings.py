@@ -1,15 +1,20 @@
 """A study's answer and its warnings, in sentences."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pharmaflow.case.tables.study import is_difference
 from pharmaflow.quantities import show
 from pharmaflow.scenarios.study import statistics
-from pharmaflow.scenarios.study.conduct import Outcome
-from pharmaflow.scenarios.study.sensitivity import Index
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.study.conduct import Outcome
+    from pharmaflow.scenarios.study.sensitivity import Index
 
 MOST_METRICS = 4
 MOST_KINDS = 10

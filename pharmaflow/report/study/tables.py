@@ -1,6 +1,8 @@
 """A study's CSV files and its keys of `summary.json`."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,11 @@ from pharmaflow.case.tables.study import is_difference
 from pharmaflow.quantities import scale
 from pharmaflow.report.chart import heading
 from pharmaflow.scenarios.study import statistics
-from pharmaflow.scenarios.study.conduct import Outcome
 from pharmaflow.scenarios.study.plan import Plan
 from pharmaflow.scenarios.study.sensitivity import Index
+
+if TYPE_CHECKING:
+    from pharmaflow.scenarios.study.conduct import Outcome
 
 
 def shown(outcome: Outcome, metric: str, values: Any, *, difference: bool = False) -> Any:

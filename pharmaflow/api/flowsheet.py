@@ -1,0 +1,58 @@
+"""The public Flowsheet, which builds a case in Python."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from pharmaflow.api.case import Case
+from pharmaflow.api.result import Result
+from pharmaflow.errors import InputError, quoted
+
+if TYPE_CHECKING:
+    from pharmaflow.flowsheet.aliases import PyomoBlock
+    from pharmaflow.flowsheet.unit import Unit
+
+
+class Flowsheet:
+    """A case built in Python, with the names of the case file."""
+
+    def __init__(self, title: str = "Flowsheet", components: Mapping[str, Mapping[str, Any]] | None = None) -> None:
+        self._table: dict[str, Any] = {"title": title, "components": dict(components or {})}
+        self._table |= {"units": {}, "controllers": {}, "events": []}
+
+    def add(self, name: str, unit: "Unit", to: str | Mapping[str, Any] | None = None) -> Self:
+        """Add a unit or a controller. Its destination may be added later."""
+        from pharmaflow.flowsheet.unit import Controller, Unit
+
+        if not isinstance(unit, Unit):
+            raise InputError(f"expected a unit such as pharmaflow.Blender(…), not {quoted(unit)}", where=name)
+        if name in self._table["units"] or name in self._table["controllers"]:
+            raise InputError(f"the name {quoted(name)} is taken; choose another")
+        table = {"type": type(unit), **unit.as_table(), **({} if to is None else {"to": to})}
+        self._table["controllers" if isinstance(unit, Controller) else "units"][name] = table
+        return self
+
+    def event(self, at: str, **keys: Any) -> Self:
+        """Add an event, with the keys of `[[events]]`: set, ramp and over, pulse, and label."""
+        self._table["events"].append({"at": at, **keys})
+        return self
+
+    def case(
+        self, duration: str | None = None, step: str | None = None, *, start: str = "steady", **tables: Any
+    ) -> Case:
+        """The validated case. `tables` are any others of a case file, such as outputs or study."""
+        from copy import deepcopy
+
+        from pharmaflow.case.description import describe
+        from pharmaflow.case.files import Origin
+
+        run = {key: value for key, value in {"duration": duration, "step": step, "start": start}.items() if value}
+        return Case(describe(deepcopy({**self._table, "run": run, **tables}), Origin("", Path.cwd()), {}).checked())
+
+    def run(self, duration: str, step: str = "1 s", *, route: str | None = None, **more: Any) -> Result:
+        """Simulate. `more` is as for `case`."""
+        return self.case(duration, step, **more).run(route=route)
+
+    def to_pyomo(self, duration: str, *, start: str = "steady") -> "PyomoBlock":
+        """An ordinary Pyomo DAE model, as `Case.to_pyomo` gives."""
+        return self.case(duration, duration, start=start).to_pyomo()

@@ -1,0 +1,48 @@
+"""The verbs that take several cases or a file of data, and so are no methods of one Case."""
+
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pharmaflow.api.case import Case
+from pharmaflow.api.result import Result
+
+if TYPE_CHECKING:
+    pass
+
+
+def compare(*cases: Case, **options: Any) -> Result:
+    """Run several cases, overlay their results and tabulate their metrics."""
+    from pharmaflow.report.compare import build_document
+    from pharmaflow.scenarios.compare import compare_cases
+
+    comparison = compare_cases([case._description for case in cases], **options)
+    return Result(comparison, build_document(comparison))
+
+
+def fit_law(source: Any, **options: Any) -> Result:
+    """Fit one of Hurley's laws to a table of mean residence times. The options are those of `pharmaflow rtd law`."""
+    from pharmaflow.estimation.campaign.law_analysis import analyse_means
+    from pharmaflow.report.rtd.law import build_document
+
+    analysis = analyse_means(source, **options)
+    return Result(analysis, build_document(analysis))
+
+
+def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Result:
+    """Show how a plant export is understood. The options are those of `pharmaflow read`."""
+    from pharmaflow.historian.inspection import inspect_export
+    from pharmaflow.report.read import build_document
+
+    inspection = inspect_export(source, **options)
+    return Result(inspection, build_document(inspection))
+
+
+def fit_rtd(source: Any, **options: Any) -> Result:
+    """Fit a tracer test. The options are those of `pharmaflow rtd fit`."""
+    from pharmaflow.estimation.tracer.analysis import analyse_tracer_test
+    from pharmaflow.report.rtd.fit import build_document
+
+    analysis = analyse_tracer_test(source, **options)
+    return Result(analysis, build_document(analysis))

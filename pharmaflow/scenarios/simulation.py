@@ -1,0 +1,35 @@
+"""The outcome of `pharmaflow run`: a run, and the genealogy of its product if the case has lots or batches."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from pharmaflow.case.description import ValidatedCase
+from pharmaflow.flowsheet.solve.steady_flows import settled
+from pharmaflow.rtd.base import RTD
+from pharmaflow.scenarios.genealogy.batches import Genealogy, genealogy
+from pharmaflow.scenarios.genealogy.lots import changes_lots
+from pharmaflow.scenarios.run import Run, simulate
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A run, with its genealogy if lots were traced."""
+
+    run: Run
+    genealogy: Genealogy | None = None
+
+    @cached_property
+    def initial_rtds(self) -> dict[str, RTD]:
+        """The RTD of each unit that holds moving material at the start. The first use solves for the steady flows."""
+        return {
+            name: nominal.rtd
+            for name, context in settled(self.run.case.scenario).contexts.items()
+            if (nominal := context.nominal_rtd) and not nominal.stopped and "holdup" in context.readings
+        }
+
+
+def run_case(case: ValidatedCase) -> Simulation:
+    """Simulate a case. Lots are traced if it has a `[trace]` table, or if a feeder changes lots."""
+    tracing = "trace" in case.table or changes_lots(case.scenario)
+    run = simulate(case, tracing=tracing)
+    return Simulation(run, genealogy(run) if tracing else None)

@@ -1,0 +1,34 @@
+"""The outcome of `pharmaflow study`: its runs, and the Sobol indices that follow from them."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from pharmaflow.case.description import ValidatedCase
+from pharmaflow.scenarios.study.conduct import Outcome, conduct
+from pharmaflow.scenarios.study.sensitivity import Index, indices
+
+
+@dataclass(frozen=True, eq=False)
+class StudyAnalysis:
+    """A finished study. `folder` is where its runs were saved, if they were."""
+
+    runs: Outcome
+    indices: list[Index]
+    index_warnings: list[str]
+    """The reasons why any metric has no indices."""
+    folder: Path | None
+
+
+def analyse_study(
+    case: ValidatedCase,
+    *,
+    out: str | PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> StudyAnalysis:
+    """Run `[study]`. With `out`, each run is saved there as it arrives, and those saved before are not run again."""
+    folder = None if out is None else Path(out)
+    runs = conduct(case, folder, workers, scheduler)
+    sobol_indices, index_warnings = indices(runs)
+    return StudyAnalysis(runs, sobol_indices, index_warnings, folder)
