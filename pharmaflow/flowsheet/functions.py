@@ -1,24 +1,24 @@
 """Functions that take plain numbers and Pyomo expressions alike."""
 
-from typing import Any
-
 from pyomo.core import Expr_if
 
+from pharmaflow.flowsheet.aliases import Expr
 
-def choose(condition: Any, then: Any, otherwise: Any) -> Any:
+
+def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     if isinstance(condition, bool):
         return then if condition else otherwise
     return Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: Expr, b: Expr) -> Expr:
     """The larger; at a tie, the derivative is that of `a`."""
     return choose(a >= b, a, b)
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: Expr, b: Expr) -> Expr:
     return choose(a <= b, a, b)
 
 
-def clipped(value: Any, low: Any, high: Any) -> Any:
+def clipped(value: Expr, low: Expr, high: Expr) -> Expr:
     return minimum(maximum(value, low), high)

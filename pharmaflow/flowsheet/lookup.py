@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.functions import clipped
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 
-Points = Sequence[tuple[Any, Any]]
+Points = Sequence[tuple[Expr, Expr]]
 
 
-def along(points: Points, x: Any) -> Any:
+def along(points: Points, x: Expr) -> Expr:
     """The straight lines between points, level beyond the ends. It takes numbers and Pyomo expressions alike."""
     rises = ((y1 - y0) * clipped((x - x0) / (x1 - x0), 0.0, 1.0) for (x0, y0), (x1, y1) in pairwise(points))
     return points[0][1] + sum(rises)

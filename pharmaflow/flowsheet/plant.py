@@ -35,6 +35,10 @@ class Link(NamedTuple):
 
 
 def reachable(starts: Iterable[str], edges: Iterable[tuple[str, str]]) -> set[str]:
+    """The starts, and all that the edges lead to from them.
+
+    networkx has this walk and that of `Plant.order`, but importing it would add 6 % to the time of a short run.
+    """
     following: dict[str, list[str]] = {}
     for source, target in edges:
         following.setdefault(source, []).append(target)

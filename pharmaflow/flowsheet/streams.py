@@ -1,14 +1,15 @@
 """What a stream carries, and how streams mix.
 
 Everything carried is a flow that adds up on mixing, under a key such as "api:solid":
-a component's mass in one phase, one of its crystal moments, or WARMTH (mass flow × temperature,
-so that temperatures mix by mass).
+a component's mass in one phase, one of its crystal moments, or TEMPERATURE_FLOW (mass flow ×
+temperature, so that temperatures mix by mass).
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
+from pharmaflow.flowsheet.aliases import Expr, PyomoComponent
 from pharmaflow.flowsheet.functions import maximum
 
 Phase = Literal["solid", "liquid"]
@@ -44,31 +45,31 @@ class Stream:
     """A port's flows in the equations: `flow[key, t]`, in kg/s for a mass."""
 
     keys: tuple[str, ...]
-    flow: Any
-    flow_floor: Any
+    flow: PyomoComponent
+    flow_floor: Expr
     """A flow too small to matter, which keeps ratios finite where nothing flows."""
     parts: tuple["Stream", ...] = ()
     """For an inlet, the streams before they mix."""
 
-    def get(self, key: str, t: float) -> Any:
+    def get(self, key: str, t: float) -> Expr:
         """The flow under a key, or zero if the stream cannot carry it."""
         if key in self.keys:
             return self.flow[key, t]
         return AMBIENT * self.total(t) if key == TEMPERATURE_FLOW else 0.0
 
-    def total(self, t: float) -> Any:
+    def total(self, t: float) -> Expr:
         return sum(self.flow[key, t] for key in mass_keys(self.keys))
 
-    def component(self, name: str, t: float) -> Any:
+    def component(self, name: str, t: float) -> Expr:
         return sum(self.get(key_of(name, phase), t) for phase in PHASES)
 
-    def phase(self, name: Phase, t: float) -> Any:
+    def phase(self, name: Phase, t: float) -> Expr:
         return sum(self.flow[key, t] for key in self.keys if kind_of(key) == name)
 
-    def fraction(self, name: str, t: float) -> Any:
+    def fraction(self, name: str, t: float) -> Expr:
         return self.component(name, t) / maximum(self.total(t), self.flow_floor)
 
-    def temperature(self, t: float) -> Any:
+    def temperature(self, t: float) -> Expr:
         return (
             self.flow[TEMPERATURE_FLOW, t] / maximum(self.total(t), self.flow_floor)
             if TEMPERATURE_FLOW in self.keys

@@ -65,6 +65,6 @@ class Trajectory:
     @property
     def balance_error(self) -> float:
         """The worst component's lost mass, as a share of all that was supplied of it."""
-        # A component that is never supplied is measured against a speck of the whole.
-        speck = 1e-9 * sum(balance.supplied for balance in self.balances.values()) or 1e-300
-        return max((b.lost / max(b.supplied, speck) for b in self.balances.values()), key=abs, default=0.0)
+        # A component that is never supplied is measured against a tiny fraction of the whole.
+        mass_floor = 1e-9 * sum(balance.supplied for balance in self.balances.values()) or 1e-300
+        return max((b.lost / max(b.supplied, mass_floor) for b in self.balances.values()), key=abs, default=0.0)

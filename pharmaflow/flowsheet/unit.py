@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 from pydantic import PlainValidator
 
 from pharmaflow.errors import InputError, Problem, quoted, suggest
+from pharmaflow.flowsheet.aliases import PyomoBlock
 from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.parameters import Parameters
 from pharmaflow.rtd.base import RTD
@@ -104,7 +105,7 @@ class Unit(Parameters):
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith("pharmaflow.")
 
-    def build(self, block: Any, sheet: "UnitBuilder") -> None:
+    def build(self, block: PyomoBlock, sheet: "UnitBuilder") -> None:
         """Fill a Pyomo block. Here each quantity of `self` is a Pyomo parameter in SI: `self.rate[t]`."""
         raise InputError(f"{type(self).__name__} has no build method")
 

@@ -10,6 +10,7 @@ from pyomo.dae import ContinuousSet
 from pyomo.network import Arc, Port
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.model.spec import ModelSpec
@@ -23,7 +24,7 @@ FLOW_FLOOR = 1e-9
 RegisterNumericType(Quantity)
 
 
-def _symbolic(value: Any, path: str, symbols: Mapping[str, Any]) -> Any:
+def _symbolic(value: Any, path: str, symbols: Mapping[str, PyomoComponent]) -> Any:
     """A copy of a table with Pyomo parameters for its numbers, so that no number can be baked into an equation."""
     if isinstance(value, Parameters):
         fields = {name: _symbolic(getattr(value, name), f"{path}.{name}", symbols) for name in type(value).model_fields}
@@ -35,7 +36,7 @@ def _symbolic(value: Any, path: str, symbols: Mapping[str, Any]) -> Any:
     return symbols.get(path, value)
 
 
-def _add(block: Any, name: str, component: Any) -> Any:
+def _add(block: PyomoBlock, name: str, component: PyomoComponent) -> PyomoComponent:
     block.add_component(f"{name}_" if hasattr(block, name) else name, component)
     return component
 
@@ -51,11 +52,11 @@ class Assembly:
         model.units = Block(list(self.scenario.contexts))
         model.parameters = Block([*self.scenario.contexts, "components."])
         model.streams = Block()
-        self.parameters: dict[str, Any] = {}
+        self.parameters: dict[str, PyomoComponent] = {}
         """The Param over time of each path and signal."""
-        self.derived: dict[str, Any] = {}
+        self.derived: dict[str, PyomoComponent] = {}
         """The scalar Param of each "unit::name"."""
-        self.symbols: dict[str, Any] = {}
+        self.symbols: dict[str, PyomoComponent] = {}
         """What each path means in the equations: its Param, or a Var if a controller drives it."""
         self.tags: dict[str, tuple[Rule, Rule | None]] = {}
         self.builders: dict[str, UnitBuilder] = {}
@@ -71,11 +72,11 @@ class Assembly:
             if problems:
                 raise InputError(problems)
 
-    def _over_time(self, value: Callable[[float], float]) -> Any:
+    def _over_time(self, value: Callable[[float], float]) -> PyomoComponent:
         # A default rule also gives values at the points that a discretisation adds later.
         return Param(self.model.time, mutable=True, within=Reals, default=lambda _, t: value(t))
 
-    def _add_parameter(self, block: Any, local: str, name: str) -> Any:
+    def _add_parameter(self, block: PyomoBlock, local: str, name: str) -> PyomoComponent:
         signal, number = self.scenario.signals.get(name), self.scenario.numbers.get(name, 0.0)
         # A collocation point at an event closes the element before it.
         parameter = self._over_time(lambda t: float(signal.at(t, before=True)) if signal else number)
@@ -107,7 +108,7 @@ class Assembly:
             _add(block, f"{port}_port", Port(initialize={"flow": flow}))
             self.outlets[context.name, port] = Stream(context.outlet_keys(port), flow, self._flow_floor(context))
 
-    def _flow_floor(self, context: UnitContext) -> Any:
+    def _flow_floor(self, context: UnitContext) -> Expr:
         return FLOW_FLOOR * self.derived[f"{context.name}::flow_scale"]
 
     def _mixed_inlet(self, context: UnitContext, port: str) -> Stream:
@@ -159,7 +160,7 @@ class Assembly:
         if missing := [key for key in context.readings if f"{name}.{key}" not in self.tags]:
             raise InputError(f"declares the result {quoted(missing[0])}, but its build method does not give it")
 
-    def _numbers_within_reach(self, sheet: UnitBuilder) -> list[Any]:
+    def _numbers_within_reach(self, sheet: UnitBuilder) -> list[PyomoComponent]:
         own = [parameter for path, parameter in self.parameters.items() if path.startswith(f"{sheet.name}.")]
         over_time = [*own, *sheet.settings.values(), *sheet.properties.values()]
         flows = sheet.block.component_data_objects(Var)
@@ -185,7 +186,7 @@ class Assembly:
             raise InputError("has no hold-up for a pulse to drop into; send the pulse into a unit that has")
 
 
-def _equal(variable: Any, value: Rule) -> Callable[[Any, float], Any]:
+def _equal(variable: PyomoComponent, value: Rule) -> Callable[[PyomoComponent, float], PyomoComponent]:
     return lambda _, t: variable[t] == value(t)
 
 
@@ -196,7 +197,7 @@ def account(sheet: UnitBuilder, kind: str, keys: Sequence[str], component: str |
     return lambda t: sum(rule(key, t) for key in chosen) if rule else 0.0
 
 
-def _bound(method: Callable[[str, float], Any], component: str) -> Rule:
+def _bound(method: Callable[[str, float], PyomoComponent], component: str) -> Rule:
     return lambda t: method(component, t)
 
 

@@ -8,21 +8,22 @@ from pyomo.core import Constraint, Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.tank_network import Layout
-from pharmaflow.flowsheet.model.transport import Transport, convolved, integrated
+from pharmaflow.flowsheet.model.transport import Transport, add_convolved_transport, add_transport_balances
 from pharmaflow.flowsheet.streams import Stream
 
-Rule = Callable[[float], Any]
-KeyRule = Callable[[str, float], Any]
-Assignments = Sequence[tuple[Any, Any]]
+Rule = Callable[[float], Expr]
+KeyRule = Callable[[str, float], Expr]
+Assignments = Sequence[tuple[Expr, Expr]]
 
 
 class Start(NamedTuple):
-    state: Any
-    guess: Any
-    steady: Any
-    empty: Any
-    scale: Any
+    state: Expr
+    guess: Expr
+    steady: Expr
+    empty: Expr
+    scale: Expr
     always: bool
     positive: bool
 
@@ -39,17 +40,17 @@ class Declared:
     """Everything that a unit says beside its equations."""
 
     starts: list[Start] = field(default_factory=list)
-    overrides: list[tuple[Any, Any]] = field(default_factory=list)
-    held: list[Any] = field(default_factory=list)
-    integrals: list[Any] = field(default_factory=list)
-    clocks: list[tuple[Any, Any, Assignments]] = field(default_factory=list)
-    crossings: list[tuple[Any, Assignments, str]] = field(default_factory=list)
+    overrides: list[tuple[Expr, Expr]] = field(default_factory=list)
+    held: list[PyomoComponent] = field(default_factory=list)
+    integrals: list[PyomoComponent] = field(default_factory=list)
+    clocks: list[tuple[Expr, Expr, Assignments]] = field(default_factory=list)
+    crossings: list[tuple[Expr, Assignments, str]] = field(default_factory=list)
     pulse_targets: Callable[[str], Assignments] | None = None
     accounts: dict[str, KeyRule] = field(default_factory=dict)
     """The rules for "held", "fed", "made" and "left"."""
     reports: dict[str, tuple[Rule, Rule | None]] = field(default_factory=dict)
     guards: list[Guard] = field(default_factory=list)
-    reads: dict[str, Any] = field(default_factory=dict)
+    reads: dict[str, PyomoComponent] = field(default_factory=dict)
     drives: dict[str, Rule] = field(default_factory=dict)
     transport: Transport | None = None
     zones: list[tuple[KeyRule, KeyRule]] = field(default_factory=list)
@@ -65,16 +66,16 @@ class UnitBuilder:
     """A rule is a function of time `t`. Other arguments are expressions at the time `now`, standing for any instant."""
 
     name: str
-    block: Any
-    time: Any
-    elapsed: Any
+    block: PyomoBlock
+    time: PyomoComponent
+    elapsed: PyomoComponent
     """The time in seconds, as `elapsed[t]`. The `t` of a rule is only an index."""
     structure: Any
-    derived: Mapping[str, Any]
-    signals: Mapping[str, Any]
-    settings: Mapping[str, Any]
+    derived: Mapping[str, Expr]
+    signals: Mapping[str, PyomoComponent]
+    settings: Mapping[str, PyomoComponent]
     """The case's own value, if any, of each parameter that this unit drives, as `settings[path][t]`."""
-    properties: Mapping[str, Any]
+    properties: Mapping[str, PyomoComponent]
     """Such as "water.density", as `properties[name][t]`."""
     inlets: Mapping[str, Stream]
     outlets: Mapping[str, Stream]
@@ -87,7 +88,7 @@ class UnitBuilder:
         return self.time.last()
 
     @property
-    def flow_scale(self) -> Any:
+    def flow_scale(self) -> Expr:
         """A typical mass flow here, never zero."""
         return self.derived["flow_scale"]
 
@@ -105,13 +106,15 @@ class UnitBuilder:
         equation = Constraint(outlet.keys, self.time, rule=lambda _, key, t: outlet.flow[key, t] == flow(key, t))
         self.block.add_component(f"send_{port or 'outlet'}", equation)
 
-    def transport(self, keys: Sequence[str], inflow: KeyRule, mean: Rule | None = None, **more: Any) -> Any:
+    def transport(self, keys: Sequence[str], inflow: KeyRule, mean: Rule | None = None, **more: Any) -> PyomoBlock:
         """Pass flows through the unit's `nominal_rtd`. The block has `outflow` and `holdup` by key and time."""
         if "mean" not in self.derived or self.declared.transport:
             raise InputError("sheet.transport needs a `nominal_rtd`, and can be called once")
         given = Transport(tuple(keys), inflow, mean or (lambda t: self.derived["mean"]), **more)
         self.declared.transport = given
-        block = integrated(self, given, self.layout) if self.layout else convolved(self, given)
+        block = (
+            add_transport_balances(self, given, self.layout) if self.layout else add_convolved_transport(self, given)
+        )
         self.holds(lambda key, t: block.holdup[key, t] if key in given.keys else 0.0)
         return block
 
@@ -136,12 +139,12 @@ class UnitBuilder:
 
     def start(
         self,
-        state: Any,
+        state: Expr,
         *,
-        guess: Any = None,
-        steady: Any = None,
-        empty: Any = None,
-        scale: Any = None,
+        guess: Expr = None,
+        steady: Expr = None,
+        empty: Expr = None,
+        scale: Expr = None,
         always: bool = False,
         positive: bool = False,
     ) -> None:
@@ -154,24 +157,24 @@ class UnitBuilder:
         """
         self.declared.starts.append(Start(state, guess, steady, empty, scale, always, positive))
 
-    def initially(self, state: Any, value: Any) -> None:
+    def initially(self, state: Expr, value: Expr) -> None:
         """Override a state once the start has been found. `value` may use the steady values of the variables."""
         self.declared.overrides.append((state, value))
 
     # Discrete behaviour
 
-    def held(self, name: str, *index: Any) -> Any:
+    def held(self, name: str, *index: Any) -> PyomoComponent:
         """A new variable over `index` and time that changes only by `every` and `when`."""
         variable = Var(*index, self.time, initialize=0.0)
         self.block.add_component(name, variable)
         self.declared.held.append(variable)
         return variable
 
-    def every(self, period: Any, assignments: Assignments, first: Any = 0.0) -> None:
+    def every(self, period: Expr, assignments: Assignments, first: Expr = 0.0) -> None:
         """At `first` and each `period` after, give each state its new value. All use the values from before."""
         self.declared.clocks.append((period, first, assignments))
 
-    def when(self, condition: Any, assignments: Assignments, label: str = "") -> None:
+    def when(self, condition: Expr, assignments: Assignments, label: str = "") -> None:
         """At the instant that `condition` rises above zero, make the assignments, which must bring it back down."""
         self.declared.crossings.append((condition, assignments, label))
 
@@ -185,7 +188,7 @@ class UnitBuilder:
         """Give one of the unit's `readings`. It is left empty while the flow or amount `where` is next to nothing."""
         self.declared.reports[name] = (value, where)
 
-    def integral(self, name: str, rate: Rule, scale: Any = None) -> Any:
+    def integral(self, name: str, rate: Rule, scale: Expr = None) -> PyomoComponent:
         """A new variable that integrates `rate` from zero, reported under `name`."""
         total = Var(self.time, initialize=0.0)
         self.block.add_component(name, total)
@@ -207,8 +210,8 @@ class UnitBuilder:
 
     # Other units
 
-    def read(self, tag: str) -> Any:
-        """Any tag of the plant, indexed by time."""
+    def read(self, tag: str) -> PyomoComponent:
+        """Expr tag of the plant, indexed by time."""
         if tag not in self.declared.reads:
             self.declared.reads[tag] = Var(self.time, initialize=0.0)
             self.block.add_component(f"read_{tag}", self.declared.reads[tag])

@@ -71,10 +71,8 @@ def _upstream(context: UnitContext, seen: frozenset[str] = frozenset()) -> list[
 
 
 def _plug_for(context: UnitContext, nominal_rtd: NominalRtd, delay: float) -> galerkin.Sizing:
-    fewest, pulsed = (
-        1 if nominal_rtd.fixed_shape else FEWEST_IF_SHAPE_MOVES,
-        nominal_rtd.rtd if context.pulsed_keys else None,
-    )
+    fewest = 1 if nominal_rtd.fixed_shape else FEWEST_IF_SHAPE_MOVES
+    pulsed = nominal_rtd.rtd if context.pulsed_keys else None
     if delay == 0:
         return galerkin.Sizing(0 if nominal_rtd.fixed_shape else fewest, 0.0, 0.0)
     sizing = galerkin.sized(delay, ((nominal_rtd.rtd,),), pulsed, fewest)

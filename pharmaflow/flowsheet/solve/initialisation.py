@@ -2,20 +2,21 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pharmaflow.errors import SolverError
+from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.compile.evaluator import Bound, Evaluator
 from pharmaflow.flowsheet.solve.compile.system import NOW, System
 
-FOREVER = 1e10
+NEWTON_STEP = 1e10
 """A step in pseudo-time this long is Newton's, except that it leaves alone what nothing determines."""
-SETTLED = 1e-8
+CONVERGED = 1e-8
 MOST_STEPS = 400
 
 
@@ -27,14 +28,14 @@ class InitialState(NamedTuple):
     """The states before any override."""
 
 
-class Starter:
+class StartRules:
     """A system's rules for its start, compiled."""
 
     def __init__(self, system: System) -> None:
         self.system, count = system, len(system.states)
         guess = ca.SX([slot.at(NOW).value or 0.0 for slot in system.states])
         residual, scale = ca.SX(system.rhs), ca.SX.zeros(count)
-        empties: dict[int, Any] = {}
+        empties: dict[int, Symbolic] = {}
         self.has_equation, self.always, self.positive = (np.zeros(count, dtype=bool) for _ in range(3))
         self.moving = system.differential.copy()
         override = ca.SX(system.x)
@@ -57,12 +58,8 @@ class Starter:
         for index, slot in enumerate(system.states):
             # Pyomo's own idiom for an initial condition.
             if slot.owner in system.own_units and (first := slot.at(0.0)).fixed:
-                override[index], guess[index], self.moving[index], self.overridden[index] = (
-                    first.value,
-                    first.value,
-                    0,
-                    1,
-                )
+                override[index] = guess[index] = first.value
+                self.moving[index], self.overridden[index] = False, True
         empty = ca.SX(system.x)
         if empties:
             empty[list(empties)] = ca.vertcat(*empties.values())
@@ -74,7 +71,7 @@ class Starter:
         self._residual = residual
 
     @cached_property
-    def stepping(self) -> Any:
+    def implicit_step(self) -> tuple[CasadiFunction, CasadiFunction]:
         """One implicit step as a single call. After u, p and x, it takes each state's size, inertia and freedom."""
         system, count = self.system, len(self.system.states)
         size, inertia, free = (ca.SX.sym(name, count) for name in ("size", "inertia", "free"))
@@ -91,14 +88,14 @@ class Starter:
         return ca.Function("step", given, [ca.solve(left, right, "csparse")]), ca.Function("residual", given, [values])
 
 
-class _Search:
+class _SteadyStateSearch:
     """Pseudo-transient continuation: implicit steps in time that lengthen until they are Newton's."""
 
-    def __init__(self, starter: Starter, u: Array, p: Array, scales: Array, moving: Any, solving: Any) -> None:
-        self.starter, self.scales, self.moving, self.free = starter, scales, moving, moving | solving
+    def __init__(self, rules: StartRules, u: Array, p: Array, scales: Array, moving: Array, solving: Array) -> None:
+        self.rules, self.scales, self.moving, self.free = rules, scales, moving, moving | solving
         self.worst, self._given, self._result = 0, np.empty((4, len(scales))), np.empty(len(scales))
         arguments = dict(enumerate([np.ascontiguousarray(u, dtype=float), np.ascontiguousarray(p), *self._given]))
-        self._step, self._residual = (Bound(function, arguments, self._result) for function in starter.stepping)
+        self._step, self._residual = (Bound(function, arguments, self._result) for function in rules.implicit_step)
 
     def step(self, x: Array, length: float) -> tuple[Array, float]:
         """The change over one step, and its size beside the states."""
@@ -112,16 +109,16 @@ class _Search:
             self.worst = int(np.argmax(broken))
         return x, np.inf
 
-    def moved(self, x: Array, change: Array) -> Array:
-        return np.where(self.starter.positive, np.maximum(x + change, 0.1 * x), x + change)
+    def apply_change(self, x: Array, change: Array) -> Array:
+        return np.where(self.rules.positive, np.maximum(x + change, 0.1 * x), x + change)
 
     def newton(self, x: Array, reach: float, damped: bool) -> Array | None:
         for _ in range(60 if damped else 12):
-            change, size = self.step(x, FOREVER)
+            change, size = self.step(x, NEWTON_STEP)
             if size == np.inf or (size > reach and not damped):
                 return None
-            x = self.moved(x, change * min(1.0, reach / max(size, 1e-300)))
-            if size < SETTLED:
+            x = self.apply_change(x, change * min(1.0, reach / max(size, 1e-300)))
+            if size < CONVERGED:
                 return x
         return None
 
@@ -134,10 +131,10 @@ class _Search:
             elif size == np.inf:
                 return None
             else:
-                x = self.moved(x, change / max(size, 1.0))
-                if length == FOREVER and size < SETTLED:
+                x = self.apply_change(x, change / max(size, 1.0))
+                if length == NEWTON_STEP and size < CONVERGED:
                     return x
-                length = min(length * (4 if size < 0.2 else 1.5), FOREVER)
+                length = min(length * (4 if size < 0.2 else 1.5), NEWTON_STEP)
         return None
 
     def solve(self, x: Array) -> Array | None:
@@ -150,32 +147,32 @@ class _Search:
 
 def begin(system: System, spec: ModelSpec, near: InitialState | None = None) -> InitialState:
     """`near` is the start of a scenario with almost the same numbers."""
-    starter, scenario = system.kept("starter", lambda: Starter(system)), spec.scenario
+    rules, scenario = system.kept("starter", lambda: StartRules(system)), spec.scenario
     u, p = np.array([scenario.signals[name].first for name in system.inputs]), system.constants_of(spec)
     guess = np.zeros(len(system.states))
     for _ in range(len(system.builders) + 60):
-        guess, before = np.nan_to_num(starter.guess.once(guess, u, p, 0.0), posinf=0.0, neginf=0.0), guess
+        guess, before = np.nan_to_num(rules.guess.once(guess, u, p, 0.0), posinf=0.0, neginf=0.0), guess
         if (np.abs(guess - before) <= 1e-13 * np.abs(before)).all():
             break
 
     def scales_at(*states: Array) -> Array:
-        declared = np.nan_to_num(np.abs([starter.scale.once(x, u, p, 0.0) for x in states]), posinf=0.0).max(axis=0)
+        declared = np.nan_to_num(np.abs([rules.scale.once(x, u, p, 0.0) for x in states]), posinf=0.0).max(axis=0)
         sizes = np.maximum(declared, np.abs(states).max(axis=0))
         return np.where(sizes > 0, sizes, 1.0)
 
     steady = scenario.start == "steady"
-    found = guess if steady else starter.empty.once(guess, u, p, 0.0)
-    moving, solving = starter.moving & steady, starter.has_equation & (starter.always | steady)
+    found = guess if steady else rules.empty.once(guess, u, p, 0.0)
+    moving, solving = rules.moving & steady, rules.has_equation & (rules.always | steady)
     if (moving | solving).any():
-        search = _Search(starter, u, p, scales_at(guess), moving, solving)
-        settled = search.solve(np.where(search.free, near.found + guess - near.guess, found) if near else found)
-        if settled is None:
+        search = _SteadyStateSearch(rules, u, p, scales_at(guess), moving, solving)
+        steady_state = search.solve(np.where(search.free, near.found + guess - near.guess, found) if near else found)
+        if steady_state is None:
             slot = system.states[search.worst]
             raise SolverError(
                 f"{system.where(slot.owner)}: no steady state was found for the start, at 0 s; {slot.name} does not "
                 "settle. Check that what flows in can flow out and that each setpoint can be reached, "
                 'or set run.start = "empty"'
             )
-        found = settled
-    states = np.where(starter.overridden, starter.override.once(found if steady else guess, u, p, 0.0), found)
+        found = steady_state
+    states = np.where(rules.overridden, rules.override.once(found if steady else guess, u, p, 0.0), found)
     return InitialState(states, scales_at(guess, states), guess, found)

@@ -1,12 +1,12 @@
 """What every route evaluates along the way: the tags, where each has a meaning, and the units' guards."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem
+from pharmaflow.flowsheet.aliases import Symbolic
 from pharmaflow.flowsheet.model.builder import Guard
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
@@ -45,7 +45,7 @@ def largest_flow(scenario: Scenario, times: Array, flow: Array) -> float:
 class Guards:
     """Some of a system's guards, as one column that is 1 where each holds."""
 
-    def __init__(self, system: System, chosen: list[tuple[str, Guard, Any]]) -> None:
+    def __init__(self, system: System, chosen: list[tuple[str, Guard, Symbolic]]) -> None:
         self.system, self.listed = system, [(name, guard) for name, guard, _ in chosen]
         self.column = ca.vertcat(ca.SX(0, 1), *(expression for _, _, expression in chosen))
 
@@ -97,7 +97,7 @@ def check_inputs(system: System, spec: ModelSpec) -> list[str]:
     return guards.judge(times, evaluate(np.empty((len(times), 0)), values, system.constants_of(spec), times))
 
 
-def used_in(expression: Any, symbols: Any) -> list[int]:
+def used_in(expression: Symbolic, symbols: Symbolic) -> list[int]:
     """The places in a column of symbols on which an expression depends, through comparisons too."""
     if not (symbols.numel() and expression.numel()):
         return []

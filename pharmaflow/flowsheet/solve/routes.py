@@ -81,10 +81,10 @@ def solve(
         from pharmaflow.flowsheet.solve.collocate.route import collocate
 
         trajectory = collocate(ModelSpec(scenario), distinct, chosen)
-    return reordered(_checked(trajectory), places)
+    return reordered(_check_trajectory(trajectory), places)
 
 
-def _checked(trajectory: Trajectory) -> Trajectory:
+def _check_trajectory(trajectory: Trajectory) -> Trajectory:
     scenario = trajectory.scenario
     for tag, values in trajectory.series.items():
         if tag.endswith((".flow", ".holdup")) and not (finite := np.isfinite(values)).all():

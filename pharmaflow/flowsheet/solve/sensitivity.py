@@ -36,7 +36,11 @@ def _timing(spec: ModelSpec) -> list[Array]:
 
     inputs = np.array([scenario.signals[name].first for name in system.inputs])
     sampling = system.kept("clocks", clocks).once(np.zeros(len(system.states)), inputs, system.constants_of(spec), 0)
-    return [sampling, np.array([drop.at for drop in scenario.pulses]), *(s.times for s in scenario.signals.values())]
+    return [
+        sampling,
+        np.array([impulse.at for impulse in scenario.pulses]),
+        *(s.times for s in scenario.signals.values()),
+    ]
 
 
 def alike(one: ModelSpec, other: ModelSpec) -> bool:
@@ -77,11 +81,11 @@ def solve_with_gradients(
     if route == "integrate":
         centre = ModelSpec(scenario)
         for index, scale in enumerate(scales):
-            for nudge in (NUDGE, -NUDGE):
+            for small_step in (NUDGE, -NUDGE):
                 with suppress(InputError):
-                    side = ModelSpec(make(values + nudge * scale * (np.arange(len(values)) == index)))
+                    side = ModelSpec(make(values + small_step * scale * (np.arange(len(values)) == index)))
                     if alike(centre, side):
-                        exact[index] = Direction(centre, side, nudge)
+                        exact[index] = Direction(centre, side, small_step)
                         break
         distinct, places = instants(scenario, times)
         solved = reordered(integrate(centre, distinct, wanted(scenario, tags), [*exact.values()], tolerance), places)
@@ -89,13 +93,15 @@ def solve_with_gradients(
         solved = solve(scenario, times, tags, route)
 
     gradients = {tag: np.zeros((len(solved.time), len(values))) for tag in tags}
-    for column, (index, way) in enumerate(exact.items()):
+    for column, (index, direction) in enumerate(exact.items()):
         for tag in tags:
             if tag in solved.gradients:
                 slope = solved.gradients[tag][:, column]
             else:
-                above, below = (replace(solved, scenario=side.scenario)[tag] for side in (way.above, way.below))
-                slope = (above - below) / way.width
+                above, below = (
+                    replace(solved, scenario=side.scenario)[tag] for side in (direction.above, direction.below)
+                )
+                slope = (above - below) / direction.width
             gradients[tag][:, index] = slope / scales[index]
     for index in set(range(len(values))) - set(exact):
         step = scales[index] * (WIDE_STEP / 10 if route == "convolve" else WIDE_STEP)

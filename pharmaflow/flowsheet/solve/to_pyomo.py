@@ -8,6 +8,7 @@ from pyomo.core import Constraint, Expression
 from pyomo.core.base.initializer import Initializer
 
 from pharmaflow.errors import InputError, Problem
+from pharmaflow.flowsheet.aliases import PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.assembly import Assembly
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
@@ -60,7 +61,7 @@ def pyomo_model(spec: ModelSpec) -> Assembly:
     ExpandArcs().apply_to(model)
 
     @model.Expression(model.time)
-    def is_original(own: Any, _: float) -> int:
+    def is_original(own: PyomoBlock, _: float) -> int:
         # The units' rules refer to this model's components, so a copy would be given none of their equations.
         if own is not model:
             raise InputError("a copy of this model cannot be discretised; discretise it first, or call to_pyomo again")
@@ -69,12 +70,12 @@ def pyomo_model(spec: ModelSpec) -> Assembly:
     return assembly
 
 
-def _initialise(slots: Sequence[Slot], values: Sequence[float], time: Any) -> None:
+def _initialise(slots: Sequence[Slot], values: Sequence[float], time: PyomoComponent) -> None:
     """Give each variable its starting value at every time, and at those that a discretisation adds."""
     first = {(id(slot.component), slot.place): float(value) for slot, value in zip(slots, values, strict=True)}
 
     def rule(slot: Slot) -> Callable[..., float | None]:
-        def value(_: Any, *index: Any) -> float | None:
+        def value(_: PyomoBlock, *index: Any) -> float | None:
             return first.get((id(slot.component), index[: slot.position] + index[slot.position + 1 :]))
 
         return value
@@ -87,7 +88,7 @@ def _initialise(slots: Sequence[Slot], values: Sequence[float], time: Any) -> No
             slot.at(t).set_value(first[id(slot.component), slot.place], skip_validation=True)
 
 
-def _hold(slot: Any, time: Any) -> None:
+def _hold(slot: Slot, time: PyomoComponent) -> None:
     """With no update, a held value is a constant."""
     constant = Constraint(time, rule=lambda _, t: Constraint.Skip if t == 0 else slot.at(t) == slot.at(0.0))
     slot.component.parent_block().add_component(f"holding_{slot.name}", constant)

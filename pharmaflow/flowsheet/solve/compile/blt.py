@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from pharmaflow.errors import InputError, Problem
+from pharmaflow.flowsheet.aliases import Symbolic
 
 
 class Named(NamedTuple):
@@ -14,18 +15,18 @@ class Named(NamedTuple):
 
 
 class Unknown(NamedTuple):
-    symbol: Any
+    symbol: Symbolic
     named: Named
     guess: float
 
 
 class Equation(NamedTuple):
-    left: Any
-    right: Any
+    left: Symbolic
+    right: Symbolic
     named: Named
 
 
-def _faults(pattern: Any, unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Problem]:
+def _structural_problems(pattern: Any, unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Problem]:
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
     from scipy.sparse import coo_matrix
 
@@ -53,7 +54,7 @@ def _faults(pattern: Any, unknowns: Sequence[Unknown], equations: Sequence[Equat
     return problems
 
 
-def _implicit(residual: Any, symbols: Any, guesses: list[float]) -> Any:
+def _implicit(residual: Symbolic, symbols: Symbolic, guesses: list[float]) -> Symbolic:
     """A call to Newton's method, which CasADi differentiates by the implicit function theorem."""
     own = {symbol.element_hash() for symbol in ca.vertsplit(symbols)}
     others = ca.vertcat(ca.SX(0, 1), *(s for s in ca.symvar(residual) if s.element_hash() not in own))
@@ -61,13 +62,13 @@ def _implicit(residual: Any, symbols: Any, guesses: list[float]) -> Any:
     return ca.rootfinder("loop", "newton", ca.Function("loop", [symbols, others], [residual]), options)(guesses, others)
 
 
-def _torn(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict[int, Any], list[int], Any]:
+def _tear(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict[int, Symbolic], list[int], Symbolic]:
     """A loop as a chain of explicit steps, the few unknowns that must be guessed, and the residuals that fix those.
 
     Newton's method on a whole loop starts from flows of zero, where a fraction has no slope to follow.
     """
     place = {unknown.symbol.element_hash(): index for index, unknown in unknowns.items()}
-    defined: dict[int, Any] = {}
+    defined: dict[int, Symbolic] = {}
     residuals = []
     for left, right, _ in equations:
         index = place.get(ca.SX(left).element_hash())
@@ -77,7 +78,7 @@ def _torn(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict
             defined[index] = ca.SX(right)
     uses = {index: {place.get(s.element_hash()) for s in ca.symvar(value)} for index, value in defined.items()}
     guessed = [index for index in unknowns if index not in defined]
-    chain: dict[int, Any] = {}
+    chain: dict[int, Symbolic] = {}
     while defined:
         if ready := [index for index in defined if not uses[index] & defined.keys()]:
             chain |= {index: defined.pop(index) for index in ready}
@@ -87,18 +88,18 @@ def _torn(unknowns: dict[int, Unknown], equations: list[Equation]) -> tuple[dict
     return chain, guessed, ca.vertcat(*residuals)
 
 
-def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Any]:
+def solve_for_unknowns(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[Symbolic]:
     """An expression for each unknown that holds no other unknown."""
     symbols = ca.vertcat(ca.SX(0, 1), *(unknown.symbol for unknown in unknowns))
     left, right = (ca.vertcat(ca.SX(0, 1), *(equation[side] for equation in equations)) for side in (0, 1))
     on_right = ca.jacobian_sparsity(right, symbols)
     pattern = ca.jacobian_sparsity(left, symbols) + on_right
     if not len(equations) == len(unknowns) == ca.sprank(pattern):
-        raise InputError(_faults(pattern, unknowns, equations))
+        raise InputError(_structural_problems(pattern, unknowns, equations))
     count, rows, columns, bounds, *_ = pattern.btf()
     order: list[int] = []
-    values: list[Any] = []
-    loops: list[tuple[list[int], Any]] = []
+    values: list[Symbolic] = []
+    loops: list[tuple[list[int], Symbolic]] = []
     for block in range(count):
         these, those = columns[bounds[block] : bounds[block + 1]], rows[bounds[block] : bounds[block + 1]]
         first = equations[those[0]]
@@ -109,7 +110,7 @@ def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[A
         own, residual = symbols[these], left[those] - right[those]
         slope = ca.jacobian(residual, own)
         if ca.depends_on(slope, own) or switches_on(residual, own):
-            chain, guessed, checks = _torn({index: unknowns[index] for index in these}, [equations[i] for i in those])
+            chain, guessed, checks = _tear({index: unknowns[index] for index in these}, [equations[i] for i in those])
             order += chain
             values += chain.values()
             loops.append((guessed, checks))
@@ -127,7 +128,7 @@ def solved(unknowns: Sequence[Unknown], equations: Sequence[Equation]) -> list[A
     return ca.vertsplit(result)
 
 
-def switches_on(expression: Any, symbols: Any) -> bool:
+def switches_on(expression: Symbolic, symbols: Symbolic) -> bool:
     """Whether the symbols pass through a comparison or a rounding, which a derivative of zero hides."""
     steps = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL}
     seen: set[int] = set()

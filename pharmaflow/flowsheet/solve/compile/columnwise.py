@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pharmaflow.flowsheet.aliases import CasadiFunction
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 
@@ -44,7 +45,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 class Columnwise:
     """A function of (x, u, p, t), where x and u are lists of columns. One with other operations runs row by row."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: CasadiFunction) -> None:
         self.width, self._slots = function.nnz_out(0), function.sz_w()
         self._steps = []
         for index in range(function.n_instructions()):
@@ -75,7 +76,7 @@ class Columnwise:
 
 
 class ColumnwiseEvaluator(Evaluator):
-    """A `Evaluator` that takes long stretches column by column."""
+    """An `Evaluator` that takes long stretches column by column."""
 
     @cached_property
     def _by_columns(self) -> Columnwise:

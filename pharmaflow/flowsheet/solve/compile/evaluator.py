@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pharmaflow.flowsheet.aliases import CasadiFunction
 from pharmaflow.flowsheet.signals import Array
 
 MOST_NUMBERS_A_CALL = 1_000_000
@@ -20,7 +21,7 @@ def silenced() -> contextlib.AbstractContextManager[Any]:
 class Bound:
     """A function with fixed arrays for its arguments and its first result. `run` evaluates it in place."""
 
-    def __init__(self, function: Any, arguments: dict[int, Array], result: Array) -> None:
+    def __init__(self, function: CasadiFunction, arguments: dict[int, Array], result: Array) -> None:
         self._arrays = arguments, result
         self._buffer, self._evaluate = function.buffer()
         for index, array in arguments.items():
@@ -44,7 +45,7 @@ class Bound:
 class Evaluator:
     """A function of (x, u, p, t) with one result, evaluated for many rows of x, u and t at once."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: CasadiFunction) -> None:
         self._function = function
         self._widths = [function.nnz_in(index) for index in range(4)]
         self.width = function.nnz_out(0)

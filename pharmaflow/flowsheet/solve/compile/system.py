@@ -1,7 +1,7 @@
 """A Pyomo model compiled to explicit CasADi expressions in its states x, inputs u, constants p and time t."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,11 +9,12 @@ import casadi as ca
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.flowsheet.aliases import CasadiFunction, Expr, Symbolic
 from pharmaflow.flowsheet.model.assembly import Assembly, account
 from pharmaflow.flowsheet.model.builder import Assignments
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.compile.blt import Equation, Named, Unknown, solved
+from pharmaflow.flowsheet.solve.compile.blt import Equation, Named, Unknown, solve_for_unknowns
 from pharmaflow.flowsheet.solve.compile.translate import Translator
 from pharmaflow.flowsheet.solve.compile.variables import Slot, inventory
 
@@ -23,7 +24,7 @@ EARLIER, NOW = 0.6180339, 1.7320508
 """The model's `t` is only an index. A second one shows whether a user's unit takes it for the time."""
 
 
-def _symbols(name: str, count: int) -> tuple[Any, list[Any]]:
+def _symbols(name: str, count: int) -> tuple[Symbolic, list[Symbolic]]:
     vector = ca.SX.sym(name, count)
     return vector, ca.vertsplit(vector) if count else []
 
@@ -59,7 +60,7 @@ class System:
             self.rhs[list(found.rates)] = ca.vertcat(*values[: len(found.rates)])
         self.differential = np.isin(np.arange(len(self.states)), list(found.rates))
 
-    def _translator(self, t: float, unknowns: list[Any]) -> Translator:
+    def _translator(self, t: float, unknowns: list[Symbolic]) -> Translator:
         assembly = self.assembly
         slots = zip([*self.states, *self._unknowns], [*self._states, *unknowns], strict=True)
         symbols = {id(slot.at(t)): symbol for slot, symbol in slots}
@@ -67,7 +68,7 @@ class System:
         symbols |= {id(constant): self._given[name] for name, constant in assembly.derived.items()}
         return Translator(symbols | {id(assembly.model.elapsed[t]): self.t})
 
-    def _solve(self) -> list[Any]:
+    def _solve(self) -> list[Symbolic]:
         symbols = _symbols("z", len(self._unknowns))[1]
         translate = self._translator(NOW, symbols)
         equations: list[Equation] = []
@@ -84,13 +85,15 @@ class System:
         if self.own_units:
             self._refuse_use_of_index(translate, self._translator(EARLIER, symbols))
         pairs = zip(symbols, self._unknowns, strict=True)
-        return solved([Unknown(z, self._named(slot), slot.at(NOW).value or 0.0) for z, slot in pairs], equations)
+        return solve_for_unknowns(
+            [Unknown(z, self._named(slot), slot.at(NOW).value or 0.0) for z, slot in pairs], equations
+        )
 
     def _named(self, slot: Slot) -> Named:
         return Named(self.where(slot.owner), slot.name)
 
     def _refuse_use_of_index(self, now: Translator, earlier: Translator) -> None:
-        rules: list[tuple[str, str, Callable[[float], Any]]] = [
+        rules: list[tuple[str, str, Callable[[float], Symbolic]]] = [
             (slot.owner, slot.name, lambda t, slot=slot: slot.at(t).expr.arg(0) - slot.at(t).expr.arg(1))  # type: ignore[misc]
             for slot in self._found.equations
             if slot.owner in self.own_units and slot.key(EARLIER) in slot.component
@@ -113,14 +116,14 @@ class System:
             self._kept[key] = make()
         return self._kept[key]
 
-    def express(self, owner: str, expressions: Any) -> Any:
+    def express(self, owner: str, expressions: Iterable[Expr]) -> Symbolic:
         """A column of a unit's Pyomo expressions at the time NOW."""
         try:
             return self.translate.column(expressions)
         except InputError as error:
             raise InputError(error.under(self.where(owner))) from None
 
-    def index_of(self, owner: str, state: Any) -> int:
+    def index_of(self, owner: str, state: Expr) -> int:
         if id(state) not in self.place:
             cause = (
                 f"{getattr(state, 'local_name', state)} is not a state at sheet.now; only those can be given a value"
@@ -128,28 +131,28 @@ class System:
             raise InputError(cause, where=self.where(owner))
         return self.place[id(state)]
 
-    def assigned(self, owner: str, assignments: Assignments) -> Any:
+    def assigned(self, owner: str, assignments: Assignments) -> Symbolic:
         """The states after a unit's assignments."""
         after = ca.SX(self.x)
         for state, value in assignments:
             after[self.index_of(owner, state)] = self.express(owner, [value])
         return after
 
-    def tag(self, tag: str) -> Any:
+    def tag(self, tag: str) -> Symbolic:
         return self.kept(("tag", tag), lambda: self.translate.column([self.assembly.rule(tag)(NOW)]))
 
-    def presence(self, tag: str) -> Any | None:
+    def presence(self, tag: str) -> Symbolic | None:
         """The flow or amount without which a tag has no meaning, if there is one."""
         rule = self.assembly.tags.get(tag, (None, None))[1]
         return rule and self.kept(("presence", rule), lambda: self.translate.column([rule(NOW)]))
 
     @cached_property
-    def accounts(self) -> dict[str, Any]:
+    def accounts(self) -> dict[str, Symbolic]:
         """For each component, the mass "held" in the plant, and the flows "fed", "made" and "left"."""
         scenario = self.assembly.scenario
         leaving = [self.assembly.outlets[link[:2]] for link in scenario.plant.links if link.target is None]
 
-        def total(kind: str, component: str) -> Any:
+        def total(kind: str, component: str) -> Symbolic:
             terms = [
                 account(sheet, kind, scenario.contexts[n].keys, component)(NOW) for n, sheet in self.builders.items()
             ]
@@ -158,7 +161,7 @@ class System:
         kinds = ("held", "fed", "made", "left")
         return {kind: self.translate.column(total(kind, name) for name in self.components) for kind in kinds}
 
-    def function(self, *outputs: Any) -> Any:
+    def function(self, *outputs: Symbolic) -> CasadiFunction:
         """A CasADi function of (x, u, p, t)."""
         return ca.Function("f", [self.x, self.u, self.p, self.t], [ca.densify(output) for output in outputs])
 
@@ -170,7 +173,7 @@ _compiled: OrderedDict[Hashable, System] = OrderedDict()
 
 
 def compiled(spec: ModelSpec) -> System:
-    """The system for a blueprint. One that differs only in its numbers from a recent one costs nothing."""
+    """The system for a specification. One that differs only in its numbers from a recent one costs nothing."""
     system = _compiled.pop(spec.key, None) or System(spec)
     _compiled[spec.key] = system
     while len(_compiled) > KEPT:

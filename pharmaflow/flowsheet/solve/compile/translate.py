@@ -1,7 +1,7 @@
 """Pyomo expressions as CasADi expressions. Whatever is not handled is refused by name."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from typing import Any
 
@@ -15,17 +15,18 @@ from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import NumericConstant
 
 from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.aliases import Expr, Symbolic
 
 _NAMES = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh floor ceil"
 _FUNCTIONS = {name: getattr(ca, name) for name in _NAMES.split()} | {"abs": ca.fabs}
-Handler = Callable[[Any, list[Any]], Any]
+Handler = Callable[[Symbolic, list[Symbolic]], Symbolic]
 
 
-def _below(low: Any, high: Any, strict: bool) -> Any:
+def _below(low: Symbolic, high: Symbolic, strict: bool) -> Symbolic:
     return ca.lt(low, high) if strict else ca.le(low, high)
 
 
-def _function(node: Any, arguments: list[Any]) -> Any:
+def _function(node: Expr, arguments: list[Symbolic]) -> Symbolic:
     if node.getname() not in _FUNCTIONS:
         raise InputError(f"the function {node.getname()} is not supported")
     return _FUNCTIONS[node.getname()](*arguments)
@@ -56,11 +57,11 @@ def _handler(kind: type) -> Handler | None:
 class Translator:
     """`symbols` gives, by `id`, what each variable and parameter stands for. Other parameters are their values."""
 
-    def __init__(self, symbols: dict[int, Any]) -> None:
+    def __init__(self, symbols: dict[int, Symbolic]) -> None:
         self.symbols = symbols
-        self._named: dict[int, Any] = {}
+        self._named: dict[int, Symbolic] = {}
 
-    def __call__(self, node: Any) -> Any:
+    def __call__(self, node: Expr) -> Symbolic:
         kind: Any = type(node)
         if kind in native_numeric_types or kind in native_logical_types:
             return float(node)
@@ -84,5 +85,5 @@ class Translator:
             raise InputError(f"uses {node.local_name} without its index; write {node.local_name}[t]")
         raise InputError(f"the Pyomo construct {kind.__name__.lstrip('_')} is not supported")
 
-    def column(self, expressions: Any) -> Any:
+    def column(self, expressions: Iterable[Expr]) -> Symbolic:
         return ca.vertcat(ca.SX(0, 1), *map(self, expressions))

@@ -10,6 +10,7 @@ from pyomo.dae import DerivativeVar
 from pyomo.network import Arc, Port
 
 from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.flowsheet.aliases import PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.assembly import Assembly
 
 _PASSIVE = {Block, Expression, Param, Port, RangeSet, Set, SetOf, Suffix}
@@ -19,7 +20,7 @@ class Slot(NamedTuple):
     """A variable or an equation, followed through time."""
 
     owner: str
-    component: Any
+    component: PyomoComponent
     place: tuple[Any, ...]
     position: int
     """Where the time stands among the rest of the index, `place`."""
@@ -27,7 +28,7 @@ class Slot(NamedTuple):
     def key(self, t: float) -> Any:
         return (*self.place[: self.position], t, *self.place[self.position :]) if self.place else t
 
-    def at(self, t: float) -> Any:
+    def at(self, t: float) -> PyomoComponent:
         return self.component[self.key(t)]
 
     @property
@@ -35,7 +36,7 @@ class Slot(NamedTuple):
         return self.component.local_name + (f"[{', '.join(map(str, self.place))}]" if self.place else "")
 
 
-def slots(owner: str, component: Any, time: Any) -> list[Slot] | None:
+def slots(owner: str, component: PyomoComponent, time: PyomoComponent) -> list[Slot] | None:
     """A component's entries at the last time; None if it is not indexed by time."""
     position = 0
     for subset in component.index_set().subsets() if component.is_indexed() else ():
@@ -61,7 +62,7 @@ class Inventory:
     """The two ends of each arc: a destination, and the source that it equals."""
 
 
-def _components(block: Any, time: Any) -> Iterator[tuple[Any, list[Slot] | None]]:
+def _components(block: PyomoBlock, time: PyomoComponent) -> Iterator[tuple[PyomoComponent, list[Slot] | None]]:
     for component in block.component_objects(active=True, descend_into=True):
         kind, name = component.ctype, component.local_name
         if kind is Block and slots("", component, time) is not None:
@@ -72,7 +73,7 @@ def _components(block: Any, time: Any) -> Iterator[tuple[Any, list[Slot] | None]
             yield component, slots(block.index(), component, time)
 
 
-def _add_unit(found: Inventory, block: Any, time: Any, supplied: list[Any]) -> None:
+def _add_unit(found: Inventory, block: PyomoBlock, time: PyomoComponent, supplied: list[PyomoComponent]) -> None:
     now = time.last()
     variables: list[Slot] = []
     derivatives: dict[int, Slot] = {}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from pharmaflow.flowsheet.aliases import Symbolic
 from pharmaflow.flowsheet.solve.compile.columnwise import ColumnwiseEvaluator
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.system import System
@@ -45,12 +46,12 @@ class Dynamics:
         self._flow = self._controlled(system.rhs)
         accounts = self._controlled(ca.vertcat(*(system.accounts[kind] for kind in ACCOUNTS)))
         self.rhs = ca.vertcat(self._flow, accounts, ca.vec(self._tangent(self._flow, amount=False)))
-        self.rates = self._batch(self.rhs)
-        self.held = self._batch(self._controlled(system.accounts["held"]))
-        self.integrators: dict[Any, Any] = {}
+        self.rates = self._evaluator(self.rhs)
+        self.held = self._evaluator(self._controlled(system.accounts["held"]))
+        self.integrators: dict[Symbolic, Any] = {}
         self.uses: Counter[int] = Counter()
         """How often a stepper has crossed each number of intervals in one call."""
-        self._observers: dict[tuple[str, ...], Evaluator] = {}
+        self._output_evaluators: dict[tuple[str, ...], Evaluator] = {}
 
         self.clocks: list[tuple[str, Evaluator, Evaluator]] = []
         """For each timed update: its unit, its period and first time, and its jump."""
@@ -59,47 +60,49 @@ class Dynamics:
         conditions = []
         for name, sheet in system.builders.items():
             for period, first, assignments in sheet.declared.clocks:
-                timing = self._batch(self._controlled(system.express(name, [period, first])))
+                timing = self._evaluator(self._controlled(system.express(name, [period, first])))
                 self.clocks.append((name, timing, self._jump(system.assigned(name, assignments))))
             for condition, assignments, label in sheet.declared.crossings:
                 conditions.append(self._controlled(system.express(name, [condition])))
                 self.crossings.append((name, label, self._jump(system.assigned(name, assignments), conditions[-1])))
             for key in system.assembly.scenario.contexts[name].pulsed_keys:
-                landing = sheet.declared.pulse_targets(key) if sheet.declared.pulse_targets else []
-                per_kilogram = system.assigned(name, [(state, state + share) for state, share in landing]) - system.x
+                targets = sheet.declared.pulse_targets(key) if sheet.declared.pulse_targets else []
+                per_kilogram = system.assigned(name, [(state, state + share) for state, share in targets]) - system.x
                 self.pulses[name, key] = self._jump(system.x + self._amount * per_kilogram)
-        self.conditions = self._batch(ca.vertcat(ca.SX(0, 1), *conditions))
+        self.conditions = self._evaluator(ca.vertcat(ca.SX(0, 1), *conditions))
 
-    def _controlled(self, expression: Any) -> Any:
+    def _controlled(self, expression: Symbolic) -> Symbolic:
         return ca.substitute(expression, self.system.u, self._inputs) if self.system.inputs else expression
 
-    def _tangent(self, expression: Any, *, amount: bool) -> Any:
+    def _tangent(self, expression: Symbolic, *, amount: bool) -> Symbolic:
         if not (self.shape.directions and expression.numel()):
             return ca.SX(expression.numel(), self.shape.directions)
         seeds = ca.vertcat(*self._seeds[:3], self._seeds[3] * amount)
         return ca.jtimes(expression, self._causes, seeds)
 
-    def _batch(self, expression: Any, *extra: Any, kind: type[Evaluator] = Evaluator) -> Evaluator:
+    def _evaluator(self, expression: Symbolic, *extra: Symbolic, kind: type[Evaluator] = Evaluator) -> Evaluator:
         arguments = [self.x, ca.vertcat(self.w, *extra), self.p, self.system.t]
         return kind(ca.Function("f", arguments, [ca.densify(expression)], {"cse": True}))
 
-    def _jump(self, after: Any, condition: Any = None) -> Evaluator:
+    def _jump(self, after: Symbolic, condition: Symbolic = None) -> Evaluator:
         """For a crossing, the amount is 1 if the states brought it about, and 0 if an event did."""
         after, x, t = self._controlled(after), self.system.x, self.system.t
         tangent = self._tangent(after, amount=True)
         if condition is not None and self.shape.directions:
             # The instant of the crossing moves with the parameters too.
-            def drift(expression: Any) -> Any:
+            def drift(expression: Symbolic) -> Symbolic:
                 return ca.jtimes(expression, ca.vertcat(x, t), ca.vertcat(self._flow, 1))
 
             lateness = ca.if_else(self._amount, -self._tangent(condition, amount=False) / drift(condition), 0)
             tangent += (drift(after) - ca.substitute(self._flow, x, after)) @ lateness
-        return self._batch(ca.vertcat(after, self.totals, ca.vec(tangent)), self._amount, ca.vec(self._seeds[3]))
+        return self._evaluator(ca.vertcat(after, self.totals, ca.vec(tangent)), self._amount, ca.vec(self._seeds[3]))
 
-    def observing(self, observer: Outputs) -> Evaluator:
+    def output_evaluator(self, outputs: Outputs) -> Evaluator:
         """The observer's column, and then the derivatives of its tags, one direction after another."""
-        if observer.tags not in self._observers:
-            column = self._controlled(observer.column)
-            slopes = self._tangent(column[: len(observer.tags), :], amount=False)
-            self._observers[observer.tags] = self._batch(ca.vertcat(column, ca.vec(slopes)), kind=ColumnwiseEvaluator)
-        return self._observers[observer.tags]
+        if outputs.tags not in self._output_evaluators:
+            column = self._controlled(outputs.column)
+            slopes = self._tangent(column[: len(outputs.tags), :], amount=False)
+            self._output_evaluators[outputs.tags] = self._evaluator(
+                ca.vertcat(column, ca.vec(slopes)), kind=ColumnwiseEvaluator
+            )
+        return self._output_evaluators[outputs.tags]

@@ -74,11 +74,13 @@ class _Run:
         """Pulses come before samples, and units before controllers."""
         jumps: dict[float, list[tuple[Evaluator, Array]]] = defaultdict(list)
         self.first_controls = self._controls(np.zeros(1), before=True)[0]
-        drops, duration = self.scenario.pulses, self.scenario.duration
-        growth = self._slopes(lambda other: np.array([drop.mass for drop in other.scenario.pulses]))
-        for drop, slopes in zip(drops, growth.reshape(len(self.directions), len(drops)).T, strict=True):
-            if drop.at <= duration:
-                jumps[drop.at].append((self.dynamics.pulses[drop.into, drop.key], np.append(drop.mass, slopes)))
+        impulses, duration = self.scenario.pulses, self.scenario.duration
+        growth = self._slopes(lambda other: np.array([impulse.mass for impulse in other.scenario.pulses]))
+        for impulse, slopes in zip(impulses, growth.reshape(len(self.directions), len(impulses)).T, strict=True):
+            if impulse.at <= duration:
+                jumps[impulse.at].append(
+                    (self.dynamics.pulses[impulse.into, impulse.key], np.append(impulse.mass, slopes))
+                )
         nothing = np.zeros(1 + len(self.directions))
         for name, timing, jump in self.dynamics.clocks:
             period, first = timing.once(self.x, self.first_controls, self.p, 0.0)
@@ -146,7 +148,7 @@ class _Run:
                 until = float(times[quiet])
 
     def _failure(self, t: float, controls: Array) -> SolverError:
-        self.observer.judge(np.array([t]), self.observe.once(self.x, controls, self.p, t)[None])
+        self.outputs.judge(np.array([t]), self.evaluate_outputs.once(self.x, controls, self.p, t)[None])
         count = len(self.system.states)
         with np.errstate(over="ignore"):
             rates = np.abs(self.dynamics.rates.once(self.x, controls, self.p, t) / self.stepper.scales)[:count]
@@ -159,17 +161,17 @@ class _Run:
             "check this unit's parameters, and the tuning and limits of any controller that acts on it"
         )
 
-    def solve(self, observer: Outputs) -> Array:
+    def solve(self, outputs: Outputs) -> Array:
         """The observer's values at each point of the grid."""
-        self.observer, self.observe = observer, self.dynamics.observing(observer)
+        self.outputs, self.evaluate_outputs = outputs, self.dynamics.output_evaluator(outputs)
         grid, last = self.grid, len(self.grid) - 1
-        if len(grid) * self.observe.width > limits.STORED_VALUES:
+        if len(grid) * self.evaluate_outputs.width > limits.STORED_VALUES:
             raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
-        values = np.empty((len(grid), self.observe.width), order="F")
+        values = np.empty((len(grid), self.evaluate_outputs.width), order="F")
         stops = np.append(np.searchsorted(grid, sorted(self.jumps)), last)
         self.first_held = self.dynamics.held.once(self.x, self.first_controls, self.p, 0.0)
         self._arrive(0)
-        values[0] = self.observe.once(self.x, self.controls[0], self.p, float(grid[0]))
+        values[0] = self.evaluate_outputs.once(self.x, self.controls[0], self.p, float(grid[0]))
         index, recorded, waiting, stride = 0, 1, [], self.stepper.longest
         with progress.task("Integrating") as done:
             while index < last:
@@ -194,7 +196,7 @@ class _Run:
                 if index - recorded >= min(512, self.stepper.longest) or index == last:
                     rows = slice(recorded, index + 1)
                     states = np.vstack(waiting) if len(waiting) > 1 else states
-                    values[rows] = self.observe(states, self.controls[rows], self.p, grid[rows])
+                    values[rows] = self.evaluate_outputs(states, self.controls[rows], self.p, grid[rows])
                     recorded, waiting = index + 1, []
                     done(grid[index] / grid[-1])
         return values
@@ -202,9 +204,9 @@ class _Run:
     def balances(self) -> dict[str, Balance]:
         count, names = len(self.system.states), self.system.components
         fed, made, left = self.x[count : count + len(ACCOUNTS) * len(names)].reshape(len(ACCOUNTS), len(names)).copy()
-        for drop in self.scenario.pulses:
-            if drop.at <= self.scenario.duration:
-                fed[names.index(drop.key.rpartition(":")[0])] += drop.mass
+        for impulse in self.scenario.pulses:
+            if impulse.at <= self.scenario.duration:
+                fed[names.index(impulse.key.rpartition(":")[0])] += impulse.mass
         last = self.dynamics.held.once(self.x, self.controls[-1], self.p, float(self.grid[-1]))
         rows = np.column_stack([self.first_held, fed, made, left, last]).tolist()
         return {name: Balance(*row) for name, row in zip(names, rows, strict=True)}
@@ -219,9 +221,9 @@ def integrate(
 ) -> Trajectory:
     with silenced():
         run = _Run(spec, times, directions, tolerance)
-    observer = run.system.kept(("observer", tags), lambda: Outputs(run.system, tags))
-    values = run.solve(observer)
-    warnings = run.warnings + observer.judge(run.grid, values)
+    outputs = run.system.kept(("observer", tags), lambda: Outputs(run.system, tags))
+    values = run.solve(outputs)
+    warnings = run.warnings + outputs.judge(run.grid, values)
     errors = {name: network.error for name, network in spec.networks.items() if network.error}
     warnings += [
         f"{name}: the integrate route cannot follow so sharp a residence time distribution exactly. "
@@ -240,12 +242,12 @@ def integrate(
     # The plug elements ring a little ahead of a front, and a fraction of that flow would mean nothing.
     plugs = [network.error for network in spec.networks.values() if network.layout.elements]
     floor = float(np.clip(max(plugs, default=0.0), 100 * tolerance, NOTABLE_ERROR))
-    slopes = values[:, observer.column.numel() :].reshape(len(times), len(directions), len(tags))
+    slopes = values[:, outputs.column.numel() :].reshape(len(times), len(directions), len(tags))
     return Trajectory(
         scenario=spec.scenario,
         route="integrate",
         time=times,
-        series=observer.series(spec.scenario, times, values, floor),
+        series=outputs.series(spec.scenario, times, values, floor),
         balances=run.balances(),
         warnings=warnings,
         crossings=run.crossings,
