@@ -7,6 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
+from pydantic.fields import FieldInfo
+
 from pharmaflow.case import catalogue
 from pharmaflow.case.data import DataTable
 from pharmaflow.case.description import RunTable, verb_tables
@@ -22,7 +24,8 @@ Every table, unit, controller and key, generated from their declarations by `mak
 
 A unit of measure in the second column stands for any unit of that dimension. ↻ marks a key that an event, a log or a
 controller can change during a run. Every unit with streams also gives the tags `flow` and `fraction.<component>`, and
-`holdup` if it holds anything; see [the case file](case-file.md#tags).
+`holdup` if it holds anything; see [the case file](case-file.md#tags). The examples' constants are illustrative unless
+a paper is named. In the equations, E ∗ inflow is the inflow convolved with the residence time distribution.
 """
 
 
@@ -30,11 +33,17 @@ def cell(text: str | None) -> str:
     return " ".join((text or "").split()).replace("|", "\\|")
 
 
-def nested(annotation: Any) -> list[type[Parameters]]:
+def description_of(table: type[Parameters]) -> str:
+    """The docstring as Markdown. Indented equations are code blocks already, and examples are fenced."""
+    paragraphs = inspect.cleandoc(table.__doc__ or "").split("\n\n")
+    return "\n\n".join(f"```pycon\n{text}\n```" if text.startswith(">>>") else text for text in paragraphs)
+
+
+def inner_tables(annotation: object) -> list[type[Parameters]]:
     return [part for part in parts_of(annotation) if isinstance(part, type) and issubclass(part, Parameters)]
 
 
-def number(measure: Measure) -> str:
+def describe_number(measure: Measure) -> str:
     if measure.unit is None:
         return "quantity"
     name = {"": "whole number" if measure.whole else "number", "%": "share"}.get(measure.unit, measure.unit)
@@ -45,11 +54,11 @@ def number(measure: Measure) -> str:
     return ", ".join([name, *(bound for bound in bounds if "-273" not in bound)])
 
 
-def value_of(annotation: Any, kind: Any) -> str:
+def describe_value(annotation: object, kind: Measure | Label | Switch | None) -> str:
     parts = list(parts_of(annotation))
     words = [f'`"{word}"`' for part in parts if get_origin(part) is Literal for word in get_args(part)]
-    options = [number(kind)] if isinstance(kind, Measure) else words
-    options += [f"[{table.__name__}](#{table.__name__.lower()})" for table in dict.fromkeys(nested(annotation))]
+    options = [describe_number(kind)] if isinstance(kind, Measure) else words
+    options += [f"[{table.__name__}](#{table.__name__.lower()})" for table in dict.fromkeys(inner_tables(annotation))]
     plain = {Any: "any value", bool: "true or false", int: "whole number", float: "number", str: "text"}
     options = options or [name for known, name in plain.items() if known in parts][:1]
     origins = {get_origin(part) for part in parts}
@@ -57,7 +66,7 @@ def value_of(annotation: Any, kind: Any) -> str:
     return ": ".join(filter(None, (shape, " or ".join(options))))
 
 
-def default_of(field: Any) -> str:
+def default_of(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
     if isinstance(field.default, Quantity):
@@ -72,7 +81,7 @@ def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
         if name == "to" and issubclass(table, Unit) and not table.outlets:
             continue
         changes = in_plant and (isinstance(kind, Label | Switch) or (isinstance(kind, Measure) and not kind.constant))
-        value = value_of(field.annotation, kind)
+        value = describe_value(field.annotation, kind)
         value = "text, or table by outlet" if name == "to" and value == "any value" else value
         rows.append(f"| `{name}`{' ↻' * changes} | {value} | {default_of(field)} | {cell(field.description)} |")
     return rows
@@ -80,19 +89,21 @@ def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
 
 class Page:
     def __init__(self) -> None:
-        self.waiting: dict[type[Parameters], bool] = {}
-        self.described: dict[tuple[str, ...], str] = {}
+        self.inner: dict[type[Parameters], bool] = {}
+        """The inner tables met so far, and whether each is part of the plant, whose keys can change in a run."""
+        self.first_titles: dict[tuple[str, ...], str] = {}
+        """The title under which each table of keys first stands."""
 
     def entry(self, title: str, table: type[Parameters], in_plant: bool) -> Iterator[str]:
-        yield f"### {title}\n\n{inspect.cleandoc(table.__doc__ or '')}\n"
+        yield f"### {title}\n\n{description_of(table)}\n"
         rows = key_rows(table, in_plant)
-        if rows and self.described.setdefault(tuple(rows), title) != title:
-            yield f"Its keys are those of {self.described[tuple(rows)]}.\n"
+        if rows and self.first_titles.setdefault(tuple(rows), title) != title:
+            yield f"Its keys are those of {self.first_titles[tuple(rows)]}.\n"
         elif rows:
             yield "\n".join(["| Key | Value | Default | Meaning |", "|---|---|---|---|", *rows, ""])
         for field in table.model_fields.values():
-            for inner in nested(field.annotation):
-                self.waiting.setdefault(inner, in_plant)
+            for inner in inner_tables(field.annotation):
+                self.inner.setdefault(inner, in_plant)
 
     def unit(self, unit: type[Unit]) -> Iterator[str]:
         yield from self.entry(" or ".join(f"`{name}`" for name in (unit.type_name, *unit.aliases)), unit, True)
@@ -108,7 +119,12 @@ class Page:
     def parts(self) -> Iterator[str]:
         yield HEAD
         yield "## Tables\n"
-        tables = {"[run]": RunTable, "[components.NAME]": Component, "[[events]]": Event, "[[data]]": DataTable}
+        tables: dict[str, type[Parameters]] = {
+            "[run]": RunTable,
+            "[components.NAME]": Component,
+            "[[events]]": Event,
+            "[[data]]": DataTable,
+        }
         tables |= {f"[{name}]": import_module(f"pharmaflow.case.tables.{name}").TABLE for name in verb_tables()}
         for title, table in tables.items():
             yield from self.entry(f"`{title}`", table, False)
@@ -119,9 +135,9 @@ class Page:
                     yield from self.unit(unit)
         yield "## Inner tables\n"
         done: set[type] = set()
-        while table := next((table for table in self.waiting if table not in done), None):
-            done.add(table)
-            yield from self.entry(table.__name__, table, self.waiting[table])
+        while inner := next((table for table in self.inner if table not in done), None):
+            done.add(inner)
+            yield from self.entry(inner.__name__, inner, self.inner[inner])
 
 
 def reference() -> str:

@@ -1,13 +1,17 @@
-"""The gate that sends product to waste while its potency is in doubt."""
+"""The gate that sends product to waste while its potency is in doubt.
+
+This file has the limits and the split of the flow. When the gate rejects is decided in scenarios/diversion/.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
@@ -29,9 +33,21 @@ def schedule_key(name: str) -> str:
 
 
 class Diverter(Unit):
-    """Rejects material whose potency is outside limits that are tightened for the model's error (Hurley 2022, §4.4).
+    """A gate that rejects material whose potency is outside limits, which are tightened for the model's error.
 
-    Potency, the specification, the errors and the limits are all shares of `target`.
+    With z the normal quantile of `confidence`, the limits are those of Hurley 2022, Eqs. 19 and 20:
+
+        potency = fraction/target
+        lower_limit = spec[0] + z·√(rmsep² + weight_sd²)
+        upper_limit = spec[1] − z·√(rmsep² + weight_sd²)
+        reject = rejecting·inflow,   accept = (1 − rejecting)·inflow
+
+    Potency, the specification, the errors and the limits are all shares of `target`. With Hurley's RMSEP of 6 %:
+
+    >>> import pharmaflow as pf
+    >>> gate = pf.Diverter(component="api", target="10 %", spec=["85 %", "115 %"], rmsep="6 %")
+    >>> print(round(gate.lower_limit, 4), round(gate.upper_limit, 4))
+    0.9487 1.0513
     """
 
     type_name = "diverter"
@@ -82,8 +98,8 @@ class Diverter(Unit):
     tablet_mass: Annotated[Quantity, Measure("mg", above=0)] | None = None
     """For counting tablets. By default, that of the nearest tablet press."""
 
-    def model_post_init(self, context: Any) -> None:
-        # Not counted as given, so that a copy with another rmsep or spec works its limits out again.
+    def model_post_init(self, context: object) -> None:
+        # The limits are not marked as given, so that a copy with another rmsep or spec works them out again.
         if self.lower_limit is None:
             self.__dict__["lower_limit"] = Quantity(self.spec[0] + self.tightening, "%")
         if self.upper_limit is None:
@@ -95,13 +111,13 @@ class Diverter(Unit):
 
     @property
     def tightening(self) -> float:
-        """Hurley 2022, Eqs. 19 and 20."""
+        """How far each rejection limit lies inside the specification (Hurley 2022, Eqs. 19 and 20)."""
         return NormalDist().inv_cdf(self.confidence) * self.sd
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
 
-        def rejecting(t: float) -> Any:
+        def rejecting(t: float) -> Expr:
             return maximum(sheet.signals["rejecting"][t], self.force_reject[t])  # type: ignore[index]
 
         sheet.send(lambda key, t: (1 - rejecting(t)) * inlet.flow[key, t], "accept")
@@ -134,6 +150,7 @@ class Diverter(Unit):
         units = context.scenario.plant.units
         tag = source = f"{self.measure}.value" if self.measure in units else self.measure
         context.scenario.reading(tag)
+        # Follow a chain of sensors back to the tag that the first one measures.
         for _ in units:
             if source.endswith(".value") and (read := list(units[source.partition(".")[0]].reads().values())):
                 source = read[0]
@@ -141,13 +158,15 @@ class Diverter(Unit):
             raise InputError(f"{quoted(source)} is neither a potency nor the fraction of {quoted(self.component)}")
         return tag, source.endswith(".potency")
 
+    # Checks
+
     def check_parameters(self) -> Iterator[Problem]:
         if self.spec[0] >= self.spec[1]:
             yield Problem("spec", "must give the lower limit first")
         elif not self.spec[0] <= 1 <= self.spec[1]:
             yield Problem("spec", 'must include 100 %: it is a share of the target, such as ["85 %", "115 %"]')
         elif self.lower_limit >= self.upper_limit:
-            yield self._crossing()
+            yield self._explain_crossed_limits()
         elif self.hysteresis and 2 * self.hysteresis >= self.upper_limit - self.lower_limit:
             yield Problem("hysteresis", "must be less than half the distance between the limits")
         if self.measure is not None and self.reading is not None:
@@ -156,7 +175,7 @@ class Diverter(Unit):
             cause = "cannot exceed `delay`: a gate that acts on a measurement knows nothing until it is made"
             yield Problem("margin_before", cause)
 
-    def _crossing(self) -> Problem:
+    def _explain_crossed_limits(self) -> Problem:
         limits = f"{show(self.lower_limit, '%')} is not below {show(self.upper_limit, '%')}"
         if given := [key for key in ("lower_limit", "upper_limit") if key in self.model_fields_set]:
             return Problem(given[0], f"the rejection limits cross: {limits}")

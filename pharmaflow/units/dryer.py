@@ -1,11 +1,12 @@
-"""The continuous dryer."""
+"""The continuous dryer. The balances of its zones are in balances/zones.py."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import KeyRule, UnitBuilder
@@ -15,18 +16,25 @@ from pharmaflow.flowsheet.unit import NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure, PositiveTime
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.units.balances.zones import Count, add_zones
+from pharmaflow.units.balances.zones import ZoneCount, add_zones
 
-USUAL_VAPOUR = 0.2
-"""Of the wet cake's mass: a rough share, for tolerances."""
+TYPICAL_VAPOUR_SHARE = 0.2
+"""The vapour's rough share of the wet cake's mass, for tolerances."""
 Moisture = Annotated[Quantity, Measure("%", least=0, below=1)]
 
 
 class Dryer(TransportUnit):
-    """Wet solid passes through `n` stirred zones. In each, the solvent above the equilibrium moisture evaporates at
-    the rate (solvent − equilibrium)/drying_time.
+    """A dryer in the falling-rate period, as `n` CSTRs in series.
+
+    With sᵢ the mass of solvent in zone i, τ the `residence_time` and w the `equilibrium_moisture`:
+
+        dsᵢ/dt = (n/τ)·(sᵢ₋₁ − sᵢ) − evaporationᵢ
+        evaporationᵢ = max(sᵢ − solidᵢ·w/(1 − w), 0)/drying_time
 
     Whatever is dissolved stays with the solid. What leaves carries no temperature and no crystal sizes.
+
+    >>> import pharmaflow as pf
+    >>> dryer = pf.Dryer(solvents=["water"], residence_time="30 min", drying_time="5 min", equilibrium_moisture="1 %")
     """
 
     type_name = "dryer"
@@ -41,7 +49,7 @@ class Dryer(TransportUnit):
     """The liquids that evaporate."""
     residence_time: PositiveTime
     """The solid's mean residence time."""
-    n: Count = Quantity(3.0)
+    n: ZoneCount = Quantity(3.0)
     """The number of zones: 1 for a mixed bed, and more for a belt or a screw."""
     drying_time: PositiveTime
     """The time constant of the falling-rate period."""
@@ -50,24 +58,20 @@ class Dryer(TransportUnit):
     max_moisture: Moisture | None = None
     """A wetter product is a warning."""
 
-    def _dried(self, key: str) -> str:
-        """The key under which something that arrives is held."""
-        name = component_of(key)
-        return key_of(name, "liquid" if name in self.solvents else "solid")
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        inlet, outlet, solvent_keys = sheet.inlet(), sheet.outlet(), sheet.outlet("vapour").keys
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
-        inlet, outlet, wet = sheet.inlet(), sheet.outlet(), sheet.outlet("vapour").keys
-
-        def inflow(key: str, t: float) -> Any:
+        def inflow(key: str, t: float) -> Expr:
             return inlet.component(component_of(key), t)
 
-        def evaporation(masses: Mapping[str, Any], t: float) -> dict[str, Any]:
-            solvent, solid = (sum(m for key, m in masses.items() if (key in wet) == side) for side in (True, False))
-            bound = maximum(solid, 0.0) * self.equilibrium_moisture[t] / (1 - self.equilibrium_moisture[t])
-            free = 1 - bound / maximum(solvent, bound + outlet.flow_floor)
-            return {key: -free * masses[key] / self.drying_time[t] for key in wet}
+        def evaporation(masses: Mapping[str, Expr], t: float) -> dict[str, Expr]:
+            solvent = sum(mass for key, mass in masses.items() if key in solvent_keys)
+            solid = sum(mass for key, mass in masses.items() if key not in solvent_keys)
+            bound_solvent = maximum(solid, 0.0) * self.equilibrium_moisture[t] / (1 - self.equilibrium_moisture[t])
+            free_share = 1 - bound_solvent / maximum(solvent, bound_solvent + outlet.flow_floor)
+            return {key: -free_share * masses[key] / self.drying_time[t] for key in solvent_keys}
 
-        def moisture(t: float) -> Any:
+        def moisture(t: float) -> Expr:
             return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.flow_floor)
 
         def zone_rules(zone: int) -> tuple[KeyRule, KeyRule]:
@@ -75,22 +79,27 @@ class Dryer(TransportUnit):
 
         sheet.declared.zones = [zone_rules(zone) for zone in range(sheet.structure)]
         add_zones(block, sheet, inflow, lambda t: 1 / self.residence_time[t], evaporation)
-        sheet.takes_pulses(lambda key: [(block.mass[self._dried(key), 0, sheet.now], 1.0)])
+        sheet.takes_pulses(lambda key: [(block.mass[self._held_key(key), 0, sheet.now], 1.0)])
         sheet.send(lambda key, t: block.outflow[key, t])
         sheet.send(lambda key, t: -block.made[key, t], "vapour")
         sheet.report("moisture", moisture, where=outlet.total)
-        if (most := self.max_moisture) is not None:
+        if (limit := self.max_moisture) is not None:
             sheet.warn_unless(
-                lambda t: outlet.phase("liquid", t) <= most[t] * outlet.total(t) + 1e-7 * sheet.flow_scale,
+                lambda t: outlet.phase("liquid", t) <= limit[t] * outlet.total(t) + 1e-7 * sheet.flow_scale,
                 "the product is wetter than max_moisture",
             )
 
+    def _held_key(self, key: str) -> str:
+        """The key under which something that arrives is held."""
+        name = component_of(key)
+        return key_of(name, "liquid" if name in self.solvents else "solid")
+
     def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
-        keys = map(self._dried, mass_keys(arriving))
+        keys = map(self._held_key, mass_keys(arriving))
         return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid")
 
     def shares(self) -> dict[str, float]:
-        return {"outlet": 1 - USUAL_VAPOUR, "vapour": USUAL_VAPOUR}
+        return {"outlet": 1 - TYPICAL_VAPOUR_SHARE, "vapour": TYPICAL_VAPOUR_SHARE}
 
     def nominal_rtd(self, context: UnitContext) -> NominalRtd:
         return NominalRtd(Tanks(float(self.residence_time), float(self.n)))

@@ -1,27 +1,39 @@
 """Continuous filtration and washing."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 from pyomo.core import Expression
 
 from pharmaflow.errors import Problem, quoted
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum, minimum
-from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Stream, components_in, kind_of
 from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.parameters import Fraction, Measure
 from pharmaflow.quantities import Quantity
 
-USUAL_CAKE = 0.1
-"""Of the slurry's mass: a rough share, for tolerances."""
+TYPICAL_CAKE_SHARE = 0.1
+"""The cake's rough share of the slurry's mass, for tolerances."""
 
 
 class Filter(Unit):
-    """Parts a slurry into a wet cake and a filtrate. Wash liquid displaces mother liquor from the cake.
+    """A continuous filter that separates a slurry into a wet cake and a filtrate, such as W1 of Lakerveld 2013.
+
+    Wash liquid displaces mother liquor from the cake. As mass flows:
+
+        cake solids = (1 − solids_loss)·solids in
+        liquor = min(cake solids·cake_moisture/(1 − cake_moisture), liquid in the slurry)
+        displaced = min(wash liquid, wash_efficiency·liquor)
+        cake = cake solids + (liquor − displaced) of mother liquor + displaced of wash liquid
+        filtrate = slurry + wash − cake
 
     It holds nothing, as its residence time is short beside a vessel's, and nothing dissolves in the wash.
+
+    >>> import pharmaflow as pf
+    >>> washer = pf.Filter(cake_moisture="20 %", wash_efficiency="90 %")
     """
 
     type_name = "filter"
@@ -39,60 +51,68 @@ class Filter(Unit):
     solids_loss: Fraction = Quantity(0.0, "%")
     """The share of the solids, of every size, that passes into the filtrate."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         time, slurry, wash = sheet.time, sheet.inlet(), sheet.inlet("wash")
 
-        def caught(t: float) -> Any:
+        def cake_solids(t: float) -> Expr:
             return (1 - self.solids_loss[t]) * (slurry.phase("solid", t) + wash.phase("solid", t))
 
-        def room(t: float) -> Any:
-            return maximum(caught(t), 0.0) * self.cake_moisture[t] / (1 - self.cake_moisture[t])
+        def pore_liquid(t: float) -> Expr:
+            return maximum(cake_solids(t), 0.0) * self.cake_moisture[t] / (1 - self.cake_moisture[t])
 
-        def efficiency(t: float) -> Any:
+        def efficiency(t: float) -> Expr:
             return 0.0 if self.wash_efficiency is None else self.wash_efficiency[t]
 
-        block.liquor = Expression(time, rule=lambda _, t: minimum(room(t), maximum(slurry.phase("liquid", t), 0.0)))
+        block.liquor = Expression(
+            time, rule=lambda _, t: minimum(pore_liquid(t), maximum(slurry.phase("liquid", t), 0.0))
+        )
         block.displaced = Expression(
             time, rule=lambda _, t: clipped(wash.phase("liquid", t), 0.0, efficiency(t) * block.liquor[t])
         )
 
         @block.Expression(time)
-        def liquor_kept(_: Any, t: float) -> Any:
+        def liquor_kept(_: PyomoBlock, t: float) -> Expr:
             return (block.liquor[t] - block.displaced[t]) / maximum(slurry.phase("liquid", t), slurry.flow_floor)
 
         @block.Expression(time)
-        def wash_kept(_: Any, t: float) -> Any:
+        def wash_kept(_: PyomoBlock, t: float) -> Expr:
             return block.displaced[t] / maximum(wash.phase("liquid", t), wash.flow_floor)
 
-        def kept(stream: Stream, liquid_share: Any, key: str, t: float) -> Any:
+        def retained(stream: Stream, liquid_share: Expr, key: str, t: float) -> Expr:
             solid_share = 1 - self.solids_loss[t]
             if key == TEMPERATURE_FLOW:
                 mass = liquid_share * stream.phase("liquid", t) + solid_share * stream.phase("solid", t)
                 return stream.temperature(t) * mass
             return stream.get(key, t) * (liquid_share if kind_of(key) == "liquid" else solid_share)
 
-        def cake(key: str, t: float) -> Any:
-            return kept(slurry, block.liquor_kept[t], key, t) + kept(wash, block.wash_kept[t], key, t)
+        def cake(key: str, t: float) -> Expr:
+            return retained(slurry, block.liquor_kept[t], key, t) + retained(wash, block.wash_kept[t], key, t)
 
         for port, liquid in (("inlet", block.liquor_kept), ("wash", block.wash_kept)):
             sheet.declared.kept[port, "solid"] = lambda t: 1 - self.solids_loss[t]
             sheet.declared.kept[port, "liquid"] = liquid.__getitem__
         sheet.send(cake, "cake")
         sheet.send(lambda key, t: slurry.get(key, t) + wash.get(key, t) - cake(key, t), "filtrate")
-        out = sheet.outlet()
-        sheet.report("moisture", lambda t: block.liquor[t] / maximum(out.total(t), out.flow_floor), where=out.total)
-        sheet.report("washed", lambda t: block.displaced[t] / maximum(block.liquor[t], out.flow_floor), where=out.total)
-        slack = 1e-5 * sheet.flow_scale
+        self._report(block, sheet, pore_liquid, efficiency)
+
+    def _report(self, block: PyomoBlock, sheet: UnitBuilder, pore_liquid: Rule, efficiency: Rule) -> None:
+        cake = sheet.outlet()
+        sheet.report("moisture", lambda t: block.liquor[t] / maximum(cake.total(t), cake.flow_floor), where=cake.total)
+        sheet.report(
+            "washed", lambda t: block.displaced[t] / maximum(block.liquor[t], cake.flow_floor), where=cake.total
+        )
+        tolerance = 1e-5 * sheet.flow_scale
         sheet.warn_unless(
-            lambda t: room(t) <= block.liquor[t] + slack, "the slurry is drier than cake_moisture, so no liquor drains"
+            lambda t: pore_liquid(t) <= block.liquor[t] + tolerance,
+            "the slurry is drier than cake_moisture, so no liquor drains",
         )
         sheet.warn_unless(
-            lambda t: efficiency(t) * block.liquor[t] <= block.displaced[t] + slack,
+            lambda t: efficiency(t) * block.liquor[t] <= block.displaced[t] + tolerance,
             "there is too little wash to reach wash_efficiency",
         )
 
     def shares(self) -> dict[str, float]:
-        return {"cake": USUAL_CAKE, "filtrate": 1 - USUAL_CAKE}
+        return {"cake": TYPICAL_CAKE_SHARE, "filtrate": 1 - TYPICAL_CAKE_SHARE}
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         kinds, wash = set(map(kind_of, context.inlet_keys("inlet"))), context.inlet_keys("wash")

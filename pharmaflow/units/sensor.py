@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar, NamedTuple, cast
 
-from pyomo.core import Constraint, Var
+from pyomo.core import Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, mismatch
 from pharmaflow.flowsheet.functions import choose, maximum
@@ -17,7 +18,7 @@ from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.flowsheet.validity import meaning, needs
 from pharmaflow.parameters import Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import PLAIN, Quantity, scale
-from pharmaflow.units.tables.disturbances import instants, random_numbers
+from pharmaflow.units.tables.disturbances import periodic_times, random_generator
 
 Difference = Annotated[Quantity, Measure(None, difference=True)]
 MOST_PERIODS = 1000
@@ -33,8 +34,29 @@ class SensorNoise(Parameters):
     """The same seed and sensor name give the same noise."""
 
 
+class SensorStructure(NamedTuple):
+    """What decides which equations a sensor has."""
+
+    waiting: int
+    """How many samples can be waiting to be shown."""
+    windows: int
+    """How many windows of averaging can be open at once."""
+
+
 class Sensor(Unit):
-    """Gives value = gain·tag + bias + noise. A sample is taken each `sample_time` from 0 s, and shown `delay` later."""
+    """An instrument on any tag, with a calibration, sampling, dead time and noise.
+
+    A sample is taken at each tₖ = k·sample_time, and held until the next is shown:
+
+        sampleₖ = gain·(the tag's mean over `averaging` before tₖ) + bias + noiseₖ
+        value(t) = sampleₖ   for tₖ + delay ≤ t < tₖ₊₁ + delay
+
+    Without a `sample_time`, value = gain·tag + bias at every instant. The NIR probe of Gyürkés 2023 gives a value about
+    every 4 s:
+
+    >>> import pharmaflow as pf
+    >>> nir = pf.Sensor(measure="blender.fraction.api", sample_time="4 s", noise={"sd": "0.3 %"})
+    """
 
     type_name = "sensor"
     inlets: ClassVar[tuple[str, ...]] = ()
@@ -57,73 +79,76 @@ class Sensor(Unit):
     unit: str | None = None
     """The unit in which the value is shown. By default that of the tag or, after a conversion, of the bias."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
-        now, tag, weight = sheet.now, sheet.read(self.measure), meaning(sheet)
+    # The equations
 
-        def calibrated(true: Any, t: float) -> Any:
-            return self.gain[t] * true + (0.0 if self.bias is None else self.bias[t])
-
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        tag, validity = sheet.read(self.measure), meaning(sheet)
         if self.sample_time is None:
-            sheet.report("value", lambda t: calibrated(tag[t], t), where=weight)
-            sheet.report("valid", weight)
-            return
+            sheet.report("value", lambda t: self._calibrate(tag[t], t), where=validity)
+            sheet.report("valid", validity)
+        else:
+            self._add_sampling(block, sheet, tag, validity)
 
-        waiting, windows = sheet.structure  # type: ignore[misc]
-        period, true, present = self.sample_time[now], tag[now], weight(now)
-        opening: Assignments = []
+    def _calibrate(self, true_value: Expr, t: float) -> Expr:
+        return self.gain[t] * true_value + (0.0 if self.bias is None else self.bias[t])
+
+    def _add_sampling(self, block: PyomoBlock, sheet: UnitBuilder, tag: PyomoComponent, validity: Rule) -> None:
+        """Add a queue of samples. Slot 0 takes each sample, which moves on one slot a period; the last is shown."""
+        assert self.sample_time is not None
+        now, (waiting, windows) = sheet.now, cast(SensorStructure, sheet.structure)
+        period, true_value, valid_share = self.sample_time[now], tag[now], validity(now)
+        open_window: Assignments = []
         if windows:
-            true, present, opening = self._averaged(block, sheet, windows, lambda t: weight(t) * tag[t], weight)
+            true_value, valid_share, open_window = self._add_averaging(block, sheet, windows, tag, validity)
         noise = self.noise.sd[now] * sheet.signals["noise"][now] if self.noise else 0.0
-        # Slot 0 takes each sample, which moves along one slot a period. The last slot is on show.
         slots = range(waiting + 1)
         values, valid = sheet.held("sample", slots), sheet.held("sample_is_valid", slots)
 
-        def moved_into(chosen: range) -> Assignments:
-            return [(queue[slot, now], queue[slot - 1, now]) for queue in (values, valid) for slot in chosen]
+        def shift_into(targets: range) -> Assignments:
+            return [(queue[slot, now], queue[slot - 1, now]) for queue in (values, valid) for slot in targets]
 
-        taken = [(values[0, now], calibrated(true, now) + noise), (valid[0, now], choose(present >= 0.5, 1.0, 0.0))]
-        sheet.every(period, [*taken, *moved_into(slots[1:-1])])
+        take_sample = [
+            (values[0, now], self._calibrate(true_value, now) + noise),
+            (valid[0, now], choose(valid_share >= 0.5, 1.0, 0.0)),
+        ]
+        sheet.every(period, [*take_sample, *shift_into(slots[1:-1])])
         if waiting:
-            sheet.every(period, moved_into(slots[-1:]), first=sheet.derived["first_shown"])
+            sheet.every(period, shift_into(slots[-1:]), first=sheet.derived["first_shown"])
         if windows:
-            sheet.every(period, opening, first=sheet.derived["first_opened"])
+            sheet.every(period, open_window, first=sheet.derived["first_opened"])
         for slot in slots:
-            for state, first in ((values[slot, now], calibrated(tag[now], now)), (valid[slot, now], weight(now))):
-                sheet.start(state, guess=first, steady=state - first, always=True)
+            for queue, initial in ((values, self._calibrate(tag[now], now)), (valid, validity(now))):
+                sheet.start(queue[slot, now], guess=initial, steady=queue[slot, now] - initial, always=True)
         sheet.report("value", lambda t: values[waiting, t], where=lambda t: valid[waiting, t])
         sheet.report("valid", lambda t: valid[waiting, t])
 
-    def _averaged(
-        self, block: Any, sheet: UnitBuilder, windows: int, weighted: Rule, weight: Rule
-    ) -> tuple[Any, Any, Any]:
-        """The mean over the window that closes now, the share of it with a meaning, and what opens the next window."""
-        now, rates, span, period = sheet.now, (weighted, weight), self.averaging[sheet.now], self.sample_time[sheet.now]  # type: ignore[index]
-        block.area = Var(range(2), range(windows), sheet.time)
-        block.area_growth = DerivativeVar(block.area, wrt=sheet.time)
-        block.area_sum = Constraint(
-            range(2), range(windows), sheet.time, rule=lambda b, k, i, t: b.area_growth[k, i, t] == rates[k](t) / span
-        )
-        opened = []
-        for kind, rate in enumerate(rates):
-            for index in range(windows):
-                area, first = block.area[kind, index, now], rate(now) * (1 - (windows - 1 - index) * period / span)
-                sheet.start(area, guess=first, steady=area - first, always=True)
-                opened.append((area, block.area[kind, index - 1, now] if index else 0.0))
-        total, share = block.area[0, windows - 1, now], block.area[1, windows - 1, now]
-        return total / maximum(share, ROUNDING), share, opened
+    def _add_averaging(
+        self, block: PyomoBlock, sheet: UnitBuilder, windows: int, tag: PyomoComponent, validity: Rule
+    ) -> tuple[Expr, Expr, Assignments]:
+        """Add two integrals for each open window: of the tag while it is valid, and of its validity.
 
-    def check_parameters(self) -> Iterator[Problem]:
-        for key in ("delay", "averaging", "noise"):
-            if getattr(self, key) and self.sample_time is None:
-                yield Problem("sample_time", f'is missing; {key} acts on samples, so give one such as "1 s"')
-                return
-        for key in ("delay", "averaging"):
-            if self.sample_time and (getattr(self, key) or 0) > MOST_PERIODS * self.sample_time:
-                yield Problem(key, f"is more than {MOST_PERIODS} samples long, the limit; lengthen sample_time")
-        problems: list[Problem] = []
-        with collecting(problems, "unit"):
-            scale(self.unit or "")
-        yield from problems
+        Return the mean over the window that closes now, its valid share, and the assignments that open the next.
+        """
+        assert self.averaging is not None and self.sample_time is not None
+        now, time = sheet.now, sheet.time
+        span, period = self.averaging[now], self.sample_time[now]
+        integrands: tuple[Rule, Rule] = (lambda t: validity(t) * tag[t], validity)
+        block.area = Var(range(2), range(windows), time)
+        block.area_growth = DerivativeVar(block.area, wrt=time)
+
+        @block.Constraint(range(2), range(windows), time)
+        def area_sum(_: PyomoBlock, kind: int, window: int, t: float) -> Expr:
+            return block.area_growth[kind, window, t] == integrands[kind](t) / span
+
+        open_window = []
+        for kind, integrand in enumerate(integrands):
+            for window in range(windows):
+                area = block.area[kind, window, now]
+                initial = integrand(now) * (1 - (windows - 1 - window) * period / span)
+                sheet.start(area, guess=initial, steady=area - initial, always=True)
+                open_window.append((area, block.area[kind, window - 1, now] if window else 0.0))
+        total, valid_share = block.area[0, windows - 1, now], block.area[1, windows - 1, now]
+        return total / maximum(valid_share, ROUNDING), valid_share, open_window
 
     def reads(self) -> dict[str, str]:
         return {"measure": self.measure}
@@ -146,7 +171,7 @@ class Sensor(Unit):
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
         unit = ""
-        # An unknown tag is this sensor's mistake, which `problems` names, and not that of whatever reads it.
+        # An unknown tag is this sensor's problem, which `check_in_plant` names, and not its readers'.
         with collecting([]):
             unit = self.unit or self._natural_unit(context)
         return {
@@ -154,31 +179,16 @@ class Sensor(Unit):
             "valid": Reading("", "1 while the value has a meaning, otherwise 0"),
         }
 
-    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
-        unit, what = self._natural_unit(context), f"a reading of {quoted(self.measure)} with this gain"
-        seen, source = [context.name], context.scenario.plant.units.get(name := self.measure.partition(".")[0])
-        while isinstance(source, Sensor) and name not in seen:
-            seen.append(name)
-            source = context.scenario.plant.units.get(name := source.measure.partition(".")[0])
-        if name in seen:
-            yield Problem("measure", "the sensor measures itself, directly or through others")
-            return
-        yield from mismatch("bias", self.bias, difference_unit(unit), what)
-        yield from mismatch("noise.sd", self.noise.sd if self.noise else None, difference_unit(unit), what)
-        yield from mismatch("unit", None if self.unit is None else Quantity(1.0, self.unit), unit, what)
-        self.signals(context)
-
     @property
     def dead_time(self) -> float:
         """How old the value is, on average."""
         return (self.delay or 0.0) + (self.sample_time or 0.0) / 2 + (self.averaging or 0.0) / 2
 
-    def structure(self, context: UnitContext) -> tuple[int, int]:
-        """The samples that can be waiting to be shown, and the windows of averaging that can be open."""
+    def structure(self, context: UnitContext) -> SensorStructure:
         if self.sample_time is None:
-            return 0, 0
+            return SensorStructure(0, 0)
         waiting = math.floor(self.delay / self.sample_time + ROUNDING) + 1 if self.delay else 0
-        return waiting, math.ceil((self.averaging or 0.0) / self.sample_time - ROUNDING)
+        return SensorStructure(waiting, math.ceil((self.averaging or 0.0) / self.sample_time - ROUNDING))
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         (waiting, windows), period = self.structure(context), self.sample_time or 0.0
@@ -191,7 +201,42 @@ class Sensor(Unit):
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
         if self.sample_time is None:
             return {}
-        times = instants("sample_time", self.sample_time, context.scenario.duration)
+        times = periodic_times("sample_time", self.sample_time, context.scenario.duration)
         if not self.noise:
             return {}
-        return {"noise": Signal(0.0, times, random_numbers(self.noise.seed, context.name).standard_normal(len(times)))}
+        return {
+            "noise": Signal(0.0, times, random_generator(self.noise.seed, context.name).standard_normal(len(times)))
+        }
+
+    # Checks
+
+    def check_parameters(self) -> Iterator[Problem]:
+        for key in ("delay", "averaging", "noise"):
+            if getattr(self, key) and self.sample_time is None:
+                yield Problem("sample_time", f'is missing; {key} acts on samples, so give one such as "1 s"')
+                return
+        for key in ("delay", "averaging"):
+            if self.sample_time and (getattr(self, key) or 0) > MOST_PERIODS * self.sample_time:
+                yield Problem(key, f"is more than {MOST_PERIODS} samples long, the limit; lengthen sample_time")
+        problems: list[Problem] = []
+        with collecting(problems, "unit"):
+            scale(self.unit or "")
+        yield from problems
+
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        unit, what = self._natural_unit(context), f"a reading of {quoted(self.measure)} with this gain"
+        if self._measures_itself(context):
+            yield Problem("measure", "the sensor measures itself, directly or through others")
+            return
+        yield from mismatch("bias", self.bias, difference_unit(unit), what)
+        yield from mismatch("noise.sd", self.noise.sd if self.noise else None, difference_unit(unit), what)
+        yield from mismatch("unit", None if self.unit is None else Quantity(1.0, self.unit), unit, what)
+        # This raises an error if the run would take too many samples.
+        self.signals(context)
+
+    def _measures_itself(self, context: UnitContext) -> bool:
+        units, seen, name = context.scenario.plant.units, [context.name], self.measure.partition(".")[0]
+        while isinstance(source := units.get(name), Sensor) and name not in seen:
+            seen.append(name)
+            name = source.measure.partition(".")[0]
+        return name in seen

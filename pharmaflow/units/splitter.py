@@ -1,26 +1,35 @@
 """The splitter."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import PyomoBlock
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.parameters import Share, flattened
-from pharmaflow.units.tables.composition import require_whole, resolved, share_mistakes
+from pharmaflow.units.tables.composition import check_shares, require_sum_of_one, resolved
 
 
 class Splitter(Unit):
-    """Divides a stream, with no hold-up and no change of composition. Each outlet is named after its destination."""
+    """A junction that divides a stream, with no hold-up and no change of composition.
+
+    Each outlet j is named after its destination. For each component:
+
+        outflowⱼ = shareⱼ·inflow,   Σ shareⱼ = 1
+
+    >>> import pharmaflow as pf
+    >>> recycle = pf.Splitter(to={"blender": "30 %", "press": "rest"})
+    """
 
     type_name = "splitter"
 
     to: Annotated[dict[str, Share], BeforeValidator(lambda to: flattened(to) if isinstance(to, dict) else to)]
     """Each destination's share, such as `{ press = 0.7, blender = 0.3 }`. They sum to one; one may be "rest"."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
 
         def send(port: str) -> None:
@@ -28,10 +37,10 @@ class Splitter(Unit):
 
         for port in self.to:
             send(port)
-        require_whole(sheet, "to", self.to)
+        require_sum_of_one(sheet, "to", self.to)
 
     def check_parameters(self) -> Iterator[Problem]:
-        return share_mistakes("to", self.to)
+        return check_shares("to", self.to)
 
     def destinations(self) -> dict[str, str | None]:
         return {name: name for name in self.to}

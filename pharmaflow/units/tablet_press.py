@@ -1,11 +1,12 @@
 """The tablet press."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.signals import amount_while_positive
@@ -14,7 +15,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, NominalRtd, Reading, Review
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.balances.rtd_unit import RtdUnit
+from pharmaflow.units.balances.rtd_unit import RtdStructure, RtdUnit
 from pharmaflow.units.tables.residence import Residence
 
 _Mass = Annotated[Quantity, Measure("mg", above=0)]
@@ -22,7 +23,16 @@ _Limit = Annotated[Quantity, Measure("%", least=0, constant=True)]
 
 
 class TabletPress(RtdUnit):
-    """Makes flow/tablet_mass tablets in unit time, with a potency of fraction·tablet_mass/label_claim."""
+    """A tablet press, which turns the blend into tablets of one mass.
+
+        tablet_rate = outflow/tablet_mass
+        potency = fraction·tablet_mass/label_claim
+
+    With an `rtd`, the blend first passes a feed frame that has the blender's balance. Without one, outflow = inflow.
+
+    >>> import pharmaflow as pf
+    >>> press = pf.TabletPress(component="api", tablet_mass="250 mg", label_claim="25 mg", spec=["85 %", "115 %"])
+    """
 
     type_name = "tablet-press"
     readings: ClassVar[Mapping[str, Reading]] = {
@@ -41,14 +51,14 @@ class TabletPress(RtdUnit):
     rtd: Residence | None = None  # type: ignore[assignment]
     """The feed frame's distribution, if that is not a unit of its own. Without it, the press holds nothing."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         if self.rtd:
             super().build(block, sheet)
         else:
             sheet.send(sheet.inlet().get)
         outlet = sheet.outlet()
 
-        def potency(t: float) -> Any:
+        def potency(t: float) -> Expr:
             return outlet.fraction(self.component, t) * self.tablet_mass[t] / self.label_claim[t]
 
         sheet.report("potency", potency, where=outlet.total)
@@ -76,7 +86,7 @@ class TabletPress(RtdUnit):
     def reads(self) -> dict[str, str]:
         return super().reads() if self.rtd else {}
 
-    def structure(self, context: UnitContext) -> Any:
+    def structure(self, context: UnitContext) -> RtdStructure | None:  # type: ignore[override]
         return super().structure(context) if self.rtd else None
 
     def nominal_rtd(self, context: UnitContext) -> NominalRtd | None:
@@ -94,9 +104,8 @@ class TabletPress(RtdUnit):
         metrics |= {"lowest_potency": Metric(potency[low], "%"), "highest_potency": Metric(potency[high], "%")}
         lowest, highest = show(potency[low], "%"), show(potency[high], "%")
         spread = f"from {lowest} (at {show_time(time[low])}) to {highest} (at {show_time(time[high])})"
-        findings = [
-            f"{name} made {tablets:,.0f} tablets, {f'all at {lowest}' if lowest == highest else spread} of label claim."
-        ]
+        potencies = f"all at {lowest}" if lowest == highest else spread
+        findings = [f"{name} made {tablets:,.0f} tablets, {potencies} of label claim."]
         if self.spec:
             excess = np.nan_to_num(np.maximum(self.spec[0] - potency, potency - self.spec[1]), nan=-1.0) - 1e-9
             outside = amount_while_positive(excess, rate, time)

@@ -1,12 +1,13 @@
-"""A feeder with no scale, whose rate follows from its drive by a measured profile (Gyürkés 2023, Fig. 5)."""
+"""The volumetric feeder. Its disturbances and its hopper are in `FeederBase` (balances/feeder_base.py)."""
 
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import mismatch
 from pharmaflow.flowsheet.functions import clipped, maximum
@@ -16,7 +17,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Reading, Review
 from pharmaflow.parameters import Measure, Parameters
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.feeder import FeederBase
+from pharmaflow.units.balances.feeder_base import FeederBase
 
 MOST_POINTS = 200
 
@@ -63,7 +64,14 @@ class Profile(Parameters):
 
 
 class VolumetricFeeder(FeederBase):
-    """It delivers profile(drive)·(1 + calibration_error)·(1 + noise + sines + refill), never below 0."""
+    """A feeder with no scale, whose rate follows from its drive by a measured profile (Gyürkés 2023, Fig. 5).
+
+        outflow = profile(drive)·(1 + calibration_error)·max(1 + noise + sines + refill, 0)
+
+    >>> import pharmaflow as pf
+    >>> profile = {"drive": ["20 %", "60 %", "70 %"], "rate": ["0 kg/h", "0.10 kg/h", "0.11 kg/h"]}
+    >>> feeder = pf.VolumetricFeeder(component="api", drive="40 %", profile=profile)
+    """
 
     type_name = "volumetric-feeder"
     readings: ClassVar[Mapping[str, Reading]] = {
@@ -75,16 +83,16 @@ class VolumetricFeeder(FeederBase):
     profile: Profile
     """The rate against the drive."""
 
-    def set_rate(self, t: float) -> Any:
+    def rate_setting(self, t: float) -> Expr:
         points = [(drive[t], rate[t]) for drive, rate in zip(self.profile.drive, self.profile.rate, strict=True)]
         # A first point at no drive needs no line from the origin, and must not divide by zero.
         first_drive, first_rate = points[0]
-        short = clipped((first_drive - self.drive[t]) / maximum(first_drive, 1e-30), 0.0, 1.0)
-        return along(points, self.drive[t]) - first_rate * short
+        shortfall = clipped((first_drive - self.drive[t]) / maximum(first_drive, 1e-30), 0.0, 1.0)
+        return along(points, self.drive[t]) - first_rate * shortfall
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         super().build(block, sheet)
-        sheet.report("rate", self.set_rate)
+        sheet.report("rate", self.rate_setting)
 
     def check_parameters(self) -> Iterator[Problem]:
         yield from super().check_parameters()
@@ -95,7 +103,10 @@ class VolumetricFeeder(FeederBase):
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         drive, first, last = trajectory[f"{context.name}.drive"], self.profile.drive[0], self.profile.drive[-1]
-        beyond = (drive > last * (1 + 1e-6)) | ((drive < first * (1 - 1e-6)) & (drive > 0) & (self.profile.rate[0] > 0))
+        above = drive > last * (1 + 1e-6)
+        # Below a measured dead band, and at no drive, the rate is known to be zero.
+        below = (drive < first * (1 - 1e-6)) & (drive > 0) & (self.profile.rate[0] > 0)
+        beyond = above | below
         if not beyond.any():
             return Review()
         return Review(

@@ -1,24 +1,30 @@
-"""A vessel's jacket, and the energy balance of what the vessel holds."""
+"""A vessel's jacket, and the heat that the feeds bring."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 from pyomo.core import Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.functions import choose
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.streams import AMBIENT, mass_keys
 from pharmaflow.parameters import Measure, Parameters, Temperature
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.balances.volumes import weighed
+from pharmaflow.units.balances.volumes import property_of
 
 TEMPERATURE_SCALE = 100.0
+"""In K: the typical size of a temperature, for tolerances."""
 
 
 class Jacket(Parameters):
-    """Passes conductance·(jacket's temperature − vessel's) to the vessel."""
+    """A heating or cooling jacket at the temperature Tⱼ, round a vessel at T.
+
+    heating = conductance·(Tⱼ − T)
+    heat_capacity·dTⱼ/dt = coolant_flow·(temperature − Tⱼ) − heating
+    """
 
     temperature: Temperature
     """The coolant's, as it is supplied. A temperature controller sets this."""
@@ -34,19 +40,19 @@ class Jacket(Parameters):
             absent = "coolant_flow" if self.coolant_flow is None else "heat_capacity"
             yield Problem(absent, "is missing; give coolant_flow and heat_capacity together")
 
-    def heating(self, block: Any, sheet: UnitBuilder) -> Rule:
-        """Inside `build`: the heat flow into a vessel that is at `block.temperature`."""
+    def add_heat_transfer(self, block: PyomoBlock, sheet: UnitBuilder) -> Rule:
+        """Inside `build`: add the jacket's balance, and return the heat flow into a vessel at `block.temperature`."""
         supply, flow, capacity = self.temperature, self.coolant_flow, self.heat_capacity
         if flow is None or capacity is None:
             return lambda t: self.conductance[t] * (supply[t] - block.temperature[t])
         block.jacket_temperature = Var(sheet.time, initialize=AMBIENT)
         block.jacket_warming = DerivativeVar(block.jacket_temperature, wrt=sheet.time)
 
-        def heating(t: float) -> Any:
+        def heating(t: float) -> Expr:
             return self.conductance[t] * (block.jacket_temperature[t] - block.temperature[t])
 
         @block.Constraint(sheet.time)
-        def jacket_balance(_: Any, t: float) -> Any:
+        def jacket_balance(_: PyomoBlock, t: float) -> Expr:
             supplied = flow[t] * (supply[t] - block.jacket_temperature[t])
             return block.jacket_warming[t] == (supplied - heating(t)) / capacity[t]
 
@@ -55,20 +61,20 @@ class Jacket(Parameters):
         return heating
 
 
-def feeds(sheet: UnitBuilder, t: float) -> list[tuple[Any, Any]]:
+def heat_capacity_flows(sheet: UnitBuilder, t: float) -> list[tuple[Expr, Expr]]:
     """Each arriving stream's flow of heat capacity, in W/K, and its temperature."""
     return [
         (
-            sum(part.flow[k, t] * weighed(sheet, "heat_capacity", k, t) for k in mass_keys(part.keys)),
+            sum(part.flow[k, t] * property_of(sheet, "heat_capacity", k, t) for k in mass_keys(part.keys)),
             part.temperature(t),
         )
         for part in sheet.inlet().parts
     ]
 
 
-def mixed_temperature(sheet: UnitBuilder, jacket: Jacket | None) -> Any:
-    """Inside `build`: the steady temperature, were no heat released."""
+def mixed_temperature(sheet: UnitBuilder, jacket: Jacket | None) -> Expr:
+    """Inside `build`: the steady temperature if no heat were released."""
     now = sheet.now
-    sources = feeds(sheet, now) + ([(jacket.conductance[now], jacket.temperature[now])] if jacket else [])
+    sources = heat_capacity_flows(sheet, now) + ([(jacket.conductance[now], jacket.temperature[now])] if jacket else [])
     total = sum(weight for weight, _ in sources)
     return choose(total > 0, sum(weight * temperature for weight, temperature in sources) / total, AMBIENT)

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, ClassVar, NamedTuple, cast
 
 import numpy as np
 from pyomo.core import inequality
 
 from pharmaflow.errors import Problem, collecting
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
@@ -19,11 +20,27 @@ from pharmaflow.quantities import Quantity, show, show_time
 from pharmaflow.rtd.disturbances import peak_density
 from pharmaflow.units.tables.initial import Initial
 from pharmaflow.units.tables.residence import Residence
-from pharmaflow.units.tables.residence_laws import STANDSTILL, Law
+from pharmaflow.units.tables.residence_laws import STANDSTILL
+
+
+class RtdStructure(NamedTuple):
+    """What decides which equations an RTD unit has."""
+
+    shape_varies: bool
+    """Whether the delay's share of the mean changes during the run."""
+    feeder_rates: tuple[str, ...]
+    """The tags whose sum is a law's throughput, unless the law lists its own."""
 
 
 class RtdUnit(TransportUnit):
-    """Each component's mass flow passes through the RTD, so hold-up moves when the mean does."""
+    """Each component's mass flow passes through a residence time distribution E, whose mean τ may change.
+
+        d(holdup)/dt = inflow − outflow,   outflow = E ∗ inflow
+        τ = rtd.mean,   or rtd.holdup/inflow,   or a law of throughput and speed
+
+    E is stretched with τ, so the hold-up moves when the mean does. This class works out τ, and `sheet.transport` writes
+    the balances. `Blender` spells them out for tanks in series.
+    """
 
     readings: ClassVar[Mapping[str, Reading]] = {
         "mean_residence_time": Reading("s", "The mean at this instant; empty while the unit has stopped")
@@ -36,58 +53,53 @@ class RtdUnit(TransportUnit):
     initial: Initial | None = None
     """What the unit holds at the start, if not the steady hold-up."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
-        inlet, rtd, (reshaped, feeders) = sheet.inlet(), self.rtd, sheet.structure
-        counted = [sheet.read(tag) for tag in (rtd.law.flows or feeders if rtd.law else ())]
+    # The equations
 
-        def throughput(t: float) -> Any:
-            return sum(flow[t] for flow in counted)
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        inlet, rtd = sheet.inlet(), self.rtd
+        shape_varies, feeder_rates = cast(RtdStructure, sheet.structure)
+        throughput_tags = (rtd.law.flows or feeder_rates) if rtd.law else ()
+        flows = [sheet.read(tag) for tag in throughput_tags]
+
+        def throughput(t: float) -> Expr:
+            return sum(flow[t] for flow in flows)
 
         @block.Expression(sheet.time)
-        def mean_residence_time(_: Any, t: float) -> Any:
+        def mean_residence_time(_: PyomoBlock, t: float) -> Expr:
             if rtd.law:
-                mean = rtd.law.mean(throughput(t), None if self.speed is None else self.speed[t], lambda c: c[t])
+                speed = None if self.speed is None else self.speed[t]
+                mean = rtd.law.mean(throughput(t), speed, lambda coefficient: coefficient[t])
             elif rtd.holdup is not None:
                 mean = rtd.holdup[t] / maximum(inlet.total(t), STANDSTILL)
             elif rtd.mean is not None:
                 mean = rtd.mean[t]  # type: ignore[index]
             else:
+                # The model has times of its own, as a measured curve does.
                 return sheet.derived["mean"]
             return mean if rtd.dead_volume is None else mean * (1 - rtd.dead_volume[t])
 
-        def mean(t: float) -> Any:
+        def mean(t: float) -> Expr:
             return block.mean_residence_time[t]
 
-        def delay(t: float) -> Any:
+        def delay(t: float) -> Expr:
             return rtd.delay[t]  # type: ignore[index]
 
-        initial = self.initial and (lambda steady: self.initial.content(steady, sheet.now))
-        bed = sheet.transport(inlet.keys, inlet.get, mean, delay=delay if reshaped else None, initial=initial)
-        sheet.send(lambda key, t: bed.outflow[key, t])
+        # This call writes the balances of the tanks and the delay: see flowsheet/model/transport.py.
+        initial = self.initial and (lambda steady: self.initial.override(steady, sheet.now))
+        transport = sheet.transport(inlet.keys, inlet.get, mean, delay=delay if shape_varies else None, initial=initial)
+        sheet.send(lambda key, t: transport.outflow[key, t])
         sheet.report("mean_residence_time", mean, where=lambda t: choose(mean(t) < STOPPED, 1.0, 0.0))
 
         if rtd.law:
             sheet.require(lambda t: mean(t) > 0, "rtd.mean", "the law gives a mean that is negative or zero")
-            self._watch_range(sheet, rtd.law, throughput, mean)
-        if reshaped:
+            if rtd.law.flow_range:
+                _warn_outside_range(sheet, "throughput", throughput, rtd.law.flow_range, mean)
+            if rtd.law.speed_range:
+                _warn_outside_range(sheet, "speed", lambda t: self.speed[t], rtd.law.speed_range, mean)  # type: ignore[index]
+        if shape_varies:
             sheet.require(lambda t: mean(t) > delay(t), "rtd.delay", "the mean falls to the delay, which it includes")
 
-    def _watch_range(self, sheet: UnitBuilder, law: Law, throughput: Rule, mean: Rule) -> None:
-        def watch(name: str, value: Rule, valid: Any) -> None:
-            def holds(t: float) -> Any:
-                inside = inequality(valid[0][t] * (1 - 1e-9), value(t), valid[1][t] * (1 + 1e-9))
-                return choose(mean(t) >= STOPPED, 1.0, choose(inside, 1.0, 0.0)) >= 0.5
-
-            sheet.warn_unless(holds, f"the {name} is outside the range in which its law for the mean is valid")
-
-        if law.flow_range:
-            watch("throughput", throughput, law.flow_range)
-        if law.speed_range:
-            watch("speed", lambda t: self.speed[t], law.speed_range)  # type: ignore[index]
-
-    def check_parameters(self) -> Iterator[Problem]:
-        if self.rtd.law and self.rtd.law.law == "flow-speed" and self.speed is None:
-            yield Problem("speed", 'is missing; the law "flow-speed" needs it')
+    # The distribution at the start
 
     def reads(self) -> dict[str, str]:
         flows = self.rtd.law.flows if self.rtd.law else None
@@ -96,15 +108,15 @@ class RtdUnit(TransportUnit):
     def _mean_varies(self, context: UnitContext) -> bool:
         return bool(self.rtd.law or self.rtd.holdup or context.changes("rtd.mean"))
 
-    def _reshaped(self, context: UnitContext) -> bool:
-        """A fixed delay is a changing share of a changing mean. Other models than tanks are stretched whole."""
+    def _shape_varies(self, context: UnitContext) -> bool:
+        """Whether the delay's share of the mean changes. Only plain tanks can; other models are stretched whole."""
         return self.rtd.plain_tanks and (
             context.changes("rtd.delay") or (bool(self.rtd.delay) and self._mean_varies(context))
         )
 
-    def structure(self, context: UnitContext) -> tuple[bool, tuple[str, ...]]:
+    def structure(self, context: UnitContext) -> RtdStructure:
         feeders = context.scenario.plant.feeds if self.rtd.law else ()
-        return self._reshaped(context), tuple(f"{name}.rate" for name in feeders)
+        return RtdStructure(self._shape_varies(context), tuple(f"{name}.rate" for name in feeders))
 
     def _throughput(self, context: UnitContext) -> float:
         flows = self.rtd.law.flows if self.rtd.law else None
@@ -120,63 +132,89 @@ class RtdUnit(TransportUnit):
         return bool(rtd and (rtd.law or rtd.holdup) and (rtd.sd or (rtd.delay and not rtd.plain_tanks)))
 
     def nominal_rtd(self, context: UnitContext) -> NominalRtd | None:
-        return self.rtd.nominal_rtd(self._starting_mean(context), reshaped=self._reshaped(context))
+        return self.rtd.nominal_rtd(self._starting_mean(context), shape_varies=self._shape_varies(context))
+
+    # Checks and findings
+
+    def check_parameters(self) -> Iterator[Problem]:
+        if self.rtd.law and self.rtd.law.law == "flow-speed" and self.speed is None:
+            yield Problem("speed", 'is missing; the law "flow-speed" needs it')
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
-        problems: list[Problem] = []
+        yield from self._check_starting_mean(context)
+        changing = [key for key in ("mean", "delay", "holdup") if context.changes(f"rtd.{key}")]
+        if self.rtd.sd is not None and changing:
+            cause = f"rtd.{changing[0]} changes during the run, which with a fixed sd would change the shape; give n"
+            yield Problem("rtd.sd", cause)
+        if "delay" in changing and not self.rtd.plain_tanks:
+            yield Problem("rtd.delay", "can change during a run only for plain tanks")
+        if circular := [key for key, tag in self.reads().items() if tag.startswith(f"{context.name}.")]:
+            yield Problem(circular[0], "is this unit's own outflow, which depends on the law; count the flows into it")
+        if self.initial:
+            yield from self.initial.check_in_plant(context)
+
+    def _check_starting_mean(self, context: UnitContext) -> Iterator[Problem]:
         mean = self._starting_mean(context)
         if mean is not None and not mean > 0:
-            at = show(self._throughput(context), "kg/h") + (
-                "" if self.speed is None else f" and {show(self.speed, 'rpm')}"
-            )
+            speed = "" if self.speed is None else f" and {show(self.speed, 'rpm')}"
+            at = show(self._throughput(context), "kg/h") + speed
             yield Problem("rtd.mean", f"the law gives a mean that is negative or zero, {show_time(mean)}, at {at}")
         elif mean and mean >= STOPPED and context.inflow > 0 and context.scenario.start == "steady":
             yield Problem("rtd.mean", 'the unit is stopped but fed, so it has no steady state; set run.start = "empty"')
         else:
+            problems: list[Problem] = []
             with collecting(problems, "rtd"):
                 self.nominal_rtd(context)
-        yield from problems
-        if self.rtd.sd is not None and (
-            changing := [k for k in ("mean", "delay", "holdup") if context.changes(f"rtd.{k}")]
-        ):
-            cause = f"rtd.{changing[0]} changes during the run, which with a fixed sd would change the shape; give n"
-            yield Problem("rtd.sd", cause)
-        if context.changes("rtd.delay") and not self.rtd.plain_tanks:
-            yield Problem("rtd.delay", "can change during a run only for plain tanks")
-        if own := [key for key, tag in self.reads().items() if tag.startswith(f"{context.name}.")]:
-            yield Problem(own[0], "is this unit's own outflow, which depends on the law; count the flows into it")
-        if self.initial:
-            yield from self.initial.check_in_plant(context)
+            yield from problems
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
-        return Review(warnings=tuple(f"{context.name}: {doubt}." for doubt in self._doubts(trajectory, context)))
+        warnings = (*self._warn_of_case(context), *self._warn_of_run(trajectory, context))
+        return Review(warnings=tuple(f"{context.name}: {warning}." for warning in warnings))
 
-    def _doubts(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
-        nominal_rtd, name = context.nominal_rtd, context.name
-        assert nominal_rtd is not None
+    def _warn_of_case(self, context: UnitContext) -> Iterator[str]:
+        nominal = context.nominal_rtd
+        assert nominal is not None
         if context.changes("speed") and not (self.rtd.law and self.rtd.law.law == "flow-speed"):
             yield 'its speed changes, but has no effect, since its mean is not a "flow-speed" law'
-        if nominal_rtd.stopped and not self.initial and context.scenario.start == "steady":
+        if nominal.stopped and not self.initial and context.scenario.start == "steady":
             yield "it is stopped at the start, so it starts empty; `initial` gives it a hold-up"
-        if context.pulsed_keys and nominal_rtd.rtd.variance and math.isinf(peak_density(nominal_rtd.rtd)):
+        if context.pulsed_keys and nominal.rtd.variance and math.isinf(peak_density(nominal.rtd)):
             yield (
                 "part of a pulse passes it unmixed, so the highest value at its outlet has no meaning, and masses "
                 "and counts that are summed there may misjudge that part"
             )
-        mean, holdup = (trajectory.series.get(f"{name}.{key}") for key in ("mean_residence_time", "holdup"))
+
+    def _warn_of_run(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
+        assert context.nominal_rtd is not None
+        mean, holdup = (trajectory.series.get(f"{context.name}.{key}") for key in ("mean_residence_time", "holdup"))
         if mean is None or holdup is None:
             return
-        gathering = np.diff(holdup) * (np.isnan(mean[1:]) & np.isnan(mean[:-1]))
-        if gathering.sum() > 0.01 * holdup.max():
+        is_stopped = np.isnan(mean[1:]) & np.isnan(mean[:-1])
+        build_up = np.diff(holdup) * is_stopped
+        if build_up.sum() > 0.01 * holdup.max():
             yield (
-                f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(gathering > 0)])} on, "
-                f"and gathers {show(gathering.sum(), 'kg', 3)}; its capacity is not modelled"
+                f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(build_up > 0)])} on, "
+                f"and gathers {show(build_up.sum(), 'kg', 3)}; its capacity is not modelled"
             )
-        if not nominal_rtd.fixed_shape and self.rtd.delay:
-            rate = np.nan_to_num(1 / (mean - self.rtd.delay))
-            if (jumps := np.abs(np.diff(rate)) > 0.05 * rate.max()).any():
+        if not context.nominal_rtd.fixed_shape and self.rtd.delay:
+            dilution_rate = np.nan_to_num(1 / (mean - self.rtd.delay))
+            jumps = np.abs(np.diff(dilution_rate)) > 0.05 * dilution_rate.max()
+            if jumps.any():
                 yield (
                     f"at {show_time(trajectory.time[np.argmax(jumps) + 1])} its mean jumps against a fixed delay, so a "
                     "surge leaves it one delay later, with a ripple of up to 15 % of the surge that is not real. "
                     "With tank_to_delay, the delay follows the mean and there is neither"
                 )
+
+
+def _warn_outside_range(
+    sheet: UnitBuilder, name: str, value: Rule, valid: tuple[Quantity, Quantity], mean: Rule
+) -> None:
+    """Inside `build`: warn if one of a law's inputs leaves its valid range while the unit is running."""
+    low, high = valid
+
+    def is_valid(t: float) -> Expr:
+        inside = inequality(low[t] * (1 - 1e-9), value(t), high[t] * (1 + 1e-9))
+        return choose(mean(t) >= STOPPED, 1.0, choose(inside, 1.0, 0.0)) >= 0.5
+
+    sheet.warn_unless(is_valid, f"the {name} is outside the range in which its law for the mean is valid")

@@ -1,11 +1,12 @@
 """Where a vessel starts: at a level that something determines, at its `volume`, or as the case overrides it."""
 
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated
 
 from pyomo.core import Expression
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
@@ -15,20 +16,20 @@ from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
 from pharmaflow.units.balances.volumes import volume_of
-from pharmaflow.units.tables.composition import SLACK
-from pharmaflow.units.tables.initial import SPECK, Initial
+from pharmaflow.units.tables.composition import SUM_TOLERANCE
+from pharmaflow.units.tables.initial import MASS_FLOOR, Initial
 
 FixedVolume = Annotated[Quantity, Measure("L", least=0, constant=True)]
 
 
-def shared(sheet: UnitBuilder, name: str, amounts: Mapping[str, Any]) -> dict[str, Any]:
+def add_expressions(sheet: UnitBuilder, name: str, amounts: Mapping[str, Expr]) -> dict[str, Expr]:
     """Inside `build`: the same expressions, named so that each is compiled once however often it is used."""
     named = Expression(list(amounts), rule=lambda _, key: amounts[key])
     sheet.block.add_component(name, named)
     return {key: named[key] for key in amounts}
 
 
-class Filling(Initial):
+class VesselInitial(Initial):
     """What the vessel holds at the start. Whatever is not given keeps its steady value."""
 
     volume: FixedVolume | None = None
@@ -49,28 +50,36 @@ class Filling(Initial):
             yield Problem("initial.temperature", "no feed has a temperature; give a feeder upstream one")
 
     def fixes_composition(self, keys: tuple[str, ...]) -> bool:
-        return len(set(components_in(keys)) - set(self.fraction)) < 2 or sum(self.fraction.values()) > 1 - SLACK
+        """Whether the given fractions leave no doubt about the rest."""
+        return len(set(components_in(keys)) - set(self.fraction)) < 2 or sum(self.fraction.values()) > 1 - SUM_TOLERANCE
 
-    def filled(self, sheet: UnitBuilder, steady: Mapping[str, Any]) -> dict[str, Any]:
-        """Inside `build`: the amount under each key, from the steady amounts."""
-        now, content = sheet.now, shared(sheet, "composed", self.content(steady, sheet.now))
+    def fill(self, sheet: UnitBuilder, steady: Mapping[str, Expr]) -> dict[str, Expr]:
+        """Inside `build`: the initial amount under each key, from the steady amounts."""
+        now, content = sheet.now, add_expressions(sheet, "composed", self.override(steady, sheet.now))
         if self.holdup is None:
-            wanted = maximum(volume_of(sheet, steady, now), 0.0) if self.volume is None else self.volume[now]
-            factor = wanted / volume_of(sheet, content, now)
+            volume = maximum(volume_of(sheet, steady, now), 0.0) if self.volume is None else self.volume[now]
+            factor = volume / volume_of(sheet, content, now)
             content = {key: amount * factor for key, amount in content.items()}
         if TEMPERATURE_FLOW in content:
-            before, after = (sum(own[key] for key in mass_keys(own)) for own in (steady, content))
-            usual = (steady[TEMPERATURE_FLOW] + SPECK * AMBIENT) / (before + SPECK)
-            content[TEMPERATURE_FLOW] = after * (usual if self.temperature is None else self.temperature[now])
-        return shared(sheet, "filled", content)
+            steady_mass, mass = (sum(amounts[key] for key in mass_keys(amounts)) for amounts in (steady, content))
+            steady_temperature = (steady[TEMPERATURE_FLOW] + MASS_FLOOR * AMBIENT) / (steady_mass + MASS_FLOOR)
+            temperature = steady_temperature if self.temperature is None else self.temperature[now]
+            content[TEMPERATURE_FLOW] = mass * temperature
+        return add_expressions(sheet, "filled", content)
 
 
-def keepers(context: UnitContext, *results: str) -> list[Unit]:
+def controllers_of(context: UnitContext, *results: str) -> list[Unit]:
     """The controllers that act on any of these results of a unit, which they may read through sensors."""
     units = context.scenario.plant.units
-    wanted = {f"{context.name}.{result}" for result in results}
-    readers = {name: unit.reads().values() for name, unit in units.items() if not unit.inlets}
-    direct = [name for name, tags in readers.items() if wanted.intersection(tags)]
-    onward = [(tag.partition(".")[0], name) for name, tags in readers.items() for tag in tags]
-    informed = reachable(direct, onward)
-    return [unit for name, unit in units.items() if name in informed and unit.drives()]
+    measured = {f"{context.name}.{result}" for result in results}
+    tags_read = {name: unit.reads().values() for name, unit in units.items() if not unit.inlets}
+    direct_readers = [name for name, tags in tags_read.items() if measured.intersection(tags)]
+    signal_links = [(tag.partition(".")[0], name) for name, tags in tags_read.items() for tag in tags]
+    readers = reachable(direct_readers, signal_links)
+    return [unit for name, unit in units.items() if name in readers and unit.drives()]
+
+
+def setpoints_of(controllers: Iterable[Unit], si_unit: str) -> list[Quantity]:
+    """Those of the controllers' setpoints that have the dimension of `si_unit`."""
+    setpoints = [getattr(controller, "setpoint", None) for controller in controllers]
+    return [setpoint for setpoint in setpoints if isinstance(setpoint, Quantity) and setpoint.dimension.si == si_unit]

@@ -1,18 +1,19 @@
 """What a crystalliser holds at the start, where the case says so."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated
 
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.streams import kind_of
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.balances.vessel_start import Filling, shared
+from pharmaflow.units.balances.vessel_start import VesselInitial, add_expressions
 from pharmaflow.units.balances.volumes import volume_of
 
 
-class Slurry(Filling):
+class CrystallizerInitial(VesselInitial):
     """What the crystalliser holds at the start. Whatever is not given keeps its steady value."""
 
     liquid_fraction: Annotated[Quantity, Measure("%", above=0, most=1, constant=True)] | None = None
@@ -26,17 +27,19 @@ class Slurry(Filling):
         if len(given) > 1:
             yield Problem("solids_fraction", "give liquid_fraction or solids_fraction, not both")
 
-    def parted(self, sheet: UnitBuilder, content: dict[str, Any]) -> dict[str, Any]:
+    def split_phases(self, sheet: UnitBuilder, content: dict[str, Expr]) -> dict[str, Expr]:
         """Inside `build`: the same volume, with the share of each phase that is given."""
-        now, whole = sheet.now, volume_of(sheet, content, sheet.now)
+        now, volume = sheet.now, volume_of(sheet, content, sheet.now)
         if self.liquid_fraction is not None:
             solids = 1 - self.liquid_fraction[now]
         elif self.solids_fraction is not None:
             solids = self.solids_fraction[now]
         else:
             return content
-        for phase, share in (("solid", solids), ("liquid", 1 - solids)):
-            own = {key: amount for key, amount in content.items() if kind_of(key) == phase}
-            factor = share * whole / volume_of(sheet, own, now)
-            content = content | shared(sheet, f"first_{phase}", {key: factor * amount for key, amount in own.items()})
+        for phase, fraction in (("solid", solids), ("liquid", 1 - solids)):
+            masses = {key: amount for key, amount in content.items() if kind_of(key) == phase}
+            factor = fraction * volume / volume_of(sheet, masses, now)
+            content = content | add_expressions(
+                sheet, f"first_{phase}", {key: factor * amount for key, amount in masses.items()}
+            )
         return content

@@ -15,14 +15,15 @@ from pharmaflow.quantities import Quantity
 Deviation = Annotated[Quantity, Measure("%", least=-1)]
 
 
-def instants(key: str, period: float, duration: float, first: float = 0.0) -> Array:
+def periodic_times(key: str, period: float, duration: float, first: float = 0.0) -> Array:
+    """The times at which something periodic happens in a run. Too many are an error at `key`."""
     if period * limits.INPUT_CHANGES < duration:
         raise InputError(f"gives more than {limits.INPUT_CHANGES} changes in the run, the limit", where=key)
     return every(period, duration, first)
 
 
-def random_numbers(seed: float, name: str) -> np.random.Generator:
-    """Two units with one seed draw different numbers, and a longer run starts with the same ones."""
+def random_generator(seed: float, name: str) -> np.random.Generator:
+    """A unit's own generator. Two units with one seed draw different numbers, whatever the run's length."""
     return np.random.default_rng([int(seed), zlib.crc32(name.encode())])
 
 
@@ -37,8 +38,8 @@ class Noise(Parameters):
     """The same seed and unit name give the same noise."""
 
     def signal(self, name: str, duration: float) -> Signal:
-        times = instants("noise.period", self.period, duration)
-        return Signal(0.0, times, random_numbers(self.seed, name).standard_normal(len(times)))
+        times = periodic_times("noise.period", self.period, duration)
+        return Signal(0.0, times, random_generator(self.seed, name).standard_normal(len(times)))
 
 
 class Sine(Parameters):
@@ -70,7 +71,7 @@ class Refill(Parameters):
 
     def starts(self, duration: float) -> Array:
         first = float(self.every or 0 if self.at is None else self.at)
-        return instants("refill.every", self.every, duration, first) if self.every else snapped(np.array([first]))
+        return periodic_times("refill.every", self.every, duration, first) if self.every else snapped(np.array([first]))
 
     def signal(self, duration: float) -> Signal:
         starts = self.starts(duration)

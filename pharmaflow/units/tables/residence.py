@@ -1,7 +1,7 @@
 """A unit's `rtd` table: a shape, and a mean that is fixed, follows from the hold-up, or obeys a law."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import PlainValidator
 
@@ -16,10 +16,11 @@ from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.tables.residence_laws import Law
 
 TYPICAL_MEAN = 60.0
+"""In seconds: the mean at which the shape of a stopped unit's distribution is worked out."""
 _MEAN = Measure("s", above=0, below=STOPPED)
 
 
-def _read_mean(given: object) -> Any:
+def _read_mean(given: object) -> Quantity | Law:
     try:
         return Law.read(given) if isinstance(given, Mapping | Law) else _MEAN.read(given)
     except InputError as error:
@@ -48,22 +49,23 @@ class Residence(Shape):
             yield Problem("sd", "a law needs n, not sd, since its mean changes")
         else:
             for where, cause in super().check_parameters():
-                unmixed = (where == "n" and cause.startswith("is missing")) or (
-                    where == "delay" and self.delay == self.mean
-                )
-                yield Problem(where, cause + '; for no mixing at all, give model = "plug" and a mean' * unmixed)
+                no_tanks = where == "n" and cause.startswith("is missing")
+                all_delay = where == "delay" and self.delay == self.mean
+                advice = '; for no mixing at all, give model = "plug" and a mean' if no_tanks or all_delay else ""
+                yield Problem(where, cause + advice)
 
     def check_at_mean(self, mean: float | None) -> Iterator[Problem]:
-        found = list(super().check_at_mean(mean))
-        yield from found
-        tanks = self.distribution(mean) if mean and self.plain_tanks and not found else None
-        if (n := tanks.n if isinstance(tanks, Tanks) else self.n or 0) > limits.TANKS:
+        problems = list(super().check_at_mean(mean))
+        yield from problems
+        tanks = self.distribution(mean) if mean and self.plain_tanks and not problems else None
+        n = tanks.n if isinstance(tanks, Tanks) else self.n or 0
+        if n > limits.TANKS:
             cause = (
                 f"amounts to {n:.0f} tanks; the limit is {limits.TANKS}. State most of so narrow a spread as a delay"
             )
             yield Problem("n" if self.sd is None else "sd", cause)
 
-    def nominal_rtd(self, mean: float | None, *, reshaped: bool = False) -> NominalRtd:
+    def nominal_rtd(self, mean: float | None, *, shape_varies: bool = False) -> NominalRtd:
         """The distribution at a mean, which is vast for a unit that has stopped."""
         stopped = mean is not None and mean >= STOPPED
         if stopped and self.sd is not None:
@@ -71,4 +73,4 @@ class Residence(Shape):
         mean = max(TYPICAL_MEAN, 2 * (self.delay or 0.0)) if stopped else mean
         if problems := list(self.check_at_mean(mean)):
             raise InputError(problems)
-        return NominalRtd(self.distribution(mean), fixed_shape=not reshaped, stopped=stopped)
+        return NominalRtd(self.distribution(mean), fixed_shape=not shape_varies, stopped=stopped)

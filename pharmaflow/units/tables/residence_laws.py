@@ -1,9 +1,13 @@
-"""Hurley's laws for the mean residence time (2022, Eqs. 16 and 17)."""
+"""Hurley's laws for the mean residence time (2022, Eqs. 16 and 17).
+
+Eq. 17 prints e/ṁ, but the paper's Tables 4 and 5 both need e/ṁ², so the power is a parameter.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pharmaflow.errors import Problem, quoted
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.parameters import Measure, Number, Parameters
 from pharmaflow.quantities import Quantity
@@ -31,7 +35,7 @@ class Law(Parameters):
     e: Number | None = None
     """In s·(kg/h)^power."""
     power: Annotated[Quantity, Measure("", above=0, most=10)] | None = None
-    """Hurley's feed frame needs 2; Eq. 17 prints 1."""
+    """The exponent of the throughput in e/ṁ^power + d."""
     flows: tuple[str, ...] | None = None
     """The `.flow` tags whose sum is the throughput. By default, it is the sum of all the feeders' rates."""
     flow_range: tuple[_Flow, _Flow] | None = None
@@ -40,11 +44,11 @@ class Law(Parameters):
     """The speeds for which the law is valid."""
 
     def check_parameters(self) -> Iterator[Problem]:
-        own = _COEFFICIENTS[self.law]
+        required = _COEFFICIENTS[self.law]
         for key in ("a", "b", "c", "d", "e", "power"):
-            if (key in own) == (getattr(self, key) is None):
-                cause = "is missing" if key in own else "is not wanted"
-                yield Problem(key, f"{cause}; the law {quoted(self.law)} takes {', '.join(own)}")
+            if (key in required) == (getattr(self, key) is None):
+                cause = "is missing" if key in required else "is not wanted"
+                yield Problem(key, f"{cause}; the law {quoted(self.law)} takes {', '.join(required)}")
         for key in ("flow_range", "speed_range"):
             if (valid := getattr(self, key)) and valid[0] > valid[1]:
                 yield Problem(key, "must give the lower end first")
@@ -53,7 +57,7 @@ class Law(Parameters):
         if self.flows is not None and not (self.flows and all(tag.endswith(".flow") for tag in self.flows)):
             yield Problem("flows", 'must list tags that end in ".flow", such as ["api.flow", "filler.flow"]')
 
-    def mean(self, flow: Any, speed: Any, value: Callable[[Any], Any] = float) -> Any:
+    def mean(self, flow: Expr, speed: Expr, value: Callable[[Expr], Expr] = float) -> Expr:
         """`flow` and `speed` are in SI. `value` gives a coefficient as a number or as an expression."""
         flow = maximum(3600 * flow, STANDSTILL)
         if self.law == "flow":

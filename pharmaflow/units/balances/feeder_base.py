@@ -1,0 +1,165 @@
+"""What every feeder shares: its composition, its disturbances and its hopper."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated
+
+from pyomo.core import sin
+
+from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.signals import Signal
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Phase, component_of, key_of
+from pharmaflow.flowsheet.unit import MaterialSource, NominalRtd
+from pharmaflow.parameters import Label, Share, Temperature
+from pharmaflow.quantities import Quantity
+from pharmaflow.units.tables.composition import check_shares, name_mistakes, require_sum_of_one, resolved
+from pharmaflow.units.tables.disturbances import Deviation, Lump, Noise, Refill, Sine
+from pharmaflow.units.tables.residence import Residence
+from pharmaflow.units.tables.residence_laws import STANDSTILL
+
+
+class FeederBase(MaterialSource):
+    """A source of material, whatever sets its rate.
+
+        delivered = rate_setting·(1 + calibration_error)·max(1 + noise + sines + refill, 0)
+        outflow of a component = delivered·its mass fraction
+
+    With an `rtd`, the mass fractions first pass through a hopper whose mean residence time is holdup/delivered.
+    """
+
+    component: str | None = None
+    """What it feeds."""
+    composition: dict[str, Share] | None = None
+    """In place of `component`, for a pre-blend or a solution: mass fractions that sum to one. One may be "rest"."""
+    phase: Phase | None = None
+    """The phase of all that it feeds. By default, each component's own, or else solid."""
+    temperature: Temperature | None = None
+    """The temperature of the feed, where that matters."""
+    lot: Annotated[str, Label()] | None = None
+    """The name of the raw-material lot."""
+    calibration_error: Deviation = Quantity(0.0, "%")
+    """What is delivered beyond the rate, as a share of it."""
+    noise: Noise | None = None
+    """Random fluctuation."""
+    sines: tuple[Sine, ...] = ()
+    """Periodic fluctuations."""
+    refill: Refill | None = None
+    """Deviations while the hopper is refilled."""
+    lumps: tuple[Lump, ...] = ()
+    """Lumps that fall into the next unit."""
+    rtd: Residence | None = None
+    """The hopper's distribution, which a change of lot or composition passes, and a change of rate does not.
+    Its hold-up is constant: `holdup`, or `mean` times the starting rate."""
+
+    def rate_setting(self, t: float) -> Expr:
+        """Inside `build`: the mass flow before any disturbance."""
+        raise NotImplementedError
+
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        @block.Expression(sheet.time)
+        def delivered(_: PyomoBlock, t: float) -> Expr:
+            disturbance = sum(
+                sine.amplitude[t] * sin(2 * math.pi * sheet.elapsed[t] / sine.period[t]) for sine in self.sines
+            )
+            if self.noise:
+                disturbance += self.noise.sd[t] * sheet.signals["noise"][t]
+            if self.refill:
+                disturbance += self.refill.deviation[t] * sheet.signals["refill"][t]
+            return self.rate_setting(t) * (1 + self.calibration_error[t]) * maximum(1 + disturbance, 0.0)
+
+        def per_unit_mass(key: str, t: float) -> Expr:
+            """A mass fraction, or the temperature."""
+            if key == TEMPERATURE_FLOW and self.temperature is not None:
+                return self.temperature[t]
+            return resolved(self.composition, lambda share: share[t])[component_of(key)] if self.composition else 1.0
+
+        def feed(key: str, t: float) -> Expr:
+            return per_unit_mass(key, t) * block.delivered[t]
+
+        sheet.feeds(feed)
+        if self.composition:
+            require_sum_of_one(sheet, "composition", self.composition)
+        if not self.rtd:
+            sheet.send(feed)
+            return
+        holdup = sheet.derived["holdup"]
+        hopper = sheet.transport(
+            sheet.outlet().keys,
+            feed,
+            # The floor is squared so that a stopped hopper's outflow is negligible even to a stopped unit downstream.
+            lambda t: holdup / maximum(block.delivered[t], STANDSTILL**2),
+            content=lambda key: holdup * per_unit_mass(key, sheet.now),
+        )
+        sheet.send(lambda key, t: hopper.outflow[key, t])
+
+    def check_parameters(self) -> Iterator[Problem]:
+        if self.component is not None and self.composition is not None:
+            yield Problem("composition", "give component or composition, not both")
+        elif self.component is not None:
+            yield from name_mistakes("component", [self.component])
+        elif self.composition is not None:
+            yield from name_mistakes("composition", self.composition)
+            yield from check_shares("composition", self.composition)
+        else:
+            yield Problem("component", "is missing; give it, or a composition for a pre-blend")
+        if self.rtd and self.rtd.law:
+            yield Problem("rtd.mean", "a feeder's hopper takes a holdup or a mean, not a law")
+
+    def _mass_fractions(self, context: UnitContext) -> dict[str, float]:
+        shares = resolved(self.composition) if self.composition else {self.component or "": 1.0}
+        return {key_of(name, self.phase or context.scenario.phase_of(name)): share for name, share in shares.items()}
+
+    def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
+        return (*self._mass_fractions(site), *([] if self.temperature is None else [TEMPERATURE_FLOW]))
+
+    def shape_follows_flow(self) -> bool:
+        return bool(self.rtd and (not self.rtd.holdup or self.rtd.sd or self.rtd.delay))
+
+    def nominal_rtd(self, context: UnitContext) -> NominalRtd | None:
+        if not self.rtd:
+            return None
+        if not self.rtd.holdup and not context.inflow:
+            raise InputError("the feeder starts at no rate, so its hopper needs a holdup in place of a mean")
+        return self.rtd.nominal_rtd(self.rtd.holdup / max(context.inflow, STANDSTILL) if self.rtd.holdup else None)
+
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        if not (self.rtd and context.nominal_rtd):
+            return {}
+        active_holdup = self.rtd.holdup and self.rtd.holdup * (1 - (self.rtd.dead_volume or 0))
+        return {"holdup": active_holdup or context.nominal_rtd.rtd.mean * context.inflow}
+
+    def signals(self, context: UnitContext) -> Mapping[str, Signal]:
+        duration = context.scenario.duration
+        noise = {"noise": self.noise.signal(context.name, duration)} if self.noise else {}
+        return noise | ({"refill": self.refill.signal(duration)} if self.refill else {})
+
+    def impulses(self, context: UnitContext) -> list[tuple[float, str, float]]:
+        return [
+            (lump.at, key, share * lump.mass)
+            for lump in self.lumps
+            for key, share in self._mass_fractions(context).items()
+        ]
+
+    def time_scale(self, context: UnitContext) -> float | None:
+        return min((sine.period / 4 for sine in self.sines), default=super().time_scale(context))
+
+    def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        problems: list[Problem] = []
+        with collecting(problems, "rtd"):
+            self.nominal_rtd(context)
+        with collecting(problems):
+            self.signals(context)
+        yield from problems
+        if self.lumps and self.to is None:
+            yield Problem("lumps", "there is no unit for them to fall into; give the feeder a `to`")
+        if context.pulsed_keys:
+            yield Problem(
+                "", "a pulse cannot drop into a feeder; give it `lumps`, or send the pulse into the next unit"
+            )
+        for key in ("rtd.mean", "rtd.holdup", "rtd.delay"):
+            if context.changes(key):
+                yield Problem(key, "cannot change during a run; a feeder's hopper has a constant hold-up")
