@@ -1,9 +1,9 @@
-"""What a refusal is: where the fault lies, and its cause."""
+"""The errors that pharmaflow raises. Each says where the fault lies, and its cause."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 MOST_PROBLEMS_SHOWN = 50
 
@@ -34,11 +34,11 @@ class InputError(PharmaflowError):
             lines[MOST_PROBLEMS_SHOWN:] = [f"and {len(lines) - MOST_PROBLEMS_SHOWN} more"]
         return "\n".join(lines)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.problems,), {"source": self.source}
 
     def under(self, key: str) -> list[Problem]:
-        """The same problems, located inside `key`."""
+        """Return the same problems, located inside `key`."""
         return [Problem(".".join(filter(None, (key, where))), cause) for where, cause in self.problems]
 
 
@@ -48,7 +48,7 @@ class SolverError(PharmaflowError):
 
 @contextmanager
 def blaming(source: str) -> Iterator[None]:
-    """Name `source` as the file at fault in any refusal that names none yet."""
+    """Name `source` as the file at fault in any InputError that names none yet."""
     try:
         yield
     except InputError as error:
@@ -58,7 +58,7 @@ def blaming(source: str) -> Iterator[None]:
 
 @contextmanager
 def collecting(problems: list[Problem], key: str = "") -> Iterator[None]:
-    """Add a refusal's problems to a list, under `key`, so that all mistakes can be listed at once."""
+    """Add an InputError's problems to a list, under `key`, so that all mistakes can be listed at once."""
     try:
         yield
     except InputError as error:
@@ -69,21 +69,21 @@ def collecting(problems: list[Problem], key: str = "") -> Iterator[None]:
 
 
 def quoted(text: object) -> str:
-    """A user's text in quotes: short, on one line, and with no terminal control codes."""
+    """Return a user's text in quotes: short, on one line, and with no terminal control codes."""
     shown = str(text)
     shown = shown if len(shown) <= 80 else shown[:77] + "..."
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
 
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:
-    """The valid name most like `name`, if any is close."""
+    """Return the valid name most like `name`, if any is close."""
     by_lower = {option.lower(): option for option in valid}
     close = get_close_matches(name.lower()[:200], by_lower, n=1, cutoff=0.6)
     return by_lower[close[0]] if close else None
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest valid one, or else the choices."""
+    """Return the end of a message about an unknown name: the nearest valid one, or else the choices."""
     options = list(valid)
     if close := nearest(name, options):
         return f"; did you mean {quoted(close)}?"

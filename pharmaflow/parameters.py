@@ -5,7 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidatorFunctionWrapHandler, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    GetCoreSchemaHandler,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    model_validator,
+)
+from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError, core_schema
 
 from pharmaflow.errors import InputError, Problem, nearest, quoted, suggest
@@ -43,7 +51,7 @@ class Measure:
         return value
 
     def broken_bound(self, value: float, unit: str) -> str | None:
-        """The bound that an SI value breaks, in words."""
+        """Return the bound that an SI value breaks, in words."""
 
         def shown(bound: float) -> str:
             return show(bound, unit, 8, difference=self.difference)
@@ -60,7 +68,7 @@ class Measure:
             return f"must be below {shown(self.below)}"
         return None
 
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+    def __get_pydantic_core_schema__(self, source: type, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         def validate(given: object) -> Any:
             try:
                 return self.read(given)
@@ -82,6 +90,8 @@ class Switch:
     words: tuple[str, ...] = ()
 
 
+Declaration = Measure | Label | Switch
+
 Time = Annotated[Quantity, Measure("s", least=0)]
 PositiveTime = Annotated[Quantity, Measure("s", above=0)]
 Period = Annotated[Quantity, Measure("s", above=0, constant=True)]
@@ -100,7 +110,7 @@ class Leaf(NamedTuple):
     """One value inside a table of parameters, with its declaration if it has one."""
 
     value: Any
-    kind: Measure | Label | Switch | None
+    kind: Declaration | None
 
 
 class Parameters(BaseModel):
@@ -114,25 +124,25 @@ class Parameters(BaseModel):
         try:
             super().__init__(**given)
         except ValidationError as error:
-            raise InputError(_problems(type(self), error)) from None
+            raise InputError(_translate_errors(type(self), error)) from None
 
     # Without this mark, pydantic would call `__init__` for nested tables and lose their location.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     def check_parameters(self) -> Iterator[Problem]:
-        """Mistakes that involve several keys. Called once each key is valid by itself."""
+        """Yield the problems that involve several keys. It is called once each key is valid by itself."""
         return iter(())
 
     @model_validator(mode="wrap")
     @classmethod
     def _check_together(cls, given: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
-            made = handler(given)
-            if found := list(made.check_parameters()):
-                raise InputError(found)
+            parameters = handler(given)
+            if problems := list(parameters.check_parameters()):
+                raise InputError(problems)
         except InputError as error:
             raise for_pydantic(error) from None
-        return made
+        return parameters
 
     @classmethod
     def read(cls, table: object) -> Self:
@@ -140,28 +150,30 @@ class Parameters(BaseModel):
         try:
             return cls.model_validate(table)
         except ValidationError as error:
-            raise InputError(_problems(cls, error)) from None
+            raise InputError(_translate_errors(cls, error)) from None
 
     def as_table(self) -> dict[str, Any]:
-        """The keys that were given, as nested dicts and lists that `read` takes back."""
-        return {name: _plain(getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set}
+        """Return the keys that were given, as nested dicts and lists that `read` takes back."""
+        return {
+            name: _to_plain(getattr(self, name)) for name in type(self).model_fields if name in self.model_fields_set
+        }
 
     def leaves(self) -> Mapping[str, Leaf]:
-        """Every value by its dotted path, with None for an optional key that is absent."""
+        """Return every value by its dotted path, with None for an optional key that is absent."""
         return self._all_leaves
 
     @cached_property
     def _all_leaves(self) -> dict[str, Leaf]:
-        return dict(_leaves("", self, None))
+        return dict(_walk_leaves("", self, None))
 
     def __copy__(self) -> Self:
         """Pydantic copies in order to change a field, which outdates the leaves."""
-        made = super().__copy__()
-        vars(made).pop("_all_leaves", None)
-        return made
+        copy = super().__copy__()
+        vars(copy).pop("_all_leaves", None)
+        return copy
 
     def changed(self, values: Mapping[str, Any]) -> Self:
-        """A validated copy with the values at these dotted paths replaced."""
+        """Return a validated copy with the values at these dotted paths replaced."""
         table: Any = self.as_table()
         for path, value in values.items():
             table = replaced(table, path.split("."), value)
@@ -169,7 +181,7 @@ class Parameters(BaseModel):
 
 
 def replaced(table: Any, keys: list[str], value: Any) -> Any:
-    """A copy of nested dicts and lists with one value replaced, or removed if it is None."""
+    """Return a copy of nested dicts and lists with one value replaced, or removed if it is None."""
     if not keys:
         return value
     key, *rest = keys
@@ -190,7 +202,7 @@ def replaced(table: Any, keys: list[str], value: Any) -> Any:
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested tables as one with dotted keys: TOML nests `api.rate = …` unless the key is quoted."""
+    """Flatten nested tables into one with dotted keys: TOML nests `api.rate = …` unless the key is quoted."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
@@ -201,60 +213,60 @@ def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def parts_of(annotation: Any) -> Iterator[Any]:
-    """An annotation and everything nested in it: union members, item types and metadata."""
+    """Yield an annotation and everything nested in it: union members, item types and metadata."""
     yield annotation
     for argument in get_args(annotation):
         yield from parts_of(argument)
 
 
-_KINDS: dict[type, dict[str, Any]] = {}
+_KINDS: dict[type, dict[str, Declaration | None]] = {}
 
 
 def kinds_of(table: type[Parameters]) -> dict[str, Any]:
-    """The declaration of each field's numbers or text, or None."""
+    """Return the declaration of each field's numbers or text, or None for a field that has none."""
     if table not in _KINDS:
-        _KINDS[table] = {
-            name: next(
-                (p for p in (*field.metadata, *parts_of(field.annotation)) if isinstance(p, Measure | Label | Switch)),
-                None,
-            )
-            for name, field in table.model_fields.items()
-        }
+        _KINDS[table] = {name: _find_declaration(field) for name, field in table.model_fields.items()}
     return _KINDS[table]
 
 
-def _leaves(path: str, value: Any, kind: Any) -> Iterator[tuple[str, Leaf]]:
+def _find_declaration(field: FieldInfo) -> Declaration | None:
+    parts = (*field.metadata, *parts_of(field.annotation))
+    return next((part for part in parts if isinstance(part, Declaration)), None)
+
+
+def _walk_leaves(path: str, value: object, kind: Declaration | None) -> Iterator[tuple[str, Leaf]]:
     prefix = f"{path}." if path else ""
     if isinstance(value, Parameters):
         for name, inner in kinds_of(type(value)).items():
-            yield from _leaves(prefix + name, getattr(value, name), inner)
+            yield from _walk_leaves(prefix + name, getattr(value, name), inner)
     elif isinstance(value, Mapping | tuple | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _leaves(f"{prefix}{key}", item, kind)
+            yield from _walk_leaves(f"{prefix}{key}", item, kind)
     else:
         yield path, Leaf(value, None if isinstance(kind, Measure) and isinstance(value, str) else kind)
 
 
-def _plain(value: Any) -> Any:
+def _to_plain(value: Any) -> Any:
     if isinstance(value, Parameters):
         return value.as_table()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple | list) else value
+        return {key: _to_plain(item) for key, item in value.items()}
+    return [_to_plain(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 def for_pydantic(error: InputError) -> PydanticCustomError:
     return PydanticCustomError("refusal", "refused", {"problems": error.problems})
 
 
-def _keys_at(table: type[Parameters], location: tuple[Any, ...]) -> list[str]:
-    """The keys that are valid in the nested table at `location`."""
+def _keys_at(table: type[Parameters], location: tuple[int | str, ...]) -> list[str]:
+    """Return the keys that are valid in the nested table at `location`."""
     tables = [table]
     for key in location:
-        fields = [t.model_fields[key] for t in tables if key in t.model_fields]
-        inner = [p for f in fields for p in parts_of(f.annotation) if isinstance(p, type) and issubclass(p, Parameters)]
+        fields = [outer.model_fields[str(key)] for outer in tables if key in outer.model_fields]
+        parts = [part for field in fields for part in parts_of(field.annotation)]
+        inner = [part for part in parts if isinstance(part, type) and issubclass(part, Parameters)]
         tables = inner or tables
-    return list(dict.fromkeys(name for t in tables for name in t.model_fields))
+    return list(dict.fromkeys(name for nested in tables for name in nested.model_fields))
 
 
 _EXPECTED = {
@@ -267,9 +279,9 @@ _EXPECTED = {
 }
 
 
-def _problems(table: type[Parameters], error: ValidationError) -> list[Problem]:
+def _translate_errors(table: type[Parameters], error: ValidationError) -> list[Problem]:
     problems: list[Problem] = []
-    meant = set()
+    misspelt = set()
     for item in error.errors():
         location, kind, given = item["loc"], item["type"], item["input"]
         where = ".".join(str(key) if str(key).isprintable() else quoted(key) for key in location)
@@ -277,7 +289,7 @@ def _problems(table: type[Parameters], error: ValidationError) -> list[Problem]:
             problems += InputError(item["ctx"]["problems"]).under(where)
         elif kind == "extra_forbidden":
             key, valid = str(location[-1]), _keys_at(table, location[:-1])
-            meant.add(".".join([*map(str, location[:-1]), nearest(key, valid) or ""]))
+            misspelt.add(".".join([*map(str, location[:-1]), nearest(key, valid) or ""]))
             problems.append(Problem(where, f"unknown key {quoted(key)}{suggest(key, valid)}"))
         elif kind == "missing":
             problems.append(Problem(where, "is missing"))
@@ -289,4 +301,4 @@ def _problems(table: type[Parameters], error: ValidationError) -> list[Problem]:
         else:
             problems.append(Problem(where, item["msg"].removeprefix("Value error, ")))
     # A misspelt key is one mistake, not also a missing one.
-    return [problem for problem in problems if not (problem.cause == "is missing" and problem.where in meant)]
+    return [problem for problem in problems if not (problem.cause == "is missing" and problem.where in misspelt)]

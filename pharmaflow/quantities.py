@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pharmaflow.errors import InputError, quoted, suggest
 
+if TYPE_CHECKING:
+    import pint
+
 _BASES = {"[mass]": "kg", "[length]": "m", "[time]": "s", "[temperature]": "K", "[substance]": "mol", "[current]": "A"}
 _NAMES = {
     "": "a plain number or a share",
@@ -49,7 +52,7 @@ _WORDS = {
 }
 _COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
 # Loading Pint takes longer than most runs, so the usual units are listed: the factor, and the powers of kg, m and s.
-USUAL = {
+USUAL_UNITS = {
     **{name: (factor, 0, 0, 0) for name, factor in {"": 1.0, "percent": 0.01}.items()},
     **{name: (factor, 0, 0, 1) for name, factor in {"s": 1.0, "min": 60.0, "h": 3600.0}.items()},
     **{name: (factor, 1, 0, 0) for name, factor in {"kg": 1.0, "g": 1e-3, "mg": 1e-6}.items()},
@@ -79,7 +82,7 @@ class Dimension:
 
     @property
     def si(self) -> str:
-        """The SI unit, such as "kg/s"; empty for a plain number."""
+        """Return the SI unit, such as "kg/s"; empty for a plain number."""
         terms = [
             (base if abs(power) == 1 else f"{base}^{abs(power):g}", power)
             for base, power in zip(_BASES.values(), self.powers, strict=True)
@@ -118,11 +121,11 @@ class Quantity(float):
     unit: str
 
     def __new__(cls, value: float, unit: str = "") -> Self:
-        made = super().__new__(cls, value)
-        made.unit = unit
-        return made
+        instance = super().__new__(cls, value)
+        instance.unit = unit
+        return instance
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Quantity"], tuple[float, str]]:
         return Quantity, (float(self), self.unit)
 
     @property
@@ -135,20 +138,20 @@ class Quantity(float):
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
     return pint.UnitRegistry()
 
 
-def _tidy(text: str) -> str:
+def _normalise(text: str) -> str:
     text = _SUPERSCRIPTS.sub(lambda found: "^" + found[0], text.replace("º", "°").replace("˚", "°"))
     text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("⁄", "/")
     return " ".join(text.split())
 
 
-def _for_pint(unit: str) -> str:
-    text = _tidy(unit)
+def _spell_for_pint(unit: str) -> str:
+    text = _normalise(unit)
     if text.lower() in _SPELLINGS:
         return _SPELLINGS[text.lower()]
     text = re.sub(r"[·⋅]|(?<=[a-zA-Z])\.(?=[a-zA-Z])", "*", text).replace("**", "^").replace(" per ", "/")
@@ -164,16 +167,16 @@ def _for_pint(unit: str) -> str:
 
 @lru_cache(maxsize=1024)
 def scale(unit: str) -> Scale:
-    """The unit of measure that `unit` spells. Rotation is counted in turns: 60 rpm is 1 1/s."""
-    text = _for_pint(unit)
-    if text.strip() in USUAL:
-        factor, *powers = USUAL[text.strip()]
+    """Return the unit of measure that `unit` spells. Rotation is counted in turns: 60 rpm is 1 1/s."""
+    text = _spell_for_pint(unit)
+    if text.strip() in USUAL_UNITS:
+        factor, *powers = USUAL_UNITS[text.strip()]
         return Scale(unit, Dimension((*powers, 0, 0, 0)), factor)
-    return looked_up(unit, text)
+    return look_up_unit(unit, text)
 
 
-def looked_up(unit: str, text: str) -> Scale:
-    """A unit as Pint knows it, from its spelling for Pint."""
+def look_up_unit(unit: str, text: str) -> Scale:
+    """Look a unit up in Pint. `text` is its spelling for Pint."""
     registry = _registry()
     try:
         parsed = registry.parse_units(text)
@@ -190,11 +193,11 @@ def looked_up(unit: str, text: str) -> Scale:
     return Scale(unit, Dimension(tuple(powers.get(base, 0) for base in _BASES)), factor, zero.magnitude)
 
 
-def _number(digits: str, whole: str) -> str:
-    """The digits with a decimal point and no grouping."""
+def _normalise_digits(digits: str, text: str) -> str:
+    """Return the digits with a decimal point and no grouping."""
     if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", digits):
         raise InputError(
-            f"{quoted(whole)} is ambiguous: the comma may mark decimals or thousands; "
+            f"{quoted(text)} is ambiguous: the comma may mark decimals or thousands; "
             f"write {digits.replace(',', '.')} or {digits.replace(',', '')}"
         )
     if digits.count(",") + digits.count(".") <= 1:
@@ -202,20 +205,20 @@ def _number(digits: str, whole: str) -> str:
     for group, point in (",.", ".,"):
         if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?", digits):
             return digits.replace(group, "").replace(point, ".")
-    raise InputError(f"{quoted(whole)} does not start with a number")
+    raise InputError(f"{quoted(text)} does not start with a number")
 
 
 @lru_cache(maxsize=4096)
 def split(text: str) -> tuple[float, str]:
-    """The number and the unit of a quantity's text."""
+    """Return the number and the unit of a quantity's text."""
     tidy = " ".join(text.replace("−", "-").split())
     tidy = _SPACED.sub(lambda digits: re.sub("[ '’]", "", digits[0]), tidy)
-    found = _NUMBER.fullmatch(tidy)
-    if not found:
+    match = _NUMBER.fullmatch(tidy)
+    if not match:
         if re.match(r"[+-]?(nan|inf)", tidy, re.IGNORECASE):
             raise InputError(f"{quoted(text)} is not a finite number")
         raise InputError(f"{quoted(text)} does not start with a number")
-    return float(_number(found[1], text) + (found[2] or "")), found[3]
+    return float(_normalise_digits(match[1], text) + (match[2] or "")), match[3]
 
 
 def quantity(given: object, like: str | None = None, *, difference: bool = False) -> Quantity:
@@ -236,20 +239,22 @@ def quantity(given: object, like: str | None = None, *, difference: bool = False
         raise InputError(f"expected {example}, not {quoted(given)}")
     if not math.isfinite(value):
         raise InputError(f"{quoted(given)} is not a finite number")
-    if like is not None and unit != like and (found := scale(unit).dimension) != (due := scale(like).dimension):
+    if like is not None and unit != like and (actual := scale(unit).dimension) != (expected := scale(like).dimension):
         if not unit:
             raise InputError(f'{value:g} has no unit; write it in quotes with one, such as "{value:g} {like}"')
         shown = show(value, unit) if isinstance(given, Quantity) else given
-        raise InputError(f"{quoted(shown)} is {found}, but {due} is needed" + (f", such as {like}" if like else ""))
+        raise InputError(
+            f"{quoted(shown)} is {actual}, but {expected} is needed" + (f", such as {like}" if like else "")
+        )
     return Quantity(value, unit)
 
 
 def show(value: float, unit: str, digits: int = 4, *, difference: bool = False) -> str:
-    """An SI value as text in `unit`, which `quantity` reads back."""
+    """Write an SI value as text in `unit`, which `quantity` reads back."""
     number = float(f"{scale(unit).from_si(value, difference=difference):.{digits}g}") + 0.0
     return f"{number:.15g} {unit}".rstrip()
 
 
 def show_time(seconds: float) -> str:
-    """A time in the unit that suits its size."""
+    """Write a time in the unit that suits its size."""
     return show(seconds, "s", 5) if abs(seconds) < 7200 else show(seconds, "h", 5)

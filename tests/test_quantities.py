@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 from pharmaflow.errors import InputError
-from pharmaflow.quantities import USUAL, looked_up, quantity, scale, show
+from pharmaflow.quantities import USUAL_UNITS, look_up_unit, quantity, scale, show
 
 
 @pytest.mark.parametrize(
@@ -52,9 +52,9 @@ def test_what_is_not_one_number_and_one_unit_is_refused(text):
         quantity(text, "kg/h")
 
 
-@pytest.mark.parametrize("unit", USUAL)
+@pytest.mark.parametrize("unit", USUAL_UNITS)
 def test_the_listed_units_are_as_pint_has_them(unit):
-    listed, known = scale(unit), looked_up(unit, unit)
+    listed, known = scale(unit), look_up_unit(unit, unit)
     assert (listed.dimension, listed.factor) == (known.dimension, pytest.approx(known.factor, rel=1e-14))
 
 

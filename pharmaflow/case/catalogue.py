@@ -39,7 +39,7 @@ def types(*, controllers: bool) -> dict[str, type[Unit]]:
     return {name: kind for name, kind in TYPES.items() if issubclass(kind, Controller) == controllers}
 
 
-def type_named(name: object, *, controllers: bool) -> type[Unit]:
+def find_type(name: object, *, controllers: bool) -> type[Unit]:
     if not isinstance(name, str):
         raise InputError(f"is missing{suggest('', types(controllers=controllers))}" if name is None else "must be text")
     if name not in types(controllers=controllers):
@@ -49,6 +49,13 @@ def type_named(name: object, *, controllers: bool) -> type[Unit]:
     if name not in TYPES:
         raise InputError(f"unknown type {quoted(name)}{suggest(name, types(controllers=controllers))}")
     return TYPES[name]
+
+
+def _register_again(module: str) -> None:
+    """Give a loaded plugin's units their type names back, which another plugin may have taken since."""
+    for member in vars(sys.modules[module]).values():
+        if isinstance(member, type) and issubclass(member, Unit) and member.__module__ == module and member.type_name:
+            TYPES[member.type_name] = member
 
 
 def load_plugin(path: Path) -> str:
@@ -62,10 +69,7 @@ def load_plugin(path: Path) -> str:
         digest = hashlib.sha256(source).hexdigest()
         name = f"pharmaflow_plugin_{digest[:16]}"
         if name in sys.modules:
-            own = (
-                kind for kind in vars(sys.modules[name]).values() if isinstance(kind, type) and issubclass(kind, Unit)
-            )
-            TYPES.update({kind.type_name: kind for kind in own if kind.__module__ == name and kind.type_name})
+            _register_again(name)
             return digest
         spec = spec_from_file_location(name, path)
         if spec is None:
@@ -76,6 +80,6 @@ def load_plugin(path: Path) -> str:
         except Exception as error:
             del sys.modules[name]
             raise InputError(f"the plugin failed to load: {failure_in_users_code(error, name)}") from None
-        # Noted now, while the files are as they were imported.
+        # This caches the imported files' text now, while they are as Python read them.
         own_imports(source)
         return digest

@@ -15,7 +15,7 @@ from pharmaflow.quantities import Quantity, Scale, scale
 if TYPE_CHECKING:
     from pharmaflow.historian.series import Series
 
-_Spread = Annotated[Quantity, Measure(None, above=0, difference=True)]
+_ErrorSize = Annotated[Quantity, Measure(None, above=0, difference=True)]
 
 
 class Column(Parameters):
@@ -37,9 +37,9 @@ class InputColumn(Column):
 class MeasuredColumn(Column):
     """A measured tag of a data file."""
 
-    sd: _Spread | None = None
+    sd: _ErrorSize | None = None
     """The standard deviation of one sample's error, if it is known."""
-    max_rmsep: _Spread | None = None
+    max_rmsep: _ErrorSize | None = None
     """The acceptance criterion. A larger root mean square error of prediction gives exit status 1."""
 
 
@@ -73,7 +73,7 @@ def _file_scale(series: "Series") -> Scale | None:
     return None
 
 
-def unit_doubts(series: "Series", column: Column) -> list[str]:
+def unit_warnings(series: "Series", column: Column) -> list[str]:
     if not series.unit or _file_scale(series):
         return []
     taken = quoted(column.unit) if column.unit else "a plain number"
@@ -82,7 +82,7 @@ def unit_doubts(series: "Series", column: Column) -> list[str]:
     ]
 
 
-def scale_of(series: "Series", column: Column, like: str | None) -> Scale:
+def resolve_unit(series: "Series", column: Column, like: str | None) -> Scale:
     if series.is_text:
         raise InputError(f"{quoted(column.tag)} holds text, but numbers are needed")
     in_file = _file_scale(series)
@@ -90,15 +90,15 @@ def scale_of(series: "Series", column: Column, like: str | None) -> Scale:
         raise InputError(
             f"the file gives {quoted(column.tag)} no unit that is understood; add one, such as unit = {quoted(like)}"
         )
-    used = in_file or scale("") if column.unit is None else scale(column.unit)
+    chosen = in_file or scale("") if column.unit is None else scale(column.unit)
     if in_file and not (
-        in_file.dimension == used.dimension
-        and math.isclose(in_file.factor, used.factor)
-        and in_file.offset == used.offset
+        in_file.dimension == chosen.dimension
+        and math.isclose(in_file.factor, chosen.factor)
+        and in_file.offset == chosen.offset
     ):
         raise InputError(
-            f"the unit {quoted(used.text)} conflicts with the file's {quoted(series.unit)} for {quoted(column.tag)}"
+            f"the unit {quoted(chosen.text)} conflicts with the file's {quoted(series.unit)} for {quoted(column.tag)}"
         )
-    if like is not None and used.dimension != scale(like).dimension:
-        raise InputError(f"the unit {quoted(used.text)} is {used.dimension}, but {scale(like).dimension} is needed")
-    return used
+    if like is not None and chosen.dimension != scale(like).dimension:
+        raise InputError(f"the unit {quoted(chosen.text)} is {chosen.dimension}, but {scale(like).dimension} is needed")
+    return chosen

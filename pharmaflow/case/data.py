@@ -1,8 +1,8 @@
 """`[[data]]`: a case's files on one clock, with their tags bound to the model's inputs and results."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pharmaflow.case.columns import Column, DataTable
 from pharmaflow.case.files import Origin
@@ -16,6 +16,8 @@ from pharmaflow.flowsheet.signals import snapped
 from pharmaflow.parameters import Label
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from pharmaflow.historian.export import Export
     from pharmaflow.historian.series import Series
 
@@ -28,12 +30,12 @@ class Records:
     exports: Sequence["Export"] = ()
     raw: Sequence["Export"] = ()
     """The same, before any resampling."""
-    _measurements: dict[Any, Measurement] = field(default_factory=dict)
-    _logs: dict[Any, Log] = field(default_factory=dict)
+    _measurements: dict[Hashable, Measurement] = field(default_factory=dict)
+    _logs: dict[Hashable, Log] = field(default_factory=dict)
 
     @property
-    def origin(self) -> Any:
-        """The clock time of 0 s, if the files have dates."""
+    def origin(self) -> "pd.Timestamp | None":
+        """Return the clock time of 0 s, if the files have dates."""
         return next((export.origin for export in self.exports if export.origin is not None and export.dated), None)
 
     def _series(self, index: int, column: Column) -> "Series":
@@ -47,7 +49,7 @@ class Records:
         return series
 
     def span(self) -> float | None:
-        """The time of the last sample of any tag in use."""
+        """Return the time of the last sample of any tag in use."""
         ends = []
         for index, table in enumerate(self.tables):
             for column in (*table.inputs.values(), *table.measured.values()):
@@ -56,25 +58,27 @@ class Records:
         return float(snapped(max(ends))) if ends else None
 
     def logs(self, plant: Plant, problems: list[Problem]) -> dict[str, Log]:
-        found: dict[str, Log] = {}
+        logs: dict[str, Log] = {}
         for index, table in enumerate(self.tables):
             for path, column in table.inputs.items():
                 where = f"data.{index}.inputs.{quoted(path)}"
                 with collecting(problems, where):
                     if path.partition(".")[0] in plant.unread:
                         continue
-                    if path in found:
-                        raise InputError(f"has two drivers: this tag and {found[path].where}")
+                    if path in logs:
+                        raise InputError(f"has two drivers: this tag and {logs[path].where}")
                     value, kind = changeable(plant, path, may_be_absent=True)
-                    key = (index, path, kind, value if isinstance(kind, Label) else getattr(value, "unit", None))
+                    assert kind is not None  # `changeable` refuses a value that has no declaration.
+                    label_or_unit = value if isinstance(kind, Label) else getattr(value, "unit", None)
+                    key = (index, path, kind, label_or_unit)
                     if key not in self._logs:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
-                        self._logs[key] = read_log(where, path, series, raw, column, kind, key[-1])
-                    found[path] = self._logs[key]
-        return found
+                        self._logs[key] = read_log(where, path, series, raw, column, kind, label_or_unit)
+                    logs[path] = self._logs[key]
+        return logs
 
     def measurements(self, scenario: Scenario, problems: list[Problem]) -> list[Measurement]:
-        found = []
+        measurements = []
         for index, table in enumerate(self.tables):
             for tag, column in table.measured.items():
                 with collecting(problems, f"data.{index}.measured.{quoted(tag)}"):
@@ -83,23 +87,28 @@ class Records:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
                         self._measurements[key] = read_measurement(tag, series, raw, table, unit, scenario.duration)
                     scenario.require_unit(tag, self._measurements[key].unit)
-                    found.append(self._measurements[key])
-        return found
+                    measurements.append(self._measurements[key])
+        return measurements
 
 
-def _export(table: DataTable, plant: Plant, origin: Origin) -> "Export":
+def _read_export(table: DataTable, plant: Plant, origin: Origin) -> "Export":
     from pharmaflow import historian
 
-    labels = [c.tag for p, c in table.inputs.items() if p in plant.leaves and isinstance(plant.leaves[p].kind, Label)]
+    labels = [
+        column.tag
+        for path, column in table.inputs.items()
+        if path in plant.leaves and isinstance(plant.leaves[path].kind, Label)
+    ]
     options = {key: value for key, value in table.for_reading().items() if not key.startswith("resample")}
     options["text"] = (*table.text, *labels)
-    file = (origin.folder / table.file.replace("\\", "/"), repr(options))
-    if file not in origin.cache:
-        origin.cache[file] = historian.read(file[0], **options)
-    return origin.cache[file]
+    file = origin.folder / table.file.replace("\\", "/")
+    cache_key = (file, repr(options))
+    if cache_key not in origin.cache:
+        origin.cache[cache_key] = historian.read(file, **options)
+    return origin.cache[cache_key]
 
 
-def read_records(given: Any, plant: Plant, origin: Origin, problems: list[Problem]) -> Records:
+def read_records(given: Sequence[object], plant: Plant, origin: Origin, problems: list[Problem]) -> Records:
     """The files are read once for all the changed copies of a case."""
     key = ("data", repr(given))
     if key in origin.cache:
@@ -110,7 +119,7 @@ def read_records(given: Any, plant: Plant, origin: Origin, problems: list[Proble
     for index, entry in enumerate(given):
         with collecting(problems, f"data.{index}"):
             tables.append(table := DataTable.read(entry))
-            raw.append(export := _export(table, plant, origin))
+            raw.append(export := _read_export(table, plant, origin))
             exports.append(export.resampled(table.resample, table.resample_by or "mean") if table.resample else export)
     if len(problems) == earlier:
         with collecting(problems, "data"):

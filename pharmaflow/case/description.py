@@ -2,7 +2,7 @@
 
 import os
 import pkgutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cache, cached_property
@@ -14,8 +14,8 @@ from pharmaflow.case import files, tables
 from pharmaflow.case.catalogue import load_plugin
 from pharmaflow.case.data import Log, Measurement, Records, read_records
 from pharmaflow.case.files import Origin
-from pharmaflow.case.plant import read_events, read_plant, table_of
-from pharmaflow.case.settings import applied
+from pharmaflow.case.plant import get_section, read_events, read_plant
+from pharmaflow.case.settings import apply_changes
 from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.plant import Plant
@@ -66,49 +66,50 @@ class ValidatedCase:
 
     @cached_property
     def outputs(self) -> Mapping[str, str]:
-        """The unit of each column of the results."""
+        """Return the unit of each column of the results."""
         scenario = self.scenario
-        usual = [tag for tag, reading in scenario.readings.items() if reading.default]
-        usual += [*scenario.drivers, *scenario.inputs, *(measurement.tag for measurement in self.measurements)]
-        return self.given_outputs or {tag: scenario.reading(tag).unit for tag in usual}
+        default_tags = [tag for tag, reading in scenario.readings.items() if reading.default]
+        default_tags += [*scenario.drivers, *scenario.inputs, *(measurement.tag for measurement in self.measurements)]
+        return self.given_outputs or {tag: scenario.reading(tag).unit for tag in default_tags}
 
     @property
     def hashes(self) -> dict[str, str]:
-        found = dict(self.origin.hashes)
+        hashes = dict(self.origin.hashes)
         for table, export in zip(self.records.tables, self.records.exports, strict=True):
-            if found.setdefault(Path(table.file).name, export.sha256) != export.sha256:
-                found[table.file] = export.sha256
-        return found
+            if hashes.setdefault(Path(table.file).name, export.sha256) != export.sha256:
+                hashes[table.file] = export.sha256
+        return hashes
 
     def hashes_with(self, variants: Iterable[tuple[str, "ValidatedCase"]]) -> dict[str, str]:
-        """With those of named variants, which may read other files."""
-        found = self.hashes
+        """Return the files' hashes together with those of named variants, which may read other files."""
+        hashes = self.hashes
         for variant, case in variants:
             for name, digest in case.hashes.items():
-                found[name if found.get(name, digest) == digest else f"{name} ({variant})"] = digest
-        return found
+                hashes[name if hashes.get(name, digest) == digest else f"{name} ({variant})"] = digest
+        return hashes
 
     @property
     def warnings(self) -> list[str]:
-        """What was assumed about the files."""
-        found = [*self.origin.warnings, *(warning for export in self.records.exports for warning in export.warnings)]
+        """Return what was assumed about the files."""
+        warnings = [*self.origin.warnings, *(warning for export in self.records.exports for warning in export.warnings)]
         for path, log in self.logs.items():
-            found += log.warnings
+            warnings += log.warnings
             last = log.series.time[-1]
-            if log.signal and self.scenario.duration - last > max(
-                5 * (log.series.period or 0), self.scenario.duration / 100
-            ):
-                found.append(
+            tolerated = max(5 * (log.series.period or 0), self.scenario.duration / 100)
+            if log.signal and self.scenario.duration - last > tolerated:
+                warnings.append(
                     f"{quoted(log.series.name)} ends at {show_time(last)}; {path} holds its value from then on."
                 )
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(warnings))
 
     def changed(self, changes: Mapping[str, Any]) -> "ValidatedCase":
-        """A validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a key."""
+        """Return a validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a
+        key.
+        """
         return describe(self.table, self.origin, changes, earlier=self.changes)
 
     def verb_table(self, name: str) -> Any:
-        """The validated `[estimate]`, `[study]` or the like; None if the case has none."""
+        """Return the validated `[estimate]`, `[study]` or the like; None if the case has none."""
         if name in self.table and name not in self._verb_tables:
             with blaming(self.origin.name):
                 try:
@@ -118,7 +119,7 @@ class ValidatedCase:
         return self._verb_tables.get(name)
 
     def checked(self) -> "ValidatedCase":
-        """Itself, once the verbs' tables have proved valid too."""
+        """Validate the verbs' tables too, and return this case."""
         problems: list[Problem] = []
         for name in verb_tables():
             try:
@@ -132,17 +133,26 @@ class ValidatedCase:
         return self
 
 
-def _run_table(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log]) -> tuple[RunTable, float, float]:
-    run = RunTable.read(table.get("run", {}))
+def _default_step(records: Records, logs: Mapping[str, Log]) -> float | None:
+    """Return the period of the fastest logged input or, if there is none, of the fastest tag."""
     resampled = {f"data.{index}.": table.resample for index, table in enumerate(records.tables)}
-    own = [resampled[log.where.partition("inputs")[0]] or log.series.period for log in logs.values() if log.signal]
-    periods = [float(period) for period in own if period]
+    signals = [log for log in logs.values() if log.signal]
+    input_periods = [resampled[log.where.partition("inputs")[0]] or log.series.period for log in signals]
+    periods = [float(period) for period in input_periods if period]
     periods = periods or [tag.period for export in records.exports for tag in export.tags.values() if tag.period]
-    duration, step = run.duration or records.span(), run.step or (float(f"{min(periods):.6g}") if periods else None)
+    return float(f"{min(periods):.6g}") if periods else None
+
+
+def _read_run(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log]) -> tuple[RunTable, float, float]:
+    """Read `[run]`, and return it with the duration and the step, which the data may supply."""
+    run = RunTable.read(table.get("run", {}))
+    duration, step = run.duration or records.span(), run.step or _default_step(records, logs)
     if not (duration and step):
-        examples = {"duration": (duration, "30 min"), "step": (step, "1 s")}
-        missing = [Problem(k, f'is missing; give one such as {k} = "{e}"') for k, (v, e) in examples.items() if not v]
-        raise InputError(missing)
+        raise InputError(
+            Problem(key, f'is missing; give one such as {key} = "{example}"')
+            for key, value, example in (("duration", duration, "30 min"), ("step", step, "1 s"))
+            if not value
+        )
     if step > duration:
         raise InputError(f"is longer than the run's {show_time(duration)}", where="step")
     if duration / step > limits.OUTPUT_POINTS:
@@ -154,20 +164,26 @@ def _run_table(table: Mapping[str, Any], records: Records, logs: Mapping[str, Lo
 def _refuse_misspelling(tag: str, plant: Plant) -> None:
     """While a case has other mistakes, a unit's tags are not all known, but a near miss of a usual one is."""
     name, _, key = tag.partition(".")
-    usual = ["flow", "fraction", "holdup", "temperature", *plant.units[name].readings]
+    common_keys = ["flow", "fraction", "holdup", "temperature", *plant.units[name].readings]
     first = key.partition(".")[0]
-    if tag not in plant.leaves and first not in usual and (meant := get_close_matches(first, usual, 1, 0.8)):
-        raise InputError(f"no tag {quoted(tag)}; did you mean {quoted(f'{name}.{key.replace(first, meant[0], 1)}')}?")
+    if (
+        tag not in plant.leaves
+        and first not in common_keys
+        and (close := get_close_matches(first, common_keys, 1, 0.8))
+    ):
+        raise InputError(f"no tag {quoted(tag)}; did you mean {quoted(f'{name}.{key.replace(first, close[0], 1)}')}?")
 
 
-def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems: list[Problem]) -> dict[str, str]:
+def _read_outputs(
+    given: Mapping[str, Any], scenario: Scenario, plant_is_valid: bool, problems: list[Problem]
+) -> dict[str, str]:
     outputs = flattened(given)
     for tag, unit in outputs.items():
         with collecting(problems, f"outputs.{quoted(tag)}"):
             if not isinstance(unit, str):
                 raise InputError(f'expected a unit in quotes, such as "kg/h", not {quoted(unit)}')
             scale(unit)
-            if whole:
+            if plant_is_valid:
                 scenario.require_unit(tag, unit)
                 continue
             name = tag.partition(".")[0]
@@ -178,13 +194,28 @@ def _outputs(given: Mapping[str, Any], scenario: Scenario, whole: bool, problems
     return outputs
 
 
-def _starting_from(logs: Mapping[str, Log], plant: Plant, problems: list[Problem]) -> Plant:
+def _with_first_logged_values(logs: Mapping[str, Log], plant: Plant, problems: list[Problem]) -> Plant:
     units = dict(plant.units)
     for name in dict.fromkeys(path.partition(".")[0] for path in logs):
         with collecting(problems, plant.key(name)):
-            firsts = {path.partition(".")[2]: log.first for path, log in logs.items() if path.startswith(f"{name}.")}
-            units[name] = units[name].changed(firsts)
+            first_values = {
+                path.partition(".")[2]: log.first for path, log in logs.items() if path.startswith(f"{name}.")
+            }
+            units[name] = units[name].changed(first_values)
     return replace(plant, units=units) if logs else plant
+
+
+def _unknown_keys(table: Mapping[str, Any], keys: Sequence[str]) -> list[Problem]:
+    choices = (*keys, "extends")
+    return [Problem(key, f"unknown key {quoted(key)}{suggest(key, choices)}") for key in table if key not in keys]
+
+
+def _late_inputs(logs: Mapping[str, Log], duration: float) -> Iterator[Problem]:
+    """Yield a problem for each logged input whose first good sample comes after the end of the run."""
+    for log in logs.values():
+        if (first := log.series.time[log.series.good][0]) > duration:
+            cause = f"{quoted(log.series.name)} starts at {show_time(first)}, outside the run of {show_time(duration)}"
+            yield Problem(log.where, cause)
 
 
 def describe(
@@ -193,18 +224,14 @@ def describe(
     """Validate a case, and list all of its mistakes at once."""
     keys = (*CORE_KEYS, *verb_tables())
     with blaming(origin.name):
-        table = applied(table, changes, keys)
-        problems = [
-            Problem(key, f"unknown key {quoted(key)}{suggest(key, (*keys, 'extends'))}")
-            for key in table
-            if key not in keys
-        ]
+        table = apply_changes(table, changes, keys)
+        problems = _unknown_keys(table, keys)
         title = table.get("title", Path(origin.name).stem)
         if not isinstance(title, str):
             problems.append(Problem("title", "expected text in quotes"))
         plant, events = read_plant(table, problems), read_events(table, problems)
         before_data = len(problems)
-        data = table_of(table, "data", list, problems)
+        data = get_section(table, "data", list, problems)
         records = read_records(data, plant, origin, problems) if data else Records()
         logs = records.logs(plant, problems)
         problems += [
@@ -212,18 +239,16 @@ def describe(
             for path in changes
             if path in logs
         ]
-        run, duration, step, data_is_faulty = RunTable(), 1.0, 1.0, len(problems) > before_data
+        data_is_faulty = len(problems) > before_data
+        # These stand in if [run] is invalid, so that the rest of the case can still be checked.
+        run, duration, step = RunTable(), 1.0, 1.0
         with collecting([] if data_is_faulty else problems, "run"):
-            run, duration, step = _run_table(table, records, logs)
-        timed = len(problems) == before_data
-        for log in logs.values() if timed else ():
-            if (first := log.series.time[log.series.good][0]) > duration:
-                cause = (
-                    f"{quoted(log.series.name)} starts at {show_time(first)}, outside the run of {show_time(duration)}"
-                )
-                problems.append(Problem(log.where, cause))
+            run, duration, step = _read_run(table, records, logs)
+        timing_is_valid = len(problems) == before_data
+        if timing_is_valid:
+            problems += _late_inputs(logs, duration)
         scenario = Scenario(
-            _starting_from(logs, plant, problems),
+            _with_first_logged_values(logs, plant, problems),
             duration,
             run.start,
             events,
@@ -231,11 +256,13 @@ def describe(
             {path: log.labels for path, log in logs.items() if not log.signal},
             step,
         )
-        faults = list(scenario.check())
-        problems += faults
-        whole = scenario.is_whole and not any(where.startswith(("units", "controllers")) for where, _ in faults)
-        outputs = _outputs(table_of(table, "outputs", dict, problems), scenario, whole, problems)
-        measurements = records.measurements(scenario, problems) if whole and timed else []
+        scenario_problems = list(scenario.check())
+        problems += scenario_problems
+        plant_is_valid = scenario.is_whole and not any(
+            where.startswith(("units", "controllers")) for where, _ in scenario_problems
+        )
+        outputs = _read_outputs(get_section(table, "outputs", dict, problems), scenario, plant_is_valid, problems)
+        measurements = records.measurements(scenario, problems) if plant_is_valid and timing_is_valid else []
         if problems:
             raise InputError(problems)
         if any(isinstance(unit, TransportUnit) and unit.shape_follows_flow() for unit in plant.units.values()):

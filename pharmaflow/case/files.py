@@ -16,6 +16,8 @@ from pharmaflow.historian.formats.grid import Account
 from pharmaflow.parameters import flattened, replaced
 
 EXAMPLES = Path(__file__).with_name("examples")
+MOST_BASES = 21
+"""A chain of `extends` may be this long."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Origin:
     hashes: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     plugins: tuple[Path, ...] = ()
-    cache: dict[Any, Any] = field(default_factory=dict)
+    cache: dict[tuple[Path | str, str], Any] = field(default_factory=dict)
     """Data files that have been read."""
 
 
@@ -40,7 +42,7 @@ def example_names() -> list[str]:
 
 
 def locate(name: str, folder: Path = Path()) -> Path:
-    """A file, or else a shipped example."""
+    """Return a file, or else a shipped example."""
     path = folder / os.path.expanduser(name)
     if os.path.isfile(path):
         return path
@@ -48,16 +50,16 @@ def locate(name: str, folder: Path = Path()) -> Path:
         return EXAMPLES / f"{name}.toml"
     if os.path.isdir(path):
         raise InputError("is a folder, not a case file", source=name)
-    beside = (
+    neighbours = (
         [str(Path(name).with_name(f.name)) for f in path.parent.glob("*.toml")] if os.path.isdir(path.parent) else []
     )
-    close = nearest(name, [*beside, *example_names()])
+    close = nearest(name, [*neighbours, *example_names()])
     hint = f"; did you mean {quoted(close)}?" if close else "; `pharmaflow examples` lists those"
     raise InputError(f"no such file or shipped example{hint}", source=name)
 
 
-def _decoded(content: bytes, name: str) -> tuple[str, list[str]]:
-    """The text, and a warning if its encoding had to be guessed."""
+def _decode(content: bytes, name: str) -> tuple[str, list[str]]:
+    """Return the text, and a warning if its encoding had to be guessed."""
     account = Account()
     try:
         text = as_utf8(content, None, account).decode()
@@ -73,83 +75,98 @@ def parsed(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("is nested too deeply to be a case") from None
     except ValueError as error:
-        found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
-        if not found:
+        match = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", str(error), re.DOTALL)
+        if not match:
             raise InputError(f"is not valid TOML: {error}") from None
-        line = text.split("\n")[int(found[2]) - 1].strip()
-        hint = ""
-        if set("“”„‘’") & set(line):
-            hint = '; use straight quotes (")'
-        elif "\\" in line:
-            hint = "; write a path with / or in 'single quotes'"
-        elif re.search(r"=\s*[-+]?\d[\d.,]*\s*[^\d\s,.}\]#]", line):
-            hint = '; a quantity goes in quotes, as in rate = "1.8 kg/h"'
-        elif re.search(r"=\s*[-+]?\d+,\d", line):
-            hint = "; a bare number takes a decimal point"
-        raise InputError(f"not valid TOML: {found[1]}, in {line[:100]!r}{hint}", where=f"line {found[2]}") from None
+        line = text.split("\n")[int(match[2]) - 1].strip()
+        hint = _syntax_hint(line)
+        raise InputError(f"not valid TOML: {match[1]}, in {line[:100]!r}{hint}", where=f"line {match[2]}") from None
 
 
-def merged(base: Any, over: Any) -> Any:
-    if not (isinstance(base, dict) and isinstance(over, dict)):
-        return over
-    if any(
-        over.get(key, base.get(key)) != base.get(key)
-        for key in ("type", "law", "model")
-        if isinstance(over.get(key), str)
-    ):
-        return over
-    return base | {key: merged(base.get(key), value) if key != "to" else value for key, value in over.items()}
+def _syntax_hint(line: str) -> str:
+    """Return advice on the usual mistakes in a line of TOML, as the end of a message."""
+    if set("“”„‘’") & set(line):
+        return '; use straight quotes (")'
+    if "\\" in line:
+        return "; write a path with / or in 'single quotes'"
+    if re.search(r"=\s*[-+]?\d[\d.,]*\s*[^\d\s,.}\]#]", line):
+        return '; a quantity goes in quotes, as in rate = "1.8 kg/h"'
+    if re.search(r"=\s*[-+]?\d+,\d", line):
+        return "; a bare number takes a decimal point"
+    return ""
 
 
-def _names_files(path: Any) -> bool:
+def merge(base: Any, override: Any) -> Any:
+    """Merge two tables key by key. A table that names another type, law or model replaces the base whole."""
+    if not (isinstance(base, dict) and isinstance(override, dict)):
+        return override
+    for key in ("type", "law", "model"):
+        if isinstance(override.get(key), str) and override[key] != base.get(key):
+            return override
+    return base | {key: value if key == "to" else merge(base.get(key), value) for key, value in override.items()}
+
+
+def _is_file_key(path: object) -> bool:
     return str(path).rpartition(".")[2] == "file"
 
 
 def with_files(value: Any, change: Callable[[str], str], key: str = "") -> Any:
-    """A case's table, or changes to it, with each file's name passed through `change`.
+    """Copy a case's table, or changes to it, with each file's name passed through `change`.
 
     A file stands under `file` or a path that ends in it, such as "data.0.file". A study's grid lists several.
     """
     if isinstance(value, Mapping):
         linked = value.get("set") if isinstance(value.get("set"), list) else [key]
-        own = {"values": "file"} if any(map(_names_files, linked or ())) else {}
-        return {name: with_files(item, change, own.get(name, str(name))) for name, item in value.items()}
+        aliases = {"values": "file"} if any(map(_is_file_key, linked or ())) else {}
+        return {name: with_files(item, change, aliases.get(name, str(name))) for name, item in value.items()}
     if isinstance(value, list):
         return [with_files(item, change, key) for item in value]
-    return change(value) if isinstance(value, str) and _names_files(key) else value
+    return change(value) if isinstance(value, str) and _is_file_key(key) else value
 
 
-def read(path: Path, shown: str, within: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Origin]:
-    """A case's table, with what it extends merged in."""
-    with blaming(shown):
-        try:
-            if path.stat().st_size > limits.CASE_BYTES:
-                raise InputError(f"is larger than {limits.CASE_BYTES // 10**6} MB, the limit for a case file")
-            content = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"cannot be read: {error.strerror}") from None
-        (text, warnings), folder = _decoded(content, path.name), path.resolve().parent
+def read(path: Path, display_name: str, descendants: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Origin]:
+    """Read a case's table, with what it extends merged in."""
+    with blaming(display_name):
+        content = _read_bytes(path)
+        text, warnings = _decode(content, path.name)
+        folder = path.resolve().parent
         table = {"optimise" if key == "optimize" else key: value for key, value in parsed(text).items()}
         texts, hashes = {path.name: text}, {path.name: hashlib.sha256(content).hexdigest()}
         parent, removed = table.pop("extends", None), table.pop("remove", [])
         if parent is None:
             if removed:
                 raise InputError("belongs with extends", where="remove")
-            return table, Origin(shown, folder, texts, hashes, tuple(warnings))
-        if not isinstance(parent, str):
-            raise InputError("expected a file or an example's name in quotes", where="extends")
-        try:
-            base_path = locate(parent, folder)
-        except InputError as error:
-            raise InputError(str(error), where="extends") from None
-        if base_path.resolve() in (*within, path.resolve()) or len(within) > 20:
-            raise InputError(f"{quoted(parent)} leads back to this case, or through too many others", where="extends")
-        base, origin = read(base_path, parent, (*within, path.resolve()))
-        base = base if origin.folder == folder else with_files(base, lambda name: str(origin.folder / name))
+            return table, Origin(display_name, folder, texts, hashes, tuple(warnings))
+        base, origin = _read_base(parent, folder, (*descendants, path.resolve()))
         for key in removed if isinstance(removed, list) else [removed]:
             if not any(f"{known}.".startswith(f"{key}.") for known in flattened(base)):
                 raise InputError(f"{quoted(parent)} has no key {quoted(key)}", where="remove")
             base = replaced(base, key.split("."), None)
         texts |= {f"{name} (extended)" if name in texts else name: v for name, v in origin.texts.items()}
         hashes |= {f"{name} (extended)" if name in hashes else name: v for name, v in origin.hashes.items()}
-        return merged(base, table), Origin(shown, folder, texts, hashes, (*warnings, *origin.warnings))
+        return merge(base, table), Origin(display_name, folder, texts, hashes, (*warnings, *origin.warnings))
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        if path.stat().st_size > limits.CASE_BYTES:
+            raise InputError(f"is larger than {limits.CASE_BYTES // 10**6} MB, the limit for a case file")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+
+
+def _read_base(name: object, folder: Path, descendants: tuple[Path, ...]) -> tuple[dict[str, Any], Origin]:
+    """Read the case that `extends` names, so that its files can be found from `folder`."""
+    if not isinstance(name, str):
+        raise InputError("expected a file or an example's name in quotes", where="extends")
+    try:
+        path = locate(name, folder)
+    except InputError as error:
+        raise InputError(str(error), where="extends") from None
+    if path.resolve() in descendants or len(descendants) > MOST_BASES:
+        raise InputError(f"{quoted(name)} leads back to this case, or through too many others", where="extends")
+    base, origin = read(path, name, descendants)
+    if origin.folder != folder:
+        base = with_files(base, lambda file: str(origin.folder / file))
+    return base, origin

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_AS_FIRST_SEEN: dict[str, bytes] = {}
+_SOURCE_CACHE: dict[str, bytes] = {}
 """Python imports a module once, so a later change to its file has no effect in this process."""
 
 
-def _imported(source: bytes, package: str) -> Iterator[str]:
+def _imported_names(source: bytes, package: str) -> Iterator[str]:
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -22,20 +22,20 @@ def _imported(source: bytes, package: str) -> Iterator[str]:
             yield from (module, *(f"{module}.{alias.name}" for alias in node.names))
 
 
-def _own_file(name: str) -> str | None:
+def _user_file(name: str) -> str | None:
     file = getattr(sys.modules.get(name), "__file__", None) or ""
     installed = "-packages" in file or file.startswith(sysconfig.get_path("stdlib"))
     return file if file.endswith(".py") and not installed and name.partition(".")[0] != "pharmaflow" else None
 
 
 def own_imports(source: bytes) -> dict[str, str]:
-    """The SHA-256 of each by its name, through any depth of imports, for a plugin that has just been loaded."""
-    found: dict[str, str] = {}
-    waiting = list(_imported(source, ""))
-    while waiting:
-        if (name := waiting.pop()) not in found and (file := _own_file(name)):
+    """Return the SHA-256 of each user module that a loaded plugin imports, directly or not, by its name."""
+    hashes: dict[str, str] = {}
+    pending = list(_imported_names(source, ""))
+    while pending:
+        if (name := pending.pop()) not in hashes and (file := _user_file(name)):
             with suppress(OSError, SyntaxError):
-                text = _AS_FIRST_SEEN.setdefault(file, Path(file).read_bytes())
-                found[name] = hashlib.sha256(text).hexdigest()
-                waiting += _imported(text, sys.modules[name].__package__ or "")
-    return dict(sorted(found.items()))
+                text = _SOURCE_CACHE.setdefault(file, Path(file).read_bytes())
+                hashes[name] = hashlib.sha256(text).hexdigest()
+                pending += _imported_names(text, sys.modules[name].__package__ or "")
+    return dict(sorted(hashes.items()))

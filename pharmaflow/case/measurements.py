@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pharmaflow.case.columns import DataTable, scale_of, unit_doubts
+from pharmaflow.case.columns import DataTable, resolve_unit, unit_warnings
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.signals import TICK, Array, snapped
 from pharmaflow.quantities import Quantity, Scale, quantity, show_time
@@ -39,17 +39,17 @@ class Measurement:
         return f"{self.tag} ({self.series.name})"
 
     def shares(self, probed: Array) -> Array:
-        """How much each probe counts, so that the model is averaged over a block just as the samples were."""
+        """Return how much each probe counts, so that the model is averaged over a block just as the samples were."""
         if self.table.resample_by != "median":
             return np.full(probed.shape, 1 / probed.shape[1])
         return np.eye(probed.shape[1])[np.argsort(probed, axis=1)[:, probed.shape[1] // 2]]
 
     def predicted(self, probed: Array) -> Array:
-        """The model's counterpart of each sample, from its values at the probes. NaN where any is missing."""
+        """Return the model's counterpart of each sample, from its values at the probes. NaN where any is missing."""
         return np.sum(self.shares(probed) * probed, axis=1)
 
 
-def _probes(series: "Series", raw: "Series", kept: np.ndarray, period: float | None) -> Array:
+def _probe_times(series: "Series", raw: "Series", kept: np.ndarray, period: float | None) -> Array:
     if period is None or series.block_centres is None:
         return snapped(series.centres[kept, None])
     times = raw.time[raw.good]
@@ -58,14 +58,14 @@ def _probes(series: "Series", raw: "Series", kept: np.ndarray, period: float | N
     return snapped(np.interp(places, np.arange(len(times)), times))
 
 
-def _spread(given: Quantity | None, used: Scale, key: str) -> float | None:
+def _read_error_size(given: Quantity | None, unit: Scale, key: str) -> float | None:
     if given is None:
         return None
-    if used.text and not given.unit:
-        cause = f'{given:g} has no unit; write it in quotes with one, such as "{given:g} {used.text}"'
+    if unit.text and not given.unit:
+        cause = f'{given:g} has no unit; write it in quotes with one, such as "{given:g} {unit.text}"'
         raise InputError(cause, where=key)
     try:
-        return float(quantity(given, used.text))
+        return float(quantity(given, unit.text))
     except InputError as error:
         raise InputError(error.under(key)) from None
 
@@ -75,7 +75,7 @@ def read_measurement(
 ) -> Measurement:
     """`raw` is the series before any resampling, and `like` is the unit of the model's tag."""
     column, time = table.measured[tag], snapped(series.centres)
-    used, name = scale_of(series, column, like), quoted(column.tag)
+    unit, name = resolve_unit(series, column, like), quoted(column.tag)
     since, until = -math.inf if table.since is None else table.since, math.inf if table.until is None else table.until
     if not (kept := series.good & (time >= since) & (time <= until)).any():
         raise InputError(f"{name} has no good samples between since and until")
@@ -86,10 +86,10 @@ def read_measurement(
             f"{show_time(time[-1])}, and the run 0 s to {show_time(duration)}. "
             "Change run.duration, or leave samples out with since and until"
         )
-    warnings = unit_doubts(series, column)
+    warnings = unit_warnings(series, column)
     if len(time) > 1 and time[0] - max(since, 0.0) > 5 * np.median(np.diff(time)):
         warnings.append(f"{name} starts late, at {show_time(time[0])}; {tag} is scored only from then.")
-    probes = np.clip(_probes(series, raw, kept, table.resample), 0.0, duration)
-    sd, most = _spread(column.sd, used, "sd"), _spread(column.max_rmsep, used, "max_rmsep")
-    values = used.to_si(series.values[kept])
-    return Measurement(tag, time, values, probes, used.text, sd, most, table, series, tuple(warnings))
+    probes = np.clip(_probe_times(series, raw, kept, table.resample), 0.0, duration)
+    sd, max_rmsep = _read_error_size(column.sd, unit, "sd"), _read_error_size(column.max_rmsep, unit, "max_rmsep")
+    values = unit.to_si(series.values[kept])
+    return Measurement(tag, time, values, probes, unit.text, sd, max_rmsep, table, series, tuple(warnings))

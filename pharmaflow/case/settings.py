@@ -10,7 +10,7 @@ from pharmaflow.parameters import replaced
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
-    """Each "path=value" of the command line. A value is TOML or else text, and an empty one removes the key."""
+    """Parse each "path=value" of the command line. A value is TOML or else text, and an empty one removes the key."""
     changes = {}
     for setting in settings:
         path, equals, text = (part.strip() for part in setting.partition("="))
@@ -26,15 +26,15 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
 
 
 def keys_of(table: Mapping[str, Any], path: str, tables: Collection[str]) -> list[str]:
-    """Where a path stands in a case's table: "api.rate" is ["units", "api", "rate"]."""
+    """Return where a path stands in a case's table: "api.rate" is ["units", "api", "rate"]."""
     keys = path.split(".")
-    groups = {group: own for group in ("units", "controllers") if isinstance(own := table.get(group), Mapping)}
-    for group, own in groups.items():
-        if keys[0] in own:
+    groups = {group: members for group in ("units", "controllers") if isinstance(members := table.get(group), Mapping)}
+    for group, members in groups.items():
+        if keys[0] in members:
             return [group, *keys]
     keys[0] = "optimise" if keys[0] == "optimize" else keys[0]
     if keys[0] not in tables:
-        names = [name for own in groups.values() for name in own]
+        names = [name for members in groups.values() for name in members]
         raise InputError(f"no unit {quoted(keys[0])}{suggest(keys[0], [*names, *tables])}")
     # These tables' own keys are paths.
     for depth, holder in ((1, ["outputs"]), (3, ["events", "set"]), (3, ["events", "ramp"])):
@@ -43,7 +43,8 @@ def keys_of(table: Mapping[str, Any], path: str, tables: Collection[str]) -> lis
     return keys
 
 
-def applied(table: Mapping[str, Any], changes: Mapping[str, Any], tables: Collection[str]) -> dict[str, Any]:
+def apply_changes(table: Mapping[str, Any], changes: Mapping[str, Any], tables: Collection[str]) -> dict[str, Any]:
+    """Return a copy of a case's table with the changes made."""
     problems: list[Problem] = []
     changed = dict(table)
     for path, value in changes.items():

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pharmaflow.cli.options import CaseName, Plugins, Route, Settings, open_case
-from pharmaflow.cli.terminal import say, say_findings
+from pharmaflow.cli.terminal import echo, print_findings
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
     for table in result.tables.values():
         rows = [list(table.columns), *table.to_numpy().tolist()]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        say("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows) + "\n")
-    say_findings(result)
+        echo("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows) + "\n")
+    print_findings(result)
     if out:
-        say(f"Report: {result.save(out)}")
+        echo(f"Report: {result.save(out)}")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pharmaflow.cli.options import Out, Plugins, Route, Settings, open_case
-from pharmaflow.cli.terminal import deliver, results_folder
+from pharmaflow.cli.terminal import results_folder, run_and_report
 
 if TYPE_CHECKING:
     from pharmaflow.api import Result
@@ -42,4 +42,4 @@ def command(
         opened = [open_case(case, settings, route, plugins) for case in cases]
         return api.compare(*opened, tags=tags, metrics=metrics, start=start, end=end)
 
-    deliver(work, results_folder(out, cases[0], "compare"))
+    run_and_report(work, results_folder(out, cases[0], "compare"))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pharmaflow.cli.terminal import say
+from pharmaflow.cli.terminal import echo
 
 
 def command(
@@ -17,8 +17,8 @@ def command(
 
     if name:
         for path in examples.copy(name, out):
-            say(f"Copied {path}")
+            echo(f"Copied {path}")
         return
     titles = examples.titles()
     for example, title in titles.items():
-        say(f"{example:{max(map(len, titles))}}  {title}")
+        echo(f"{example:{max(map(len, titles))}}  {title}")

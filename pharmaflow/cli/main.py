@@ -9,7 +9,7 @@ import typer
 
 from pharmaflow.cli import check, compare, estimate, examples, optimise, read, run, study, trace
 from pharmaflow.cli.rtd import campaign, fit, law, show
-from pharmaflow.cli.terminal import say
+from pharmaflow.cli.terminal import echo
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.version import __version__
 
@@ -17,22 +17,22 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 rtd = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Fit and analyse residence time distributions.")
 
 
-def _gist(command: object) -> str:
+def _short_help(command: object) -> str:
     """Left to itself, Typer cuts the line short."""
     return (command.__doc__ or "").partition("\n")[0]
 
 
 for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
-    app.command(verb.__name__.rpartition(".")[2], short_help=_gist(verb.command))(verb.command)
+    app.command(verb.__name__.rpartition(".")[2], short_help=_short_help(verb.command))(verb.command)
 app.command("optimize", hidden=True)(optimise.command)
 for verb in (fit, show, law, campaign):
-    rtd.command(verb.__name__.rpartition(".")[2], short_help=_gist(verb.command))(verb.command)
+    rtd.command(verb.__name__.rpartition(".")[2], short_help=_short_help(verb.command))(verb.command)
 app.add_typer(rtd, name="rtd")
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        say(f"pharmaflow {__version__}")
+def _print_version(requested: bool) -> None:
+    if requested:
+        echo(f"pharmaflow {__version__}")
         raise typer.Exit
 
 
@@ -55,8 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="pharmaflow")
     except InputError as error:
-        say(str(error), error=True)
+        echo(str(error), error=True)
         sys.exit(2)
     except SolverError as error:
-        say(str(error), error=True)
+        echo(str(error), error=True)
         sys.exit(1)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pharmaflow.cli.options import CaseName, Out, Plugins, Route, Settings, open_case
-from pharmaflow.cli.terminal import deliver, results_folder
+from pharmaflow.cli.terminal import results_folder, run_and_report
 
 TradeOff = Annotated[
     bool,
@@ -22,7 +22,7 @@ def command(
     plugins: Plugins = None,
 ) -> None:
     """Find the limits, tunings or input profiles that solve [optimise]."""
-    deliver(
+    run_and_report(
         lambda: open_case(case, settings, route, plugins).optimise(trade_off=trade_off),
         results_folder(out, case, "optimise"),
     )

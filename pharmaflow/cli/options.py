@@ -25,7 +25,7 @@ Plugins = Annotated[
 
 
 def open_case(name: str, settings: list[str] | None, route: str | None, plugins: list[Path] | None) -> "Case":
-    """The case as the shared options describe it."""
+    """Return the case as the shared options describe it."""
     from pharmaflow import api
     from pharmaflow.case.settings import parse_settings
 

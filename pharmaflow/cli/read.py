@@ -1,7 +1,7 @@
 """`pharmaflow read`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,7 +11,7 @@ from pharmaflow.cli.options import Out
 _TIME, _FORM, _SAMPLES = "Time", "The file's form", "Samples"
 
 
-def _option(metavar: str, panel: str, text: str) -> Any:
+def _option(metavar: str, panel: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
 
 
@@ -22,7 +22,7 @@ TimeUnit = Annotated[
 Period = Annotated[str | None, _option("TIME", _TIME, 'The time between rows, if there is no time column: "4 s".')]
 TimeZone = Annotated[str | None, _option("ZONE", _TIME, "Where stamps without an offset were logged: Europe/Berlin.")]
 DateOrder = Annotated[str | None, _option("ORDER", _TIME, "The order of day, month and year: dmy, mdy or ymd.")]
-UnitBuilder = Annotated[str | None, _option("NAME", _FORM, "A workbook's sheet: its name, or its number from 1.")]
+Sheet = Annotated[str | None, _option("NAME", _FORM, "A workbook's sheet: its name, or its number from 1.")]
 HeaderRow = Annotated[int | None, _option("N", _FORM, "The row of headings, from 1; 0 if there is none.")]
 Layout = Annotated[str | None, _option("KIND", _FORM, "wide, long or paired.")]
 Separator = Annotated[str | None, _option("SIGN", _FORM, "The character between fields, or tab or space.")]
@@ -46,7 +46,7 @@ def command(
     period: Period = None,
     time_zone: TimeZone = None,
     date_order: DateOrder = None,
-    sheet: UnitBuilder = None,
+    sheet: Sheet = None,
     header_row: HeaderRow = None,
     layout: Layout = None,
     separator: Separator = None,
@@ -63,4 +63,4 @@ def command(
     options = {name: value for name, value in locals().items() if name not in ("file", "out")}
     from pharmaflow import api
 
-    terminal.deliver(lambda: api.read(file, **options), terminal.results_folder(out, file, "read"))
+    terminal.run_and_report(lambda: api.read(file, **options), terminal.results_folder(out, file, "read"))

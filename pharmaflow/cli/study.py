@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pharmaflow.cli.options import CaseName, Out, Plugins, Route, Settings, open_case
-from pharmaflow.cli.terminal import deliver, results_folder, say
+from pharmaflow.cli.terminal import echo, results_folder, run_and_report
 
 INTERRUPTED = 130
 
@@ -26,10 +26,10 @@ def command(
     """Run the scenarios, grid and samples of [study]. An interrupted study goes on where it stopped."""
     folder = results_folder(out, case, "study")
     try:
-        deliver(
+        run_and_report(
             lambda: open_case(case, settings, route, plugins).study(out=folder, workers=workers, scheduler=scheduler),
             folder,
         )
     except KeyboardInterrupt:
-        say(f"Interrupted. The finished runs are saved in {folder}; the same command goes on from there.", error=True)
+        echo(f"Interrupted. The finished runs are saved in {folder}; the same command goes on from there.", error=True)
         raise typer.Exit(INTERRUPTED) from None

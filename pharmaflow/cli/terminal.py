@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 0.5
 
 
-def say(text: str, *, error: bool = False) -> None:
+def echo(text: str, *, error: bool = False) -> None:
     """Print text that may hold a user's own, without its control codes."""
     typer.echo("".join(c if c.isprintable() or c == "\n" else " " for c in text), err=error)
 
@@ -32,13 +32,13 @@ def progress_bar() -> Iterator[None]:
     from rich.progress import Progress
 
     bar = Progress(console=Console(file=sys.stderr), transient=True, redirect_stdout=False, redirect_stderr=False)
-    row, began = bar.add_task("", total=1.0), time.monotonic()
+    row, started = bar.add_task("", total=1.0), time.monotonic()
 
-    def show(name: str, share: float) -> None:
-        if share == 0:
+    def show(name: str, fraction: float) -> None:
+        if fraction == 0:
             bar.reset(row)
-        bar.update(row, description=name, completed=share)
-        if time.monotonic() - began > QUIET_SECONDS:
+        bar.update(row, description=name, completed=fraction)
+        if time.monotonic() - started > QUIET_SECONDS:
             bar.start()
 
     try:
@@ -54,20 +54,20 @@ def results_folder(out: Path | None, source: str | Path, verb: str) -> Path:
     return out or Path("results", Path(source).stem + ("" if verb == "run" else f"-{verb}"))
 
 
-def say_findings(result: "Result") -> None:
-    say(result.title)
+def print_findings(result: "Result") -> None:
+    echo(result.title)
     for finding in result.findings:
-        say(f"  {finding}")
+        echo(f"  {finding}")
     for warning in result.warnings:
-        say(f"warning: {warning}", error=True)
+        echo(f"warning: {warning}", error=True)
 
 
-def deliver(work: Callable[[], "Result"], folder: Path) -> None:
+def run_and_report(work: Callable[[], "Result"], folder: Path) -> None:
     """Do the work, save its result, and print the findings and where the report is."""
     with progress_bar():
         result = work()
         report = result.save(folder)
-    say_findings(result)
-    say(f"Report: {report}")
+    print_findings(result)
+    echo(f"Report: {report}")
     if not result.succeeded:
         raise typer.Exit(1)

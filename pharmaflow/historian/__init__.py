@@ -1,4 +1,9 @@
-"""Plant exports in, clean time series out."""
+"""Reads a plant's exported data as clean time series.
+
+`reading` takes a file through the stages in turn. `formats` turns its bytes into a grid of cells, `layout` finds the
+table, `time` and `quality` read the stamps and the flags, and `tags` builds a series for each tag. Each stage asks
+`cells` what the text of a cell says.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,6 +1,5 @@
 """A file's tags on the file's own clock, and several files on one."""
 
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -9,6 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.historian.cells.headings import fold_name
 from pharmaflow.historian.options import option
 from pharmaflow.historian.series import Series
 
@@ -39,23 +39,25 @@ class Export:
     """Where times of day with no date were logged, if that is known."""
 
     def tag(self, name: str) -> Series:
-        """A tag by its whole heading, or by the heading without its unit."""
+        """Return a tag by its whole heading, or by the heading without its unit."""
         if name in self.tags:
             return self.tags[name]
-        for spelt in (str, folded):
-            found = [key for key, tag in self.tags.items() if spelt(name) in map(spelt, (key, tag.heading, tag.name))]
-            if len(found) == 1:
-                return self.tags[found[0]]
-            if found:
-                raise InputError(f"{quoted(name)} could be {' or '.join(map(quoted, found))}", source=self.name)
+        for normalise in (str, fold_name):
+            matches = [
+                key for key, tag in self.tags.items() if normalise(name) in map(normalise, (key, tag.heading, tag.name))
+            ]
+            if len(matches) == 1:
+                return self.tags[matches[0]]
+            if matches:
+                raise InputError(f"{quoted(name)} could be {' or '.join(map(quoted, matches))}", source=self.name)
         raise InputError(f"no tag {quoted(name)}{suggest(name, self.tags)}", source=self.name)
 
     def resampled(self, period: float | str, by: Literal["hold", "mean", "median"] = "mean") -> "Export":
-        """Every tag at whole multiples of `period`, as `Series.resampled` has it."""
+        """Put every tag at whole multiples of `period`, as `Series.resampled` has it."""
         return replace(self, tags={name: tag.resampled(period, by) for name, tag in self.tags.items()})
 
     def shifted(self, seconds: float) -> "Export":
-        """The same samples, counted from an origin this much earlier."""
+        """Return the same samples, counted from an origin this much earlier."""
         return replace(
             self,
             tags={name: tag.shifted(seconds) for name, tag in self.tags.items()},
@@ -64,31 +66,49 @@ class Export:
         )
 
 
-def folded(name: str) -> str:
-    """A name without the differences that typing makes: letter case, spacing and the form of accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
 def on_one_clock(exports: Sequence[Export]) -> list[Export]:
     """The exports with their times counted from the earliest stamp of them all.
 
     Elapsed time stays as it is. Whatever had to be assumed is added to that export's warnings.
     """
-    clocked = [export for export in exports if export.origin is not None]
-    if not clocked:
+    stamped = [export for export in exports if export.origin is not None]
+    if not stamped:
         return list(exports)
-    dated = {export: pd.Timestamp(export.origin) for export in clocked if export.dated}
-    zoned = [export for export in clocked if export.zone or pd.Timestamp(export.origin).tzinfo]
-    plain = [export for export in clocked if export not in zoned]
-    if zoned and plain:
+    dated = {export: pd.Timestamp(export.origin) for export in stamped if export.dated}
+    _check_clocks_agree(stamped)
+    anchor = min(dated, key=dated.__getitem__) if dated else stamped[0]
+    starts = {export: dated.get(export) or _nearest_day(export, anchor) for export in stamped}
+    origin = min(starts.values())
+    aligned = []
+    for export in exports:
+        assumptions = []
+        if export not in starts:
+            first = min(starts, key=starts.__getitem__).name
+            assumptions = [f"{export.name} counts elapsed time; its time 0 is taken as the earliest stamp of {first}."]
+        else:
+            if not export.dated and export is not anchor:
+                assumptions = [
+                    f"{export.name} has times of day but no dates; it is put on the day nearest {anchor.name}."
+                ]
+            export = replace(export.shifted((starts[export] - origin).total_seconds()), origin=origin)
+        aligned.append(replace(export, warnings=(*export.warnings, *assumptions)))
+    return aligned
+
+
+def _check_clocks_agree(stamped: list[Export]) -> None:
+    """Refuse exports whose stamps cannot be compared, for want of a time zone or of dates."""
+    dated = [export for export in stamped if export.dated]
+    zoned = [export for export in stamped if export.zone or pd.Timestamp(export.origin).tzinfo]
+    naive = [export for export in stamped if export not in zoned]
+    if zoned and naive:
         raise InputError(
             f"its stamps have no UTC offset, but those of {quoted(zoned[0].name)} do, so the two cannot be lined up; "
             f'say where it was logged with {option("time_zone")}, such as "Europe/Berlin" or "UTC"',
-            source=plain[0].name,
+            source=naive[0].name,
         )
-    if not dated and (apart := [export for export in zoned if export.zone != zoned[0].zone]):
+    if not dated and (elsewhere := [export for export in zoned if export.zone != zoned[0].zone]):
         cause = f"its times of day are in another zone than those of {quoted(zoned[0].name)}; add dates to one of them"
-        raise InputError(cause, source=apart[0].name)
+        raise InputError(cause, source=elsewhere[0].name)
     changed = [export for export in dated if export.clock_change]
     if changed and len(changed) < len(dated):
         raise InputError(
@@ -96,25 +116,10 @@ def on_one_clock(exports: Sequence[Export]) -> list[Export]:
             f'has {option("time_zone")}, such as "Europe/Berlin"',
             source=changed[0].name,
         )
-    anchor = min(dated, key=dated.__getitem__) if dated else clocked[0]
-    starts = {export: dated.get(export) or _nearest_day(export, anchor) for export in clocked}
-    origin = min(starts.values())
-    placed = []
-    for export in exports:
-        assumed = []
-        if export not in starts:
-            first = min(starts, key=starts.__getitem__).name
-            assumed = [f"{export.name} counts elapsed time; its time 0 is taken as the earliest stamp of {first}."]
-        else:
-            if not export.dated and export is not anchor:
-                assumed = [f"{export.name} has times of day but no dates; it is put on the day nearest {anchor.name}."]
-            export = replace(export.shifted((starts[export] - origin).total_seconds()), origin=origin)
-        placed.append(replace(export, warnings=(*export.warnings, *assumed)))
-    return placed
 
 
 def _nearest_day(export: Export, anchor: Export) -> pd.Timestamp:
-    """The start of an undated export, on the day that brings its middle closest to the middle of `anchor`."""
+    """Return the start of an undated export, on the day that brings its middle closest to the middle of `anchor`."""
     own, other = pd.Timestamp(export.origin), pd.Timestamp(anchor.origin)
     wall = other.tz_convert(export.zone).tz_localize(None) if other.tzinfo else other
     start = wall.normalize() + (own - own.normalize())

@@ -15,7 +15,7 @@ CLOCK_UNITS = ("day-fraction", "spreadsheet", "unix")
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def _listed(given: Any) -> Any:
+def _as_list(given: object) -> object:
     return [given] if isinstance(given, str | int | float) else given
 
 
@@ -44,11 +44,11 @@ class ReadOptions(Parameters):
     """The decimal mark."""
     encoding: str | None = None
     """The text encoding, such as "cp1251"."""
-    text: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    text: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
     """Tags to keep as their exact text, such as a lot number 00123."""
-    good_quality: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    good_quality: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
     """The codes or words of the quality column that mean good."""
-    bad_values: Annotated[tuple[float, ...], BeforeValidator(_listed)] = ()
+    bad_values: Annotated[tuple[float, ...], BeforeValidator(_as_list)] = ()
     """Numbers that stand for a failed reading, such as -9999."""
     repeats: Literal["last", "mean", "keep"] | None = None
     """What to do with samples that share a time. By default the last good one stays, or the mean of replicates."""
@@ -64,12 +64,14 @@ class ReadOptions(Parameters):
             yield Problem("resample_by", 'needs a period to resample to, such as resample = "300 s"')
         if self.header_row is not None and self.header_row < 0:
             yield Problem("header_row", "counts from 1; give 0 for a file with no header")
-        if self.separator is not None and not _separates(SEPARATOR_NAMES.get(self.separator.lower(), self.separator)):
+        if self.separator is not None and not _is_separator(
+            SEPARATOR_NAMES.get(self.separator.lower(), self.separator)
+        ):
             yield Problem("separator", f'{quoted(self.separator)} is not one punctuation mark, "tab" or "space"')
         if self.time_unit is not None and self.time_unit not in CLOCK_UNITS and seconds_in(self.time_unit) is None:
             choices = ", ".join(map(quoted, ("ms", "s", "min", "h", "day", *CLOCK_UNITS)))
             yield Problem("time_unit", f"{quoted(self.time_unit)} is not a unit of time; the choices include {choices}")
-        if self.encoding is not None and not _decodes(self.encoding):
+        if self.encoding is not None and not _is_text_encoding(self.encoding):
             yield Problem("encoding", f'unknown encoding {quoted(self.encoding)}; try "utf-8", "utf-16" or "cp1252"')
         if self.time_zone is not None:
             try:
@@ -79,15 +81,15 @@ class ReadOptions(Parameters):
                 yield Problem("time_zone", f"unknown time zone {quoted(self.time_zone)}; did you mean {quoted(close)}?")
 
     def for_reading(self) -> dict[str, Any]:
-        """The options that were given, without a subclass's own keys, as keywords for `read`."""
+        """Return the options that were given, without a subclass's own keys, as keywords for `read`."""
         return {name: getattr(self, name) for name in ReadOptions.model_fields if name in self.model_fields_set}
 
 
-def _separates(mark: str) -> bool:
+def _is_separator(mark: str) -> bool:
     return len(mark) == 1 and mark.isascii() and not mark.isalnum() and mark not in '"\r\n\0'
 
 
-def _decodes(encoding: str) -> bool:
+def _is_text_encoding(encoding: str) -> bool:
     try:
         return isinstance(codecs.decode(b"", encoding), str)
     except (LookupError, ValueError, TypeError):
@@ -105,12 +107,12 @@ _SECONDS = {
 
 
 def seconds_in_word(word: str) -> float | None:
-    """The seconds in a unit of time that is spelt in one of the usual ways."""
+    """Return the seconds in a unit of time that is spelt in one of the usual ways."""
     return _SECONDS.get(word.strip(" .").lower())
 
 
 def seconds_in(unit: str) -> float | None:
-    """The seconds in any unit of time, or None if `unit` is not one."""
+    """Return the seconds in any unit of time, or None if `unit` is not one."""
     if seconds := seconds_in_word(unit):
         return seconds
     try:
@@ -121,5 +123,5 @@ def seconds_in(unit: str) -> float | None:
 
 
 def option(name: str) -> str:
-    """An option as a message names it, for users of the command line and of case files alike."""
+    """Return an option as a message names it, for users of the command line and of case files alike."""
     return f"--{name.replace('_', '-')} (or the key {name})" if "_" in name else f"--{name}"

@@ -13,22 +13,22 @@ import pandas as pd
 import pyarrow as pa
 
 from pharmaflow.errors import InputError, blaming, quoted, suggest
-from pharmaflow.historian.export import Export, folded
-from pharmaflow.historian.formats.grid import Account, Grid, counted, encoded, grouped, some
+from pharmaflow.historian.cells.headings import clean_name, fold_name, split_heading
+from pharmaflow.historian.export import Export
+from pharmaflow.historian.formats.grid import Account, Grid, counted, factorise, group_rows, some
 from pharmaflow.historian.formats.source import file_grid, frame_grid
-from pharmaflow.historian.layout.blocks import Block, find_blocks
-from pharmaflow.historian.layout.headings import cleaned, split_heading
-from pharmaflow.historian.layout.notes import find_notes, sample_rows, without_footer
+from pharmaflow.historian.layout.notes import find_notes, sample_rows
 from pharmaflow.historian.layout.numbers import NumberReader, Numbers
 from pharmaflow.historian.layout.table import Column, find_table
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.quality.codes import Flags, read_flags
-from pharmaflow.historian.samples import EMPTY, Cells, Sampler
 from pharmaflow.historian.series import Series
-from pharmaflow.historian.time.clock import Clock, ClockReader
-from pharmaflow.historian.time.columns import TimeColumns
+from pharmaflow.historian.tags.column_groups import ColumnGroup, find_column_groups
+from pharmaflow.historian.tags.samples import EMPTY, SeriesBuilder, TagCells
+from pharmaflow.historian.time.clock import Clock, ClockReader, drop_footer
+from pharmaflow.historian.time.columns import TimeColumnFinder
 from pharmaflow.historian.time.stamps import DAY
-from pharmaflow.historian.time.timeline import Run, align
+from pharmaflow.historian.time.timeline import RowSequence, align
 
 MOST_TAGS = 20_000
 
@@ -38,7 +38,7 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
 
     The options are those of `pharmaflow read`. Whatever is left out, or None, is found from the file.
     """
-    given = ReadOptions(**{name: value for name, value in options.items() if value is not None})
+    read_options = ReadOptions(**{name: value for name, value in options.items() if value is not None})
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if not isinstance(source, str | PathLike | pd.DataFrame):
@@ -49,208 +49,232 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
         if isinstance(source, pd.DataFrame):
             grid, sha256 = frame_grid(source, account)
         else:
-            grid, sha256 = file_grid(Path(source), given, account)
-        export = _Reading(grid, given, account).export(name, sha256)
+            grid, sha256 = file_grid(Path(source), read_options, account)
+        export = _TableReader(grid, read_options, account).export(name, sha256)
         del grid
         # Arrow otherwise keeps the memory that the text took.
         pa.default_memory_pool().release_unused()
-        return export if given.resample is None else export.resampled(given.resample, given.resample_by or "mean")
+        return (
+            export
+            if read_options.resample is None
+            else export.resampled(read_options.resample, read_options.resample_by or "mean")
+        )
 
 
-class _Reading:
+class _TableReader:
     def __init__(self, grid: Grid, options: ReadOptions, account: Account) -> None:
         self.options, self.account = options, account
         self.table = find_table(grid, options, account)
         self.numbers = NumberReader(self.table.columns, options.decimal, grid.separator, account)
-        self.blocks = find_blocks(self.table, TimeColumns(self.table, self.numbers, options, account), options, account)
-        self.encoded = cache(lambda column: encoded(column.cells))
+        self.groups = find_column_groups(
+            self.table, TimeColumnFinder(self.table, self.numbers, options, account), options, account
+        )
+        self.factorise = cache(lambda column: factorise(column.cells))
         keys = [column.key for column in self.table.columns]
         self.flags = cache(lambda column, role: read_flags(column, role, keys, options.good_quality, account))
 
     def export(self, name: str, sha256: str) -> Export:
-        runs = [(block, tag, run) for block in self.blocks for tag, run in self._runs(block)]
-        if not any(len(run.rows) for *_, run in runs):
+        sources = [(group, tag, sequence) for group in self.groups for tag, sequence in self._row_sequences(group)]
+        sequences = [sequence for *_, sequence in sources]
+        if not any(len(sequence.rows) for sequence in sequences):
             raise InputError("has no rows of data")
-        line = align([run for *_, run in runs], self.options.time_zone, self.table.first_row, self.account)
-        row_times = np.full(len(self.table), np.nan)
-        for *_, run in reversed(runs):
-            row_times[_as_slice(run.rows)] = run.seconds
-        notes = find_notes(self.table, row_times, self.account)
-        self._check_order([run for *_, run in runs])
-        self._check_leaps([run for *_, run in runs])
-        tags = self._tags([cells for block, tag, run in runs for cells in self._cells(block, tag, run)])
+        timeline = align(sequences, self.options.time_zone, self.table.first_row, self.account)
+        notes = self._find_notes(sequences)
+        self._check_order(sequences)
+        self._check_leaps(sequences)
+        tags = self._build_tags([cells for source in sources for cells in self._tag_cells(*source)])
         spans = [(tag.time[0], tag.time[-1]) for tag in tags.values() if len(tag.time)]
         if not spans:
             raise InputError("has times but no values")
-        before = pd.Series(row_times).ffill().to_numpy() if notes else row_times
         return Export(
             name,
             sha256,
             tags,
-            line.origin,
-            float(np.ptp(spans) if line.origin is None else np.max(spans)),
-            tuple(self.account.warnings),
-            line.dated,
-            tuple(
-                (self.table.first_row + at, None if np.isnan(before[at]) else float(before[at]), t) for at, t in notes
-            ),
-            self.account.understood,
-            line.clock_change,
-            line.zone,
+            origin=timeline.origin,
+            duration=float(np.ptp(spans) if timeline.origin is None else np.max(spans)),
+            warnings=tuple(self.account.warnings),
+            dated=timeline.dated,
+            notes=notes,
+            understood=self.account.understood,
+            clock_change=timeline.clock_change,
+            zone=timeline.zone,
         )
 
-    def _runs(self, block: Block) -> Iterator[tuple[str, Run]]:
-        """The block's rows: all together, or in a long table each tag's."""
+    def _find_notes(self, sequences: list[RowSequence]) -> tuple[tuple[int, float | None, str], ...]:
+        """Return each note's row in the file, the time of the sample before it, and its words."""
+        row_times = np.full(len(self.table), np.nan)
+        for sequence in reversed(sequences):
+            row_times[_as_slice(sequence.rows)] = sequence.seconds
+        notes = find_notes(self.table, row_times, self.account)
+        if not notes:
+            return ()
+        last_time = pd.Series(row_times).ffill().to_numpy()
+        return tuple(
+            (self.table.first_row + row, None if np.isnan(last_time[row]) else float(last_time[row]), words)
+            for row, words in notes
+        )
+
+    def _row_sequences(self, group: ColumnGroup) -> Iterator[tuple[str, RowSequence]]:
+        """Yield the group's rows as one sequence or, in a long table, as one for each tag."""
         period = self.options.period
         if period:
-            rows = sample_rows(self.table, block, self.numbers, self.account)
+            rows = sample_rows(self.table, group.values, self.numbers, self.account)
             clock = Clock(np.where(rows, np.cumsum(rows) - 1.0, np.nan), f"a row every {period:g} s")
             self.account.understood["Time"] = clock.description
         else:
-            clock = ClockReader(self.table, self.numbers, self.options, self.account)(block.timing)
-            clock = without_footer(self.table, block, clock)
-            columns = some([quoted(column.label) for each in self.blocks for column in each.timing])
+            clock = ClockReader(self.table, self.numbers, self.options, self.account)(group.timing)
+            clock = drop_footer(self.table, group.values, clock)
+            columns = some([quoted(column.label) for other in self.groups for column in other.timing])
             self.account.understood["Time"] = f"{clock.description}, from {columns}"
-            self._check_placed(block, clock)
-        for tag, own in self._rows_by_tag(block.names) if block.names else [("", None)]:
-            run = Run.of(clock, own)
+            self._check_values_have_times(group, clock)
+        for tag, tag_rows in self._rows_by_tag(group.names) if group.names else [("", None)]:
+            sequence = RowSequence.of(clock, tag_rows)
             if period:
-                run.seconds = np.arange(len(run.rows)) * float(period)
-            if len(run.rows) or not block.names:
-                yield tag, run
+                sequence.seconds = np.arange(len(sequence.rows)) * float(period)
+            if len(sequence.rows) or not group.names:
+                yield tag, sequence
 
     def _rows_by_tag(self, names: Column) -> list[tuple[str, np.ndarray]]:
-        codes, texts = self.encoded(names)
+        codes, texts = self.factorise(names)
         if len(texts) > MOST_TAGS:
             raise InputError(f"names {len(texts):,} tags, and the limit is {MOST_TAGS:,}", where=quoted(names.label))
         tags: dict[str, int] = {}
-        merged = [tags.setdefault(cleaned(text), len(tags)) for text in texts]
-        spellings = Counter(map(folded, tags))
-        if alike := [quoted(tag) for tag in tags if spellings[folded(tag)] > 1]:
+        tag_codes = [tags.setdefault(clean_name(text), len(tags)) for text in texts]
+        spellings = Counter(map(fold_name, tags))
+        if alike := [quoted(tag) for tag in tags if spellings[fold_name(tag)] > 1]:
             self.account.warn(f"{some(alike)} differ only in letter case, and were kept as separate tags.")
-        listed = zip(tags, grouped(np.array(merged)[codes], len(tags)), strict=True)
+        rows_by_tag = zip(tags, group_rows(np.array(tag_codes)[codes], len(tags)), strict=True)
         if any(tag.startswith("$RT_") for tag in tags):
             self.account.understood["Rows that are not tags"] = some([tag for tag in tags if tag.startswith("$RT_")])
-        return [(tag, rows) for tag, rows in listed if tag and not tag.startswith("$RT_")]
+        return [(tag, rows) for tag, rows in rows_by_tag if tag and not tag.startswith("$RT_")]
 
-    def _check_placed(self, block: Block, clock: Clock) -> None:
+    def _check_values_have_times(self, group: ColumnGroup, clock: Clock) -> None:
         """Among paired columns, a row may have a time for one tag and none for another."""
-        if len(self.blocks) > 1:
-            for column in block.values:
+        if len(self.groups) > 1:
+            for column in group.values:
                 if len(lost := np.flatnonzero(np.isnan(clock.seconds) & ~np.isnan(self.numbers(column).values))):
                     self.account.warn(
                         f"{quoted(column.label)} has {counted(len(lost), 'value')} with no time that can be read, "
                         f"first in row {self.table.first_row + lost[0]}; they were set aside."
                     )
 
-    def _check_order(self, runs: list[Run]) -> None:
-        back = [row for run in runs for row in run.rows[1:][run.seconds[1:] < run.seconds[:-1]].tolist()]
-        if back:
+    def _check_order(self, sequences: list[RowSequence]) -> None:
+        backward_rows = []
+        for sequence in sequences:
+            goes_back = sequence.seconds[1:] < sequence.seconds[:-1]
+            backward_rows += sequence.rows[1:][goes_back].tolist()
+        if backward_rows:
+            first = self.table.first_row + min(backward_rows)
             self.account.warn(
-                f"Time goes back in {counted(len(back), 'place')}, first at row {self.table.first_row + min(back)}; "
+                f"Time goes back in {counted(len(backward_rows), 'place')}, first at row {first}; "
                 "the rows were sorted by time."
             )
 
-    def _check_leaps(self, runs: list[Run]) -> None:
+    def _check_leaps(self, sequences: list[RowSequence]) -> None:
         """A clock that was not yet set, or a mistyped year, moves the origin of every other sample."""
-        for run in runs:
-            if len(run.rows) > 3 and (span := np.ptp(run.seconds)) > 20 * DAY:
-                order = np.argsort(run.seconds, kind="stable")
-                steps = np.diff(run.seconds[order])
+        for sequence in sequences:
+            if len(sequence.rows) > 3 and (span := np.ptp(sequence.seconds)) > 20 * DAY:
+                order = np.argsort(sequence.seconds, kind="stable")
+                steps = np.diff(sequence.seconds[order])
                 if steps.max() > 0.9 * span:
-                    rows = self.table.first_row + run.rows[order[steps.argmax() :][:2]]
+                    rows = self.table.first_row + sequence.rows[order[steps.argmax() :][:2]]
                     self.account.warn(
                         f"Time leaps by {steps.max() / DAY:,.0f} days from row {rows[0]} to row {rows[1]}; "
                         "check those stamps."
                     )
                     return
 
-    def _cells(self, block: Block, tag: str, run: Run) -> Iterator[Cells]:
-        rows = _as_slice(run.rows)
-        for columns in [block.values] if block.either else [[column] for column in block.values]:
+    def _tag_cells(self, group: ColumnGroup, tag: str, sequence: RowSequence) -> Iterator[TagCells]:
+        rows = _as_slice(sequence.rows)
+        for columns in [group.values] if group.one_column_per_type else [[column] for column in group.values]:
             column = columns[0]
-            flags = [self.flags(*flag) for flag in block.flags.get(column, [])]
-            flags = [Flags(each.codes[rows], each.reasons) for each in flags]
-            if not block.names:
+            flags = [self.flags(*flag) for flag in group.flags.get(column, [])]
+            flags = [Flags(column_flags.codes[rows], column_flags.reasons) for column_flags in flags]
+            if not group.names:
                 heading, name, unit = column.label, column.name or column.label, column.unit
             else:
-                heading = tag if block.either or len(block.values) == 1 else f"{tag}.{column.label}"
+                heading = tag if group.one_column_per_type or len(group.values) == 1 else f"{tag}.{column.label}"
                 name, unit = split_heading(heading)
-                if block.units:
-                    listed, differing = self._units(block.units, rows)
-                    unit, flags = listed or unit, [*flags, differing]
+                if group.units:
+                    stated_unit, unit_flags = self._read_units(group.units, rows)
+                    unit, flags = stated_unit or unit, [*flags, unit_flags]
                 unit = unit or column.unit
-            column, numbers = self._either(columns, rows)
-            texts = partial(self._texts, column, rows)
-            wide = len(self.blocks) == 1 and not block.names
-            yield Cells(name, heading, unit, run.seconds, numbers, texts, flags, wide, column.key == "stringvalue")
+            column, numbers = self._choose_value_column(columns, rows)
+            texts = partial(self._read_texts, column, rows)
+            wide = len(self.groups) == 1 and not group.names
+            yield TagCells(
+                name, heading, unit, sequence.seconds, numbers, texts, flags, wide, column.key == "stringvalue"
+            )
 
-    def _either(self, columns: list[Column], rows: np.ndarray | slice) -> tuple[Column, Numbers]:
-        """Of the value columns for each type, the one that a tag uses. Whole numbers may be in a second."""
-        read = {column: self.numbers(column).at(rows) for column in columns}
-        if len(read) == 1:
-            return columns[0], read[columns[0]]
+    def _choose_value_column(self, columns: list[Column], rows: np.ndarray | slice) -> tuple[Column, Numbers]:
+        """Choose, of the value columns for each type, the one that a tag uses. Another may hold its whole numbers."""
+        by_column = {column: self.numbers(column).at(rows) for column in columns}
+        if len(by_column) == 1:
+            return columns[0], by_column[columns[0]]
 
-        def merit(column: Column) -> tuple[int, int]:
-            numbers = read[column]
+        def count_values(column: Column) -> tuple[int, int]:
+            numbers = by_column[column]
             nulls = [code for code, word in enumerate(numbers.words) if word.lower().strip("()\\") in ("null", "n")]
             null = np.isin(numbers.odd, nulls) if numbers.odd is not None else np.False_
             return int(np.sum(~np.isnan(numbers.values))), int(np.sum(numbers.filled & ~null))
 
-        best = max(columns, key=merit)
-        numbers = read[best]
-        for other in read.values():
-            if (only := np.isnan(numbers.values) & ~np.isnan(other.values)).any():
+        best = max(columns, key=count_values)
+        numbers = by_column[best]
+        for other in by_column.values():
+            if (missing := np.isnan(numbers.values) & ~np.isnan(other.values)).any():
                 numbers = replace(
-                    numbers, values=np.where(only, other.values, numbers.values), filled=numbers.filled | only
+                    numbers, values=np.where(missing, other.values, numbers.values), filled=numbers.filled | missing
                 )
         return best, numbers
 
-    def _texts(self, column: Column, rows: np.ndarray | slice) -> np.ndarray:
-        codes, texts = self.encoded(column)
-        return np.array([t[2:-1] if t.startswith('="') and t.endswith('"') else t for t in texts], dtype=object)[
-            codes[rows]
-        ]
+    def _read_texts(self, column: Column, rows: np.ndarray | slice) -> np.ndarray:
+        codes, texts = self.factorise(column)
+        # A spreadsheet keeps leading zeros by writing ="00123".
+        unwrapped = [text[2:-1] if text.startswith('="') and text.endswith('"') else text for text in texts]
+        return np.array(unwrapped, dtype=object)[codes[rows]]
 
-    def _units(self, column: Column, rows: np.ndarray | slice) -> tuple[str, Flags]:
-        """A tag's usual unit, and flags for its rows in any other."""
-        codes, texts = self.encoded(column)
+    def _read_units(self, column: Column, rows: np.ndarray | slice) -> tuple[str, Flags]:
+        """Return a tag's usual unit, and flags for its rows in any other."""
+        codes, texts = self.factorise(column)
         stated = np.array([text.lower() not in ("", "(null)", "null", "none") for text in texts])
         counts = np.bincount(codes[rows], minlength=len(texts)) * stated
         usual = texts[counts.argmax()] if counts.any() else ""
         reasons = [
-            f"in {t}" if said and folded(t) != folded(usual) else "" for t, said in zip(texts, stated, strict=True)
+            f"in {t}" if is_stated and fold_name(t) != fold_name(usual) else ""
+            for t, is_stated in zip(texts, stated, strict=True)
         ]
         return usual, Flags(codes[rows], reasons)
 
-    def _tags(self, found: list[Cells]) -> dict[str, Series]:
-        names = Counter(cells.name for cells in found)
-        wanted = {folded(name): name for name in self.options.text}
-        for name in wanted.keys() - {folded(text) for cells in found for text in (cells.name, cells.heading)}:
-            raise InputError(f"no tag {quoted(wanted[name])}{suggest(name, names)}", where="text")
-        sampler, tags = Sampler(self.options, self.account), dict[str, Series]()
-        for cells in found:
-            name = plain = cells.name if names[cells.name] == 1 else cells.heading
+    def _build_tags(self, all_cells: list[TagCells]) -> dict[str, Series]:
+        names = Counter(cells.name for cells in all_cells)
+        text_tags = {fold_name(name): name for name in self.options.text}
+        for name in text_tags.keys() - {fold_name(text) for cells in all_cells for text in (cells.name, cells.heading)}:
+            raise InputError(f"no tag {quoted(text_tags[name])}{suggest(name, names)}", where="text")
+        builder, tags = SeriesBuilder(self.options, self.account), dict[str, Series]()
+        for cells in all_cells:
+            name = base_name = cells.name if names[cells.name] == 1 else cells.heading
             copy = 1
             while name in tags:
-                name = f"{plain} #{(copy := copy + 1)}"
+                name = f"{base_name} #{(copy := copy + 1)}"
             if copy > 1:
-                self.account.warn(f"{quoted(plain)} heads more than one column; the later is called {quoted(name)}.")
-            as_text = cells.typed_text or folded(cells.name) in wanted or folded(cells.heading) in wanted
-            tags[name] = sampler.series(replace(cells, name=name) if copy > 1 else cells, as_text=as_text)
-        sampler.finish()
-        if dead := [quoted(name) for name, tag in tags.items() if not tag.good.any()]:
-            self.account.warn(f"There is no good sample of {some(dead)}.")
-        if flawed := [_faults(name, tag) for name, tag in tags.items() if tag.faults and tag.good.any()]:
-            self.account.warn(f"Bad samples are left out of every figure: {some(flawed)}.")
+                self.account.warn(
+                    f"{quoted(base_name)} heads more than one column; the later is called {quoted(name)}."
+                )
+            as_text = cells.typed_text or fold_name(cells.name) in text_tags or fold_name(cells.heading) in text_tags
+            tags[name] = builder.series(replace(cells, name=name) if copy > 1 else cells, as_text=as_text)
+        builder.finish()
+        if all_bad := [quoted(name) for name, tag in tags.items() if not tag.good.any()]:
+            self.account.warn(f"There is no good sample of {some(all_bad)}.")
+        if partly_bad := [_describe_faults(name, tag) for name, tag in tags.items() if tag.faults and tag.good.any()]:
+            self.account.warn(f"Bad samples are left out of every figure: {some(partly_bad)}.")
         return tags
 
 
-def _faults(name: str, tag: Series) -> str:
+def _describe_faults(name: str, tag: Series) -> str:
     reasons = [reason if reason == EMPTY else quoted(reason) for reason in tag.faults]
     return f"{sum(tag.faults.values()):,} of {quoted(name)} ({some(reasons, 3)})"
 
 
 def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
-    """Consecutive rows as a slice, which NumPy takes without copying."""
+    """Return consecutive rows as a slice, which NumPy takes without copying."""
     return slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] == len(rows) - 1 else rows

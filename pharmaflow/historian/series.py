@@ -20,7 +20,7 @@ NEARLY = 0.01
 
 
 def usual_step(steps: NDArray[np.float64]) -> float:
-    """The median time between samples, leaving out stamps that are repeated or nearly so; 0 if there is none."""
+    """Return the median time between samples, leaving out stamps that are repeated or nearly so; 0 if there is none."""
     # An uneven stride through a long record, so that no rhythm in it is mistaken for the rule.
     steps = steps if len(steps) <= 20_000 else steps[(np.arange(10_000) * 0.6180339887 % 1 * len(steps)).astype(int)]
     steps = steps[steps > 0]
@@ -55,12 +55,12 @@ class Series:
 
     @property
     def centres(self) -> NDArray[np.float64]:
-        """The instant that each value measures: `time`, or the mean time of the samples in a resampled block."""
+        """Return the instant that each value measures: `time`, or the mean time of the samples in a resampled block."""
         return self.time if self.block_centres is None else self.block_centres
 
     @property
     def period(self) -> float | None:
-        """The median time between samples."""
+        """Return the median time between samples."""
         return usual_step(np.diff(self.time)) or None
 
     def shifted(self, seconds: float) -> Self:
@@ -68,12 +68,12 @@ class Series:
         return replace(self, time=self.time + seconds, block_centres=centres)
 
     def held(self, at: ArrayLike) -> NDArray[Any]:
-        """The last good value at or before each time; NaN, or None for text, before the first."""
+        """Return the last good value at or before each time; NaN, or None for text, before the first."""
         before = np.array([None if self.is_text else np.nan], dtype=self.values.dtype)
         return np.concatenate([before, self.values[self.good]])[np.searchsorted(self.time[self.good], at, "right")]
 
     def resampled(self, period: float | str, by: Literal["hold", "mean", "median"] = "mean") -> Self:
-        """The tag at whole multiples of `period`, which is seconds or a quantity such as "5 min".
+        """Return the tag at whole multiples of `period`, which is seconds or a quantity such as "5 min".
 
         "hold" takes the last good value at each. "mean" and "median" take the good samples of the block that starts
         there: a block of bad samples is bad, and a block with none is left out. Text is always held.
@@ -85,9 +85,9 @@ class Series:
             raise InputError("must be above 0 s", where="resample")
         if not len(self.time):
             return self
-        return self._on_grid(step) if by == "hold" or self.is_text else self._in_blocks(step, by)
+        return self._hold_on_grid(step) if by == "hold" or self.is_text else self._aggregate_blocks(step, by)
 
-    def _on_grid(self, step: float) -> Self:
+    def _hold_on_grid(self, step: float) -> Self:
         first, last = np.ceil(self.time[0] / step - EDGE), np.floor(self.time[-1] / step + EDGE)
         if last - first > MOST_BLOCKS:
             cause = f"would give {quoted(self.name)} over {MOST_BLOCKS:,} samples; choose a longer period"
@@ -96,7 +96,7 @@ class Series:
         values = self.held(grid + EDGE * step)
         return replace(self, time=grid, values=values, good=pd.notna(values), block_centres=None)
 
-    def _in_blocks(self, step: float, by: str) -> Self:
+    def _aggregate_blocks(self, step: float, by: str) -> Self:
         block = np.floor(self.time / step + EDGE)
         samples = pd.DataFrame({"value": self.values, "time": np.where(self.good, self.time, np.nan)})
         blocks = samples.groupby(block).agg({"value": by, "time": "mean"})

@@ -1,11 +1,10 @@
-"""Resampling, gaps and flat stretches."""
+"""Resampling a series."""
 
 import numpy as np
 import pytest
 
 from pharmaflow.errors import InputError
 from pharmaflow.historian import Series
-from pharmaflow.historian.quality.health import flat_stretches, gaps, seems_stuck
 
 
 def series(time, values):
@@ -38,16 +37,3 @@ def test_resampling_to_the_logged_period_changes_nothing(by):
 def test_a_grid_too_fine_to_hold_is_refused():
     with pytest.raises(InputError, match="longer period"):
         SPIKED.resampled(1e-9, "hold")
-
-
-def test_a_gap_is_missing_samples_and_not_sparser_sampling():
-    assert gaps(series([*range(20), *range(30, 50)], range(40))) == [(19, 30)]
-    assert gaps(series([*range(30), *range(30, 100, 5)], range(44))) == []
-
-
-def test_a_noisy_tag_that_stands_still_seems_stuck_and_a_setpoint_does_not():
-    noisy = np.random.default_rng(1).normal(size=200)
-    noisy[50:80] = 0.25
-    assert flat_stretches(series(range(200), noisy)) == [(50, 79)]
-    assert seems_stuck(series(range(200), noisy))
-    assert not seems_stuck(series(range(200), [1] * 100 + [2] * 100))

@@ -17,7 +17,7 @@ BY_LOT = "lot"
 _Bound = Annotated[Quantity, Measure("%", least=1e-6, most=1 - 1e-6)]
 
 
-def _read_batches(given: object) -> Any:
+def _read_batches(given: object) -> str | Quantity:
     if given == BY_LOT:
         return BY_LOT
     try:
@@ -49,14 +49,14 @@ class TraceTable(Parameters):
             yield Problem("bounds", "must give the lower share first")
 
     def place(self, plant: Plant) -> str:
-        """The unit at which lots are traced."""
+        """Return the unit at which lots are traced."""
         return self.at or next(iter(plant.products), None) or next(iter(plant.units))
 
 
 TABLE = TraceTable
 
 
-def read(table: Any, case: "ValidatedCase") -> TraceTable:
+def read(table: object, case: "ValidatedCase") -> TraceTable:
     spec, plant = TraceTable.read(table), case.scenario.plant
     places = [name for name, unit in plant.units.items() if unit.inlets or unit.outlets]
     if spec.at is not None and spec.at not in places:

@@ -45,7 +45,7 @@ def command(
     period: read.Period = None,
     time_zone: read.TimeZone = None,
     date_order: read.DateOrder = None,
-    sheet: read.UnitBuilder = None,
+    sheet: read.Sheet = None,
     header_row: read.HeaderRow = None,
     layout: read.Layout = None,
     separator: read.Separator = None,
@@ -62,4 +62,4 @@ def command(
     options = {name: value for name, value in locals().items() if name not in ("files", "out")}
     from pharmaflow import api
 
-    terminal.deliver(lambda: api.fit_rtd(files, **options), terminal.results_folder(out, files[0], "rtd-fit"))
+    terminal.run_and_report(lambda: api.fit_rtd(files, **options), terminal.results_folder(out, files[0], "rtd-fit"))

@@ -30,7 +30,7 @@ def command(
     speed: Heading = None,
     mean: Heading = None,
     error: Heading = None,
-    sheet: read.UnitBuilder = None,
+    sheet: read.Sheet = None,
     header_row: read.HeaderRow = None,
     separator: read.Separator = None,
     decimal: read.Decimal = None,
@@ -40,4 +40,4 @@ def command(
     options = {name: value for name, value in locals().items() if name not in ("file", "out")}
     from pharmaflow import api
 
-    terminal.deliver(lambda: api.fit_law(file, **options), terminal.results_folder(out, file, "rtd-law"))
+    terminal.run_and_report(lambda: api.fit_law(file, **options), terminal.results_folder(out, file, "rtd-law"))

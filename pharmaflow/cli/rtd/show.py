@@ -38,7 +38,7 @@ def command(
 ) -> None:
     """Show a line's residence times, funnel plots, filterability and sampling advice."""
     options = {"at": at, "component": component, "lower": lower, "upper": upper, "upset": upset, "batch": batch}
-    terminal.deliver(
+    terminal.run_and_report(
         lambda: open_case(case, settings, route, plugins).show_rtd(**options),
         terminal.results_folder(out, case, "rtd-show"),
     )

@@ -5,35 +5,40 @@ import re
 import warnings
 import zipfile
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pharmaflow.historian.formats.grid import Account
 
-_TELLING_FORMAT = rb'numFmtId="(?:9|10)"|formatCode="(?:[^"]*%|00+")'
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+DisplayedCell = tuple[float | str, str]
+"""The value that a spreadsheet shows, and the text after it."""
+_SIGNIFICANT_FORMAT = rb'numFmtId="(?:9|10)"|formatCode="(?:[^"]*%|00+")'
 _ERROR = rb' t="e"'
 _UNCALCULATED = rb'<c (?![^>]*t="str")[^>]*><f[ >][^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 
 
-def shown_cells(content: bytes, sheet: str, account: Account) -> dict[tuple[int, int], tuple[Any, str]] | None:
-    """By row and column from 0, each such cell's value and the text after it. None if formats cannot be read."""
+def shown_cells(content: bytes, sheet: str, account: Account) -> dict[tuple[int, int], DisplayedCell] | None:
+    """Return each such cell by its row and column from 0, or None if the formats cannot be read."""
     if not content.startswith(b"PK"):
         return None
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "xl/styles.xml" not in archive.namelist():
             return None
-        telling = bool(re.search(_TELLING_FORMAT, archive.read("xl/styles.xml")))
+        needs_formats = bool(re.search(_SIGNIFICANT_FORMAT, archive.read("xl/styles.xml")))
         for xml in (archive.read(name) for name in archive.namelist() if re.search(r"worksheets/[^/]*\.xml$", name)):
-            telling = telling or _ERROR in xml
+            needs_formats = needs_formats or _ERROR in xml
             if b"</f>" in xml and re.search(_UNCALCULATED, xml):
                 account.warn(
                     "The workbook has formulas that were never calculated, and their cells are read as empty; "
                     "open it in a spreadsheet and save it."
                 )
     # openpyxl knows the formats, but is ten times slower than the reader of the values.
-    return _looked_up(content, sheet) if telling else {}
+    return _read_with_openpyxl(content, sheet) if needs_formats else {}
 
 
-def _looked_up(content: bytes, sheet: str) -> dict[tuple[int, int], tuple[Any, str]] | None:
+def _read_with_openpyxl(content: bytes, sheet: str) -> dict[tuple[int, int], DisplayedCell] | None:
     import openpyxl
 
     try:
@@ -42,7 +47,7 @@ def _looked_up(content: bytes, sheet: str) -> dict[tuple[int, int], tuple[Any, s
             # Some programs write a wrong extent, at which the rows would stop.
             cells.reset_dimensions()
             filled = (cell for row in cells.iter_rows() for cell in row if cell.value is not None)
-            return {(cell.row - 1, cell.column - 1): shown for cell in filled if (shown := _shown(cell))}
+            return {(cell.row - 1, cell.column - 1): shown for cell in filled if (shown := _as_displayed(cell))}
     except Exception:  # openpyxl raises errors of many kinds on workbooks whose values can be read all the same.
         return None
 
@@ -53,7 +58,7 @@ def _is_percentage(number_format: str) -> bool:
     return "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", number_format)
 
 
-def _shown(cell: Any) -> tuple[Any, str] | None:
+def _as_displayed(cell: "ReadOnlyCell") -> DisplayedCell | None:
     if cell.data_type == "e":
         return cell.value, ""
     if cell.data_type != "n":

@@ -5,12 +5,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, zip_longest
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 T = TypeVar("T")
+ArrowColumn: TypeAlias = pa.Array | pa.ChunkedArray
 MOST_COLUMNS = 20_000
 HEAD_ROWS = 500
 """How far down the header is looked for."""
@@ -22,7 +23,7 @@ class Account:
 
     understood: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    formats_unseen: bool = False
+    formats_unknown: bool = False
     """True for a workbook of which only the stored values are known, so that 15 % is read as 0.15."""
 
     def warn(self, sentence: str) -> None:
@@ -34,7 +35,7 @@ class Account:
 class Grid:
     """Arrow columns of equal length, in which an empty cell is null. Item 0 is the file's row 1."""
 
-    columns: Sequence[Any]
+    columns: Sequence[ArrowColumn]
     headings: Sequence[str] | None = None
     """Given only where the format keeps them apart from the cells, which may then be numbers and stamps."""
     separator: str = ""
@@ -46,23 +47,23 @@ class Grid:
         return list(zip(*cells, strict=True))
 
 
-def columns_of(rows: Sequence[Sequence[str]], width: int = 0) -> list[Any]:
-    """Rows of any length as at least `width` columns."""
+def rows_to_columns(rows: Sequence[Sequence[str]], width: int = 0) -> list[ArrowColumn]:
+    """Turn rows of any length into at least `width` columns."""
     columns = [pa.array([cell or None for cell in cells], pa.string()) for cells in zip_longest(*rows)]
     return columns + [pa.nulls(len(rows), pa.string())] * (width - len(columns))
 
 
-def is_text(cells: Any) -> bool:
+def is_text(cells: ArrowColumn) -> bool:
     return bool(pa.types.is_string(cells.type))
 
 
-def mask(flags: Any) -> np.ndarray:
-    """Arrow's booleans as NumPy's, with False for null."""
+def to_mask(flags: ArrowColumn) -> np.ndarray:
+    """Convert Arrow's booleans to NumPy's, with False for null."""
     return np.array(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
-def each_chunk(work: Callable[[Any, int], T], cells: Any) -> list[T]:
-    """`work` on each chunk of a column and the index of its first cell. Arrow's kernels run side by side."""
+def map_chunks(work: Callable[[pa.Array, int], T], cells: ArrowColumn) -> list[T]:
+    """Call `work` with each chunk of a column and the index of its first cell, on several threads if it is long."""
     chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
     firsts = accumulate(map(len, chunks), initial=0)
     if len(cells) < 100_000:
@@ -71,15 +72,15 @@ def each_chunk(work: Callable[[Any, int], T], cells: Any) -> list[T]:
         return list(pool.map(work, chunks, firsts))
 
 
-def translated(chunk: Any, table: bytes) -> Any:
-    """A chunk of text with its bytes replaced through a table, all at once."""
+def translate_bytes(chunk: pa.Array, table: bytes) -> pa.Array:
+    """Return a chunk of text with its bytes replaced through a table, all at once."""
     valid, offsets, data = chunk.buffers()
     changed = pa.py_buffer(data.to_pybytes().translate(table) if data else b"")
     return pa.Array.from_buffers(pa.string(), len(chunk), [valid, offsets, changed], offset=chunk.offset)
 
 
-def encoded(cells: Any) -> tuple[np.ndarray, list[str]]:
-    """A column as indices into its distinct texts, trimmed. An empty cell is the text ""."""
+def factorise(cells: ArrowColumn) -> tuple[np.ndarray, list[str]]:
+    """Return a column as indices into its distinct texts, trimmed. An empty cell is the text ""."""
     if pa.types.is_floating(cells.type):
         # Whole numbers become floats beside a missing one, and a long lot number must not gain an exponent.
         with suppress(pa.ArrowInvalid):
@@ -91,8 +92,8 @@ def encoded(cells: Any) -> tuple[np.ndarray, list[str]]:
     return np.array(merged, dtype=np.int32)[coded.indices.to_numpy()], list(distinct)
 
 
-def grouped(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    """The positions of each code, in order."""
+def group_rows(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    """Return the positions of each code, in order."""
     if count <= 4:
         return [np.flatnonzero(codes == code) for code in range(count)]
     # NumPy sorts 16-bit integers by radix, in linear time.
@@ -105,5 +106,5 @@ def counted(count: int, noun: str) -> str:
 
 
 def some(items: Sequence[str], most: int = 4) -> str:
-    """The first few of a list, and how many more there are."""
+    """Return the first few of a list, and how many more there are."""
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")

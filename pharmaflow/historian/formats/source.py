@@ -4,18 +4,17 @@ import hashlib
 import re
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from pharmaflow.errors import InputError, nearest, quoted
+from pharmaflow.historian.cells.headings import is_unit
+from pharmaflow.historian.cells.kinds import Kind, kind_of
 from pharmaflow.historian.formats.decoding import as_utf8
 from pharmaflow.historian.formats.delimited import MOST_CELLS, delimited_grid
 from pharmaflow.historian.formats.grid import Account, Grid, is_text
 from pharmaflow.historian.formats.workbook import cell_text, workbook_grid
-from pharmaflow.historian.layout.headings import is_unit
-from pharmaflow.historian.layout.table import Kind, kind_of
 from pharmaflow.historian.options import ReadOptions
 
 MOST_BYTES = 1_000_000_000
@@ -30,42 +29,42 @@ _REFUSED_TEXT = {
 
 
 def file_grid(path: Path, options: ReadOptions, account: Account) -> tuple[Grid, str]:
-    """The cells of a file, and its SHA-256."""
-    content = _content(path)
+    """Return the cells of a file, and its SHA-256."""
+    content = _read_bytes(path)
     with ThreadPoolExecutor(1) as pool:
         digest = pool.submit(hashlib.sha256, content)
-        return _content_grid(content, options, account), digest.result().hexdigest()
+        return _bytes_to_grid(content, options, account), digest.result().hexdigest()
 
 
-def _content_grid(content: bytes, options: ReadOptions, account: Account) -> Grid:
-    _refuse(content, _REFUSED)
+def _bytes_to_grid(content: bytes, options: ReadOptions, account: Account) -> Grid:
+    _refuse_formats(content, _REFUSED)
     is_workbook = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if is_workbook:
-        grid = _unfolded(workbook_grid(content, options, account), options, account)
+        grid = _split_single_column(workbook_grid(content, options, account), options, account)
     elif content.startswith(b"PAR1"):
         account.understood["Format"] = "Parquet"
-        grid = _frame_grid(_parquet(content))
+        grid = _frame_to_grid(_read_parquet(content))
     else:
         account.understood["Format"] = "delimited text"
         text = as_utf8(content, options.encoding, account)
-        _refuse(text, _REFUSED_TEXT)
-        grid = _unfolded(delimited_grid(text, options, account), options, account)
+        _refuse_formats(text, _REFUSED_TEXT)
+        grid = _split_single_column(delimited_grid(text, options, account), options, account)
     if options.sheet is not None and not is_workbook:
         account.warn(f"The file is not a workbook, so it has no sheet {quoted(options.sheet)}; all of it was read.")
     return grid
 
 
 def frame_grid(frame: pd.DataFrame, account: Account) -> tuple[Grid, str]:
-    """The cells of a DataFrame, and a SHA-256 of them."""
+    """Return the cells of a DataFrame, and a SHA-256 of them."""
     account.understood["Format"] = "DataFrame"
-    grid = _frame_grid(frame)
+    grid = _frame_to_grid(frame)
     digest = hashlib.sha256(repr(grid.headings).encode())
     for column in grid.columns:
         digest.update(pd.util.hash_pandas_object(column.to_pandas(), index=False).to_numpy().tobytes())
     return grid, digest.hexdigest()
 
 
-def _content(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise InputError("is a folder; name a file in it")
@@ -85,13 +84,13 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _refuse(content: bytes, causes: dict[bytes, str]) -> None:
+def _refuse_formats(content: bytes, causes: dict[bytes, str]) -> None:
     for start, cause in causes.items():
         if re.match(start, content[:1000]):
             raise InputError(cause)
 
 
-def _unfolded(grid: Grid, options: ReadOptions, account: Account) -> Grid:
+def _split_single_column(grid: Grid, options: ReadOptions, account: Account) -> Grid:
     """A spreadsheet that expects another separator puts each whole row into one cell, and saves it so."""
     if len(grid.columns) != 1:
         return grid
@@ -101,7 +100,7 @@ def _unfolded(grid: Grid, options: ReadOptions, account: Account) -> Grid:
     return delimited_grid("\n".join(cell or "" for cell in grid.columns[0].to_pylist()).encode(), options, account)
 
 
-def _parquet(content: bytes) -> pd.DataFrame:
+def _read_parquet(content: bytes) -> pd.DataFrame:
     import pyarrow.parquet
 
     try:
@@ -113,27 +112,29 @@ def _parquet(content: bytes) -> pd.DataFrame:
         raise InputError(f"is a damaged Parquet file ({quoted(error)})") from None
 
 
-def _frame_grid(frame: pd.DataFrame) -> Grid:
-    named = [(_heading(label), frame.iloc[:, at]) for at, label in enumerate(frame.columns)]
+def _frame_to_grid(frame: pd.DataFrame) -> Grid:
+    named = [(_flatten_label(label), frame.iloc[:, position]) for position, label in enumerate(frame.columns)]
     numbered = list(frame.columns) == list(range(frame.shape[1]))
     if numbered:
         named = [("", cells) for _, cells in named]
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     # An unnamed index of whole numbers only counts rows.
     kept = [level for level in levels if level.name is not None or not pd.api.types.is_integer_dtype(level)]
-    named = [(_heading(level.name), pd.Series(level)) for level in kept] + named
+    named = [(_flatten_label(level.name), pd.Series(level)) for level in kept] + named
     headings = [
         f"{heading or 'time'} [s]" if pd.api.types.is_timedelta64_dtype(cells) else heading for heading, cells in named
     ]
-    columns = [_arrow(cells) for _, cells in named]
+    columns = [_to_arrow(cells) for _, cells in named]
     if not all(map(is_text, columns)):
         return Grid(columns, headings)
     # Nothing but text: the frame may still hold a title or a row of units.
-    tops = [[] if numbered else [heading or None] for heading in headings]
-    return Grid([pa.concat_arrays([pa.array(top, pa.string()), c]) for top, c in zip(tops, columns, strict=True)])
+    header_cells = [[] if numbered else [heading or None] for heading in headings]
+    return Grid(
+        [pa.concat_arrays([pa.array(top, pa.string()), c]) for top, c in zip(header_cells, columns, strict=True)]
+    )
 
 
-def _heading(label: Any) -> str:
+def _flatten_label(label: object) -> str:
     parts = [str(part).strip() for part in (label if isinstance(label, tuple) else [label]) if part is not None]
     parts = [part for part in parts if part and not part.startswith(("Unnamed: ", "__index_level_"))]
     if len(parts) > 1 and is_unit(parts[-1]):
@@ -141,17 +142,17 @@ def _heading(label: Any) -> str:
     return " ".join(parts)
 
 
-def _arrow(cells: pd.Series) -> Any:
+def _to_arrow(cells: pd.Series) -> pa.Array:
     types = pd.api.types
     if types.is_timedelta64_dtype(cells):
         cells = cells.dt.total_seconds()
     if types.is_bool_dtype(cells):
         cells = cells.astype("Float64")
     if types.is_datetime64_any_dtype(cells) or types.is_float_dtype(cells) or types.is_integer_dtype(cells):
-        made = pa.array(cells, from_pandas=True)
+        array = pa.array(cells, from_pandas=True)
     elif isinstance(cells.dtype, pd.StringDtype):
-        made = pa.array(cells, from_pandas=True).cast(pa.string())
+        array = pa.array(cells, from_pandas=True).cast(pa.string())
     else:
         texts = [None if missing else cell_text(cell) for cell, missing in zip(cells, cells.isna(), strict=True)]
-        made = pa.array(texts, pa.string())
-    return made.combine_chunks() if isinstance(made, pa.ChunkedArray) else made
+        array = pa.array(texts, pa.string())
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array

@@ -2,70 +2,46 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.formats.grid import Account, each_chunk, encoded, is_text, mask, translated
-from pharmaflow.historian.layout.headings import is_unit
+from pharmaflow.historian.cells.values import AMBIGUOUS_NUMBER, match_number
+from pharmaflow.historian.formats.grid import (
+    Account,
+    ArrowColumn,
+    factorise,
+    is_text,
+    map_chunks,
+    to_mask,
+    translate_bytes,
+)
 from pharmaflow.historian.options import option
 
 if TYPE_CHECKING:
     from pharmaflow.historian.layout.table import Column
 
-AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-"""A number whose mark may set off decimals or thousands."""
-_OTHER = {".": ",", ",": "."}
-_NUMBER = re.compile(
-    r"(?P<digits>[+-]?(?:[1-9]\d{0,2}(?P<group>[., '’])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d+)?"
-    r"|\d+(?:[.,]\d+|\.)?|[.,]\d+))(?P<power>[eE][+-]?\d+)?(?P<gap> ?)(?P<unit>[^\d\s.,:+/-].{0,15})?",
-    re.ASCII,
-)
-_FAULT = re.compile(
-    r"[<>?*].*|#(?!\d).*|\[-?\d+\].*|[-–—.]+|\(?(null|none|nil)\)?|n[./]? ?[ad]\.?|nat"
-    r"|[+-]?(nan|inf|infinity|∞|1\.#\w+)"
-    r"|.*\b(bad|error|err|fail|failed|failure|fault|time ?out|timed out|invalid|shutdown|no (good )?data|no result"
-    r"|no sample|no value|missing|offline|off-line|(over|under|out of) ?(range|flow)|scan off|intf shut|pt created"
-    r"|configure|not connect(ed)?|out of serv(ice)?|unit down|doubtful|uncertain|not found|lod|loq)\b.*",
-    re.IGNORECASE,
-)
-_SWAP = bytes.maketrans(b".,", b",.")
-_TRUTH = {"true": 1.0, "false": 0.0}
+_OTHER_MARK = {".": ",", ",": "."}
+_SWAP_MARKS = bytes.maketrans(b".,", b",.")
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 
 
-def is_fault(word: str) -> bool:
-    """Whether a word is one that stands for a failed reading, such as "I/O Timeout"."""
-    return bool(_FAULT.fullmatch(word[:200]))
-
-
-def spelt_number(cell: str) -> re.Match[str] | None:
-    """The parts of a cell that is a number, perhaps with a unit after it."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
-    found = _NUMBER.fullmatch(cell[2:-1] if cell.startswith('="') else cell.removeprefix("'"))
-    if not found or not (unit := found["unit"]):
-        return found
-    # "12A" is a name; "12 A" and "12%" are numbers.
-    return found if is_unit(unit) and unit[0] not in "([" and (found["gap"] or not unit.isupper()) else None
-
-
-def _mark_shown(digits: str) -> str | None:
-    """The decimal mark that these digits prove, if any."""
+def _proven_mark(digits: str) -> str | None:
+    """Return the decimal mark that these digits prove, if any."""
     marks = [sign for sign in digits if sign in ".,"]
-    if not marks or AMBIGUOUS.fullmatch(digits):
+    if not marks or AMBIGUOUS_NUMBER.fullmatch(digits):
         return None
-    return _OTHER[marks[0]] if len(marks) > 1 and len(set(marks)) == 1 else marks[-1]
+    return _OTHER_MARK[marks[0]] if len(marks) > 1 and len(set(marks)) == 1 else marks[-1]
 
 
 def _digits(cells: Iterable[str]) -> list[str]:
-    spelt = (found for cell in cells if (found := spelt_number(cell)))
-    return [found["digits"] + ("0" if found["power"] else "") for found in spelt]
+    matches = (match for cell in cells if (match := match_number(cell)))
+    return [match["digits"] + ("0" if match["power"] else "") for match in matches]
 
 
 @dataclass(frozen=True)
@@ -91,72 +67,75 @@ class NumberReader:
     def __init__(self, columns: Iterable["Column"], given: str | None, separator: str, account: Account) -> None:
         self._given, self._separator, self._account = given, separator, account
         self._digits = {column: _digits(column.sample) for column in columns if is_text(column.cells)}
-        self._shown = {mark for digits in self._digits.values() for mark in map(_mark_shown, digits) if mark}
-        self._read: dict[Column, Numbers] = {}
+        self._proven_marks = {mark for digits in self._digits.values() for mark in map(_proven_mark, digits) if mark}
+        self._cache: dict[Column, Numbers] = {}
 
     def __call__(self, column: "Column") -> Numbers:
-        if column not in self._read:
-            self._read[column] = self._parsed(column) if is_text(column.cells) else _typed(column.cells)
-        return self._read[column]
+        if column not in self._cache:
+            self._cache[column] = self._parse_text(column) if is_text(column.cells) else _from_numeric(column.cells)
+        return self._cache[column]
 
-    def _mark(self, column: "Column") -> str:
+    def _decimal_mark(self, column: "Column") -> str:
         digits = self._digits.get(column, [])
-        shown = [mark for mark in map(_mark_shown, digits) if mark]
-        if shown:
-            return self._given if self._given in shown else max(".,", key=shown.count)
-        doubtful = next((text for text in digits if AMBIGUOUS.fullmatch(text)), None)
-        usual = self._given or ("," if self._shown == {","} else ".")
-        if doubtful is None or self._given:
+        proven = [mark for mark in map(_proven_mark, digits) if mark]
+        if proven:
+            return self._given if self._given in proven else max(".,", key=proven.count)
+        ambiguous = next((text for text in digits if AMBIGUOUS_NUMBER.fullmatch(text)), None)
+        usual = self._given or ("," if self._proven_marks == {","} else ".")
+        if ambiguous is None or self._given:
             return usual
-        used = doubtful[-4]
-        if (self._shown == {used} and self._separator != used) or (used == "." and not self._shown):
+        used = ambiguous[-4]
+        if (self._proven_marks == {used} and self._separator != used) or (used == "." and not self._proven_marks):
             return used
         proof = rf"^\s*[+-]?((0|\d{{4,}})\{used}\d+|\d+\{used}(\d{{1,2}}|\d{{4,}}))\s*$"
         if pc.any(pc.match_substring_regex(column.cells, proof)).as_py():
             return used
-        if self._shown == {used} or (not self._shown and self._separator == ";"):
+        if self._proven_marks == {used} or (not self._proven_marks and self._separator == ";"):
             self._account.warn(
-                f"In {quoted(column.label)}, {quoted(doubtful)} was read with a decimal comma; "
+                f"In {quoted(column.label)}, {quoted(ambiguous)} was read with a decimal comma; "
                 f"if the comma marks thousands, give {option('decimal')}."
             )
             return used
-        if self._shown == {_OTHER[used]} and (used == ",") != (self._separator == ";"):
-            return _OTHER[used]
-        raise _ambiguous(column, doubtful)
+        if self._proven_marks == {_OTHER_MARK[used]} and (used == ",") != (self._separator == ";"):
+            return _OTHER_MARK[used]
+        raise _ambiguous_error(column, ambiguous)
 
-    def _parsed(self, column: "Column") -> Numbers:
-        mark, cells = self._mark(column), column.cells
+    def _parse_text(self, column: "Column") -> Numbers:
+        mark, cells = self._decimal_mark(column), column.cells
         if mark == ",":
             self._account.understood["Decimal mark"] = "comma"
-        values = _plain(cells, mark)
-        filled = mask(cells.is_valid()) if cells.null_count else np.ones(len(cells), dtype=bool)
+        values = _parse_plain(cells, mark)
+        filled = to_mask(cells.is_valid()) if cells.null_count else np.ones(len(cells), dtype=bool)
         rows = np.flatnonzero(filled & ~np.isfinite(values))
         if not len(rows):
             return Numbers(values, filled)
-        codes, words = encoded(cells.take(rows))
-        spelt = [spelt_number(word) for word in words]
+        codes, words = factorise(cells.take(rows))
+        matches = [match_number(word) for word in words]
         self._check_thousands(column, mark, _digits(words))
-        numbers = [_value(f, mark) if f else _TRUTH.get(w.lower(), math.nan) for f, w in zip(spelt, words, strict=True)]
+        numbers = [
+            _to_float(match, mark) if match else _BOOLEANS.get(word.lower(), math.nan)
+            for match, word in zip(matches, words, strict=True)
+        ]
         values[rows] = np.array(numbers)[codes]
         if "" in words:
             filled[rows[codes == words.index("")]] = False
         odd = np.full(len(values), -1, dtype=np.int32)
         odd[rows] = codes
-        return Numbers(values, filled, odd, tuple(words), tuple((f and f["unit"]) or "" for f in spelt))
+        return Numbers(values, filled, odd, tuple(words), tuple((match and match["unit"]) or "" for match in matches))
 
     def _check_thousands(self, column: "Column", mark: str, digits: list[str]) -> None:
-        grouped = next((text for text in digits if AMBIGUOUS.fullmatch(text) and text[-4] != mark), None)
+        grouped = next((text for text in digits if AMBIGUOUS_NUMBER.fullmatch(text) and text[-4] != mark), None)
         if grouped is None or self._given:
             return
-        if _OTHER[mark] in map(_mark_shown, digits):
-            raise _ambiguous(column, grouped)
+        if _OTHER_MARK[mark] in map(_proven_mark, digits):
+            raise _ambiguous_error(column, grouped)
         self._account.warn(
-            f"In {quoted(column.label)}, {quoted(grouped)} was read as {grouped.replace(_OTHER[mark], '')}, since "
+            f"In {quoted(column.label)}, {quoted(grouped)} was read as {grouped.replace(_OTHER_MARK[mark], '')}, since "
             f"the file's decimal mark is {quoted(mark)}; see {option('decimal')}."
         )
 
 
-def _ambiguous(column: "Column", digits: str) -> InputError:
+def _ambiguous_error(column: "Column", digits: str) -> InputError:
     return InputError(
         f"{quoted(digits)} is ambiguous: it may be {digits.replace(',', '.')} or {re.sub('[.,]', '', digits)}; "
         f"say which sign is the decimal mark with {option('decimal')}",
@@ -164,23 +143,21 @@ def _ambiguous(column: "Column", digits: str) -> InputError:
     )
 
 
-def _typed(cells: Any) -> Numbers:
+def _from_numeric(cells: ArrowColumn) -> Numbers:
     values = np.array(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     filled, infinite = ~np.isnan(values), np.isinf(values)
     values[infinite] = np.nan
-    return (
-        Numbers(values, filled, np.where(infinite, 0, -1), ("inf",), ("",))
-        if infinite.any()
-        else Numbers(values, filled)
-    )
+    if infinite.any():
+        return Numbers(values, filled, np.where(infinite, 0, -1), ("inf",), ("",))
+    return Numbers(values, filled)
 
 
-def _plain(cells: Any, mark: str) -> np.ndarray:
-    """The cells that are nothing but a number with this mark; NaN elsewhere."""
+def _parse_plain(cells: ArrowColumn, mark: str) -> np.ndarray:
+    """Return the cells that are nothing but a number with this mark; NaN elsewhere."""
     values = np.empty(len(cells))
 
-    def fill(chunk: Any, first: int) -> None:
-        chunk = translated(chunk, _SWAP) if mark == "," else chunk
+    def fill(chunk: pa.Array, first: int) -> None:
+        chunk = translate_bytes(chunk, _SWAP_MARKS) if mark == "," else chunk
         try:
             numbers = chunk.cast(pa.float64())
         except pa.ArrowInvalid:
@@ -189,12 +166,12 @@ def _plain(cells: Any, mark: str) -> np.ndarray:
             numbers = pc.if_else(plain, chunk, None).cast(pa.float64())
         values[first : first + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
 
-    each_chunk(fill, cells)
+    map_chunks(fill, cells)
     return values
 
 
-def _value(found: re.Match[str], mark: str) -> float:
-    digits = found["digits"]
-    mark = _mark_shown(digits + ("0" if found["power"] else "")) or mark
-    value = float(re.sub(rf"[\{_OTHER[mark]} '’]", "", digits).replace(",", ".") + (found["power"] or ""))
+def _to_float(match: re.Match[str], mark: str) -> float:
+    digits = match["digits"]
+    mark = _proven_mark(digits + ("0" if match["power"] else "")) or mark
+    value = float(re.sub(rf"[\{_OTHER_MARK[mark]} '’]", "", digits).replace(",", ".") + (match["power"] or ""))
     return value if math.isfinite(value) else math.nan

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.formats.grid import Account, encoded, some
-from pharmaflow.historian.layout.headings import key
-from pharmaflow.historian.layout.numbers import is_fault
+from pharmaflow.historian.cells.headings import key
+from pharmaflow.historian.cells.values import is_fault
+from pharmaflow.historian.formats.grid import Account, factorise, some
 from pharmaflow.historian.layout.table import Column
 from pharmaflow.historian.options import option
 
@@ -34,7 +34,7 @@ class Flags:
     reasons: list[str]
 
 
-def _code(text: str) -> int | None:
+def _parse_code(text: str) -> int | None:
     if re.fullmatch(r"0x[\da-f]{1,16}", text):
         return int(text, 16)
     if not re.fullmatch(r"[+-]?\d{1,18}([.,]\d*)?(e[+-]?\d\d?)?", text):
@@ -44,38 +44,50 @@ def _code(text: str) -> int | None:
 
 
 def looks_like_quality(column: Column, *, by_codes: bool) -> bool:
-    """Whether a column beside a tag holds flags, and is not a measurement that happens to be called so."""
+    """Return whether a column beside a tag holds flags, and is not a measurement that happens to be called so."""
     texts = {cell.lower() for cell in column.sample}
     if any(_GOOD_WORD.fullmatch(text) or _BAD_WORD.fullmatch(text) for text in texts - {"true", "false", "yes", "no"}):
         return by_codes or all(_GOOD_WORD.fullmatch(t) or _BAD_WORD.fullmatch(t) or is_fault(t) for t in texts)
-    return by_codes and bool(texts) and all(_code(t) in _USUAL_CODES or t in ("true", "false") for t in texts)
+    return by_codes and bool(texts) and all(_parse_code(t) in _USUAL_CODES or t in ("true", "false") for t in texts)
 
 
-def read_flags(column: Column, role: str, keys: Collection[str], given: Collection[str], account: Account) -> Flags:
+def read_flags(
+    column: Column, role: str, keys: Collection[str], good_quality: Collection[str], account: Account
+) -> Flags:
     """`role` is the column's word from QUALITY_KEYS, and `keys` are all the table's headings."""
-    codes, texts = encoded(column.cells)
+    codes, texts = factorise(column.cells)
     lowered = [text.lower() for text in texts]
-    numbers = [_code(text) for text in lowered]
     if role == "questionable":
         good = [text not in ("true", "1") for text in lowered]
-    elif given:
-        wanted = {word.lower() for word in given} | ({_code(word.lower()) for word in given} - {None})
-        good = [text in wanted or number in wanted for text, number in zip(lowered, numbers, strict=True)]
+    elif good_quality:
+        accepted = {word.lower() for word in good_quality} | (
+            {_parse_code(word.lower()) for word in good_quality} - {None}
+        )
+        good = [text in accepted or _parse_code(text) in accepted for text in lowered]
     else:
-        counts = dict(zip(numbers, np.bincount(codes).tolist(), strict=True))
-        good_codes = _good_codes(column, role, keys, {n: c for n, c in counts.items() if n is not None}, account)
-        good = [
-            not text or number in good_codes or bool(_GOOD_WORD.fullmatch(text))
-            for text, number in zip(lowered, numbers, strict=True)
-        ]
-        words = [text for text, number in zip(lowered, numbers, strict=True) if text and number is None]
-        known = any(_GOOD_WORD.fullmatch(word) or _BAD_WORD.fullmatch(word) for word in words)
-        if not known and not good_codes and not all(map(is_fault, words)) and "" not in texts:
-            raise _unknown(column, texts)
+        good = _infer_good_flags(column, role, keys, texts, np.bincount(codes).tolist(), account)
     if role != "questionable":
-        kept = some([text for text, fine in zip(texts, good, strict=True) if fine and text]) or "nothing"
+        kept = some([text for text, is_good in zip(texts, good, strict=True) if is_good and text]) or "nothing"
         account.understood[f"Good in {quoted(column.label)}"] = kept
-    return Flags(codes, ["" if fine else f"{column.name} {text}" for text, fine in zip(texts, good, strict=True)])
+    return Flags(codes, ["" if is_good else f"{column.name} {text}" for text, is_good in zip(texts, good, strict=True)])
+
+
+def _infer_good_flags(
+    column: Column, role: str, keys: Collection[str], texts: list[str], counts: list[int], account: Account
+) -> list[bool]:
+    """Decide which of a column's distinct flags mean good, where the user has not listed them."""
+    lowered = [text.lower() for text in texts]
+    numbers = [_parse_code(text) for text in lowered]
+    code_counts = {number: count for number, count in zip(numbers, counts, strict=True) if number is not None}
+    good_codes = _good_codes(column, role, keys, code_counts, account)
+    words = [text for text, number in zip(lowered, numbers, strict=True) if text and number is None]
+    known = any(_GOOD_WORD.fullmatch(word) or _BAD_WORD.fullmatch(word) for word in words)
+    if not known and not good_codes and not all(map(is_fault, words)) and "" not in texts:
+        raise _unknown_flags_error(column, texts)
+    return [
+        not text or number in good_codes or bool(_GOOD_WORD.fullmatch(text))
+        for text, number in zip(lowered, numbers, strict=True)
+    ]
 
 
 def _good_codes(
@@ -97,7 +109,7 @@ def _good_codes(
     aspen = "status" in key(role) and set(counts) <= {0, 1, 2, 4, 5, 6}
     good = (0, 4) if aspen else (0,)
     if sum(counts.get(code, 0) for code in good) < sum(counts.values()) / 2:
-        raise _unknown(column, [str(code) for code in counts])
+        raise _unknown_flags_error(column, [str(code) for code in counts])
     if set(counts) - {0}:
         account.warn(
             f"In {quoted(column.label)}, {' or '.join(map(str, good))} was taken as good and any other code as bad; "
@@ -106,7 +118,7 @@ def _good_codes(
     return good
 
 
-def _unknown(column: Column, texts: list[str]) -> InputError:
+def _unknown_flags_error(column: Column, texts: list[str]) -> InputError:
     return InputError(
         f"it is not known which of the flags {some([quoted(text) for text in texts if text], 6)} mean good; "
         f"list them with {option('good_quality')}",

@@ -18,7 +18,7 @@ class Stretch(NamedTuple):
 
 
 def gaps(tag: Series) -> list[Stretch]:
-    """The periods between good samples that are long for this tag, and for the sampling around them."""
+    """Return the periods between good samples that are long for this tag, and for the sampling around them."""
     time = tag.time[tag.good]
     steps = np.diff(time)
     long = np.flatnonzero(steps > GAP_STEPS * (usual_step(steps) or np.inf))
@@ -32,15 +32,15 @@ def gaps(tag: Series) -> list[Stretch]:
 
 
 def flat_stretches(tag: Series) -> list[Stretch]:
-    """The periods in which many good samples in a row are equal."""
-    starts, lengths = _runs(tag)
+    """Return the periods in which many good samples in a row are equal."""
+    starts, lengths = _constant_stretches(tag)
     time, flat = tag.time[tag.good], lengths >= FLAT_SAMPLES
     return list(map(Stretch, time[starts[flat]].tolist(), time[(starts + lengths - 1)[flat]].tolist()))
 
 
 def seems_stuck(tag: Series) -> bool:
-    """Whether a tag that usually moves stands still for longer than chance and its resolution explain."""
-    lengths = _runs(tag)[1]
+    """Return whether a tag that usually moves stands still for longer than chance and its resolution explain."""
+    lengths = _constant_stretches(tag)[1]
     moving = lengths[lengths < FLAT_SAMPLES]
     if len(moving) < FLAT_SAMPLES or len(moving) == len(lengths):
         return False
@@ -48,8 +48,10 @@ def seems_stuck(tag: Series) -> bool:
     return bool(repeats < 0.4 and lengths.sum() * repeats ** (lengths.max() - 1) < 1e-3)
 
 
-def _runs(tag: Series) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each run of equal good values. A lot's name is meant to stay, so text has none."""
+def _constant_stretches(tag: Series) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and the length of each run of equal good values. A lot's name is meant to stay, so text has
+    none.
+    """
     values = np.array([]) if tag.is_text else tag.values[tag.good]
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     return starts, np.diff(starts, append=len(values))

@@ -15,11 +15,11 @@ from pharmaflow.historian.time.clock import Clock
 from pharmaflow.historian.time.stamps import DAY
 
 HOUR = 3600.0
-_ZONE = f'{option("time_zone")}, such as "Europe/Berlin"'
+_ZONE_HINT = f'{option("time_zone")}, such as "Europe/Berlin"'
 
 
 @dataclass
-class Run:
+class RowSequence:
     """The rows of a time column that were logged one after another: the whole column, or one tag's share of it."""
 
     clock: Clock
@@ -28,7 +28,7 @@ class Run:
     seconds: np.ndarray
 
     @classmethod
-    def of(cls, clock: Clock, rows: np.ndarray | None = None) -> "Run":
+    def of(cls, clock: Clock, rows: np.ndarray | None = None) -> "RowSequence":
         timed = ~np.isnan(clock.seconds)
         rows = np.flatnonzero(timed) if rows is None else rows[timed[rows]]
         seconds = clock.seconds.copy() if len(rows) == len(timed) else clock.seconds[rows]
@@ -46,84 +46,96 @@ class Timeline:
     zone: tzinfo | None = None
 
 
-def align(runs: Sequence[Run], zone: str | None, first_row: int, account: Account) -> Timeline:
+def align(sequences: Sequence[RowSequence], zone: str | None, first_row: int, account: Account) -> Timeline:
     """Set the seconds of each run to count from the earliest stamp of all. Elapsed time stays as it is."""
-    runs = [run for run in runs if len(run.rows)]
-    kinds = {(run.clock.day is None, bool(run.clock.cycle)): run.clock.description for run in runs}
+    sequences = [sequence for sequence in sequences if len(sequence.rows)]
+    kinds = {
+        (sequence.clock.day is None, bool(sequence.clock.cycle)): sequence.clock.description for sequence in sequences
+    }
     if len(kinds) > 1:
         raise InputError(f"its time columns hold {' and '.join(kinds.values())}; choose one with {option('time')}")
-    if any(run.rows[0] > run.rows[-1] for run in runs):
+    if any(sequence.rows[0] > sequence.rows[-1] for sequence in sequences):
         account.understood["Order"] = "newest first"
-    days = [run.clock.day for run in runs if run.clock.day is not None]
-    if not days and not runs[0].clock.cycle:
+    days = [sequence.clock.day for sequence in sequences if sequence.clock.day is not None]
+    if not days and not sequences[0].clock.cycle:
         return Timeline(None)
-    day, shown_in, changed, own_zone = min(days, default=0), None, False, None
+    day, display_zone, clock_change, own_zone = min(days, default=0), None, False, None
     if days:
-        for run in runs:
-            run.seconds += ((run.clock.day or 0) - day) * DAY
-        shown_in = _to_utc(runs, day, zone, first_row)
-        changed = shown_in is None and _repair_clock_change(runs, day, first_row, account)
+        for sequence in sequences:
+            sequence.seconds += ((sequence.clock.day or 0) - day) * DAY
+        display_zone = _to_utc(sequences, day, zone, first_row)
+        clock_change = display_zone is None and _repair_clock_change(sequences, day, first_row, account)
     else:
-        own_zone = _to_first_offset(runs, first_row) or (ZoneInfo(zone) if zone else None)
-        _pass_midnight(runs, first_row, account)
-    start = min(run.seconds.min() for run in runs)
-    for run in runs:
-        run.seconds = np.round(run.seconds - start, 6)
-    origin = _stamp(day, start)
-    origin = origin.tz_localize("UTC").tz_convert(shown_in) if shown_in else origin
-    return Timeline(origin, bool(days), changed, own_zone)
+        own_zone = _to_first_offset(sequences, first_row) or (ZoneInfo(zone) if zone else None)
+        _unwrap_midnight(sequences, first_row, account)
+    start = min(sequence.seconds.min() for sequence in sequences)
+    for sequence in sequences:
+        sequence.seconds = np.round(sequence.seconds - start, 6)
+    origin = _to_timestamp(day, start)
+    origin = origin.tz_localize("UTC").tz_convert(display_zone) if display_zone else origin
+    return Timeline(origin, bool(days), clock_change, own_zone)
 
 
-def _stamp(day: int, seconds: float) -> pd.Timestamp:
+def _to_timestamp(day: int, seconds: float) -> pd.Timestamp:
     return pd.Timestamp(day * 86_400_000_000 + round(seconds * 1e6), unit="us")
 
 
-def _to_first_offset(runs: Sequence[Run], first_row: int) -> tzinfo | None:
+def _to_first_offset(sequences: Sequence[RowSequence], first_row: int) -> tzinfo | None:
     """Put times of day that have UTC offsets on the clock of the first one, and return its zone."""
-    if all(run.clock.offset is None for run in runs):
+    if all(sequence.clock.offset is None for sequence in sequences):
         return None
     first = None
-    for run in runs:
-        offset = np.full(len(run.rows), np.nan) if run.clock.offset is None else run.clock.offset[run.rows]
+    for sequence in sequences:
+        offset = (
+            np.full(len(sequence.rows), np.nan)
+            if sequence.clock.offset is None
+            else sequence.clock.offset[sequence.rows]
+        )
         if (unusable := ~(np.abs(offset) < DAY)).any():
-            where = f"row {first_row + run.rows[unusable.argmax()]}"
+            where = f"row {first_row + sequence.rows[unusable.argmax()]}"
             raise InputError("the time has no valid UTC offset, though others do", where=where)
         first = offset[0] if first is None else first
-        run.seconds += first - offset
+        sequence.seconds += first - offset
     return timezone(timedelta(seconds=first or 0))
 
 
-def _pass_midnight(runs: Sequence[Run], first_row: int, account: Account) -> None:
-    for run in runs:
-        cycle = run.clock.cycle
-        passes = np.diff(run.seconds) < -cycle / 2
-        run.seconds[1:] += cycle * np.cumsum(passes)
+def _unwrap_midnight(sequences: Sequence[RowSequence], first_row: int, account: Account) -> None:
+    for sequence in sequences:
+        cycle = sequence.clock.cycle
+        passes = np.diff(sequence.seconds) < -cycle / 2
+        sequence.seconds[1:] += cycle * np.cumsum(passes)
         if passes.any():
             account.understood["Midnight"] = "the clock starts again, and time was counted on"
-        if (back := np.diff(run.seconds) < -cycle / 48).any():
+        if (back := np.diff(sequence.seconds) < -cycle / 48).any():
             raise InputError(
                 "the time of day goes back, and with no dates it is not known whether a day has passed; "
                 "add the dates, or put the rows in order",
-                where=f"row {first_row + run.rows[back.argmax() + 1]}",
+                where=f"row {first_row + sequence.rows[back.argmax() + 1]}",
             )
-        apart = (runs[0].seconds[0] + runs[0].seconds[-1] - run.seconds[0] - run.seconds[-1]) / 2
-        run.seconds += cycle * round(apart / cycle)
+        apart = (sequences[0].seconds[0] + sequences[0].seconds[-1] - sequence.seconds[0] - sequence.seconds[-1]) / 2
+        sequence.seconds += cycle * round(apart / cycle)
 
 
-def _to_utc(runs: Sequence[Run], day: int, zone: str | None, first_row: int) -> tzinfo | None:
+def _to_utc(sequences: Sequence[RowSequence], day: int, zone: str | None, first_row: int) -> tzinfo | None:
     """Take the offsets out, where they are known, and return the zone in which to show the origin."""
-    if not zone and all(run.clock.offset is None for run in runs):
+    if not zone and all(sequence.clock.offset is None for sequence in sequences):
         return None
     earliest = []
-    for run in runs:
-        offset = np.full(len(run.rows), np.nan) if run.clock.offset is None else run.clock.offset[run.rows]
+    for sequence in sequences:
+        offset = (
+            np.full(len(sequence.rows), np.nan)
+            if sequence.clock.offset is None
+            else sequence.clock.offset[sequence.rows]
+        )
         if (missing := np.isnan(offset)).any():
-            rows = first_row + run.rows[missing]
+            rows = first_row + sequence.rows[missing]
             if not zone:
-                raise InputError(f"the stamp has no UTC offset, though others do; give {_ZONE}", where=f"row {rows[0]}")
-            offset[missing] = _offsets_in(zone, day, run.seconds[missing], rows)
-        run.seconds -= offset
-        earliest.append((run.seconds.min(), offset[run.seconds.argmin()]))
+                raise InputError(
+                    f"the stamp has no UTC offset, though others do; give {_ZONE_HINT}", where=f"row {rows[0]}"
+                )
+            offset[missing] = _offsets_in(zone, day, sequence.seconds[missing], rows)
+        sequence.seconds -= offset
+        earliest.append((sequence.seconds.min(), offset[sequence.seconds.argmin()]))
     if abs(ahead := min(earliest)[1]) >= DAY:
         raise InputError("a stamp's UTC offset is a day or more")
     return ZoneInfo(zone) if zone else timezone(timedelta(seconds=ahead))
@@ -136,13 +148,15 @@ def _offsets_in(zone: str, day: int, seconds: np.ndarray, rows: np.ndarray) -> n
         placed = local.tz_localize(zone, ambiguous=np.full(len(local), summer), nonexistent="NaT")
         return np.array((local - placed.tz_convert(None)).total_seconds())
 
-    either = offsets(summer=True), offsets(summer=False)
-    first, second = np.maximum(*either), np.minimum(*either)
+    both = offsets(summer=True), offsets(summer=False)
+    first, second = np.maximum(*both), np.minimum(*both)
     if (skipped := np.isnan(first)).any():
         cause = f"{local[skipped.argmax()]} was skipped by the clocks in {zone}; check {option('time_zone')}"
         raise InputError(cause, where=f"row {rows[skipped.argmax()]}")
-    twice = np.flatnonzero(first != second)
-    for night in np.split(twice, np.flatnonzero(np.abs(np.diff(seconds[twice])) > DAY) + 1) if len(twice) else []:
+    repeated = np.flatnonzero(first != second)
+    for night in (
+        np.split(repeated, np.flatnonzero(np.abs(np.diff(seconds[repeated])) > DAY) + 1) if len(repeated) else []
+    ):
         later = _second_pass(seconds[night])
         # A record that ends inside the hour is on its first pass, and one that starts there is on its second.
         if later is None and night[0] == 0 and night[-1] < len(seconds) - 1:
@@ -159,7 +173,7 @@ def _offsets_in(zone: str, day: int, seconds: np.ndarray, rows: np.ndarray) -> n
 
 
 def _second_pass(seconds: np.ndarray) -> np.ndarray | None:
-    """Which of the stamps in a repeated hour came after the clocks went back, if their order shows it."""
+    """Return which of the stamps in a repeated hour came after the clocks went back, if their order shows it."""
     steps = np.diff(seconds)
     back = np.flatnonzero(steps < 0) if len(seconds) > 2 else np.flatnonzero(steps <= 0)
     return np.arange(len(seconds)) > back[steps[back].argmin()] if len(back) else None
@@ -170,34 +184,46 @@ def _is_changeover(stamp: pd.Timestamp) -> bool:
     return stamp.day_of_week == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 3
 
 
-def _repair_clock_change(runs: Sequence[Run], day: int, first_row: int, account: Account) -> bool:
+def _repair_clock_change(sequences: Sequence[RowSequence], day: int, first_row: int, account: Account) -> bool:
     """With no zone given, undo a repeated hour, which is unmistakable, and warn of a missing one, which is not."""
     repeated: dict[float, int] = {}
-    for run in runs:
-        steps = np.diff(run.seconds)
-        back = np.flatnonzero(steps < 0)
-        for at in back if len(back) <= 10 else []:
-            hour = run.seconds[at + 1] // HOUR * HOUR
-            nearby = np.abs(steps[max(at - 3, 0) : at + 4])
-            resumes = steps[at] + HOUR <= 2 * np.median(nearby[nearby > 0]) + 1
-            if run.seconds[at] < hour + HOUR and resumes and _is_changeover(_stamp(day, hour)):
-                repeated[hour] = first_row + run.rows[at + 1]
-        for at in np.flatnonzero((steps > HOUR) & (steps < 1.5 * HOUR))[:1000]:
-            missing = _stamp(day, (run.seconds[at] // HOUR + 1) * HOUR)
-            if _is_changeover(missing) and np.median(steps[max(at - 5, 0) : at + 6]) <= HOUR / 2:
-                account.warn(
-                    f"The hour from {missing:%Y-%m-%d %H:%M} is missing, and was kept as a gap. If the clocks went "
-                    f"forward for daylight saving, later times are an hour too late: give {_ZONE}."
-                )
+    for sequence in sequences:
+        repeated |= _find_repeated_hours(sequence, day, first_row)
+        _warn_of_missing_hours(sequence, day, account)
     for hour in sorted(repeated, reverse=True):
-        for run in runs:
-            inside = np.flatnonzero((run.seconds >= hour) & (run.seconds < hour + HOUR))
-            later = _second_pass(run.seconds[inside])
-            run.seconds[run.seconds >= hour + HOUR] += HOUR
+        for sequence in sequences:
+            inside = np.flatnonzero((sequence.seconds >= hour) & (sequence.seconds < hour + HOUR))
+            later = _second_pass(sequence.seconds[inside])
+            sequence.seconds[sequence.seconds >= hour + HOUR] += HOUR
             if later is not None:
-                run.seconds[inside[later]] += HOUR
+                sequence.seconds[inside[later]] += HOUR
         account.warn(
-            f"The hour from {_stamp(day, hour):%Y-%m-%d %H:%M} comes again at row {repeated[hour]}. That was taken as "
-            f"the end of daylight saving, and time was counted on; to confirm it, give {_ZONE}."
+            f"The hour from {_to_timestamp(day, hour):%Y-%m-%d %H:%M} comes again at row {repeated[hour]}. "
+            f"That was taken as the end of daylight saving, and time was counted on; to confirm it, give {_ZONE_HINT}."
         )
     return bool(repeated)
+
+
+def _find_repeated_hours(sequence: RowSequence, day: int, first_row: int) -> dict[float, int]:
+    """Return the start of each hour that the clocks repeated, with the row at which it comes again."""
+    repeated = {}
+    steps = np.diff(sequence.seconds)
+    back = np.flatnonzero(steps < 0)
+    for at in back if len(back) <= 10 else []:
+        hour = sequence.seconds[at + 1] // HOUR * HOUR
+        nearby = np.abs(steps[max(at - 3, 0) : at + 4])
+        resumes = steps[at] + HOUR <= 2 * np.median(nearby[nearby > 0]) + 1
+        if sequence.seconds[at] < hour + HOUR and resumes and _is_changeover(_to_timestamp(day, hour)):
+            repeated[hour] = first_row + sequence.rows[at + 1]
+    return repeated
+
+
+def _warn_of_missing_hours(sequence: RowSequence, day: int, account: Account) -> None:
+    steps = np.diff(sequence.seconds)
+    for at in np.flatnonzero((steps > HOUR) & (steps < 1.5 * HOUR))[:1000]:
+        missing = _to_timestamp(day, (sequence.seconds[at] // HOUR + 1) * HOUR)
+        if _is_changeover(missing) and np.median(steps[max(at - 5, 0) : at + 6]) <= HOUR / 2:
+            account.warn(
+                f"The hour from {missing:%Y-%m-%d %H:%M} is missing, and was kept as a gap. If the clocks went "
+                f"forward for daylight saving, later times are an hour too late: give {_ZONE_HINT}."
+            )

@@ -47,7 +47,7 @@ _TIMES = [
 
 
 @dataclass(frozen=True)
-class Spelling:
+class StampFormat:
     """Each field's place in the UTF-8 bytes of a stamp, and the fields that are spelt in letters."""
 
     spans: dict[str, Span]
@@ -61,47 +61,47 @@ class Spelling:
     zone_hours: int | None = None
 
 
-def spelling_of(text: str) -> Spelling | None:
-    """How a stamp is laid out, or None if it is not a date, a time of day or both."""
-    return spelling_of_shape(text.encode().translate(SHAPE)) if 4 <= len(text) <= 80 else None
+def find_stamp_format(text: str) -> StampFormat | None:
+    """Return how a stamp is laid out, or None if it is not a date, a time of day or both."""
+    return format_of_shape(text.encode().translate(SHAPE)) if 4 <= len(text) <= 80 else None
 
 
 @lru_cache(maxsize=4096)
-def spelling_of_shape(raw: bytes) -> Spelling | None:
+def format_of_shape(raw: bytes) -> StampFormat | None:
     shape = raw.decode(errors="replace")
     if len(shape) > 80 or "0" not in shape:
         return None
 
-    def place(span: Span) -> Span:
+    def byte_span(span: Span) -> Span:
         return len(shape[: span[0]].encode()), len(shape[: span[1]].encode())
 
     clock = next((found for pattern in _TIMES if (found := pattern.search(shape))), None)
-    said = {name: text for name, text in clock.groupdict().items() if text} if clock else {}
-    spans = {name: place(clock.span(name)) for name, text in said.items() if clock and text[0] == "0"}
+    fields = {name: text for name, text in clock.groupdict().items() if text} if clock else {}
+    spans = {name: byte_span(clock.span(name)) for name, text in fields.items() if clock and text[0] == "0"}
     rest = shape[: clock.start()] + " " * len(clock[0]) + shape[clock.end() :] if clock else shape
     if clock and (days := re.fullmatch(r"\s*(0{1,5}) ?(?:days?|d),?\s*", rest)):
-        return Spelling(spans | {"days": place(days.span(1))})
-    date = _date(rest, timed=bool(clock))
+        return StampFormat(spans | {"days": byte_span(days.span(1))})
+    date = _find_date(rest, timed=bool(clock))
     if date is None:
         return None
-    half = said.get("half", "").lower() or said.get("before")
-    return Spelling(
+    half = fields.get("half", "").lower() or fields.get("before")
+    return StampFormat(
         spans,
-        tuple(map(place, date[0])),
+        tuple(map(byte_span, date[0])),
         date[1],
         dotted=bool(re.search(r"0\. ?00?\. ?0", rest)),
         afternoon=half in ("p", "下午", "午後", "오후") if half else None,
-        zone_sign={"+": 1, "-": -1}.get(said.get("sign", ""), 0),
-        zone_hours=0 if "sign" in said else _ZONE_HOURS.get(said.get("zone", "").upper()),
+        zone_sign={"+": 1, "-": -1}.get(fields.get("sign", ""), 0),
+        zone_hours=0 if "sign" in fields else _ZONE_HOURS.get(fields.get("zone", "").upper()),
     )
 
 
-def _date(text: str, *, timed: bool) -> tuple[list[Span], int] | None:
-    """The places of a date's numbers and its named month, from what is left of a stamp without its time."""
+def _find_date(text: str, *, timed: bool) -> tuple[list[Span], int] | None:
+    """Return the places of a date's numbers and its named month, from what is left of a stamp without its time."""
     if re.search(r"[^\w\s.,/'\u0300-\u036f-]", text):
         return None
-    words = [word for word in re.findall(r"[^\W\d_]+", _unaccented(text)) if not _FILLERS.fullmatch(word)]
-    months = [_month(word) for word in words]
+    words = [word for word in re.findall(r"[^\W\d_]+", _strip_accents(text)) if not _FILLERS.fullmatch(word)]
+    months = [_month_number(word) for word in words]
     numbers = [found.span() for found in re.finditer("0+", text)]
     widths = [end - start for start, end in numbers]
     if timed and not words and widths == [8]:
@@ -117,10 +117,10 @@ def _date(text: str, *, timed: bool) -> tuple[list[Span], int] | None:
     return (numbers, 0) if len(numbers) == 3 and separated and widths[1] < 4 and max(widths[::2]) > 1 else None
 
 
-def _unaccented(text: str) -> str:
+def _strip_accents(text: str) -> str:
     return unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text.lower())))
 
 
-def _month(word: str) -> int:
+def _month_number(word: str) -> int:
     found = [number for number, names in enumerate(_MONTHS, 1) if any(n.startswith(word) for n in names.split())]
     return found[0] if len(found) == 1 and len(word) >= 3 else 0

@@ -19,7 +19,7 @@ _TIME = re.compile(
     r"|horodatage|tiempo|fecha|hora|fechahora|tempo|dataora|ora|tijd|tid|czas|время|дата|时间|時間|時刻|日時|시간"
 )
 _TIME_INSIDE = re.compile(r"(?<![a-z])(time|timestamp|zeit|temps|tiempo|elapsed)(?![a-z])|^t[ _]?\d+$")
-PARTS = {
+TIME_PARTS = {
     **{word: word for word in ("year", "month", "day", "hour", "minute", "second")},
     **dict.fromkeys(["h", "hh", "hr", "hours"], "hour"),
     **dict.fromkeys(["min", "minutes"], "minute"),
@@ -29,66 +29,71 @@ PARTS = {
 _LOT = re.compile(r"(^|[^a-z])(lot|batch)[ _.-]?(id|no\.?|nr\.?|number|name|code|#)?$|^charge(nnummer|nnr\.?)$")
 
 
-def cleaned(text: str) -> str:
-    """A name on one line, with single spaces, composed accents and no terminal colour codes."""
+def clean_name(text: str) -> str:
+    """Return a name on one line, with single spaces, composed accents and no terminal colour codes."""
     return " ".join(unicodedata.normalize("NFC", re.sub(r"\x1b\[[\d;]*m|[\u200b\ufeff]", "", text)).split())
 
 
 def split_heading(heading: str) -> tuple[str, str | None]:
-    """The name and the unit in brackets at its end."""
-    found = _BRACKETED.fullmatch(heading.translate(_BRACKETS)) if len(heading) < 300 else None
-    if not found or not found[1]:
+    """Return the name and the unit in brackets at its end."""
+    match = _BRACKETED.fullmatch(heading.translate(_BRACKETS)) if len(heading) < 300 else None
+    if not match or not match[1]:
         return heading, None
-    unit = (found[2] or found[3] or found[4] or "").strip()
+    unit = (match[2] or match[3] or match[4] or "").strip()
     # "Level[2]" is an item of an array.
-    if unit.isdecimal() and heading[len(found[1])] != " ":
+    if unit.isdecimal() and heading[len(match[1])] != " ":
         return heading, None
-    return heading[: len(found[1])], unit or None
+    return heading[: len(match[1])], unit or None
 
 
-def unbracketed(cell: str) -> str:
+def strip_brackets(cell: str) -> str:
     cell = cell.translate(_BRACKETS)
     return cell[1:-1].strip() if cell[:1] + cell[-1:] in ("()", "[]") else cell
 
 
 def key(name: str) -> str:
-    """A name in lower case, as letters and digits only."""
+    """Return a name in lower case, as letters and digits only."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def is_unit(text: str) -> bool:
-    """Whether text looks like a unit of measure, or like a date's pattern."""
+    """Return whether text looks like a unit of measure, or like a date's pattern."""
     plain = unicodedata.normalize("NFKC", text)
-    if unbracketed(plain) != plain or seconds_in_word(plain) or re.search(r"(?i)hh:mm|mm:ss|yyyy", plain):
+    if strip_brackets(plain) != plain or seconds_in_word(plain) or re.search(r"(?i)hh:mm|mm:ss|yyyy", plain):
         return True
     parts = re.split(r"\s?[/*·]\s?", plain)
     known = [bool(_UNITS.fullmatch(part) or seconds_in_word(part)) for part in parts]
     return len(plain) <= 16 and (bool(re.search("[%°‰]", plain)) or known[-1] or (len(parts) > 1 and known[0]))
 
 
-def time_unit_in(name: str) -> tuple[str, str | None]:
-    """The name and the unit of a time column that is headed like "time_s", "t / min", "Time in h" or "Minutes"."""
-    found = re.fullmatch(r"(.*?)(?:(?:\s+in\s+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z]))([A-Za-z]+))", name[:200])
-    if found and seconds_in_word(found[2]):
-        return found[1], found[2]
+def split_time_unit(name: str) -> tuple[str, str | None]:
+    """Split the name from the unit in a time column's heading such as "time_s", "t / min", "Time in h" or "Minutes"."""
+    match = re.fullmatch(r"(.*?)(?:(?:\s+in\s+|[\s_/,.-]+|(?<=[a-z])(?=[A-Z]))([A-Za-z]+))", name[:200])
+    if match and seconds_in_word(match[2]):
+        return match[1], match[2]
     return ("time", name) if seconds_in_word(name) and (len(name) > 1 or name == "s") else (name, None)
 
 
-def names_time(heading: str) -> bool:
-    """Whether a heading is a word for time, and nothing more."""
+def is_time_heading(heading: str) -> bool:
+    """Return whether a heading is a word for time, and nothing more."""
     name, unit = split_heading(heading)
     if key(name) in ("t", "ts") and unit and not seconds_in_word(unit) and unit != "-":
         return False
-    return bool(_TIME.fullmatch(key(time_unit_in(name)[0])))
+    return bool(_TIME.fullmatch(key(split_time_unit(name)[0])))
 
 
 def mentions_time(heading: str) -> bool:
-    """Whether a heading might be that of a time column, like "FT101 Time" or "t2"."""
+    """Return whether a heading might be that of a time column, like "FT101 Time" or "t2"."""
     name, unit = split_heading(heading)
     if unit and (seconds_in_word(unit) is None and unit != "-") and is_unit(unit):
-        return names_time(heading)
-    return names_time(heading) or bool(_TIME_INSIDE.search(time_unit_in(name)[0].casefold()))
+        return is_time_heading(heading)
+    return is_time_heading(heading) or bool(_TIME_INSIDE.search(split_time_unit(name)[0].casefold()))
 
 
-def names_lot(name: str) -> bool:
+def is_lot_heading(name: str) -> bool:
     return bool(_LOT.search(name.casefold()))
+
+
+def fold_name(name: str) -> str:
+    """Return a name without the differences that typing makes: letter case, spacing and the form of accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pharmaflow.errors import quoted
+from pharmaflow.historian.cells.headings import is_lot_heading, key
+from pharmaflow.historian.cells.values import is_fault
 from pharmaflow.historian.formats.grid import Account, counted, some
-from pharmaflow.historian.layout.headings import key, names_lot
-from pharmaflow.historian.layout.numbers import Numbers, is_fault
+from pharmaflow.historian.layout.numbers import Numbers
 from pharmaflow.historian.options import ReadOptions, option
 from pharmaflow.historian.quality.codes import Flags
 from pharmaflow.historian.series import NEARLY, Series, usual_step
@@ -21,7 +22,7 @@ SENTINELS = (-9999.0, -999.0, -999.25, -99999.0, -32768.0, 9999.0, 99999.0, 3276
 
 
 @dataclass(frozen=True)
-class Cells:
+class TagCells:
     """One tag's rows, oldest first."""
 
     name: str
@@ -38,94 +39,88 @@ class Cells:
 
 
 @dataclass
-class Sampler:
+class SeriesBuilder:
     options: ReadOptions
     account: Account
     _repeats: Counter[str] = field(default_factory=Counter)
     _conflicts: dict[str, Counter[str]] = field(default_factory=dict)
 
-    def series(self, cells: Cells, *, as_text: bool) -> Series:
+    def series(self, cells: TagCells, *, as_text: bool) -> Series:
+        """Build a tag's series, marking each bad sample and counting the reasons."""
         faults: Counter[str] = Counter()
         good = cells.numbers.filled.copy()
-
-        def fail(rows: np.ndarray, reason: str) -> None:
-            if count := int(np.count_nonzero(rows & good)):
-                faults[reason] += count
-                good[rows] = False
-
         for flags in cells.flags:
-            _fail_by_code(flags.codes, flags.reasons, good, faults)
-        as_text = as_text or (names_lot(cells.name) and not cells.unit) or self._is_worded(cells)
+            _mark_bad_by_code(flags.codes, flags.reasons, good, faults)
+        as_text = as_text or (is_lot_heading(cells.name) and not cells.unit) or self._holds_text(cells)
         if as_text:
             values, unit = cells.texts(), cells.unit
             if cells.numbers.odd is not None:
                 reasons = [word if is_fault(word) else "" for word in cells.numbers.words]
-                _fail_by_code(cells.numbers.odd + 1, ["", *reasons], good, faults)
+                _mark_bad_by_code(cells.numbers.odd + 1, ["", *reasons], good, faults)
         else:
-            values, unit = cells.numbers.values, self._fail_words(cells, good, faults)
+            values, unit = cells.numbers.values, self._mark_words_bad(cells, good, faults)
             for number in self.options.bad_values:
-                fail(values == number, f"{number:g}")
-            self._check_extremes(cells.name, values, good, fail)
-            self._check_percentages(cells, values[good] if self.account.formats_unseen else values[:0])
-        time, kept = cells.time, cells.numbers.filled
-        if not kept.all():
-            kept = kept | (_missed(time, kept) & (not as_text) if cells.shares_rows else True)
-            faults[EMPTY] += int(np.count_nonzero(kept & ~cells.numbers.filled))
+                _mark_bad(values == number, f"{number:g}", good, faults)
+            self._check_extremes(cells.name, values, good, faults)
+            self._check_percentages(cells, values[good] if self.account.formats_unknown else values[:0])
+        time, filled = cells.time, cells.numbers.filled
+        if not filled.all():
+            kept = _sample_rows(cells, as_text=as_text)
+            faults[EMPTY] += int(np.count_nonzero(kept & ~filled))
             time, values, good = time[kept], values[kept], good[kept]
         if not good.all():
             values = np.where(good, values, None if as_text else np.nan)  # type: ignore[arg-type]
         empty = len(cells.time) - len(time)
-        return Series(
-            cells.name, unit, *self._ordered(cells.name, time, values, good), cells.heading, dict(+faults), empty
-        )
+        time, values, good = self._sort_and_merge(cells.name, time, values, good)
+        return Series(cells.name, unit, time, values, good, cells.heading, dict(+faults), empty)
 
-    def _is_worded(self, cells: Cells) -> bool:
-        """Whether a tag is text: most of its cells are words, and not words for a failed reading."""
+    def _holds_text(self, cells: TagCells) -> bool:
+        """Return whether a tag is text: most of its cells are words, and not words for a failed reading."""
         numbers = cells.numbers
         if numbers.odd is None:
             return False
         codes, counts = np.unique(numbers.odd[numbers.filled & np.isnan(numbers.values)], return_counts=True)
-        worded = sum(count for code, count in zip(codes, counts, strict=True) if not is_fault(numbers.words[code]))
-        numeric = int(np.count_nonzero(~np.isnan(numbers.values)))
+        word_count = sum(count for code, count in zip(codes, counts, strict=True) if not is_fault(numbers.words[code]))
+        number_count = int(np.count_nonzero(~np.isnan(numbers.values)))
         # A few words repeated among many different numbers are an instrument's states.
-        varied = worded > numeric and len(np.unique(numbers.values[~np.isnan(numbers.values)])) > 2 * len(codes)
-        if worded > numeric > 0 and not varied:
+        varied = word_count > number_count and len(np.unique(numbers.values[~np.isnan(numbers.values)])) > 2 * len(
+            codes
+        )
+        if word_count > number_count > 0 and not varied:
             self.account.warn(
-                f"{quoted(cells.name)} was read as text, though {counted(numeric, 'cell')} held a number."
+                f"{quoted(cells.name)} was read as text, though {counted(number_count, 'cell')} held a number."
             )
-        return bool(worded > numeric and not varied)
+        return bool(word_count > number_count and not varied)
 
-    def _fail_words(self, cells: Cells, good: np.ndarray, faults: Counter[str]) -> str | None:
-        """Mark the words among the numbers, and numbers in another unit, as bad. Returns the tag's unit."""
+    def _mark_words_bad(self, cells: TagCells, good: np.ndarray, faults: Counter[str]) -> str | None:
+        """Mark the words among the numbers, and numbers in another unit, as bad. Return the tag's unit."""
         numbers, unit = cells.numbers, cells.unit
         if numbers.odd is None:
             return unit
-        _fail_by_code(np.where(np.isnan(numbers.values), numbers.odd + 1, 0), ["", *numbers.words], good, faults)
+        _mark_bad_by_code(np.where(np.isnan(numbers.values), numbers.odd + 1, 0), ["", *numbers.words], good, faults)
         if any(numbers.units):
-            typed: Counter[str] = Counter()
+            unit_counts: Counter[str] = Counter()
             for text, count in zip(("", *numbers.units), np.bincount(numbers.odd[good] + 1), strict=False):
-                typed[text] += count
-            unit = unit or max(typed, key=typed.__getitem__, default="") or None
-            same = (key(unit or ""), "%" in (unit or ""))
+                unit_counts[text] += count
+            unit = unit or max(unit_counts, key=unit_counts.__getitem__, default="") or None
+            signature = (key(unit or ""), "%" in (unit or ""))
             # A bare % agrees with any kind of percentage, such as % w/w.
-            agreed = ("", "%") if same[1] else ("",)
-            others = ["" if t in agreed or (key(t), "%" in t) == same else f"in {t}" for t in numbers.units]
-            _fail_by_code(numbers.odd + 1, ["", *others], good, faults)
+            accepted = ("", "%") if signature[1] else ("",)
+            reasons = ["" if t in accepted or (key(t), "%" in t) == signature else f"in {t}" for t in numbers.units]
+            _mark_bad_by_code(numbers.odd + 1, ["", *reasons], good, faults)
         return unit
 
-    def _check_percentages(self, cells: Cells, values: np.ndarray) -> None:
+    def _check_percentages(self, cells: TagCells, values: np.ndarray) -> None:
         if "%" in (cells.unit or "") and not any(cells.numbers.units) and 0 < np.abs(values).max(initial=0) < 2:
             self.account.warn(
                 f"{quoted(cells.name)} was read as at most {np.abs(values).max():.3g} %. If its cells show 100 times "
                 "that, they are formatted as percentages: save the workbook as xlsx or CSV."
             )
 
-    def _check_extremes(
-        self, name: str, values: np.ndarray, good: np.ndarray, fail: Callable[[np.ndarray, str], None]
-    ) -> None:
+    def _check_extremes(self, name: str, values: np.ndarray, good: np.ndarray, faults: Counter[str]) -> None:
         low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
         if max(-low, high) >= OVERLOAD:
-            fail(np.abs(values) >= OVERLOAD, "overload")
+            _mark_bad(np.abs(values) >= OVERLOAD, "overload", good, faults)
         for extreme in (low, high):
             if extreme in SENTINELS and (good & (values == extreme)).any():
                 others = values[good & (values != extreme)]
@@ -135,7 +130,7 @@ class Sampler:
                         f"reading, list it in {option('bad_values')}."
                     )
 
-    def _ordered(
+    def _sort_and_merge(
         self, name: str, time: np.ndarray, values: np.ndarray, good: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         steps = np.diff(time)
@@ -143,26 +138,26 @@ class Sampler:
             order = np.argsort(time, kind="stable")
             time, values, good = time[order], values[order], good[order]
             steps = np.diff(time)
-        if not len(steps) or steps.min() > (near := min(NEARLY * usual_step(steps), 0.5)):
+        if not len(steps) or steps.min() > (tolerance := min(NEARLY * usual_step(steps), 0.5)):
             return time, values, good
         if self.options.repeats == "keep":
             return time, values, good
-        copies = (steps <= near) & ((values[1:] == values[:-1]) | ~(good[1:] | good[:-1]))
-        starts = np.flatnonzero(np.append(True, (steps > 0) & ~copies))
+        duplicates = (steps <= tolerance) & ((values[1:] == values[:-1]) | ~(good[1:] | good[:-1]))
+        starts = np.flatnonzero(np.append(True, (steps > 0) & ~duplicates))
         # The last good sample at each time, or a bad one if there is no other.
         last = np.maximum(np.maximum.reduceat(np.where(good, np.arange(len(time)), -1), starts), starts)
         merged = values[last]
-        differing = int(np.count_nonzero((steps == 0) & ~copies))
-        if values.dtype != object and self._averages(values, starts, differing):
+        differing = int(np.count_nonzero((steps == 0) & ~duplicates))
+        if values.dtype != object and self._should_average(values, starts, differing):
             with np.errstate(invalid="ignore"):
                 merged = np.add.reduceat(np.where(good, values, 0), starts) / np.add.reduceat(good * 1, starts)
             self._conflicts.setdefault("their mean", Counter())[name] += differing
         elif differing:
             self._conflicts.setdefault("the last good one", Counter())[name] += differing
-        self._repeats[name] += int(np.count_nonzero(copies))
+        self._repeats[name] += int(np.count_nonzero(duplicates))
         return time[starts], merged, good[last]
 
-    def _averages(self, values: np.ndarray, starts: np.ndarray, differing: int) -> bool:
+    def _should_average(self, values: np.ndarray, starts: np.ndarray, differing: int) -> bool:
         if self.options.repeats or not differing:
             return self.options.repeats == "mean" and bool(differing)
         # Replicates and a coarse clock repeat most times. So does a trend drawn in steps, but it repeats values too.
@@ -170,36 +165,52 @@ class Sampler:
         return differing >= len(starts) / 2 and not in_steps
 
     def finish(self) -> None:
-        """Say what was merged."""
+        """Warn of the samples that were merged."""
         if repeats := +self._repeats:
             self.account.warn(
                 "Samples that repeat the one before, in value and exactly or nearly in time, were counted once: "
-                f"{_by_tag(repeats)}."
+                f"{_describe_counts(repeats)}."
             )
         for kept, counts in self._conflicts.items():
             self.account.warn(
-                f"Some samples share a time but differ in value, and {kept} was kept: {_by_tag(counts)}. "
+                f"Some samples share a time but differ in value, and {kept} was kept: {_describe_counts(counts)}. "
                 f"See {option('repeats')}; if the stamps are coarser than the logging, give {option('period')}."
             )
 
 
-def _by_tag(counts: Counter[str]) -> str:
+def _describe_counts(counts: Counter[str]) -> str:
     return some([f"{count:,} of {quoted(name)}" for name, count in counts.items()])
 
 
-def _fail_by_code(codes: np.ndarray, reasons: Sequence[str], good: np.ndarray, faults: Counter[str]) -> None:
+def _mark_bad(rows: np.ndarray, reason: str, good: np.ndarray, faults: Counter[str]) -> None:
+    if count := int(np.count_nonzero(rows & good)):
+        faults[reason] += count
+        good[rows] = False
+
+
+def _mark_bad_by_code(codes: np.ndarray, reasons: Sequence[str], good: np.ndarray, faults: Counter[str]) -> None:
     failed = np.array([bool(reason) for reason in reasons])[codes] & good
     for code, count in zip(*np.unique(codes[failed], return_counts=True), strict=True):
         faults[reasons[code]] += int(count)
     good[failed] = False
 
 
-def _missed(time: np.ndarray, filled: np.ndarray) -> np.ndarray:
-    """The empty cells of a wide table where a sample was due: the tag fills most rows, and has no sample near."""
+def _sample_rows(cells: TagCells, *, as_text: bool) -> np.ndarray:
+    """Return which rows are samples of the tag. An empty cell among them is a bad sample."""
+    filled = cells.numbers.filled
+    if not cells.shares_rows:
+        return np.ones(len(filled), dtype=bool)
+    return filled if as_text else filled | _missed_samples(cells.time, filled)
+
+
+def _missed_samples(time: np.ndarray, filled: np.ndarray) -> np.ndarray:
+    """Find the empty cells where a sample was due: the tag fills most rows of a wide table, and has none near."""
     logged = np.sort(time[filled])
     if len(logged) <= max(1, (len(time) + 1) / 2) or not (steps := np.diff(logged)).any():
         return np.zeros(len(time), dtype=bool)
-    missed, at = ~filled, time[~filled]
-    after = np.searchsorted(logged, at).clip(1, len(logged) - 1)
-    missed[~filled] = np.minimum(np.abs(at - logged[after - 1]), np.abs(logged[after] - at)) > 0.75 * usual_step(steps)
+    missed, empty_times = ~filled, time[~filled]
+    after = np.searchsorted(logged, empty_times).clip(1, len(logged) - 1)
+    missed[~filled] = np.minimum(
+        np.abs(empty_times - logged[after - 1]), np.abs(logged[after] - empty_times)
+    ) > 0.75 * usual_step(steps)
     return missed

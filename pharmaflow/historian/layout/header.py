@@ -1,0 +1,186 @@
+"""Finding the header and the row of units among the first rows of a grid."""
+
+import re
+from collections.abc import Sequence
+
+import pyarrow.compute as pc
+
+from pharmaflow.errors import InputError, quoted
+from pharmaflow.historian.cells.headings import (
+    clean_name,
+    is_time_heading,
+    is_unit,
+    key,
+    mentions_time,
+)
+from pharmaflow.historian.cells.kinds import Kind, kind_of, usual_kind
+from pharmaflow.historian.cells.values import is_fault
+from pharmaflow.historian.formats.grid import HEAD_ROWS, Account, Grid, some, to_mask
+from pharmaflow.historian.options import option
+
+Row = Sequence[str]
+_DESCRIPTIONS = ("description", "descriptor", "desc", "comment", "beschreibung")
+_TAG_CODE = re.compile(r"\S*\d\S*")
+
+
+class _DataShape:
+    """What the rows of data look like, judged from the lower half of those that hold a value."""
+
+    def __init__(self, rows: list[tuple[str, ...]]) -> None:
+        with_values = [row for row in rows if any(kind_of(cell) in (Kind.NUMBER, Kind.STAMP) for cell in row)]
+        if not with_values:
+            raise InputError(f"has no rows of data: no number or time was found in its first {len(rows):,} rows")
+        lower_half = with_values[len(with_values) // 2 :] if len(with_values) > 8 else with_values
+        self.kinds = [usual_kind(cells) for cells in zip(*lower_half[:: len(lower_half) // 40 + 1], strict=True)]
+        self.used = [index for index, kind in enumerate(self.kinds) if kind is not Kind.EMPTY]
+        self.stamps = [index for index in self.used if self.kinds[index] is Kind.STAMP]
+        self.numbers = [index for index in self.used if self.kinds[index] is Kind.NUMBER]
+
+    def is_data(self, row: Row) -> bool:
+        if self.stamps:
+            stamped = any(kind_of(row[index]) is Kind.STAMP for index in self.stamps)
+            return stamped and (self.stamps[0] == 0 or not self.numbers or any(row[index] for index in self.numbers))
+        cells = [row[index] for index in self.numbers if row[index]]
+        return any(kind_of(cell) is Kind.NUMBER for cell in cells) and (
+            kind_of(cells[0]) is Kind.NUMBER or is_fault(cells[0])
+        )
+
+    def could_be_header(self, row: Row) -> bool:
+        cells = [row[index] for index in self.used if row[index]]
+        if self.is_data(row) or all(map(is_fault, cells)):
+            return False
+        if len(cells) == 1 and len(self.used) > 1:
+            # One name above the second column is a saved index and a tag; above the first, it is a title.
+            return len(self.used) == 2 and not row[self.used[0]]
+        return len(cells) >= len(self.used) / 2 or any(map(is_time_heading, cells))
+
+    def count_words(self, row: Row) -> int:
+        return sum(kind_of(row[index]) is Kind.TEXT for index in self.used)
+
+
+def read_header(grid: Grid, header_row: int | None, account: Account) -> tuple[list[str], Row | None, int]:
+    """Return the headings, the row of units if there is one, and the index of the first row below them."""
+    rows = grid.head(min(HEAD_ROWS, 50 + 50_000 // len(grid.columns)) + (header_row or 0))
+    if header_row and header_row > len(rows):
+        raise InputError(f"the file has only {len(rows)} rows", where="header_row")
+    shape = _DataShape(rows[header_row or 0 :])
+    header = _find_header_row(rows, shape) if header_row is None else header_row - 1
+    if header < 0:
+        account.understood["Header"] = "none"
+        return [""] * len(grid.columns), None, 0
+    account.understood["Header"] = f"row {header + 1}"
+    if titles := [quoted(" ".join(filter(None, row))) for row in rows[:header] if any(row)]:
+        account.understood["Above the header"] = some(titles, 6)
+    _check_width(grid, header)
+    headings = _read_headings(rows, header)
+    for below in range(header + 1, min(header + 5, len(rows))):
+        if shape.is_data(rows[below]):
+            break
+        if _is_subheader(rows[below : below + 2], shape):
+            groups = [next(filter(None, headings[index::-1]), "") for index in range(len(headings))]
+            parts = zip(headings, groups, map(clean_name, rows[below]), strict=True)
+            headings = [f"{group} {part}".strip() if part else heading for heading, group, part in parts]
+        elif _is_unit_row(rows[below], rows[header], shape):
+            account.understood["Units"] = f"row {below + 1}"
+            return headings, [clean_name(cell) for cell in rows[below]], below + 1
+    return headings, None, header + 1
+
+
+def _read_headings(rows: Sequence[Row], header: int) -> list[str]:
+    """Return the header's cells. A repeated one is qualified by the group that the row above names."""
+    headings = [clean_name(cell) for cell in rows[header]]
+    headings[0] = re.sub(r"^(#|//)\s*(?=\S)", "", headings[0])
+    named = [heading for heading in headings if heading]
+    if header and len(set(named)) < len(named) and sum(map(bool, rows[header - 1])) > 1:
+        group = ""
+        for index, above in enumerate(rows[header - 1]):
+            group = clean_name(above) or group
+            if named.count(headings[index]) > 1:
+                headings[index] = group if key(headings[index]) == "value" else f"{group} {headings[index]}".strip()
+    return headings
+
+
+def _find_header_row(rows: list[tuple[str, ...]], shape: _DataShape) -> int:
+    """Return the index of the header, or -1."""
+    data_rows = [index for index, row in enumerate(rows) if shape.is_data(row)]
+    first = data_rows[0] if data_rows else len(rows)
+    # Details of the export may look like data; a full row of words soon after them is the header.
+    for index in range(first, data_rows[min(len(data_rows) // 2, 20)] if data_rows else 0):
+        full = shape.count_words(rows[index]) == len(shape.used) > 1 and shape.could_be_header(rows[index])
+        if (
+            full
+            and any(map(is_time_heading, rows[index]))
+            and not any(any(map(is_time_heading, r)) for r in rows[:first])
+        ):
+            return index
+    candidates = [index for index in range(first) if shape.could_be_header(rows[index])]
+    name_rows = candidates[:1]
+    for index in candidates[1:]:
+        if key(rows[index][0]) not in _DESCRIPTIONS and not _is_unit_row(rows[index], rows[name_rows[-1]], shape):
+            name_rows.append(index)
+    if not name_rows:
+        return -1
+
+    def rank(index: int) -> tuple[bool, bool, int, bool, int]:
+        cells = [rows[index][used] for used in shape.used]
+        labelled = any(cell.endswith(":") for cell in cells) or Kind.STAMP in map(kind_of, cells)
+        near = sum(any(row) for row in rows[index + 1 : first]) <= 4
+        has_time = any(map(mentions_time, cells)) and shape.count_words(rows[index]) > 1
+        # Historians put a tag's code above its description.
+        has_tag_codes = key(cells[0]) in ("", "tag", "tagname", "name") and all(map(_TAG_CODE.fullmatch, cells[1:]))
+        return near and not labelled, has_time, _count_filled(cells), has_tag_codes, index
+
+    best = max(name_rows, key=rank)
+    # In a file with no header, "Interval,30" is a detail of the export.
+    is_detail = (
+        len(shape.used) == 2 and shape.count_words(rows[best]) == 1 and all(rows[best][index] for index in shape.used)
+    )
+    return -1 if is_detail and not any(map(is_time_heading, rows[best])) else best
+
+
+def _count_filled(cells: Row) -> int:
+    """Return how many cells are filled, with the first counted always, since a time column often has no heading."""
+    return 1 + sum(map(bool, cells[1:]))
+
+
+def _is_subheader(rows: Sequence[Row], shape: _DataShape) -> bool:
+    """Return whether short words, such as PV and SP, stand between the headings and a row of units."""
+    words, *below = ([cell for index in shape.used if (cell := row[index])] for row in rows)
+    if not (below and below[0] and words) or shape.is_data(rows[1]) or rows[0][shape.used[0]]:
+        return False
+    return all(len(word) <= 8 and not is_unit(word) for word in words) and all(map(is_unit, below[0]))
+
+
+def _is_unit_row(row: Row, header: Row, shape: _DataShape) -> bool:
+    cells = [row[index] for index in shape.used if row[index]]
+    time_words = [cell for cell in cells if is_time_heading(cell) and not is_unit(cell) and cell != "TS"]
+    if not cells or time_words or Kind.STAMP in map(kind_of, cells):
+        return False
+    if key(cells[0]) in ("unit", "units", "engunits", "einheit"):
+        return True
+    header_has_time = any(map(mentions_time, header))
+    # "Seconds, Signal" is a header, unless it stands below one.
+    units = [
+        cell
+        for cell in cells
+        if kind_of(cell) is Kind.TEXT and is_unit(cell) and (header_has_time or not is_time_heading(cell))
+    ]
+    if units and len(units) >= len(cells) / (3 if header_has_time else 2):
+        return True
+    unlabelled = not row[shape.used[0]] and shape.count_words(row) == len(cells) == len(shape.used) - 1
+    return header_has_time and unlabelled and all(len(cell) <= 8 and not is_fault(cell) for cell in cells)
+
+
+def _check_width(grid: Grid, header: int) -> None:
+    """Refuse numbers beyond the header's last field, since the row's other fields are then in doubt too."""
+    if header >= len(grid.fields):
+        return
+    for column in grid.columns[grid.fields[header] :]:
+        beyond = to_mask(pc.match_substring_regex(column[header:], r"^\s*[+-]?\d[\d.,]*\s*$"))
+        if beyond.any():
+            hint = "decimal commas need quotes or another separator" if grid.separator == "," else "name every column"
+            raise InputError(
+                f"has more fields than the {grid.fields[header]} of the header in row {header + 1}; "
+                f"{hint}, or give {option('header_row')}",
+                where=f"row {header + beyond.argmax() + 1}",
+            )

@@ -1,0 +1,1 @@
+"""From named columns and their times to one series for each tag."""
