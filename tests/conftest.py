@@ -52,3 +52,15 @@ def browse():
         yield open_report
         browser.close()
     assert not faults
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Saves text or bytes exactly as given, and returns the path."""
+
+    def saved(content, name="log.csv"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return saved
