@@ -17,6 +17,11 @@ DAY = 86400.0
 
 @dataclass(frozen=True)
 class Clock:
+    """Converts between seconds into a run and clock times.
+
+    `origin` is the clock time at 0 s, if the logs have one, and `dated` says whether they give dates too.
+    """
+
     duration: float
     origin: pd.Timestamp | None = None
     dated: bool = True
@@ -24,21 +29,23 @@ class Clock:
 
     @classmethod
     def of(cls, case: ValidatedCase) -> "Clock":
-        stamped = sorted((e for e in case.records.exports if e.origin is not None), key=lambda e: not e.dated)
+        stamped = [export for export in case.records.exports if export.origin is not None]
+        stamped.sort(key=lambda export: not export.dated)
         warnings = [
             f"The clocks change during {export.name}, so clock times after that are an hour off; give its timezone."
             for export in stamped
             if export.clock_change
         ]
-        first = stamped[0] if stamped else None
-        return cls(case.scenario.duration, first and first.origin, not first or first.dated, tuple(warnings))
+        if not stamped:
+            return cls(case.scenario.duration)
+        return cls(case.scenario.duration, stamped[0].origin, stamped[0].dated, tuple(warnings))
 
     def stamp(self, t: float | None) -> str | None:
-        """The clock time to the second, in ISO form; None where there is no clock."""
+        """Return the clock time to the second in ISO form, or None where there is no clock."""
         if self.origin is None or t is None:
             return None
-        whole = round(t + self.origin.microsecond / 1e6) - self.origin.microsecond / 1e6
-        moment = self.origin + pd.Timedelta(microseconds=round(whole * 1e6))
+        rounded = round(t + self.origin.microsecond / 1e6) - self.origin.microsecond / 1e6
+        moment = self.origin + pd.Timedelta(microseconds=round(rounded * 1e6))
         return moment.isoformat(sep=" ") if self.dated else f"{moment:%H:%M:%S}"
 
     def show(self, t: float) -> str:
@@ -53,11 +60,11 @@ class Clock:
         return f"from {first} to {last[11:] if same_day else last}"
 
     def read(self, given: object, where: str) -> float:
-        """The seconds into the run of "12 min", "2026-03-13 14:05" or, if it comes only once, "14:05"."""
+        """Convert "12 min", "2026-03-13 14:05" or, if it comes only once, "14:05" to seconds into the run."""
         text = str(given).strip()
         try:
             if isinstance(given, datetime) or _DATE.fullmatch(text) or _TIME_OF_DAY.fullmatch(text):
-                t = self._on_clock(text)
+                t = self._read_clock_time(text)
             elif re.match(r"\d+[./]\d+[./]\d", text):
                 raise InputError(f'write the date of {quoted(text)} with the year first, as in "2026-03-13 14:05"')
             else:
@@ -68,14 +75,18 @@ class Clock:
             raise InputError(f"{quoted(text)} is outside the run, {self.between(0, self.duration)}", where=where)
         return t
 
-    def _on_clock(self, text: str) -> float:
+    def _read_clock_time(self, text: str) -> float:
         origin, of_day = self.origin, _TIME_OF_DAY.fullmatch(text)
         if origin is None:
             raise InputError('the case has no logs with clock times; give the time since the start, such as "5 min"')
         if not (of_day or self.dated):
             raise InputError('the logs have no dates; give a time of day, such as "14:05"')
         days = [origin.date() + pd.Timedelta(days=day) for day in range(int(self.duration / DAY) + 2)]
-        times = [self._since(origin, f"{day} {text}") for day in days] if of_day else [self._since(origin, text)]
+        times = (
+            [self._seconds_since(origin, f"{day} {text}") for day in days]
+            if of_day
+            else [self._seconds_since(origin, text)]
+        )
         within = [t for t in times if 0 <= t <= self.duration]
         if len(within) > 1:
             raise InputError(
@@ -84,7 +95,7 @@ class Clock:
         return (within or times)[0]
 
     @staticmethod
-    def _since(origin: pd.Timestamp, text: str) -> float:
+    def _seconds_since(origin: pd.Timestamp, text: str) -> float:
         try:
             moment = pd.Timestamp(text)
         except ValueError:

@@ -9,18 +9,22 @@ from pharmaflow.scenarios.diversion.decision import diverters
 MANY_VALUES = 10_000_000
 
 
-def deferrable(case: ValidatedCase, points: int) -> list[str]:
-    """The fractions that no output, measurement, unit or finding is known to need."""
+def deferrable_tags(case: ValidatedCase, points: int) -> list[str]:
+    """Return the fractions that no output, measurement, unit or finding is known to need."""
     scenario = case.scenario
     if points * len(scenario.readings) < MANY_VALUES:
         return []
     needed = {*case.outputs, *(measurement.tag for measurement in case.measurements)}
     needed |= {tag for unit in scenario.plant.units.values() for tag in unit.reads().values()}
     product = tuple(f"{name}.fraction." for name in scenario.plant.products[:1] if not diverters(scenario))
-    return [t for t in scenario.readings if ".fraction." in t and t not in needed and not t.startswith(product)]
+    return [
+        tag for tag in scenario.readings if ".fraction." in tag and tag not in needed and not tag.startswith(product)
+    ]
 
 
-class Deferred(Mapping[str, Array]):
+class LazySeries(Mapping[str, Array]):
+    """A run's series by tag. Each deferred tag is solved for when it is first read."""
+
     def __init__(self, solved: Mapping[str, Array], deferred: Collection[str], solve: Callable[[str], Array]) -> None:
         self._solved, self._tags, self._solve = dict(solved), dict.fromkeys([*solved, *deferred]), solve
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,21 +14,21 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.routes import solve, wanted
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.scenarios.diversion import decision as diversion
-from pharmaflow.scenarios.diversion import rerouting
-from pharmaflow.scenarios.diversion import review as diversion_review
-from pharmaflow.scenarios.diversion.data_gaps import gaps, unknown_at
-from pharmaflow.scenarios.lazy_series import Deferred, deferrable
-from pharmaflow.scenarios.time_grid import both_sides, coarseness, times_of
-from pharmaflow.scenarios.tracking.flow_paths import Makeup, Ways
+from pharmaflow.scenarios.diversion.data_gaps import find_gaps, unknown_periods
+from pharmaflow.scenarios.diversion.decision import Decision, UnknownPeriods, tags_needed
+from pharmaflow.scenarios.diversion.rerouting import inlet_tags, series_with_switches, solve_with_diversion
+from pharmaflow.scenarios.diversion.review import review_decision
+from pharmaflow.scenarios.lazy_series import LazySeries, deferrable_tags
+from pharmaflow.scenarios.time_grid import both_sides, build_time_grid, resolution_warnings
+from pharmaflow.scenarios.tracking.flow_paths import FlowPaths, HoldupKinds
 
 
 def _mean(time: Array, values: Array) -> float:
-    there = np.isfinite(values)
-    return float(np.trapezoid(np.where(there, values, 0.0), time) / np.trapezoid(there * 1.0, time))
+    finite = np.isfinite(values)
+    return float(np.trapezoid(np.where(finite, values, 0.0), time) / np.trapezoid(finite * 1.0, time))
 
 
-STATISTICS: dict[str, Callable[[Array, Array], Any]] = {
+STATISTICS: dict[str, Callable[[Array, Array], float]] = {
     "min": lambda _, values: np.nanmin(values),
     "max": lambda _, values: np.nanmax(values),
     "range": lambda _, values: np.nanmax(values) - np.nanmin(values),
@@ -42,24 +41,26 @@ STATISTICS: dict[str, Callable[[Array, Array], Any]] = {
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """A solved case, with its metrics, findings and warnings."""
+
     case: ValidatedCase
     trajectory: Trajectory
-    """At the output times and, so that no peak is missed, between them."""
+    """The solution at the output times and, so that no peak is missed, between them."""
     rows: Array
-    """The places of the output times in the trajectory."""
+    """The indices of the output times in the trajectory."""
     metrics: Mapping[str, Metric]
     findings: list[str]
     warnings: list[str]
     scores: Scores
-    decisions: Sequence[diversion.Decision] = ()
-    ways: Ways | None = None
+    decisions: Sequence[Decision] = ()
+    ways: FlowPaths | None = None
 
     def series(self, tag: str) -> tuple[Array, Array]:
-        """The times and values on which a tag is judged."""
-        return rerouting.through_switches(self.trajectory, self.decisions, tag)
+        """Return the times and values on which a tag is judged."""
+        return series_with_switches(self.trajectory, self.decisions, tag)
 
     def metric(self, name: str) -> Metric:
-        """One of `metrics`, or a statistic of a tag."""
+        """Return one of `metrics`, or a statistic of a tag."""
         if name in self.metrics:
             return self.metrics[name]
         tag, _, statistic = name.rpartition(".")
@@ -75,52 +76,59 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
-def _solved(
-    case: ValidatedCase, times: Array, tags: Sequence[str], makeup: Makeup | None
-) -> tuple[Trajectory, list[diversion.Decision]]:
-    scenario, spells = case.scenario, gaps(case)
-    chosen = [*tags, *diversion.tags_needed(scenario), *(makeup.tags() if makeup else ())]
-    chosen += rerouting.inlet_tags(scenario, chosen)
+def _solve_case(
+    case: ValidatedCase, times: Array, tags: Sequence[str], kinds: HoldupKinds | None
+) -> tuple[Trajectory, list[Decision]]:
+    scenario, gaps = case.scenario, find_gaps(case)
+    needed = [*tags, *tags_needed(scenario), *(kinds.tags() if kinds else ())]
+    needed += inlet_tags(scenario, needed)
 
-    def solved(given: Scenario) -> Trajectory:
-        switches = [signal.times for key, signal in given.logs.items() if key not in scenario.logs]
+    def solve_scenario(scheduled: Scenario) -> Trajectory:
+        switches = [signal.times for key, signal in scheduled.logs.items() if key not in scenario.logs]
         grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
-        return solve(given, grid, chosen, route=case.route)
+        return solve(scheduled, grid, needed, route=case.route)
 
-    def unknown(trajectory: Trajectory, gate: str) -> diversion.Unknown:
-        return unknown_at(Ways(makeup, trajectory), gate, spells[gate]) if makeup and spells[gate] else {}
+    def find_unknown(trajectory: Trajectory, gate: str) -> UnknownPeriods:
+        return unknown_periods(FlowPaths(kinds, trajectory), gate, gaps[gate]) if kinds and gaps[gate] else {}
 
-    return rerouting.diverted(scenario, solved, unknown)
+    return solve_with_diversion(scenario, solve_scenario, find_unknown)
 
 
 def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
-    """`tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run has its `ways`."""
-    scenario, (times, outputs) = case.scenario, times_of(case, tracing=tracing)
+    """Solve a case and review the result.
+
+    `tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run keeps its flow paths.
+    """
+    scenario, (times, outputs) = case.scenario, build_time_grid(case, tracing=tracing)
     with blaming(case.origin.name):
-        makeup = Makeup(scenario, case.route) if tracing or any(gaps(case).values()) else None
-        later = deferrable(case, len(times)) if tags is None else []
-        trajectory, decisions = _solved(case, times, [t for t in wanted(scenario, tags) if t not in later], makeup)
-        if later:
-            series = Deferred(trajectory.series, later, lambda tag: _solved(case, times, [tag], makeup)[0][tag])
+        kinds = HoldupKinds(scenario, case.route) if tracing or any(find_gaps(case).values()) else None
+        deferred = deferrable_tags(case, len(times)) if tags is None else []
+        immediate = [tag for tag in wanted(scenario, tags) if tag not in deferred]
+        trajectory, decisions = _solve_case(case, times, immediate, kinds)
+        if deferred:
+            series = LazySeries(trajectory.series, deferred, lambda tag: _solve_case(case, times, [tag], kinds)[0][tag])
             trajectory = replace(trajectory, series=series)
         reviews = {name: context.unit.review(trajectory, context) for name, context in scenario.contexts.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
-    decided = [diversion_review.review(decision, trajectory) for decision in decisions]
-    every_review = [*decided, *reviews.values(), scores.review]
+    gate_reviews = [review_decision(decision, trajectory) for decision in decisions]
+    for review in (*gate_reviews, scores.review):
+        metrics.update(review.metrics)
+    every_review = [*gate_reviews, *reviews.values(), scores.review]
+    rejected = {decision.name: decision.periods for decision in decisions}
     return Run(
         case=case,
         trajectory=trajectory,
         rows=np.searchsorted(trajectory.time, outputs),
-        metrics=metrics | {name: m for review in (*decided, scores.review) for name, m in review.metrics.items()},
+        metrics=metrics,
         findings=[finding for review in every_review for finding in review.findings],
         warnings=[
             *case.warnings,
             *trajectory.warnings,
-            *coarseness(scenario, times),
-            *(w for review in every_review for w in review.warnings),
+            *resolution_warnings(scenario, times),
+            *(warning for review in every_review for warning in review.warnings),
         ],
         scores=scores,
         decisions=decisions,
-        ways=Ways(makeup, trajectory, {d.name: d.periods for d in decisions}) if makeup and tracing else None,
+        ways=FlowPaths(kinds, trajectory, rejected) if kinds and tracing else None,
     )

@@ -13,91 +13,101 @@ from pharmaflow.scenarios.diversion.decision import diverters
 from pharmaflow.units.sensor import Sensor
 
 MOST_FINE_POINTS = 100_000
-MOST_DECIDING_POINTS = 800_000
-"""Where product is released or traced on the result."""
+MOST_DECISION_POINTS = 800_000
+"""The limit on points where product is released or traced on the result."""
 MOST_JUMPS = 10_000
 JUST = 10 * TICK
-TRACING_FINENESS = 4
+"""The time from the point just before a jump to the jump."""
+TRACING_REFINEMENT = 4
 SPIKE_POINTS = 200
 
 
 def both_sides(instants: Array) -> Array:
-    """Each instant and the moment before it, between which a result may jump."""
+    """Return each instant and the moment before it, between which a result may jump."""
     return snapped(np.concatenate([instants, np.maximum(instants - JUST, 0.0)]))
 
 
-def _largest(sizes: Array) -> Array:
+def _largest_jumps(sizes: Array) -> Array:
     return np.argpartition(sizes, -MOST_JUMPS)[-MOST_JUMPS:] if len(sizes) > MOST_JUMPS else np.arange(len(sizes))
 
 
-def _pulses(scenario: Scenario) -> Array:
-    """When each falls, and when its front leaves the unit, which is a jump for one tank or laminar flow."""
+def _impulse_times(scenario: Scenario) -> Array:
+    """Return when each impulse enters, and when its front leaves the unit, a jump for a CSTR or laminar flow."""
     fronts = [
-        drop.at + nominal_rtd.rtd.delay
-        for drop in scenario.pulses
-        if (nominal_rtd := scenario.contexts[drop.into].nominal_rtd)
+        impulse.at + nominal_rtd.rtd.delay
+        for impulse in scenario.pulses
+        if (nominal_rtd := scenario.contexts[impulse.into].nominal_rtd)
     ]
-    return np.append([drop.at for drop in scenario.pulses], np.array(fronts) + JUST / 2)
+    return np.append([impulse.at for impulse in scenario.pulses], np.array(fronts) + JUST / 2)
 
 
-def _events(scenario: Scenario) -> Array:
-    found = both_sides(np.append([event.at for event in scenario.events if event], _pulses(scenario)))
-    return found[found <= scenario.duration]
+def _event_times(scenario: Scenario) -> Array:
+    instants = both_sides(np.append([event.at for event in scenario.events if event], _impulse_times(scenario)))
+    return instants[instants <= scenario.duration]
 
 
-def _changes(scenario: Scenario) -> Array:
-    """Every instant at which something changes at once, and the moment before the largest of those changes."""
-    sudden = [_pulses(scenario), np.array([at for own in scenario.labels.values() for at, _ in own])]
+def _jump_times(scenario: Scenario) -> Array:
+    """Return every instant at which something jumps, and the moment before the largest of those jumps."""
+    sudden = [_impulse_times(scenario), np.array([at for labels in scenario.labels.values() for at, _ in labels])]
     for context in scenario.contexts.values():
         unit = context.unit
         period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None
-        if period and scenario.duration / period < MOST_DECIDING_POINTS / 2:
+        if period and scenario.duration / period < MOST_DECISION_POINTS / 2:
             sudden.append(every(period, scenario.duration, first or 0.0))
     distinct, times, sizes = np.empty(0), [np.empty(0)], [np.empty(0)]
     for signal in scenario.signals.values():
         levels = np.append(signal.first, signal.values)
         size = np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0)
-        largest = _largest(size)
+        largest = _largest_jumps(size)
         times.append(signal.times[largest])
         sizes.append(size[largest])
         distinct = np.union1d(distinct, signal.times)
-    sudden.append(np.concatenate(times)[_largest(np.concatenate(sizes))])
-    found = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECIDING_POINTS else [])
-    return found[(found >= 0) & (found <= scenario.duration)]
+    sudden.append(np.concatenate(times)[_largest_jumps(np.concatenate(sizes))])
+    instants = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECISION_POINTS else [])
+    return instants[(instants >= 0) & (instants <= scenario.duration)]
 
 
-def _spikes(scenario: Scenario) -> Array:
-    """Times that crowd in on each front at which part of a pulse leaves unmixed, so that its mass is summed rightly."""
-    nominal_rtds = {drop.into: scenario.contexts[drop.into].nominal_rtd for drop in scenario.pulses}
-    delays = {name: p.rtd.delay for name, p in nominal_rtds.items() if p and math.isinf(peak_density(p.rtd))}
-    fronts = np.unique([drop.at + delays[drop.into] for drop in scenario.pulses if drop.into in delays])
+def _spike_times(scenario: Scenario) -> Array:
+    """Return times that crowd in on each front at which part of an impulse leaves unmixed.
+
+    Without them, the mass in the spike would be summed wrongly.
+    """
+    nominal_rtds = {impulse.into: scenario.contexts[impulse.into].nominal_rtd for impulse in scenario.pulses}
+    delays = {
+        name: nominal.rtd.delay
+        for name, nominal in nominal_rtds.items()
+        if nominal and math.isinf(peak_density(nominal.rtd))
+    }
+    fronts = np.unique([impulse.at + delays[impulse.into] for impulse in scenario.pulses if impulse.into in delays])
     if not len(fronts):
         return fronts
     ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
-    found = snapped(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
-    return found[(found >= 0) & (found <= scenario.duration)]
+    instants = snapped(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
+    return instants[(instants >= 0) & (instants <= scenario.duration)]
 
 
-def coarseness(scenario: Scenario, times: Array) -> list[str]:
-    """A warning if the limit on points leaves them too far apart."""
-    apart, quickest = float(np.diff(times).max()), 8 * scenario.resolution()
-    if apart <= 2 * quickest:
+def resolution_warnings(scenario: Scenario, times: Array) -> list[str]:
+    """Warn if the limit on points leaves them too far apart."""
+    spacing, quickest = float(np.diff(times).max()), 8 * scenario.resolution()
+    if spacing <= 2 * quickest:
         return []
     return [
-        f"The run is so long that its points are {show_time(apart)} apart, though results can rise and fall in "
+        f"The run is so long that its points are {show_time(spacing)} apart, though results can rise and fall in "
         f"{show_time(quickest)}. Extremes, counts and masses may miss such changes; shorten the run or its step."
     ]
 
 
-def times_of(case: ValidatedCase, *, tracing: bool = False) -> tuple[Array, Array]:
-    """The times to solve for, and the output times among them."""
+def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Array, Array]:
+    """Return the times to solve for, and the output times among them."""
     scenario = case.scenario
-    duration, step, deciding = scenario.duration, scenario.step, tracing or bool(diverters(scenario))
+    duration, step, decides_product = scenario.duration, scenario.step, tracing or bool(diverters(scenario))
     outputs = np.minimum(every(step, duration), duration)
     # A power of two, so that the grid stays put while an optimiser moves the parameters a little.
-    needed = math.ceil(math.log2(step / scenario.resolution() * (TRACING_FINENESS if tracing else 1)))
-    most = MOST_DECIDING_POINTS if deciding else MOST_FINE_POINTS
-    parts = 2 ** max(0, min(needed, int(math.log2(most / len(outputs)))))
-    fine = np.minimum(snapped(step * (np.arange(int(duration / step * parts) + 1) / parts)), duration)
-    others = [m.probes.ravel() for m in case.measurements] + [_changes(scenario) if deciding else _events(scenario)]
-    return np.unique(np.concatenate([fine, outputs, [duration], _spikes(scenario), *others])), outputs
+    halvings = math.ceil(math.log2(step / scenario.resolution() * (TRACING_REFINEMENT if tracing else 1)))
+    most = MOST_DECISION_POINTS if decides_product else MOST_FINE_POINTS
+    subdivisions = 2 ** max(0, min(halvings, int(math.log2(most / len(outputs)))))
+    fine = np.minimum(snapped(step * (np.arange(int(duration / step * subdivisions) + 1) / subdivisions)), duration)
+    others = [measurement.probes.ravel() for measurement in case.measurements] + [
+        _jump_times(scenario) if decides_product else _event_times(scenario)
+    ]
+    return np.unique(np.concatenate([fine, outputs, [duration], _spike_times(scenario), *others])), outputs

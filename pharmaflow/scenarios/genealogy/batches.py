@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,13 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.diversion.decision import tablet_mass_at
 from pharmaflow.scenarios.genealogy.lots import Lots
-from pharmaflow.scenarios.genealogy.transitions import Transition
-from pharmaflow.scenarios.genealogy.transitions import transitions as lot_changes
-from pharmaflow.scenarios.periods import NO_PERIODS, inside, merged
+from pharmaflow.scenarios.genealogy.transitions import Transition, find_transitions
+from pharmaflow.scenarios.periods import NO_PERIODS, merged, within_periods
 from pharmaflow.scenarios.run import Run
-from pharmaflow.scenarios.tracking.propagation import Account, Fate
+from pharmaflow.scenarios.tracking.propagation import Account, TracerResponse
 
 MOST_BATCHES = 5000
-SPECK = 1e-7
+NEGLIGIBLE_SHARE = 1e-7
 """A remainder below this share of the product does not start another batch."""
 BATCH, TRANSITION, REJECTED = "batch", "transition", "rejected"
 
@@ -45,94 +45,113 @@ class Portion(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Genealogy:
+    """The portions of the product, and the mass of each lot in each of them."""
+
     spec: TraceTable
     lots: Lots
     transitions: Sequence[Transition]
     portions: Sequence[Portion]
     names: Sequence[tuple[str, str]]
-    """Each feeder and lot."""
+    """The feeder and the lot of each column of `masses`."""
     masses: Array
     """A row for each portion, and a column for each lot."""
     accounts: Sequence[Account]
 
-    def held_by(self, fate: Fate, within: Array | None = None) -> Array:
-        """The mass of a tracer in each portion, or in the part of it that lies within one period."""
+    def held_by(self, response: TracerResponse, within: Array | None = None) -> Array:
+        """Return the mass of a tracer in each portion, or in the part of it that lies within one period."""
         owners = np.repeat(np.arange(len(self.portions)), [len(portion.periods) for portion in self.portions])
         periods = np.vstack([NO_PERIODS, *(portion.periods for portion in self.portions)])
         periods = periods if within is None else np.clip(periods, *within)
-        return np.bincount(owners, passing(self.lots, fate, periods), len(self.portions))
+        return np.bincount(owners, passing(self.lots, response, periods), len(self.portions))
 
     def portion_at(self, t: float) -> Portion | None:
         t = min(t, np.nextafter(self.lots.ways.time[-1], 0))
-        return next((portion for portion in self.portions if inside(portion.periods, np.array(t))), None)
+        return next((portion for portion in self.portions if within_periods(portion.periods, np.array(t))), None)
 
 
-def passing(lots: Lots, fate: Fate, periods: Array) -> Array:
-    """The mass of a tracer that passes in each period."""
-    time = lots.ways.time[fate.first : fate.cells.stop + 1]
-    return np.diff(np.interp(periods, time, np.append(0.0, np.cumsum(fate.passed))))[:, 0]
+def passing(lots: Lots, response: TracerResponse, periods: Array) -> Array:
+    """Return the mass of a tracer that passes in each period."""
+    time = lots.ways.time[response.first : response.intervals.stop + 1]
+    return np.diff(np.interp(periods, time, np.append(0.0, np.cumsum(response.passed))))[:, 0]
 
 
-def _cuts(spec: TraceTable, lots: Lots, changes: Sequence[Transition], left_out: Array) -> Array:
-    """The times at which one batch ends and the next begins."""
+def _batch_boundaries(spec: TraceTable, lots: Lots, changes: Sequence[Transition], excluded: Array) -> Array:
+    """Return the times at which one batch ends and the next begins."""
     time = lots.ways.time
     if spec.batches == BY_LOT:
         # Where transition material stays in the batches, the new batch takes all that holds the new lot.
         return np.array([change.start for change in changes if change.start is not None])
     if spec.batches.dimension == scale("s").dimension:
-        measure = time
+        progress = time
     else:
-        time = np.union1d(time, left_out)
-        kept = np.diff(np.interp(time, lots.ways.time, lots.so_far)) * ~inside(left_out, time[:-1])
-        measure = np.append(0.0, np.cumsum(np.maximum(kept, 0.0)))
-    count = measure[-1] * (1 - SPECK) / spec.batches
+        time = np.union1d(time, excluded)
+        kept = np.diff(np.interp(time, lots.ways.time, lots.cumulative_mass)) * ~within_periods(excluded, time[:-1])
+        progress = np.append(0.0, np.cumsum(np.maximum(kept, 0.0)))
+    count = progress[-1] * (1 - NEGLIGIBLE_SHARE) / spec.batches
     if count > MOST_BATCHES:
         raise InputError(f"gives {count:,.0f} batches; the limit is {MOST_BATCHES:,}", where="trace.batches")
-    return np.interp(spec.batches * np.arange(1, int(count) + 1), measure, time)
+    return np.interp(spec.batches * np.arange(1, int(count) + 1), progress, time)
+
+
+def _divide_run(end: float, boundaries: Array, set_apart: Array, rejected: Array) -> dict[tuple[str, int], Array]:
+    """Return the periods of each portion in order of time, by its kind and its number among that kind."""
+    edges = np.unique(np.concatenate([[0.0, end], boundaries, set_apart.ravel(), rejected.ravel()]))
+    pieces: dict[tuple[str, int], list[tuple[float, float]]] = {}
+    for start, stop in pairwise(edges.tolist()):
+        if within_periods(rejected, np.array(start)):
+            kind, starts = REJECTED, rejected[:, 0]
+        elif within_periods(set_apart, np.array(start)):
+            kind, starts = TRANSITION, set_apart[:, 0]
+        else:
+            kind, starts = BATCH, boundaries
+        number = int(np.searchsorted(starts, start, side="right"))
+        pieces.setdefault((kind, number), []).append((start, stop))
+    return {key: merged(np.array(periods)) for key, periods in pieces.items()}
 
 
 def _portions(spec: TraceTable, lots: Lots, transitions: Sequence[Transition]) -> list[Portion]:
+    """Cut the product into portions. A batch that holds nothing is left out, and takes no number."""
     time, end = lots.ways.time, lots.ways.time[-1]
-    changes = [
-        one for one in transitions if one.start is not None and (spec.feeders is None or one.feeder in spec.feeders)
-    ]
-    mixed = np.array([(one.start, end if one.end is None else one.end) for one in changes]).reshape(-1, 2)
-    apart, rejected = merged(mixed) if spec.set_apart else NO_PERIODS, lots.ways.rejected.get(lots.at, NO_PERIODS)
-    cuts = np.sort(_cuts(spec, lots, changes, merged(apart, rejected)))
-    edges = np.unique(np.concatenate([[0.0, end], cuts, apart.ravel(), rejected.ravel()]))
-    pieces: dict[tuple[str, int], list[tuple[float, float]]] = {}
-    for start, stop in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
-        kinds = ((REJECTED, rejected), (TRANSITION, apart))
-        kind, marks = next(((kind, own[:, 0]) for kind, own in kinds if inside(own, np.array(start))), (BATCH, cuts))
-        pieces.setdefault((kind, int(np.searchsorted(marks, start, side="right"))), []).append((start, stop))
-    each = tablet_mass_at(lots.ways.trajectory, lots.at)
-    counted = None if each is None else np.append(0.0, np.cumsum(np.diff(lots.so_far) / each[:-1]))
-    found: list[Portion] = []
-    numbers = dict.fromkeys((BATCH, TRANSITION, REJECTED), 0)
-    for (kind, place), listed in pieces.items():
-        periods = merged(np.array(listed))
-        mass = float(np.diff(np.interp(periods, time, lots.so_far)).sum())
-        if kind == BATCH and mass <= SPECK**2 * lots.so_far[-1]:
-            continue
-        numbers[kind] = numbers[kind] + 1 if kind == BATCH else place
-        tablets = None if counted is None else float(np.diff(np.interp(periods, time, counted)).sum())
-        found.append(Portion(f"{kind} {numbers[kind]}", kind, periods, mass, tablets))
-    return found
+    changes = [change for change in transitions if change.start is not None]
+    if spec.feeders is not None:
+        changes = [change for change in changes if change.feeder in spec.feeders]
+    mixed = np.array([(change.start, end if change.end is None else change.end) for change in changes]).reshape(-1, 2)
+    set_apart = merged(mixed) if spec.set_apart else NO_PERIODS
+    rejected = lots.ways.rejected.get(lots.at, NO_PERIODS)
+    boundaries = np.sort(_batch_boundaries(spec, lots, changes, merged(set_apart, rejected)))
+
+    cumulative_tablets = None
+    if (tablet_mass := tablet_mass_at(lots.ways.trajectory, lots.at)) is not None:
+        cumulative_tablets = np.append(0.0, np.cumsum(np.diff(lots.cumulative_mass) / tablet_mass[:-1]))
+
+    def increase(cumulative: Array, periods: Array) -> float:
+        return float(np.diff(np.interp(periods, time, cumulative)).sum())
+
+    portions, batch_count = [], 0
+    for (kind, number), periods in _divide_run(end, boundaries, set_apart, rejected).items():
+        mass = increase(lots.cumulative_mass, periods)
+        if kind == BATCH:
+            if mass <= NEGLIGIBLE_SHARE**2 * lots.cumulative_mass[-1]:
+                continue
+            number = batch_count = batch_count + 1
+        tablets = None if cumulative_tablets is None else increase(cumulative_tablets, periods)
+        portions.append(Portion(f"{kind} {number}", kind, periods, mass, tablets))
+    return portions
 
 
 def genealogy(run: Run) -> Genealogy:
-    """For a run that was simulated with `tracing`."""
+    """Trace every lot of a run that was simulated with `tracing`."""
     assert run.ways is not None
     spec = run.case.verb_table("trace") or TraceTable()
     with blaming(run.case.origin.name):
         lots = Lots(run.ways, spec.place(run.case.scenario.plant))
-        transitions = lot_changes(lots, *spec.bounds)
+        transitions = find_transitions(lots, *spec.bounds)
         portions = _portions(spec, lots, transitions)
-    names = list(dict.fromkeys((parcel.feeder, parcel.lot) for parcel in lots.parcels))
+    names = list(dict.fromkeys((feed.feeder, feed.lot) for feed in lots.feeds))
     masses, accounts = np.zeros((len(portions), len(names))), np.zeros((len(names), len(Account._fields)))
-    made = Genealogy(spec, lots, transitions, portions, names, masses, [])
-    for parcel in lots.parcels:
-        column = names.index((parcel.feeder, parcel.lot))
-        masses[:, column] += made.held_by(parcel.fate)
-        accounts[column] += parcel.fate.account
+    unfilled = Genealogy(spec, lots, transitions, portions, names, masses, [])
+    for feed in lots.feeds:
+        column = names.index((feed.feeder, feed.lot))
+        masses[:, column] += unfilled.held_by(feed.response)
+        accounts[column] += feed.response.account
     return Genealogy(spec, lots, transitions, portions, names, masses, [Account(*row) for row in accounts.tolist()])

@@ -11,26 +11,26 @@ from pharmaflow import progress
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, masses
 from pharmaflow.flowsheet.streams import component_of, kind_of
-from pharmaflow.scenarios.periods import covered
-from pharmaflow.scenarios.tracking.flow_paths import Ways
-from pharmaflow.scenarios.tracking.phases import first_contents
-from pharmaflow.scenarios.tracking.propagation import Dose, Fate, follow, together
+from pharmaflow.scenarios.periods import coverage
+from pharmaflow.scenarios.tracking.flow_paths import Carrier, FlowPaths
+from pharmaflow.scenarios.tracking.phases import initial_tracer
+from pharmaflow.scenarios.tracking.propagation import Injection, TracerImpulse, TracerResponse, propagate, superpose
 
 UNNAMED = "(no lot)"
 
 
-class Parcel(NamedTuple):
-    """One lot, for one period of feeding. A pulse is a parcel too."""
+class LotFeed(NamedTuple):
+    """One lot as one feeder fed it in one period, with its response. A pulse counts as a lot too."""
 
     feeder: str
     lot: str
     start: float
     end: float
-    fate: Fate
+    response: TracerResponse
 
 
-def lots_of(scenario: Scenario, feeder: str) -> list[tuple[float, str]]:
-    """The time from which each lot is fed."""
+def lot_schedule(scenario: Scenario, feeder: str) -> list[tuple[float, str]]:
+    """Return the lots of a feeder in order, each with the time from which it is fed."""
     lots = [(0.0, getattr(scenario.plant.units[feeder], "lot", None) or UNNAMED)]
     for at, lot in scenario.labels.get(f"{feeder}.lot", ()):
         if lot != lots[-1][1] and at < scenario.duration:
@@ -39,101 +39,136 @@ def lots_of(scenario: Scenario, feeder: str) -> list[tuple[float, str]]:
 
 
 def changes_lots(scenario: Scenario) -> bool:
-    return any(len(lots_of(scenario, name)) > 1 for name in scenario.contexts)
+    """Return whether any feeder changes its lot during the run."""
+    return any(len(lot_schedule(scenario, name)) > 1 for name in scenario.contexts)
 
 
-def fed_between(
-    ways: Ways,
+def trace_feed(
+    paths: FlowPaths,
     feeder: str,
     period: tuple[float, float],
     at: str,
     *,
-    loaded: bool = False,
-    with_start: bool = False,
+    through_hopper: bool = False,
+    with_initial: bool = False,
     until: int | None = None,
-) -> Fate:
-    """The fate of what a feeder delivers in a period or, if `loaded`, of what enters the top of its hopper.
+) -> TracerResponse:
+    """Return the response at the unit `at` to what a feeder delivers in a period.
 
-    `with_start` adds what the plant holds of that feeder's material at 0 s.
+    With `through_hopper`, the material is marked as it enters the top of the hopper instead. `with_initial` adds what
+    the plant holds of that feeder's material at 0 s.
     """
     start, end = period
-    time, context, makeup = ways.time, ways.scenario.contexts[feeder], ways.makeup
+    time = paths.time
     first = min(int(np.searchsorted(time, start, side="right")) - 1, len(time) - 2)
-    points = slice(first, max(int(np.searchsorted(time, end)), first + 1) + 1)
-    during = covered(np.array([[start, end]]), time[points])
-    into = (context.unit.destinations()[context.unit.outlets[0]] or "").partition(".")[0]
-    lumps = [lump for lump in context.impulses if start <= lump[0] < end and feeder != at]
-    carriers, fates = ways.carriers(feeder), []
-    for group in [[carrier] for carrier in carriers] if makeup.selective else [carriers]:
-        carrier, contents = sum(group, ()), dict.fromkeys(ways.scenario.contexts, np.zeros(makeup.rows))
-        for one in group if with_start else ():
-            for name, mass in first_contents(ways, feeder, one).items():
-                contents[name] = contents[name] + mass * (loaded or name != feeder)
-        own = [(when, into, mass, kind_of(key)) for when, key, mass in lumps if component_of(key) in carrier]
-        fed = during * ways.outgoing(feeder, carrier, points).sum(axis=0)
-        fates.append(follow(ways, Dose(feeder, carrier, first, fed, not loaded, own, contents), at, until))
-    return together(fates)
+    last = max(int(np.searchsorted(time, end)), first + 1)
+    points = slice(first, last + 1)
+    in_period = coverage(np.array([[start, end]]), time[points])
+    carriers = paths.carriers(feeder)
+    # Unless some unit treats components differently, one tracer serves for all that the feeder delivers.
+    groups = [[carrier] for carrier in carriers] if paths.makeup.selective else [carriers]
+    responses = []
+    for group in groups:
+        carrier = sum(group, ())
+        injection = Injection(
+            feeder,
+            carrier,
+            first,
+            masses=in_period * paths.carrier_outflow(feeder, carrier, points).sum(axis=0),
+            at_outlet=not through_hopper,
+            impulses=_lumps(paths, feeder, carrier, period) if feeder != at else [],
+            initial=_initial_material(paths, feeder, group, through_hopper) if with_initial else {},
+        )
+        responses.append(propagate(paths, injection, at, until))
+    return superpose(responses)
+
+
+def _lumps(paths: FlowPaths, feeder: str, carrier: Carrier, period: tuple[float, float]) -> list[TracerImpulse]:
+    """Return the lumps of a carrier that fall from a feeder into the next unit in a period."""
+    context = paths.scenario.contexts[feeder]
+    destination = context.unit.destinations()[context.unit.outlets[0]] or ""
+    return [
+        TracerImpulse(at, destination.partition(".")[0], mass, kind_of(key))
+        for at, key, mass in context.impulses
+        if period[0] <= at < period[1] and component_of(key) in carrier
+    ]
+
+
+def _initial_material(
+    paths: FlowPaths, feeder: str, carriers: Sequence[Carrier], with_hopper: bool
+) -> dict[str, Array]:
+    """Return what each unit holds of a feeder's material at 0 s, by phase."""
+    initial = dict.fromkeys(paths.scenario.contexts, np.zeros(paths.makeup.phase_count))
+    for carrier in carriers:
+        for name, mass in initial_tracer(paths, feeder, carrier).items():
+            initial[name] = initial[name] + mass * (with_hopper or name != feeder)
+    return initial
 
 
 @dataclass(frozen=True, eq=False)
 class Lots:
     """All the material that passes the main outlet of the unit `at`, by where it came from."""
 
-    ways: Ways
+    ways: FlowPaths
     at: str
 
     @cached_property
     def feeders(self) -> list[str]:
-        upstream = self.ways.scenario.plant.upstream_of(self.at)
-        return [
-            name for name in self.ways.scenario.plant.units if name in upstream and name in self.ways.makeup.sources
-        ]
+        """The feeders whose material can reach the place of tracing."""
+        plant = self.ways.scenario.plant
+        upstream = plant.upstream_of(self.at)
+        return [name for name in plant.units if name in upstream and name in self.ways.makeup.sources]
 
     @cached_property
-    def parcels(self) -> list[Parcel]:
-        ways, scenario, found = self.ways, self.ways.scenario, []
-        with progress.task("Tracing lots") as done:
+    def feeds(self) -> list[LotFeed]:
+        """Every period of feeding of every lot, and then the pulses."""
+        paths, scenario, feeds = self.ways, self.ways.scenario, []
+        with progress.task("Tracing lots") as report_progress:
             for count, feeder in enumerate(self.feeders):
-                lots = lots_of(scenario, feeder)
-                for index, (start, lot) in enumerate(lots):
-                    end = lots[index + 1][0] if index + 1 < len(lots) else scenario.duration
-                    fate = fed_between(ways, feeder, (start, end), self.at, loaded=True, with_start=index == 0)
-                    found.append(Parcel(feeder, lot, start, end, fate))
-                    done((count + (index + 1) / len(lots)) / len(self.feeders))
-        return found + self._pulses()
+                schedule = lot_schedule(scenario, feeder)
+                for index, (start, lot) in enumerate(schedule):
+                    end = schedule[index + 1][0] if index + 1 < len(schedule) else scenario.duration
+                    response = trace_feed(
+                        paths, feeder, (start, end), self.at, through_hopper=True, with_initial=index == 0
+                    )
+                    feeds.append(LotFeed(feeder, lot, start, end, response))
+                    report_progress((count + (index + 1) / len(schedule)) / len(self.feeders))
+        return feeds + self._trace_pulses()
 
-    def _pulses(self) -> list[Parcel]:
-        ways, found = self.ways, []
-        upstream = ways.scenario.plant.upstream_of(self.at)
-        for event in ways.scenario.events:
-            if event and (pulse := event.pulse) and pulse.into in upstream and event.at < ways.scenario.duration:
+    def _trace_pulses(self) -> list[LotFeed]:
+        paths, feeds = self.ways, []
+        upstream = paths.scenario.plant.upstream_of(self.at)
+        for event in paths.scenario.events:
+            if event and (pulse := event.pulse) and pulse.into in upstream and event.at < paths.scenario.duration:
                 at, component = float(event.at), pulse.component
-                first = max(int(np.searchsorted(ways.time, at - 1e-7)) - 1, 0)
-                carrier = ways.reacting if component in ways.reacting else (component,)
-                phase = kind_of(ways.scenario.key_of_pulse(pulse))
-                fate = follow(ways, Dose(pulse.into, carrier, first, np.array([pulse.mass]), phase=phase), self.at)
-                found.append(Parcel(f"pulse into {pulse.into}", component, at, at, fate))
-        return found
+                first = max(int(np.searchsorted(paths.time, at - 1e-7)) - 1, 0)
+                carrier = paths.reacting if component in paths.reacting else (component,)
+                phase = kind_of(paths.scenario.key_of_pulse(pulse))
+                response = propagate(
+                    paths, Injection(pulse.into, carrier, first, np.array([pulse.mass]), phase=phase), self.at
+                )
+                feeds.append(LotFeed(f"pulse into {pulse.into}", component, at, at, response))
+        return feeds
 
-    def summed(self, parcels: Sequence[Parcel]) -> Array:
-        """The mass of these parcels that passes in each interval of the run."""
+    def summed(self, feeds: Sequence[LotFeed]) -> Array:
+        """Return the mass from these feeds that passes in each interval of the run."""
         total = np.zeros(len(self.ways.time) - 1)
-        for parcel in parcels:
-            total[parcel.fate.cells] += parcel.fate.passed
+        for feed in feeds:
+            total[feed.response.intervals] += feed.response.passed
         return total
 
-    def of(self, feeder: str) -> list[Parcel]:
-        return [parcel for parcel in self.parcels if parcel.feeder == feeder]
+    def of(self, feeder: str) -> list[LotFeed]:
+        return [feed for feed in self.feeds if feed.feeder == feeder]
 
     @cached_property
-    def so_far(self) -> Array:
-        """All that has passed, by each time."""
-        return np.append(0.0, np.cumsum(self.summed(self.parcels)))
+    def cumulative_mass(self) -> Array:
+        """The mass that has passed by each time."""
+        return np.append(0.0, np.cumsum(self.summed(self.feeds)))
 
     def mass_between(self, start: float, end: float) -> float:
-        return float(np.diff(np.interp([start, end], self.ways.time, self.so_far))[0])
+        return float(np.diff(np.interp([start, end], self.ways.time, self.cumulative_mass))[0])
 
     def untraced(self) -> float:
-        """The share of the solver's own flow at the place that the lots do not account for."""
+        """Return the share of the solver's own flow at the place of tracing that the lots do not account for."""
         solved = masses(self.ways.time, self.ways.trajectory[f"{self.at}.flow"]).sum()
-        return float(1 - self.so_far[-1] / solved) if solved > 0 else 0.0
+        return float(1 - self.cumulative_mass[-1] / solved) if solved > 0 else 0.0

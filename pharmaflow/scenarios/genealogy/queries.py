@@ -9,9 +9,9 @@ from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.rtd.base import bisect
 from pharmaflow.scenarios.genealogy.batches import passing
-from pharmaflow.scenarios.genealogy.lots import Lots, fed_between
-from pharmaflow.scenarios.periods import NO_PERIODS, above, merged, share_of
-from pharmaflow.scenarios.tracking.propagation import Fate, together
+from pharmaflow.scenarios.genealogy.lots import Lots, trace_feed
+from pharmaflow.scenarios.periods import NO_PERIODS, merged, periods_above, share_of
+from pharmaflow.scenarios.tracking.propagation import TracerResponse, superpose
 
 INSTANT = 0.01
 """Product made "at" a time is that of this many seconds either side."""
@@ -20,7 +20,7 @@ INSTANT = 0.01
 class Spread(NamedTuple):
     """Where some material went."""
 
-    fate: Fate
+    fate: TracerResponse
     curves: Mapping[str, tuple[Array, Array]]
     """For each of its feeders: times, and its share of that feeder's material in the product."""
     periods: Array
@@ -40,73 +40,81 @@ class Source(NamedTuple):
 
 
 def chosen_feeders(lots: Lots, feeder: str | None) -> list[str]:
+    """Return the feeder that was asked for, or all that reach the place of tracing."""
     if feeder is not None and feeder not in lots.feeders:
         cause = f"no feeder {quoted(feeder)} reaches {quoted(lots.at)}{suggest(feeder, lots.feeders)}"
         raise InputError(cause, where="feeder")
     return lots.feeders if feeder is None else [feeder]
 
 
-def _spread(lots: Lots, fates: Mapping[str, Fate], threshold: float) -> Spread:
+def _spread(lots: Lots, responses: Mapping[str, TracerResponse], threshold: float) -> Spread:
     curves, periods = {}, [NO_PERIODS]
-    for feeder, fate in fates.items():
-        part = np.zeros(len(lots.ways.time) - 1)
-        part[fate.cells] = fate.passed
-        times, share = curves[feeder] = share_of(lots.ways.time, part, lots.summed(lots.of(feeder)))
-        periods.append(above(times, share - threshold))
-    return Spread(together(list(fates.values())), curves, merged(*periods))
+    for feeder, response in responses.items():
+        passed = np.zeros(len(lots.ways.time) - 1)
+        passed[response.intervals] = response.passed
+        times, share = curves[feeder] = share_of(lots.ways.time, passed, lots.summed(lots.of(feeder)))
+        periods.append(periods_above(times, share - threshold))
+    return Spread(superpose(list(responses.values())), curves, merged(*periods))
 
 
 def spread_of_lot(lots: Lots, feeders: Sequence[str], lot: str, threshold: float) -> Spread:
-    fates = {name: [parcel.fate for parcel in lots.of(name) if parcel.lot == lot] for name in feeders}
-    if not any(fates.values()):
-        known = dict.fromkeys(parcel.lot for name in feeders for parcel in lots.of(name))
+    """Trace a lot forward to the product."""
+    responses = {name: [feed.response for feed in lots.of(name) if feed.lot == lot] for name in feeders}
+    if not any(responses.values()):
+        known = dict.fromkeys(feed.lot for name in feeders for feed in lots.of(name))
         raise InputError(f"no lot {quoted(lot)} is fed{suggest(lot, known)}", where="lot")
-    return _spread(lots, {name: together(own) for name, own in fates.items() if own}, threshold)
+    return _spread(lots, {name: superpose(parts) for name, parts in responses.items() if parts}, threshold)
 
 
 def spread_of_feeding(lots: Lots, feeders: Sequence[str], start: float, end: float, threshold: float) -> Spread:
-    return _spread(lots, {name: fed_between(lots.ways, name, (start, end), lots.at) for name in feeders}, threshold)
+    """Trace what was fed in a period forward to the product."""
+    return _spread(lots, {name: trace_feed(lots.ways, name, (start, end), lots.at) for name in feeders}, threshold)
 
 
 def sources(lots: Lots, feeders: Sequence[str], start: float, end: float, tail: float) -> list[Source]:
-    """For the product of a period. All but a share `tail` on either side was fed between the times given."""
+    """Trace the product of a period back to its feeders.
+
+    All but a share `tail` on either side was fed between the times given.
+    """
     period = np.array([[start - INSTANT, end + INSTANT] if start == end else [start, end]])
     found = []
     for feeder in feeders:
         masses: dict[str, float] = {}
-        for parcel in lots.of(feeder):
-            masses[parcel.lot] = masses.get(parcel.lot, 0.0) + float(passing(lots, parcel.fate, period)[0])
-        whole = sum(masses.values())
-        usual = lots.summed(lots.of(feeder)).sum() / lots.ways.time[-1]
-        if whole > 1e-6 * usual * np.ptp(period):
-            shares = {lot: mass / whole for lot, mass in masses.items() if mass > 1e-6 * whole}
-            found.append(Source(feeder, whole, shares, *_fed_times(lots, feeder, period, whole, tail)))
+        for feed in lots.of(feeder):
+            masses[feed.lot] = masses.get(feed.lot, 0.0) + float(passing(lots, feed.response, period)[0])
+        total = sum(masses.values())
+        mean_flow = lots.summed(lots.of(feeder)).sum() / lots.ways.time[-1]
+        if total > 1e-6 * mean_flow * np.ptp(period):
+            shares = {lot: mass / total for lot, mass in masses.items() if mass > 1e-6 * total}
+            found.append(Source(feeder, total, shares, *_feeding_times(lots, feeder, period, total, tail)))
     return found
 
 
-def _fed_times(lots: Lots, feeder: str, period: Array, whole: float, tail: float) -> list[float | None]:
-    ways, end = lots.ways, min(period[0, 1], lots.ways.time[-1])
-    until = int(np.searchsorted(ways.time, end))
+def _feeding_times(lots: Lots, feeder: str, period: Array, total: float, tail: float) -> list[float | None]:
+    """Return the times by which the shares `tail`, a half and 1 − `tail` of a period's material had been fed."""
+    paths, end = lots.ways, min(period[0, 1], lots.ways.time[-1])
+    until = int(np.searchsorted(paths.time, end))
 
-    def share(since: float, to: float, with_start: bool = False) -> float:
-        fate = fed_between(ways, feeder, (since, to), lots.at, with_start=with_start, until=until)
-        return float(passing(lots, fate, period)[0]) / whole
+    def share_fed(since: float, to: float, with_initial: bool = False) -> float:
+        response = trace_feed(paths, feeder, (since, to), lots.at, with_initial=with_initial, until=until)
+        return float(passing(lots, response, period)[0]) / total
 
     # Go back until what was fed still earlier no longer counts.
-    back = np.ptp(period) + ways.washout(list(ways.stages)) / 4
-    while (since := max(end - 2 * back, 0.0)) > 0 and (
-        share(since, end) < 1 - min(tail, 0.01) or share(since, end - back) > tail / 100
-    ):
-        back *= 2
+    lookback = np.ptp(period) + paths.washout_time(list(paths.rtd_sections)) / 4
+    while (since := max(end - 2 * lookback, 0.0)) > 0:
+        misses_some = share_fed(since, end) < 1 - min(tail, 0.01)
+        if not (misses_some or share_fed(since, end - lookback) > tail / 100):
+            break
+        lookback *= 2
     steps = int(np.log2(max((end - since) / 0.02, 2.0))) + 1
-    already = share(0.0, 0.0, True) if since == 0 else 0.0
+    initial_share = share_fed(0.0, 0.0, True) if since == 0 else 0.0
 
-    def time_of(reached: float) -> float | None:
+    def quantile_time(quantile: float) -> float | None:
         """A small share is found from its own side, where it is not the difference of two large ones."""
-        if already >= reached:
+        if initial_share >= quantile:
             return None
-        if reached > 0.5:
-            return float(bisect(lambda t: share(float(t), end) <= 1 - reached, since, end, steps))
-        return float(bisect(lambda t: already + share(since, float(t)) >= reached, since, end, steps))
+        if quantile > 0.5:
+            return float(bisect(lambda t: share_fed(float(t), end) <= 1 - quantile, since, end, steps))
+        return float(bisect(lambda t: initial_share + share_fed(since, float(t)) >= quantile, since, end, steps))
 
-    return [time_of(reached) for reached in (tail, 0.5, 1 - tail)]
+    return [quantile_time(quantile) for quantile in (tail, 0.5, 1 - tail)]

@@ -31,8 +31,8 @@ class Record(NamedTuple):
         return math.sqrt(self.spectrum.after.sum()) / self.mean
 
 
-def _alone(scenario: Scenario, feeder: str) -> Scenario:
-    """The feeder with its logs and its own fluctuations, but no events, lumps or controllers."""
+def _isolate_feeder(scenario: Scenario, feeder: str) -> Scenario:
+    """Return a scenario of the feeder with its logs and its own fluctuations, but no events, lumps or controllers."""
     unit = scenario.plant.units[feeder]
     unit = unit.changed(dict.fromkeys({"to", "lumps"} & unit.model_fields_set))
     logs = {path: signal for path, signal in scenario.logs.items() if path.startswith(f"{feeder}.")}
@@ -40,24 +40,30 @@ def _alone(scenario: Scenario, feeder: str) -> Scenario:
     return replace(scenario, plant=plant, events=(), logs=logs, logged_labels={})
 
 
-def record(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:
-    """None for a feeder whose flow is steady."""
-    alone = _alone(scenario, feeder)
-    context = alone.contexts[feeder]
+def _sampling_period(isolated: Scenario, feeder: str) -> float | None:
+    """Return a period that resolves a feeder's quickest change, or None if nothing changes its flow."""
     periods = []
-    for name, signal in alone.signals.items():
-        steps = np.diff(signal.times) if len(signal.times) > 1 else np.array([alone.duration])
+    for name, signal in isolated.signals.items():
+        steps = np.diff(signal.times) if len(signal.times) > 1 else np.array([isolated.duration])
         # A log or noise has a period of its own; a refill's edges fall anywhere, and need a finer one.
-        regular = name in alone.logs or (len(steps) > 2 and np.ptp(steps) < 1e-6)
+        regular = name in isolated.logs or (len(steps) > 2 and np.ptp(steps) < 1e-6)
         periods.append(float(np.quantile(steps, 0.25, method="lower") if regular else steps.min() / 64))
-    if (own := context.unit.time_scale(context)) is not None:
-        periods.append(own / 4)
+    context = isolated.contexts[feeder]
+    if (time_scale := context.unit.time_scale(context)) is not None:
+        periods.append(time_scale / 4)
     if not periods:
         return None
-    period = max(min(*periods, alone.duration / _FEWEST_SAMPLES), alone.duration / _MOST_SAMPLES)
-    # The middle of each period, since the inputs change at its ends.
-    times = period * (np.arange(int(alone.duration / period + 1e-9)) + 0.5)
-    flow = solve(alone, times, [f"{feeder}.flow"])[f"{feeder}.flow"]
+    return max(min(*periods, isolated.duration / _FEWEST_SAMPLES), isolated.duration / _MOST_SAMPLES)
+
+
+def record_feeder(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:
+    """Run a feeder alone and filter its flow through an RTD. Return None if the flow is steady."""
+    isolated = _isolate_feeder(scenario, feeder)
+    if (period := _sampling_period(isolated, feeder)) is None:
+        return None
+    # Sample the middle of each period, since the inputs change at its ends.
+    times = period * (np.arange(int(isolated.duration / period + 1e-9)) + 0.5)
+    flow = solve(isolated, times, [f"{feeder}.flow"])[f"{feeder}.flow"]
     if np.ptp(flow) <= 1e-9 * flow.mean():
         return None
     return Record(float(flow.mean()), period, fluctuations(rtd, flow, period))

@@ -18,7 +18,7 @@ from pharmaflow.rtd.disturbances import longest_upset, peak_density
 from pharmaflow.rtd.flow_paths import way
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.scenarios.rtd_design.feeders import Record, record
+from pharmaflow.scenarios.rtd_design.feeders import Record, record_feeder
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
 
@@ -44,8 +44,8 @@ class DesignOptions(Parameters):
     """The length of a batch, for the chance of detection."""
 
 
-class Stage(NamedTuple):
-    """One unit that holds material."""
+class UnitRtd(NamedTuple):
+    """The RTD of one unit that holds material, and the flow through it."""
 
     rtd: RTD
     flow: float
@@ -62,7 +62,7 @@ class Path:
     feeder: str
     rtd: RTD
     rate: float
-    of_flow: float
+    flow_share: float
     """The feeder's share of the product's mass."""
     of_component: float
     """The feeder's share of the judged component in the product."""
@@ -81,10 +81,12 @@ class Path:
     def margin(self, sign: int) -> float:
         """The rise (1) or fall (−1) of this feeder's share of the outflow that takes the potency to a limit.
 
-        A relative change y makes the potency (1 + y·of_component)/(1 + y·of_flow), since the whole flow changes too.
+        A relative change y makes the potency (1 + y·of_component)/(1 + y·flow_share), since the whole flow changes too.
         """
         changes = (
-            sign * (limit - 1) / slope for limit in self.limits if (slope := self.of_component - limit * self.of_flow)
+            sign * (limit - 1) / slope
+            for limit in self.limits
+            if (slope := self.of_component - limit * self.flow_share)
         )
         return min((change for change in changes if change > 0), default=math.inf)
 
@@ -113,126 +115,192 @@ class Path:
 
 @dataclass(frozen=True)
 class Design:
+    """A line's RTDs and its specification, from which the tolerable disturbances follow."""
+
     options: DesignOptions
     product: str
     component: str
     spec: tuple[float, float]
     potency: float
-    """At the start, as a share of the target."""
-    stages: dict[str, Stage]
+    """The potency at the start, as a share of the target."""
+    stages: dict[str, UnitRtd]
     paths: list[Path]
-    """The judged component's largest source first."""
+    """The judged component's largest source comes first."""
     records: dict[str, Record]
-    """For the feeders that fluctuate."""
+    """The flow of each feeder that fluctuates."""
     warnings: list[str]
 
 
+class _Delivery(NamedTuple):
+    """One component from one feeder, as it arrives at the product."""
+
+    rtd: RTD
+    flow: float
+
+
+_Deliveries = Mapping[str, Mapping[str, _Delivery]]
+"""By feeder, and then by component."""
+
+
 def design(scenario: Scenario, options: DesignOptions) -> Design:
-    product = _product(scenario, options.at)
+    """Find each feeder's RTD to the product, and how much room the specification leaves for its disturbances."""
+    product = _select_product(scenario, options.at)
     scenario = settled(scenario)
-    plant = scenario.plant
-    nominal_rtds = {name: context.nominal_rtd for name, context in scenario.contexts.items() if context.nominal_rtd}
-    stages = {name: Stage(p.rtd, plant.flows[name]) for name, p in nominal_rtds.items() if not p.stopped}
-    vessels = _as_stirred_tanks(scenario)
-    stages = {name: stage for name in plant.order if (stage := (stages | vessels).get(name))}
-    streams = [(link.source, link.target, share) for link, share in plant.running_links.items() if link.target]
-    # A feeder's own distribution is its hopper's, which an upset of its rate does not pass.
+    stirred_tanks = _as_stirred_tanks(scenario)
+    unit_rtds = _unit_rtds(scenario, stirred_tanks)
+    # A feeder's own distribution is its hopper's, which a disturbance of its rate does not pass.
     rtds = {
-        name: stages[name].rtd if name in stages and unit.inlets else Plug(0.0) for name, unit in plant.units.items()
+        name: unit_rtds[name].rtd if name in unit_rtds and unit.inlets else Plug(0.0)
+        for name, unit in scenario.plant.units.items()
     }
-    ways = {name: found for name, rate in plant.feeds.items() if rate and (found := way(rtds, streams, name, product))}
-    if not ways:
+    feeders = _running_feeders(scenario, rtds, product)
+    deliveries = _deliveries(scenario, rtds, feeders, product)
+    components_fed = [name for delivered in deliveries.values() for name in delivered]
+    component = _select_component(scenario, options.component, components_fed)
+
+    total_flows, component_flows = _delivered_flows(deliveries, component)
+    total_flow, component_flow = sum(total_flows.values()), sum(component_flows.values())
+    potency, spec = _potency_and_spec(scenario, options, component, component_flow / total_flow)
+    limits = (spec[0] / potency, spec[1] / potency)
+    paths = [
+        Path(
+            feeder,
+            rtd,
+            rate=scenario.plant.flows[feeder],
+            flow_share=total_flows[feeder] / total_flow,
+            of_component=component_flows[feeder] / component_flow,
+            limits=limits,
+        )
+        for feeder, rtd in _feeder_rtds(deliveries, component).items()
+    ]
+    paths.sort(key=lambda path: -path.of_component)
+    warnings = list(_warnings(scenario, list(stirred_tanks), paths, product))
+    records = {path.feeder: record for path in paths if (record := record_feeder(scenario, path.feeder, path.rtd))}
+    return Design(options, product, component, spec, potency, unit_rtds, paths, records, warnings)
+
+
+def _unit_rtds(scenario: Scenario, stirred_tanks: Mapping[str, UnitRtd]) -> dict[str, UnitRtd]:
+    """Return the RTD of each running unit that holds material, from upstream to downstream."""
+    plant, unit_rtds = scenario.plant, dict(stirred_tanks)
+    for name, context in scenario.contexts.items():
+        if (nominal := context.nominal_rtd) and not nominal.stopped:
+            unit_rtds[name] = UnitRtd(nominal.rtd, plant.flows[name])
+    return {name: unit_rtds[name] for name in plant.order if name in unit_rtds}
+
+
+def _running_feeders(scenario: Scenario, rtds: Mapping[str, RTD], product: str) -> list[str]:
+    """Return the feeders whose material reaches the product at the start, and refuse a line that stands still."""
+    plant = scenario.plant
+    streams = [(link.source, link.target, share) for link, share in plant.running_links.items() if link.target]
+    feeders = [name for name, rate in plant.feeds.items() if rate and way(rtds, streams, name, product)]
+    if not feeders:
         cause = f"nothing flows through {quoted(product)} at the start; give the feeders' running rates with --set"
         raise InputError(cause)
-    on_the_way = [n for n in plant.order if plant.flows[n] > 0 and (n == product or way(rtds, streams, n, product))]
-    for name in on_the_way:
-        if name in nominal_rtds and nominal_rtds[name].stopped:
+    for name in plant.order:
+        nominal = scenario.contexts[name].nominal_rtd
+        is_blocked = nominal and nominal.stopped and plant.flows[name] > 0
+        if is_blocked and (name == product or way(rtds, streams, name, product)):
             raise InputError("stands still at the start; give its running conditions with --set", where=plant.key(name))
+    return feeders
 
-    # A filter or a dryer sends each component its own way.
-    flows = steady_flows(scenario)
-    brought = {
-        name: {
-            key: (found.rtd, found.gain * fed)
-            for key, fed in flows[name, plant.units[name].outlets[0]].items()
-            if fed and (found := way(rtds, _streams_of(plant, flows, key), name, product))
-        }
-        for name in ways
-    }
-    brought = {name: own for name, own in brought.items() if own}
-    component = _component(scenario, options.component, [key for own in brought.values() for key in own])
-    arriving = {name: sum(flow for _, flow in own.values()) for name, own in brought.items()}
-    carried = {name: own[component][1] if component in own else 0.0 for name, own in brought.items()}
-    flow, dose = sum(arriving.values()), sum(carried.values())
-    target, (lower, upper) = _specification(scenario, component) or (dose / flow, USUAL_SPEC)
+
+def _deliveries(scenario: Scenario, rtds: Mapping[str, RTD], feeders: list[str], product: str) -> _Deliveries:
+    """Follow each component to the product separately, since a filter or a dryer sends each its own way."""
+    plant, flows = scenario.plant, steady_flows(scenario)
+    deliveries: dict[str, dict[str, _Delivery]] = {}
+    for feeder in feeders:
+        for component, rate in flows[feeder, plant.units[feeder].outlets[0]].items():
+            if rate and (path := way(rtds, _component_streams(plant, flows, component), feeder, product)):
+                deliveries.setdefault(feeder, {})[component] = _Delivery(path.rtd, path.gain * rate)
+    return deliveries
+
+
+def _delivered_flows(deliveries: _Deliveries, component: str) -> tuple[dict[str, float], dict[str, float]]:
+    """Return each feeder's flow into the product: in total, and of one component."""
+    total_flows, component_flows = {}, {}
+    for feeder, delivered in deliveries.items():
+        total_flows[feeder] = sum(delivery.flow for delivery in delivered.values())
+        component_flows[feeder] = delivered[component].flow if component in delivered else 0.0
+    return total_flows, component_flows
+
+
+def _feeder_rtds(deliveries: _Deliveries, component: str) -> dict[str, RTD]:
+    """Return each feeder's RTD: that of the judged component, or else that of the component it delivers most of."""
+    rtds: dict[str, RTD] = {}
+    distinct: dict[RTD, RTD] = {}
+    for feeder, delivered in deliveries.items():
+        main = delivered.get(component) or max(delivered.values(), key=lambda delivery: delivery.flow)
+        rtds[feeder] = distinct[main.rtd] = main.rtd
+    # Equal RTDs become one object, so that its curves are computed only once.
+    return {feeder: distinct[rtd] for feeder, rtd in rtds.items()}
+
+
+def _potency_and_spec(
+    scenario: Scenario, options: DesignOptions, component: str, mass_fraction: float
+) -> tuple[float, tuple[float, float]]:
+    """Return the starting potency and its limits as shares of the target, and refuse a start outside them."""
+    target, (lower, upper) = _specification(scenario, component) or (mass_fraction, USUAL_SPEC)
     spec = (float(lower if options.lower is None else options.lower), float(options.upper or upper))
-    potency = dose / flow / target
+    potency = mass_fraction / target
     if not spec[0] < potency < spec[1]:
         raise InputError(
             f"{quoted(component)} starts at {show(potency, '%')} of its target, outside {show(spec[0], '%')} to "
             f"{show(spec[1], '%')}, so there is no room for an upset; change the rates with --set, or the limits"
         )
-    limits = (spec[0] / potency, spec[1] / potency)
-    main = {
-        name: (own.get(component) or max(own.values(), key=lambda pair: pair[1]))[0] for name, own in brought.items()
-    }
-    shared = {rtd: rtd for rtd in main.values()}
-    paths = [
-        Path(name, shared[rtd], plant.flows[name], arriving[name] / flow, carried[name] / dose, limits)
-        for name, rtd in main.items()
-    ]
-    paths.sort(key=lambda path: -path.of_component)
-    warnings = list(_cautions(scenario, list(vessels), paths, product))
-    records = {path.feeder: fed for path in paths if (fed := record(scenario, path.feeder, path.rtd))}
-    return Design(options, product, component, spec, potency, stages, paths, records, warnings)
+    return potency, spec
 
 
-def _streams_of(
+def _component_streams(
     plant: Plant, flows: Mapping[tuple[str, str], Mapping[str, float]], component: str
 ) -> list[tuple[str, str, float]]:
-    """Each stream's share of one component, of all that enters its source."""
-    entering = {name: sum(flows[link[:2]][component] for link in links) for name, links in plant.arriving.items()}
+    """Return each stream as (source, target, share), with its share of all of one component that enters its source."""
+    entering = {
+        name: sum(flows[link.source, link.outlet][component] for link in links)
+        for name, links in plant.arriving.items()
+    }
     return [
         (link.source, link.target, min(flow / (entering[link.source] or flow), 1.0))
         for link in plant.links
-        if link.target and (flow := flows[link[:2]][component])
+        if link.target and (flow := flows[link.source, link.outlet][component])
     ]
 
 
-def _as_stirred_tanks(scenario: Scenario) -> dict[str, Stage]:
-    """The units that hold material but state no distribution, such as tanks."""
-    flowing = [name for name, context in scenario.contexts.items() if context.unit.inlets and context.inflow > 0]
+def _as_stirred_tanks(scenario: Scenario) -> dict[str, UnitRtd]:
+    """Take each unit that holds material but states no RTD, such as a tank, as one CSTR."""
     names = [
-        name for name in flowing if scenario.contexts[name].unit.has_holdup and not scenario.contexts[name].nominal_rtd
+        name
+        for name, context in scenario.contexts.items()
+        if context.unit.inlets and context.inflow > 0 and context.unit.has_holdup and not context.nominal_rtd
     ]
     if not names:
         return {}
     steady = replace(scenario, duration=min(scenario.duration, 1.0), start="steady", events=())
     start, flows = solve(steady, [0.0], [f"{name}.holdup" for name in names]), scenario.plant.flows
     holdups = {name: float(start[f"{name}.holdup"][0]) for name in names}
-    return {name: Stage(Tanks(held / flows[name]), flows[name]) for name, held in holdups.items() if held > 0}
+    return {name: UnitRtd(Tanks(held / flows[name]), flows[name]) for name, held in holdups.items() if held > 0}
 
 
-def _product(scenario: Scenario, given: str | None) -> str:
-    takers = [name for name, unit in scenario.plant.units.items() if unit.inlets]
-    if given is not None and given not in takers:
-        raise InputError(f"no unit {quoted(given)} takes a stream{suggest(given, takers)}", where="--at")
-    if not (found := given or next(iter(scenario.plant.products), None)) or found not in takers:
+def _select_product(scenario: Scenario, given: str | None) -> str:
+    with_inlets = [name for name, unit in scenario.plant.units.items() if unit.inlets]
+    if given is not None and given not in with_inlets:
+        raise InputError(f"no unit {quoted(given)} takes a stream{suggest(given, with_inlets)}", where="--at")
+    if not (found := given or next(iter(scenario.plant.products), None)) or found not in with_inlets:
         raise InputError("no feeder leads to another unit, so there is no residence time to show")
     return found
 
 
-def _component(scenario: Scenario, given: str | None, fed: list[str]) -> str:
-    """The one that was asked for, or a diverter's, or one named like an API, or else the first that is fed."""
+def _select_component(scenario: Scenario, given: str | None, fed: list[str]) -> str:
+    """Return the component that was asked for, or a diverter's, or one named like an API, or else the first fed."""
     if given is not None and given not in fed:
         cause = f"no feeder brings {quoted(given)} to the product{suggest(given, dict.fromkeys(fed))}"
         raise InputError([Problem("--component", cause)])
     judged = [name for name in fed if _specification(scenario, name)]
-    return given or next(iter([*judged, *(name for name in fed if name.lower().startswith("api")), *fed]))
+    named_api = [name for name in fed if name.lower().startswith("api")]
+    return given or next(iter([*judged, *named_api, *fed]))
 
 
 def _specification(scenario: Scenario, component: str) -> tuple[float, tuple[float, float]] | None:
-    """The target and the limits of the first diverter, or else tablet press, that watches a component."""
+    """Return the target and the limits of the first diverter, or else tablet press, that watches a component."""
     units = scenario.plant.units.values()
     for gate in units:
         if isinstance(gate, Diverter) and gate.component == component:
@@ -243,15 +311,17 @@ def _specification(scenario: Scenario, component: str) -> tuple[float, tuple[flo
     return None
 
 
-def _cautions(scenario: Scenario, vessels: list[str], paths: list[Path], product: str) -> Iterator[str]:
+def _warnings(scenario: Scenario, stirred_tanks: list[str], paths: list[Path], product: str) -> Iterator[str]:
     plant = scenario.plant
-    if vessels:
+    if stirred_tanks:
+        names = ", ".join(map(quoted, stirred_tanks))
         yield (
-            f"With no rtd of their own, {', '.join(map(quoted, vessels))} are each taken as one stirred tank with its "
+            f"With no rtd of their own, {names} are each taken as one stirred tank with its "
             "starting hold-up and flow. Each component's yield is held at its starting value."
         )
-    if left := [name for name in plant.feeds if name not in {path.feeder for path in paths}]:
-        yield f"Nothing from {', '.join(map(quoted, left))} reaches {quoted(product)} at the start, so it is left out."
+    if absent := [name for name in plant.feeds if name not in {path.feeder for path in paths}]:
+        names = ", ".join(map(quoted, absent))
+        yield f"Nothing from {names} reaches {quoted(product)} at the start, so it is left out."
     if scenario.drivers:
         yield "The controllers are left out: these are the line's own responses, with every setting held."
     if any(path.unmixed for path in paths):

@@ -29,7 +29,7 @@ class Advice(NamedTuple):
 
 
 def advice(line: Design) -> Advice | None:
-    """None where the response to a lump has no finite peak or no finite width."""
+    """Return the sampling advice, or None where the response to a lump has no finite peak or no finite width."""
     path = line.paths[0]
     rtd, limit = path.rtd, path.limits[1]
     if path.unmixed or math.isinf(rtd.sd):

@@ -1,9 +1,10 @@
-"""The ways that material takes through a solved plant: each unit's clock or mixing, and how it divides its outflow."""
+"""The paths that material takes through a solved plant: how each unit mixes it, and how each splits its outflow."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,102 +20,136 @@ from pharmaflow.flowsheet.streams import PHASES, component_of, components_in, ki
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.scenarios.periods import covered
-from pharmaflow.scenarios.tracking.holdups import through_mixed, through_rtd
+from pharmaflow.scenarios.periods import coverage
+from pharmaflow.scenarios.tracking.holdups import cstr_outflow, rtd_outflow
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.splitter import Splitter
 
 REMOVED = ":removed"
-"""The way out of a unit for what leaves the plant by no outlet, as vapour does."""
+"""The name that stands for an outlet where material leaves the plant by none, as vapour does."""
 Carrier = tuple[str, ...]
 """The components with which a tracer travels."""
-MOMENT = 1e-3
+START_DURATION = 1e-3
+"""The length in seconds of the short run that finds the initial hold-ups."""
 
 
-class Makeup:
-    """What kind of hold-up each unit has, which decides the tags that tracing needs."""
+class HoldupKinds:
+    """The units of a plant sorted by their kind of hold-up, which decides the tags that tracing needs."""
 
     def __init__(self, scenario: Scenario, route: Route) -> None:
-        self.scenario, self.route = scenario, select_route(scenario, "integrate" if route == "collocate" else route)
-        sheets = compiled(ModelSpec(scenario, convolved=self.route == "convolve")).builders
-        self.convolving = {name for name, sheet in sheets.items() if sheet.declared.transport}
-        self.mixed = {name for name, sheet in sheets.items() if "held" in sheet.declared.accounts} - self.convolving
-        self.zones = {name: len(sheet.declared.zones) for name, sheet in sheets.items() if sheet.declared.zones}
-        self.exits = {
-            name: (*context.unit.destinations(), *([REMOVED] if "left" in sheets[name].declared.accounts else []))
-            for name, context in scenario.contexts.items()
+        self.scenario = scenario
+        self.route = select_route(scenario, "integrate" if route == "collocate" else route)
+        builders = compiled(ModelSpec(scenario, convolved=self.route == "convolve")).builders
+        declared = {name: builder.declared for name, builder in builders.items()}
+        units = {name: context.unit for name, context in scenario.contexts.items()}
+
+        self.with_rtd = {name for name in declared if declared[name].transport}
+        """The units that a tracer passes by convolution with their RTD."""
+        self.mixed = {name for name in declared if "held" in declared[name].accounts} - self.with_rtd
+        """The other units that hold material. A tracer passes each as a CSTR."""
+        self.zones = {name: len(declared[name].zones) for name in declared if declared[name].zones}
+        """The number of zones of each unit that has them, such as a dryer."""
+
+        self.outlets = {
+            name: (*unit.destinations(), *([REMOVED] if "left" in declared[name].accounts else []))
+            for name, unit in units.items()
         }
-        dividing = {
-            name for name, context in scenario.contexts.items() if isinstance(context.unit, Splitter | Diverter)
-        }
-        self.selective = self.mixed | ({name for name, ways in self.exits.items() if len(ways) > 1} - dividing)
+        self.sources = [name for name, unit in units.items() if not unit.inlets and self.outlets[name]]
+        branching = {name for name, outlets in self.outlets.items() if len(outlets) > 1}
+        splitters = {name for name, unit in units.items() if isinstance(unit, Splitter | Diverter)}
+        self.selective = self.mixed | (branching - splitters)
         """The units that may treat components differently."""
-        self.sources = [
-            name for name, context in scenario.contexts.items() if not context.unit.inlets and self.exits[name]
-        ]
-        self.filters = {name: list(sheet.declared.kept) for name, sheet in sheets.items() if sheet.declared.kept}
-        self.solutes = {name: given[0] for name, sheet in sheets.items() if (given := sheet.declared.crystallising)}
-        self.rows = len(PHASES) if self.filters or self.solutes else 1
-        """How many phases a tracer is followed in."""
-        changing = {n for n, sheet in sheets.items() if sheet.declared.zones or "made" in sheet.declared.accounts}
-        own = {name for name, context in scenario.contexts.items() if not context.unit.is_built_in()}
-        self.transforming = {*self.sources, *changing, *own} if self.rows > 1 else set()
+
+        self.filters = {name: list(declared[name].kept) for name in declared if declared[name].kept}
+        self.solutes = {name: solutes[0] for name in declared if (solutes := declared[name].crystallising)}
+        self.phase_count = len(PHASES) if self.filters or self.solutes else 1
+        """The number of phases in which a tracer is followed."""
+        converting = {name for name in declared if declared[name].zones or "made" in declared[name].accounts}
+        user_units = {name for name, unit in units.items() if not unit.is_built_in()}
+        self.transforming = {*self.sources, *converting, *user_units} if self.phase_count > 1 else set()
         """The units past which a tracer's phase is known only from its carrier's."""
 
-    def flow_tags(self, name: str, way: str, carrier: Carrier) -> list[str]:
-        context = self.scenario.contexts[name]
-        present = components_in(context.keys if way == REMOVED else context.outlet_keys(way))
-        return [f"{name}:{'left' if way == REMOVED else f'out.{way}'}.{c}" for c in present if c in carrier]
+    def needs_component_flows(self, name: str) -> bool:
+        """Return whether a unit's outflow is needed for each component, and not only in total."""
+        return name in self.selective or (bool(self.selective) and name in self.sources)
 
-    def phase_tags(self, name: str, way: str, carrier: Carrier, phase: str) -> list[str]:
-        keys = () if way == REMOVED else self.scenario.contexts[name].outlet_keys(way)
-        return [f"{name}:out.{way}.{key}" for key in keys if component_of(key) in carrier and kind_of(key) == phase]
+    def flow_tags(self, name: str, outlet: str, carrier: Carrier) -> list[str]:
+        """Return the tags of the carrier's flows through one outlet."""
+        context = self.scenario.contexts[name]
+        present = components_in(context.keys if outlet == REMOVED else context.outlet_keys(outlet))
+        stream = "left" if outlet == REMOVED else f"out.{outlet}"
+        return [f"{name}:{stream}.{component}" for component in present if component in carrier]
+
+    def outflow_tags(self, name: str, carrier: Carrier) -> list[str]:
+        """Return the tags of the carrier's flows through all of a unit's outlets."""
+        return [tag for outlet in self.outlets[name] for tag in self.flow_tags(name, outlet, carrier)]
+
+    def phase_tags(self, name: str, outlet: str, carrier: Carrier, phase: str) -> list[str]:
+        """Return the tags of the carrier's flows in one phase through one outlet."""
+        keys = () if outlet == REMOVED else self.scenario.contexts[name].outlet_keys(outlet)
+        return [f"{name}:out.{outlet}.{key}" for key in keys if component_of(key) in carrier and kind_of(key) == phase]
 
     def held_tags(self, name: str, carrier: Carrier, phase: str | None = None) -> list[str]:
+        """Return the tags of the carrier's hold-up, in one phase or in all."""
         keys = [key for key in mass_keys(self.scenario.contexts[name].keys) if component_of(key) in carrier]
         parts = [key for key in keys if kind_of(key) == phase] if phase else components_in(keys)
         return [f"{name}:held.{part}" for part in parts]
 
-    def _tags_of_phases(self, name: str) -> list[str]:
-        everything = self.scenario.components
-        found = [f"{name}:kept.{port}.{phase}" for port, phase in self.filters.get(name, ())]
+    def _phase_tracking_tags(self, name: str) -> list[str]:
+        components = self.scenario.components
+        tags = [f"{name}:kept.{port}.{phase}" for port, phase in self.filters.get(name, ())]
         if name in self.solutes:
-            found += [f"{name}:crystallising", *(t for p in PHASES for t in self.held_tags(name, everything, p))]
-        for way in self.exits[name] if name in self.transforming else ():
-            solid, liquid = (self.phase_tags(name, way, everything, phase) for phase in PHASES)
-            found += solid + liquid if solid and liquid else []
-        return found
+            tags.append(f"{name}:crystallising")
+            tags += [tag for phase in PHASES for tag in self.held_tags(name, components, phase)]
+        for outlet in self.outlets[name] if name in self.transforming else ():
+            solid, liquid = (self.phase_tags(name, outlet, components, phase) for phase in PHASES)
+            tags += solid + liquid if solid and liquid else []
+        return tags
 
     def zone_tags(self, name: str, zone: int, kind: str, carrier: Carrier) -> list[str]:
-        """`kind` is "held" or "shed"."""
-        present = components_in(self.scenario.contexts[name].outlet_keys(self.exits[name][0]))
-        return [f"{name}:zone{zone}.{kind}.{c}" for c in present if c in carrier]
+        """Return the tags of the carrier's hold-up in a zone (`kind` "held") or of its loss from it ("shed")."""
+        present = components_in(self.scenario.contexts[name].outlet_keys(self.outlets[name][0]))
+        return [f"{name}:zone{zone}.{kind}.{component}" for component in present if component in carrier]
 
     def tags(self) -> list[str]:
-        everything, found = self.scenario.components, [f"{name}:mean" for name in sorted(self.convolving)]
-        for name, ways in self.exits.items():
-            if name in self.selective or (self.selective and name in self.sources):
-                found += [tag for way in ways for tag in self.flow_tags(name, way, everything)]
-            elif len(ways) > 1:
-                found += [f"{name}.{way}.flow" for way in ways]
-            found += self.held_tags(name, everything) if name in self.mixed else []
+        """Return every tag that a run must solve for if tracers are to be followed through it."""
+        components, tags = self.scenario.components, [f"{name}:mean" for name in sorted(self.with_rtd)]
+        for name, outlets in self.outlets.items():
+            if self.needs_component_flows(name):
+                tags += self.outflow_tags(name, components)
+            elif len(outlets) > 1:
+                tags += [f"{name}.{outlet}.flow" for outlet in outlets]
+            tags += self.held_tags(name, components) if name in self.mixed else []
             for zone, kind in product(range(self.zones.get(name, 0)), ("held", "shed")):
-                found += self.zone_tags(name, zone, kind, everything)
-            found += self._tags_of_phases(name)
-            found += [f"{name}.flow"] if ways else []
-        return found + list(self.scenario.drivers)
+                tags += self.zone_tags(name, zone, kind, components)
+            tags += self._phase_tracking_tags(name)
+            tags += [f"{name}.flow"] if outlets else []
+        return tags + list(self.scenario.drivers)
 
 
-class Ways:
-    """`rejected` gives the periods in which each diverter rejects, where the trajectory's points do not mark them."""
+class RtdSection(NamedTuple):
+    """A part of a unit's RTD that keeps its shape when the flow changes."""
 
-    def __init__(self, makeup: Makeup, trajectory: Trajectory, rejected: Mapping[str, Array] | None = None) -> None:
-        self.makeup, self.trajectory, self.rejected = makeup, trajectory, rejected or {}
-        self.scenario, self.time = makeup.scenario, trajectory.time
-        self.stages = {name: self._stages(name) for name in makeup.convolving}
+    kernel: Kernel
+    clock: Array
+    """The dimensionless time ∫dt/mean at each point."""
+    holdup_share: float
+    """Its share of the unit's initial hold-up."""
 
-    def _stages(self, name: str) -> list[tuple[Kernel, Array, float]]:
-        """Each part of an RTD: its shape, its clock, and its share of the first hold-up."""
+
+class FlowPaths:
+    """The flows and hold-ups of a solved run, through which any number of tracers can be followed.
+
+    `rejected` gives the periods in which each diverter rejects, where the trajectory's points do not mark them.
+    """
+
+    def __init__(self, kinds: HoldupKinds, trajectory: Trajectory, rejected: Mapping[str, Array] | None = None) -> None:
+        self.makeup, self.trajectory, self.rejected = kinds, trajectory, rejected or {}
+        self.scenario, self.time = kinds.scenario, trajectory.time
+        self.rtd_sections = {name: self._rtd_sections(name) for name in kinds.with_rtd}
+
+    def _rtd_sections(self, name: str) -> list[RtdSection]:
+        """Split a unit's RTD into sections in series. Tanks and their dead time may each follow their own clock."""
         nominal_rtd, mean = self.scenario.contexts[name].nominal_rtd, self.trajectory.series[f"{name}:mean"]
         assert nominal_rtd is not None
 
@@ -122,95 +157,102 @@ class Ways:
             return running_total(self.time, np.where(mean >= STOPPED, 0.0, 1 / residence))
 
         if nominal_rtd.fixed_shape or not isinstance(nominal_rtd.rtd, Tanks):
-            return [(kernel_of(nominal_rtd.rtd), clock(mean), 1.0)]
+            return [RtdSection(kernel_of(nominal_rtd.rtd), clock(mean), 1.0)]
         path = f"{name}.rtd.delay"
         delay = np.maximum(self.trajectory[path] if path in self.scenario.numbers else nominal_rtd.rtd.delay, FOLDED)
         in_plug = nominal_rtd.rtd.delay / nominal_rtd.rtd.mean
         tanks = kernel_of(Tanks(1.0, nominal_rtd.rtd.n))
-        return [(tanks, clock(mean - delay), 1 - in_plug), (kernel_of(Plug(1.0)), clock(delay), in_plug)]
+        return [
+            RtdSection(tanks, clock(mean - delay), 1 - in_plug),
+            RtdSection(kernel_of(Plug(1.0)), clock(delay), in_plug),
+        ]
 
-    def washout(self, names: Sequence[str]) -> float:
-        """A first guess at how long these units take to lose a tracer."""
-        nominal_rtds = [self.scenario.contexts[name].nominal_rtd for name in names if name in self.stages]
-        return (
-            sum(p.rtd.mean * (1 + kernel_of(p.rtd).reach) for p in nominal_rtds if p) + 64 * self.scenario.resolution()
-        )
+    def washout_time(self, names: Sequence[str]) -> float:
+        """Return a first guess at how long these units take to lose a tracer."""
+        nominal_rtds = [self.scenario.contexts[name].nominal_rtd for name in names if name in self.rtd_sections]
+        rtds = [nominal.rtd for nominal in nominal_rtds if nominal]
+        return sum(rtd.mean * (1 + kernel_of(rtd).reach) for rtd in rtds) + 64 * self.scenario.resolution()
 
-    def summed(self, tags: Sequence[str], points: slice) -> Array:
+    def sum_tags(self, tags: Sequence[str], points: slice) -> Array:
         return sum((self.trajectory.series[tag][points] for tag in tags), np.zeros(len(self.time[points])))
 
-    def outgoing(self, name: str, carrier: Carrier, points: slice) -> Array:
-        """The mass of the carrier that leaves by each way, a row for each, in each interval."""
-        makeup, ways = self.makeup, self.makeup.exits[name]
-        if name in makeup.selective or (makeup.selective and name in makeup.sources):
-            tags = [makeup.flow_tags(name, way, carrier) for way in ways]
+    def carrier_outflow(self, name: str, carrier: Carrier, points: slice) -> Array:
+        """Return the mass of the carrier that leaves in each interval, with a row for each outlet."""
+        kinds, outlets = self.makeup, self.makeup.outlets[name]
+        if kinds.needs_component_flows(name):
+            tags = [kinds.flow_tags(name, outlet, carrier) for outlet in outlets]
         else:
-            tags = [[f"{name}.{way}.flow" if len(ways) > 1 else f"{name}.flow"] for way in ways]
-        return np.array([np.maximum(masses(self.time[points], self.summed(own, points)), 0.0) for own in tags])
+            tags = [[f"{name}.{outlet}.flow" if len(outlets) > 1 else f"{name}.flow"] for outlet in outlets]
+        flows = [self.sum_tags(outlet_tags, points) for outlet_tags in tags]
+        return np.array([np.maximum(masses(self.time[points], flow), 0.0) for flow in flows])
 
-    def shares(self, name: str, carrier: Carrier, points: slice) -> Array:
-        """How what leaves is divided among the ways, in each interval."""
-        ways = self.makeup.exits[name]
-        if len(ways) == 1:
+    def split_fractions(self, name: str, carrier: Carrier, points: slice) -> Array:
+        """Return each outlet's share of the carrier's outflow in each interval. An idle unit has its nominal split."""
+        outlets = self.makeup.outlets[name]
+        if len(outlets) == 1:
             return np.ones((1, 1))
         if name in self.rejected:
-            share = covered(self.rejected[name], self.time[points])
+            share = coverage(self.rejected[name], self.time[points])
             return np.array([1 - share, share])
         nominal = self.scenario.plant.units[name].shares()
-        outgoing = self.outgoing(name, carrier, points)
-        idle = outgoing.sum(axis=0) <= 0
-        outgoing[:, idle] = np.array([[nominal.get(way, 0.0) + 1e-30] for way in ways])
-        return outgoing / outgoing.sum(axis=0)
+        outflow = self.carrier_outflow(name, carrier, points)
+        idle = outflow.sum(axis=0) <= 0
+        outflow[:, idle] = np.array([[nominal.get(outlet, 0.0) + 1e-30] for outlet in outlets])
+        return outflow / outflow.sum(axis=0)
 
-    def leaving(
-        self, name: str, carrier: Carrier, points: slice, entering: Array, content: float, shares: Array
+    def tracer_outflow(
+        self, name: str, carrier: Carrier, points: slice, inflow: Array, initial: float, split: Array
     ) -> Array:
-        """The tracer that leaves a unit, a row for each way."""
-        if name in self.makeup.zones and self.makeup.flow_tags(name, self.makeup.exits[name][1], carrier):
-            return self._through_zones(name, carrier, points, entering, content)
+        """Return the mass of tracer that leaves a unit in each interval, with a row for each outlet."""
+        if name in self.makeup.zones and self.makeup.flow_tags(name, self.makeup.outlets[name][1], carrier):
+            return self._zone_outflow(name, carrier, points, inflow, initial)
         if name in self.makeup.mixed:
-            held = self.summed(self.makeup.held_tags(name, carrier), points)
-            return shares * through_mixed(held, self.outgoing(name, carrier, points).sum(axis=0), entering, content)
-        for kernel, clock, share in self.stages.get(name, ()):
-            entering = through_rtd(kernel, clock[points], entering, share * content)
-        return shares * entering
+            holdup = self.sum_tags(self.makeup.held_tags(name, carrier), points)
+            carrier_outflow = self.carrier_outflow(name, carrier, points).sum(axis=0)
+            return split * cstr_outflow(holdup, carrier_outflow, inflow, initial)
+        for kernel, clock, holdup_share in self.rtd_sections.get(name, ()):
+            inflow = rtd_outflow(kernel, clock[points], inflow, holdup_share * initial)
+        return split * inflow
 
-    def _through_zones(self, name: str, carrier: Carrier, points: slice, entering: Array, content: float) -> Array:
-        """What evaporates on the way does not follow the RTD: the longer it stays, the less of it is left."""
+    def _zone_outflow(self, name: str, carrier: Carrier, points: slice, inflow: Array, initial: float) -> Array:
+        """Pass a tracer through a unit's zones, each a CSTR, and return what goes onward and what evaporates.
+
+        What evaporates on the way does not follow the RTD: the longer it stays, the less of it is left.
+        """
         time, count = self.time[points], self.makeup.zones[name]
-        rate, side = count / self.trajectory.series[f"{name}:mean"][points], np.zeros(len(entering))
-        helds = [self.summed(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
-        whole = sum(held[0] for held in helds) or 1.0
-        for zone, held in enumerate(helds):
-            shed = self.summed(self.makeup.zone_tags(name, zone, "shed", carrier), points)
-            onward, lost = (np.maximum(masses(time, flow), 0.0) for flow in (rate * held, shed))
-            leaving = through_mixed(held, onward + lost, entering, content * held[0] / whole)
-            entering = leaving * np.divide(onward, onward + lost, out=np.ones(len(lost)), where=lost > 0)
-            side += leaving - entering
-        return np.array([entering, side])
+        dilution_rate, evaporated = count / self.trajectory.series[f"{name}:mean"][points], np.zeros(len(inflow))
+        holdups = [self.sum_tags(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
+        total_holdup = sum(holdup[0] for holdup in holdups) or 1.0
+        for zone, holdup in enumerate(holdups):
+            evaporation = self.sum_tags(self.makeup.zone_tags(name, zone, "shed", carrier), points)
+            onward, lost = (np.maximum(masses(time, flow), 0.0) for flow in (dilution_rate * holdup, evaporation))
+            outflow = cstr_outflow(holdup, onward + lost, inflow, initial * holdup[0] / total_holdup)
+            inflow = outflow * np.divide(onward, onward + lost, out=np.ones(len(lost)), where=lost > 0)
+            evaporated += outflow - inflow
+        return np.array([inflow, evaporated])
 
     @cached_property
     def reacting(self) -> Carrier:
         """The components that are made or consumed. A tracer passes from one to another, so they are one carrier."""
-        return tuple(name for name, b in self.trajectory.balances.items() if abs(b.made) > 1e-9 * b.supplied)
+        balances = self.trajectory.balances
+        return tuple(name for name, balance in balances.items() if abs(balance.made) > 1e-9 * balance.supplied)
 
     def carriers(self, name: str) -> list[Carrier]:
-        """The carriers of what a source feeds."""
-        own = components_in(self.scenario.contexts[name].keys)
-        return list(dict.fromkeys(self.reacting if c in self.reacting else (c,) for c in own))
+        """Return the carriers of what a source feeds."""
+        fed = components_in(self.scenario.contexts[name].keys)
+        return list(dict.fromkeys(self.reacting if component in self.reacting else (component,) for component in fed))
 
     @cached_property
-    def start(self) -> Mapping[str, float]:
-        """Hold-ups and feeds by component at 0 s, which are not worth keeping over a whole run."""
-        makeup, everything = self.makeup, self.scenario.components
-        pools = product(sorted(makeup.convolving | makeup.mixed), PHASES if makeup.rows > 1 else [None])
-        tags = [tag for name, phase in pools for tag in makeup.held_tags(name, everything, phase)]
-        tags += [
-            t for name in makeup.sources for way in makeup.exits[name] for t in makeup.flow_tags(name, way, everything)
-        ]
-        series = solve(replace(self.scenario, duration=MOMENT), [0.0, MOMENT], tags, makeup.route).series
-        found = {tag: float(values[0]) for tag, values in series.items()}
-        for drop in self.scenario.pulses:
-            if drop.at == 0:
-                found[f"{drop.into}:held.{drop.key if makeup.rows > 1 else component_of(drop.key)}"] -= drop.mass
-        return found
+    def initial_values(self) -> Mapping[str, float]:
+        """The hold-ups and feeds of each component at 0 s. A short run finds them, so that the long one need not."""
+        kinds, components = self.makeup, self.scenario.components
+        holdups = product(sorted(kinds.with_rtd | kinds.mixed), PHASES if kinds.phase_count > 1 else [None])
+        tags = [tag for name, phase in holdups for tag in kinds.held_tags(name, components, phase)]
+        tags += [tag for name in kinds.sources for tag in kinds.outflow_tags(name, components)]
+        series = solve(replace(self.scenario, duration=START_DURATION), [0.0, START_DURATION], tags, kinds.route).series
+        initial = {tag: float(values[0]) for tag, values in series.items()}
+        for impulse in self.scenario.pulses:
+            if impulse.at == 0:
+                key = impulse.key if kinds.phase_count > 1 else component_of(impulse.key)
+                initial[f"{impulse.into}:held.{key}"] -= impulse.mass
+        return initial
