@@ -14,7 +14,7 @@ import pytest
 from tools.reference import reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -46,6 +46,19 @@ def test_every_link_leads_to_a_file_and_a_heading(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_index_lists_every_page():
+    index = ROOT / "docs" / "index.md"
+    listed = set(re.findall(r"([\w-]+\.md)\)", index.read_text(encoding="utf-8")))
+    assert {page.name for page in PAGES if page != index} <= listed
+
+
+@pytest.mark.parametrize("name", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_every_file_and_folder_that_a_guide_to_the_code_names_exists(name):
+    paths = re.findall(r"`([\w./]+(?:/|\.py|\.txt))`", (ROOT / name).read_text(encoding="utf-8"))
+    assert paths
+    assert [path for path in paths if not (ROOT / path).exists() and not (ROOT / "pharmaflow" / path).exists()] == []
 
 
 def test_the_reference_matches_the_declarations():
