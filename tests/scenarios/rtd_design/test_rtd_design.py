@@ -60,8 +60,8 @@ def test_a_stirred_tank_has_the_times_of_an_exponential(line):
 @pytest.mark.parametrize(("feeder", "limit"), [("api", 1.15), ("filler", 0.85)])
 def test_the_largest_lump_takes_a_simulated_product_just_to_its_limit(line, feeder, limit):
     lump = line().show_rtd().summary["feeders"][feeder]["largest_added_lump"]
-    drop = {"at": "10 s", "pulse": {"into": "blender", "component": feeder, "mass": f"{lump} kg"}}
-    assert (potency(line(events=[drop])) - 1).abs().max() == approx(abs(limit - 1), abs=1e-4)
+    pulse = {"at": "10 s", "pulse": {"into": "blender", "component": feeder, "mass": f"{lump} kg"}}
+    assert (potency(line(events=[pulse])) - 1).abs().max() == approx(abs(limit - 1), abs=1e-4)
 
 
 RECYCLE = {
