@@ -240,8 +240,8 @@ class _TableReader:
         counts = np.bincount(codes[rows], minlength=len(texts)) * stated
         usual = texts[counts.argmax()] if counts.any() else ""
         reasons = [
-            f"in {t}" if is_stated and fold_name(t) != fold_name(usual) else ""
-            for t, is_stated in zip(texts, stated, strict=True)
+            f"in {text}" if is_stated and fold_name(text) != fold_name(usual) else ""
+            for text, is_stated in zip(texts, stated, strict=True)
         ]
         return usual, Flags(codes[rows], reasons)
 

@@ -130,7 +130,10 @@ def _frame_to_grid(frame: pd.DataFrame) -> Grid:
     # Nothing but text: the frame may still hold a title or a row of units.
     header_cells = [[] if numbered else [heading or None] for heading in headings]
     return Grid(
-        [pa.concat_arrays([pa.array(top, pa.string()), c]) for top, c in zip(header_cells, columns, strict=True)]
+        [
+            pa.concat_arrays([pa.array(top, pa.string()), column])
+            for top, column in zip(header_cells, columns, strict=True)
+        ]
     )
 
 

@@ -110,7 +110,7 @@ def _find_header_row(rows: list[tuple[str, ...]], shape: _DataShape) -> int:
         if (
             full
             and any(map(is_time_heading, rows[index]))
-            and not any(any(map(is_time_heading, r)) for r in rows[:first])
+            and not any(any(map(is_time_heading, row)) for row in rows[:first])
         ):
             return index
     candidates = [index for index in range(first) if shape.could_be_header(rows[index])]

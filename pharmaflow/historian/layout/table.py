@@ -75,7 +75,9 @@ class Table:
             for column in self.columns:
                 if normalise(name) in (normalise(column.label), normalise(column.name), f"column {column.index + 1}"):
                     return column
-        raise InputError(f"no column {quoted(name)}{suggest(name, (c.label for c in self.columns))}", where=where)
+        raise InputError(
+            f"no column {quoted(name)}{suggest(name, (column.label for column in self.columns))}", where=where
+        )
 
     def filled(self) -> np.ndarray:
         """Return which rows hold anything at all."""

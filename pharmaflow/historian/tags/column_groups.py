@@ -39,7 +39,7 @@ class ColumnGroup:
     """True where the value columns are one for each type, so that a row fills only one."""
 
     def columns(self) -> list[Column]:
-        flags = [column for listed in self.flags.values() for column, _ in listed]
+        flags = [column for column_flags in self.flags.values() for column, _ in column_flags]
         return [column for column in (*self.timing, *self.values, *flags, self.names, self.units) if column]
 
 
@@ -56,7 +56,9 @@ def find_column_groups(
     if unused := [column for column in table.columns if column.index not in used]:
         account.understood["Columns not used"] = some([quoted(column.label) for column in unused], 12)
     lost = [
-        c for c in unused if not times.is_time_or_counter(c) and c.key not in QUALITY_KEYS and c.kind is not Kind.EMPTY
+        column
+        for column in unused
+        if not times.is_time_or_counter(column) and column.key not in QUALITY_KEYS and column.kind is not Kind.EMPTY
     ]
     if lost and not (is_paired and options.time):
         account.warn(f"These columns were not used: {some([quoted(column.label) for column in lost], 8)}.")
@@ -115,7 +117,9 @@ def _name_paired_column(column: Column, timing: Timing) -> Column:
 
 def _wide_group(timing: Timing, columns: list[Column], account: Account) -> ColumnGroup:
     flags: dict[Column, list[tuple[Column, str]]] = {}
-    flag_columns = {c: match for c in columns if not c.unit and (match := _FLAG_SUFFIX.fullmatch(c.name[:200]))}
+    flag_columns = {
+        column: match for column in columns if not column.unit and (match := _FLAG_SUFFIX.fullmatch(column.name[:200]))
+    }
     values = [column for column in columns if column not in flag_columns]
     by_key = {re.sub("value$", "", column.key): column for column in values}
     last_flag_index = -1
@@ -153,7 +157,10 @@ def _long_group(timing: Timing, columns: list[Column], account: Account, *, forc
     if names is None:
         candidates = _tag_column_candidates(columns, others)
         one_value_column = len(headed_values or numeric) == 1
-        names = next((c for c in candidates if _holds_tag_names(c, timing, one_value_column=one_value_column)), None)
+        names = next(
+            (column for column in candidates if _holds_tag_names(column, timing, one_value_column=one_value_column)),
+            None,
+        )
         if forced:
             names = names or next(iter(candidates or others), None)
         elif names and names.key not in _NAME_KEYS:
@@ -189,7 +196,11 @@ def _tag_column_by_heading(columns: list[Column], values: list[Column], *, has_q
 
 def _tag_column_candidates(columns: list[Column], others: list[Column]) -> list[Column]:
     """Return the columns that could name tags: text that is neither a lot nor a state, and numeric identifiers."""
-    texts = [c for c in others if c.kind is Kind.TEXT and not is_lot_heading(c.name) and not _STATE.search(c.key)]
+    texts = [
+        column
+        for column in others
+        if column.kind is Kind.TEXT and not is_lot_heading(column.name) and not _STATE.search(column.key)
+    ]
     identifiers = [column for column in _with_keys(columns, "id", *_NAME_KEYS) if column.kind is Kind.NUMBER]
     return texts + identifiers
 

@@ -106,7 +106,10 @@ class SeriesBuilder:
             signature = (key(unit or ""), "%" in (unit or ""))
             # A bare % agrees with any kind of percentage, such as % w/w.
             accepted = ("", "%") if signature[1] else ("",)
-            reasons = ["" if t in accepted or (key(t), "%" in t) == signature else f"in {t}" for t in numbers.units]
+            reasons = [
+                "" if text in accepted or (key(text), "%" in text) == signature else f"in {text}"
+                for text in numbers.units
+            ]
             _mark_bad_by_code(numbers.odd + 1, ["", *reasons], good, faults)
         return unit
 

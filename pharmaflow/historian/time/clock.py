@@ -105,7 +105,8 @@ class ClockReader:
         seconds, cycle = stamps.seconds, DAY
         if np.isnan(seconds).all():
             raise _no_times_error(column)
-        two_fields = all("second" not in s.spans and s.afternoon is None for s in stamps.formats)
+        no_am_pm = all(stamp_format.afternoon is None for stamp_format in stamps.formats)
+        two_fields = no_am_pm and all("second" not in stamp_format.spans for stamp_format in stamps.formats)
         if two_fields and self._is_minutes_and_seconds(column, stamps):
             seconds, cycle = seconds / 60, 3600.0
         else:
@@ -119,7 +120,7 @@ class ClockReader:
         if elapsed or np.nanmax(seconds) > cycle or (cycle < DAY and not restarts):
             return Clock(seconds, "elapsed time")
         # A stopwatch starts near zero far more often than a logger starts just after midnight.
-        if np.nanmin(seconds) < 600 and not restarts and all(s.afternoon is None for s in stamps.formats):
+        if np.nanmin(seconds) < 600 and not restarts and no_am_pm:
             if np.nanmin(seconds) > 0:
                 self.account.warn(
                     f"Times such as {quoted(column.sample[0])} were taken as elapsed time, and not as times of day."

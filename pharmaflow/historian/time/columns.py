@@ -32,7 +32,7 @@ class TimeColumnFinder:
         return column.kind is Kind.STAMP and not kept_as_text and not is_lot_heading(column.name)
 
     def _find_stamp_columns(self) -> list[Timing]:
-        columns = [c for c in self._table.columns if self._is_stamps(c) and c.key != "datevalue"]
+        columns = [column for column in self._table.columns if self._is_stamps(column) and column.key != "datevalue"]
         by_index = {column.index: column for column in self._table.columns}
         timings: list[Timing] = []
         for date in [column for column in columns if _stamp_content(column) == "date"]:
@@ -87,7 +87,7 @@ class TimeColumnFinder:
             if _distinct_fraction(timing) > 0.2 or mentions_time(timing[0].title)
         ]
         if len(timings) < 2:
-            timings = [(c,) for c in columns if mentions_time(c.title) and self.is_monotonic(c)]
+            timings = [(column,) for column in columns if mentions_time(column.title) and self.is_monotonic(column)]
         alternate = len(timings) >= 2 and _each_has_values_beside(timings, columns)
         if alternate and (forced or timings[0][0].kind is Kind.STAMP or self._are_own_clocks(timings)):
             return timings
@@ -102,7 +102,7 @@ class TimeColumnFinder:
         clocks = [timing[0] for timing in timings]
         if len({re.sub(r"\d", "", clock.key) for clock in clocks}) == 1:
             return True
-        words = {c: set(re.findall(r"[^\W_]+", c.name.casefold())) for c in self._table.columns}
+        words = {column: set(re.findall(r"[^\W_]+", column.name.casefold())) for column in self._table.columns}
         shared = set.intersection(*(words[clock] for clock in clocks))
 
         def names_a_neighbour(clock: Column) -> bool:
@@ -122,14 +122,7 @@ class TimeColumnFinder:
         numeric = [column for column in self._table.columns if column.kind is Kind.NUMBER]
         named = self._named_as_time(numeric)
         if self.stamp_columns:
-            best = max(
-                self.stamp_columns,
-                key=lambda t: (
-                    round(_distinct_fraction(t), 1),
-                    _stamp_content(t[0]) != "time",
-                    is_time_heading(t[0].title),
-                ),
-            )
+            best = max(self.stamp_columns, key=_rank_stamps)
             # Stamps to the minute, as a spreadsheet saves them, are worse than a column of seconds.
             finer = (
                 named
@@ -152,27 +145,30 @@ class TimeColumnFinder:
     def _named_as_time(self, numeric: list[Column]) -> list[Column]:
         """Return the numeric columns whose heading is a word for time, the likeliest first."""
         fullest = max(len(column.sample) for column in self._table.columns)
-        named = [c for c in numeric if is_time_heading(c.title) and len(c.sample) > min(1, fullest - 1)]
-        named = [c for c in named if not _may_be_temperature(c) or self.is_monotonic(c)]
+        named = [
+            column for column in numeric if is_time_heading(column.title) and len(column.sample) > min(1, fullest - 1)
+        ]
+        named = [column for column in named if not _may_be_temperature(column) or self.is_monotonic(column)]
         named.sort(key=lambda column: (column.key in ("t", "ts", "duration", "date"), not self.is_monotonic(column)))
         return named
 
     def _guess_time_column(self, numeric: list[Column]) -> Column:
         rising = (
-            [c for c in numeric if self.is_monotonic(c) and not self.counts_rows(c)]
+            [column for column in numeric if self.is_monotonic(column) and not self.counts_rows(column)]
             if len(self._table.columns) > 1
             else []
         )
-        likely = [c for c in rising if mentions_time(c.title) or seconds_in_word(c.unit or "")]
+        likely = [column for column in rising if mentions_time(column.title) or seconds_in_word(column.unit or "")]
         for column in [] if likely else rising:
             steps = self._steps(column)
             even = np.allclose(steps, np.median(steps), rtol=0.02, atol=0)
-            leads = column is next(c for c in numeric if not self.counts_rows(c))
+            leads = column is next(other for other in numeric if not self.counts_rows(other))
             if not column.unit and ((leads and (even or not column.heading)) or (even and not self._has_headings)):
                 likely.append(column)
         if not likely:
+            labels = some([quoted(column.label) for column in self._table.columns], 8)
             raise InputError(
-                f"no time column was found among {some([quoted(c.label) for c in self._table.columns], 8)}; name it "
+                f"no time column was found among {labels}; name it "
                 f'with {option("time")}, or give the time between rows with {option("period")}, such as "4 s"'
             )
         if likely[0].heading and not mentions_time(likely[0].title):
@@ -183,7 +179,7 @@ class TimeColumnFinder:
 def _each_has_values_beside(timings: list[Timing], columns: list[Column]) -> bool:
     """Return whether other columns follow every time column, or else precede every one."""
     places = [[columns.index(column) for column in timing] for timing in timings]
-    firsts, lasts = [min(own) for own in places], [max(own) for own in places]
+    firsts, lasts = [min(indices) for indices in places], [max(indices) for indices in places]
     after = np.array([*firsts[1:], len(columns)]) - lasts - 1
     before = np.array(firsts) - [-1, *lasts[:-1]] - 1
     return bool((after if after[-1] else before).all())
@@ -194,7 +190,10 @@ def _find_time_parts(numeric: list[Column]) -> Timing:
     parts = {part: column for column in numeric if not column.unit and (part := TIME_PARTS.get(column.key))}
     if {"hour", "minute"} <= parts.keys():
         return tuple(parts.values())
-    date, time = (next((c for c in numeric if c.key == word and not c.unit), None) for word in ("date", "time"))
+    date, time = (
+        next((column for column in numeric if column.key == word and not column.unit), None)
+        for word in ("date", "time")
+    )
     if date and time and all(re.fullmatch(r"[3-6]\d{4}(\.0)?", cell) for cell in date.sample):
         return (date, time) if all(re.fullmatch(r"0([.,]\d+)?|.*[eE]-\d+", cell) for cell in time.sample) else ()
     return ()
@@ -211,8 +210,14 @@ def _stamp_content(column: Column) -> str:
     if all(not stamp_format.date or re.search(r"1899|1900-01-01", cell[:10]) for cell, stamp_format in formats):
         return "time"
     midnight = re.compile(r"[ T](00?:00(:00)?(\.0+)?|12:00(:00)? AM)$")
-    return "date" if all("hour" not in s.spans or midnight.search(cell) for cell, s in formats) else "both"
+    only_dates = all("hour" not in stamp_format.spans or midnight.search(cell) for cell, stamp_format in formats)
+    return "date" if only_dates else "both"
 
 
 def _distinct_fraction(timing: Timing) -> float:
     return max(len(set(column.sample)) / max(len(column.sample), 1) for column in timing)
+
+
+def _rank_stamps(timing: Timing) -> tuple[float, bool, bool]:
+    """Prefer stamps that seldom repeat, then those with a date, and then those whose heading is a word for time."""
+    return round(_distinct_fraction(timing), 1), _stamp_content(timing[0]) != "time", is_time_heading(timing[0].title)

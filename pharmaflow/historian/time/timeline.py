@@ -209,20 +209,20 @@ def _find_repeated_hours(sequence: RowSequence, day: int, first_row: int) -> dic
     repeated = {}
     steps = np.diff(sequence.seconds)
     back = np.flatnonzero(steps < 0)
-    for at in back if len(back) <= 10 else []:
-        hour = sequence.seconds[at + 1] // HOUR * HOUR
-        nearby = np.abs(steps[max(at - 3, 0) : at + 4])
-        resumes = steps[at] + HOUR <= 2 * np.median(nearby[nearby > 0]) + 1
-        if sequence.seconds[at] < hour + HOUR and resumes and _is_changeover(_to_timestamp(day, hour)):
-            repeated[hour] = first_row + sequence.rows[at + 1]
+    for index in back if len(back) <= 10 else []:
+        hour = sequence.seconds[index + 1] // HOUR * HOUR
+        nearby = np.abs(steps[max(index - 3, 0) : index + 4])
+        resumes = steps[index] + HOUR <= 2 * np.median(nearby[nearby > 0]) + 1
+        if sequence.seconds[index] < hour + HOUR and resumes and _is_changeover(_to_timestamp(day, hour)):
+            repeated[hour] = first_row + sequence.rows[index + 1]
     return repeated
 
 
 def _warn_of_missing_hours(sequence: RowSequence, day: int, account: Account) -> None:
     steps = np.diff(sequence.seconds)
-    for at in np.flatnonzero((steps > HOUR) & (steps < 1.5 * HOUR))[:1000]:
-        missing = _to_timestamp(day, (sequence.seconds[at] // HOUR + 1) * HOUR)
-        if _is_changeover(missing) and np.median(steps[max(at - 5, 0) : at + 6]) <= HOUR / 2:
+    for index in np.flatnonzero((steps > HOUR) & (steps < 1.5 * HOUR))[:1000]:
+        missing = _to_timestamp(day, (sequence.seconds[index] // HOUR + 1) * HOUR)
+        if _is_changeover(missing) and np.median(steps[max(index - 5, 0) : index + 6]) <= HOUR / 2:
             account.warn(
                 f"The hour from {missing:%Y-%m-%d %H:%M} is missing, and was kept as a gap. If the clocks went "
                 f"forward for daylight saving, later times are an hour too late: give {_ZONE_HINT}."
