@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,19 +16,22 @@ from pharmaflow.quantities import Quantity, quantity, show
 if TYPE_CHECKING:
     from pharmaflow.case.description import ValidatedCase
 
+CaseValue: TypeAlias = Any
+"""A value as the case file gives it, before it is checked."""
+
 EXAMPLE = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
-WIDE = 100.0
+LOG_SCALE_RATIO = 100.0
 """Positive bounds this many times apart are searched in the logarithm."""
-INSIDE = 1e-6
+OPEN_BOUND_MARGIN = 1e-6
 """How far a bound keeps from a limit that the parameter may not reach, as a share of the range."""
 
 
 class Bounds(Parameters):
     """The range in which one parameter is sought."""
 
-    min: Any
+    min: CaseValue
     """The lowest value, with its unit."""
-    max: Any
+    max: CaseValue
     """The highest value, with its unit."""
 
 
@@ -46,7 +49,7 @@ class Variable:
 
     @property
     def logarithmic(self) -> bool:
-        return self.low > 0 and self.high / self.low >= WIDE
+        return self.low > 0 and self.high / self.low >= LOG_SCALE_RATIO
 
     @property
     def first(self) -> float:
@@ -66,8 +69,8 @@ class Variable:
 
     def bound_at(self, value: float) -> str | None:
         """The key of the bound at which the value sits, if any."""
-        reach = 1e-4 * self.scale_at(value)
-        return "min" if value - self.low <= reach else "max" if self.high - value <= reach else None
+        tolerance = 1e-4 * self.scale_at(value)
+        return "min" if value - self.low <= tolerance else "max" if self.high - value <= tolerance else None
 
     def show(self, value: float, digits: int = 4) -> str:
         return show(value, self.unit, digits, difference=self.difference)
@@ -80,18 +83,18 @@ class Variable:
         ]
 
 
-def by_path(given: Any, prefix: str = "") -> Any:
-    """A table of tables by whole path: TOML nests `vary.api.rate = {…}` unless the path is quoted."""
+def by_path(given: CaseValue, prefix: str = "") -> CaseValue:
+    """Flatten nested tables to whole paths, since TOML nests `vary.api.rate = {…}` unless the path is quoted."""
     if not isinstance(given, Mapping):
         return given
-    flat: dict[str, Any] = {}
+    flat: dict[str, CaseValue] = {}
     for key, value in given.items():
         nested = isinstance(value, Mapping) and value and all(isinstance(item, Mapping) for item in value.values())
         flat |= by_path(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 
 
-def _leaves(case: "ValidatedCase") -> dict[str, Leaf]:
+def _parameters_by_path(case: "ValidatedCase") -> dict[str, Leaf]:
     scenario = case.scenario
     leaves = {**scenario.plant.leaves, "run.duration": Leaf(Quantity(scenario.duration, "s"), Measure("s", above=0))}
     for index, event in enumerate(scenario.events):
@@ -103,27 +106,27 @@ def _leaves(case: "ValidatedCase") -> dict[str, Leaf]:
     return leaves
 
 
-def number_at(case: "ValidatedCase", path: str, trials: Sequence[Any] = ()) -> tuple[Quantity | None, Measure]:
+def number_at(case: "ValidatedCase", path: str, trials: Sequence[object] = ()) -> tuple[Quantity | None, Measure]:
     """The value at a path, if it has one, and its declaration.
 
     A key of a table that the case lacks, such as `initial`, comes to light by giving it one of `trials`.
     """
     if path in case.logs:
         raise InputError("is driven by a logged input, so it cannot be varied")
-    leaves = _leaves(case)
-    leaf, refusal = leaves.get(path), None
+    leaves = _parameters_by_path(case)
+    leaf, last_error = leaves.get(path), None
     if leaf is None and any(other.startswith(f"{path}.") for other in leaves):
         raise InputError(f"{quoted(path)} is a table; name one of its numbers")
     for trial in trials if leaf is None else ():
         try:
-            if found := _leaves(case.changed({path: trial})).get(path):
+            if found := _parameters_by_path(case.changed({path: trial})).get(path):
                 leaf = Leaf(None, found.kind)
                 break
         except InputError as error:
-            refusal = error.problems[0].cause
+            last_error = error.problems[0].cause
     if leaf is None:
-        if refusal and any(path.startswith(f"{other}.") and leaves[other].value is None for other in leaves):
-            raise InputError(refusal)
+        if last_error and any(path.startswith(f"{other}.") and leaves[other].value is None for other in leaves):
+            raise InputError(last_error)
         numbers = [other for other, found in leaves.items() if isinstance(found.kind, Measure)]
         raise InputError(f"no parameter {quoted(path)}{suggest(path, numbers)}")
     if not isinstance(leaf.kind, Measure):
@@ -131,26 +134,40 @@ def number_at(case: "ValidatedCase", path: str, trials: Sequence[Any] = ()) -> t
     return leaf.value, leaf.kind
 
 
+def _clip_to_valid_range(low: float, high: float, kind: Measure) -> tuple[float, float]:
+    """Narrow the user's bounds to the values that the parameter's declaration allows."""
+    margin = OPEN_BOUND_MARGIN * (high - low)
+    if kind.least is not None:
+        low = max(low, kind.least)
+    if kind.above is not None and low <= kind.above:
+        low = kind.above + margin
+    if kind.most is not None:
+        high = min(high, kind.most)
+    if kind.below is not None and high >= kind.below:
+        high = kind.below - margin
+    return low, high
+
+
 def read_variable(path: str, bounds: Bounds, case: "ValidatedCase") -> Variable:
     given, kind = number_at(case, path, (bounds.min, bounds.max))
     if kind.whole:
         raise InputError("takes only whole numbers, which a search cannot vary; compare them in a study's grid")
-    like = kind.unit if given is None else given.unit
+    expected_unit = kind.unit if given is None else given.unit
     problems: list[Problem] = []
     ends: list[Quantity] = []
     for key, end in (("min", bounds.min), ("max", bounds.max)):
         with collecting(problems, key):
-            ends.append(quantity(end, ends[0].unit if ends and like is None else like, difference=kind.difference))
+            ends.append(
+                quantity(
+                    end, ends[0].unit if ends and expected_unit is None else expected_unit, difference=kind.difference
+                )
+            )
     if problems:
         raise InputError(problems)
-    unit, margin = ends[1].unit if given is None else given.unit, INSIDE * (ends[1] - ends[0])
+    unit = ends[1].unit if given is None else given.unit
     if ends[0] >= ends[1]:
         raise InputError(f"min, {quoted(bounds.min)}, must be below max, {quoted(bounds.max)}")
-    low, high = float(ends[0]), float(ends[1])
-    low = low if kind.least is None else max(low, kind.least)
-    low = low if kind.above is None or low > kind.above else kind.above + margin
-    high = high if kind.most is None else min(high, kind.most)
-    high = high if kind.below is None or high < kind.below else kind.below - margin
+    low, high = _clip_to_valid_range(float(ends[0]), float(ends[1]), kind)
     if low >= high:
         broken = kind.broken_bound((ends[0] + ends[1]) / 2, unit)
         raise InputError(f"leaves no room to vary: the parameter {broken}")
@@ -161,20 +178,20 @@ def read_variable(path: str, bounds: Bounds, case: "ValidatedCase") -> Variable:
 
 
 def _check_settable(variable: Variable, case: "ValidatedCase") -> None:
-    """An absent key may be one that the others rule out, as `n` does `sd`."""
-    refusals = []
+    """Refuse an absent key that the case's other keys rule out, as `n` rules out `sd`."""
+    problems = []
     for value in (variable.first, *np.linspace(variable.low, variable.high, 9)):
         try:
             case.changed({variable.path: Quantity(value, variable.unit)})
         except InputError as error:
-            refusals.append(error.problems[0])
+            problems.append(error.problems[0])
         else:
             return
-    raise InputError(f"has no value in the case, and cannot take one: {': '.join(filter(None, refusals[0]))}")
+    raise InputError(f"has no value in the case, and cannot take one: {': '.join(filter(None, problems[0]))}")
 
 
-def read_variables(given: Any, case: "ValidatedCase") -> list[Variable]:
-    """A `vary` table. Mistakes are located under "vary"."""
+def read_variables(given: object, case: "ValidatedCase") -> list[Variable]:
+    """Read a `vary` table. Its problems are located under "vary"."""
     if not (isinstance(given, Mapping) and given):
         raise InputError(f"name at least one parameter, such as {EXAMPLE}", where="vary")
     problems: list[Problem] = []
@@ -188,7 +205,10 @@ def read_variables(given: Any, case: "ValidatedCase") -> list[Variable]:
 
 
 def changes(variables: Sequence[Variable], values: ArrayLike) -> dict[str, Quantity]:
-    return {v.path: Quantity(value, v.unit) for v, value in zip(variables, np.asarray(values), strict=True)}
+    return {
+        variable.path: Quantity(value, variable.unit)
+        for variable, value in zip(variables, np.asarray(values), strict=True)
+    }
 
 
 def varied(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLike) -> "ValidatedCase":
@@ -198,4 +218,4 @@ def varied(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLi
 
 def scales(variables: Sequence[Variable], values: ArrayLike) -> Array:
     """The typical sizes that `solve_with_gradients` takes."""
-    return np.array([v.scale_at(value) for v, value in zip(variables, np.asarray(values), strict=True)])
+    return np.array([variable.scale_at(value) for variable, value in zip(variables, np.asarray(values), strict=True)])

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,9 @@ from pharmaflow.errors import InputError
 Array = NDArray[np.float64]
 Spectrum = NDArray[np.complex128]
 Atoms = tuple[tuple[float, float], ...]
+"""The point masses of a distribution, each as (time, share)."""
+NumberOrArray: TypeAlias = Any
+"""A number if the argument is a number, and otherwise an array of the argument's shape."""
 
 
 class Curve(IntEnum):
@@ -65,41 +68,41 @@ class RTD(ABC):
         """A curve without the atoms."""
         age = np.asarray(t, dtype=float) - self.delay
         values = np.where(np.isnan(age), np.nan, 0.0)
-        endless = age == np.inf
-        values[endless] = (0.0, 1.0 - sum(share for _, share in self.atoms), np.inf)[curve]
-        begun = (age >= 0) & ~endless
-        values[begun] = self._curve(curve, age[begun])
+        infinite = age == np.inf
+        values[infinite] = (0.0, 1.0 - sum(share for _, share in self.atoms), np.inf)[curve]
+        started = (age >= 0) & ~infinite
+        values[started] = self._curve(curve, age[started])
         return values
 
-    def E(self, t: ArrayLike) -> Any:
+    def E(self, t: ArrayLike) -> NumberOrArray:
         """The density of the continuous part, in 1/s."""
         return self.continuous(Curve.E, t)[()]
 
-    def F(self, t: ArrayLike) -> Any:
+    def F(self, t: ArrayLike) -> NumberOrArray:
         """The share that has left by `t`, inclusive: the response to a unit step."""
         share = self.continuous(Curve.F, t)
         if self.atoms:
-            share = share + self._atoms_gone(t)[0]
+            share = share + self._cumulative_atoms(t)[0]
         return np.clip(share, 0.0, 1.0)[()]
 
-    def washout(self, t: ArrayLike) -> Any:
+    def washout(self, t: ArrayLike) -> NumberOrArray:
         """The share still inside at `t`."""
         return 1.0 - self.F(t)
 
-    def ramp(self, t: ArrayLike) -> Any:
+    def ramp(self, t: ArrayLike) -> NumberOrArray:
         """The integral of F from 0 to `t`: the response to a unit ramp."""
         area = self.continuous(Curve.RAMP, t)
         if self.atoms:
-            share, moment = self._atoms_gone(t)
+            share, moment = self._cumulative_atoms(t)
             area = area + share * np.maximum(t, 0.0) - moment
         return area[()]
 
-    def _atoms_gone(self, t: ArrayLike) -> tuple[Array, Array]:
+    def _cumulative_atoms(self, t: ArrayLike) -> tuple[Array, Array]:
         times, shares = np.array([(-1.0, 0.0), *self.atoms]).T
-        gone = np.searchsorted(times[1:], t, side="right")
-        return np.cumsum(shares)[gone], np.cumsum(shares * times)[gone]
+        count = np.searchsorted(times[1:], t, side="right")
+        return np.cumsum(shares)[count], np.cumsum(shares * times)[count]
 
-    def quantile(self, p: ArrayLike) -> Any:
+    def quantile(self, p: ArrayLike) -> NumberOrArray:
         """The earliest time by which a share `p` has left."""
         shares = np.asarray(p, dtype=float)
         if not np.all((shares >= 0) & (shares <= 1)):
@@ -117,13 +120,13 @@ class RTD(ABC):
         time = bisect(lambda t: self.F(t) >= np.minimum(p, 1 - 1e-13), low, low + span)
         return np.where(self.F(low) >= p, low, time)
 
-    def frequency_response(self, f: ArrayLike) -> Any:
+    def frequency_response(self, f: ArrayLike) -> NumberOrArray:
         """The complex gain at `f` Hz. Its modulus is the share of a fluctuation's amplitude that gets through."""
         s = 2j * np.pi * np.asarray(f, dtype=float)
         return self._transfer(s.ravel().astype(np.complex128)).reshape(s.shape)[()]
 
 
-def bisect(reached: Callable[[Array], Any], low: ArrayLike, high: ArrayLike, steps: int = 60) -> Array:
+def bisect(reached: Callable[[Array], ArrayLike], low: ArrayLike, high: ArrayLike, steps: int = 60) -> Array:
     """The least value between `low` and `high` at which a condition, false and then true, holds."""
     low, high = np.asarray(low, dtype=float), np.asarray(high, dtype=float)
     for _ in range(steps):
@@ -147,7 +150,7 @@ def require_delay(delay: float, mean: float) -> None:
     require(0 <= delay < mean, "delay", "must be from 0 to less than the mean, which includes it")
 
 
-def merged(atoms: list[tuple[float, float]]) -> Atoms:
+def merge_atoms(atoms: list[tuple[float, float]]) -> Atoms:
     """Atoms in order of time, with those that coincide to rounding as one."""
     kept: list[tuple[float, float]] = []
     for time, share in sorted(atoms):

@@ -47,7 +47,7 @@ class Dispersion(RTD):
         return replace(self, mean=self.mean * factor, delay=self.delay * factor)
 
     def _curve(self, curve: Curve, age: Array) -> Array:
-        return _table(self.bodenstein, self.open).at(curve, age / self.space_time) * self.space_time ** (curve - 1)
+        return _tabulate(self.bodenstein, self.open).at(curve, age / self.space_time) * self.space_time ** (curve - 1)
 
     def _transfer(self, s: Spectrum) -> Spectrum:
         a = np.sqrt(1 + 4 * s * self.space_time / self.bodenstein)
@@ -58,21 +58,21 @@ class Dispersion(RTD):
 
 
 @lru_cache(maxsize=64)
-def _table(bo: float, is_open: bool) -> Piecewise:
+def _tabulate(bo: float, is_open: bool) -> Piecewise:
     # Outside 1/reach < θ < reach, the factor exp(−Bo(1 − θ)²/4θ) is below e⁻⁴².
     reach = (6.5 / math.sqrt(bo) + math.sqrt(1 + 6.5**2 / bo)) ** 2
     edges = np.geomspace(1 / reach, reach if is_open else min(reach, 45.0), 97)
-    return Piecewise.through(lambda theta: (_open if is_open else _closed)(bo, theta), edges)
+    return Piecewise.through(lambda theta: (_open_density if is_open else _closed_density)(bo, theta), edges)
 
 
-def _open(bo: float, theta: Array) -> Array:
+def _open_density(bo: float, theta: Array) -> Array:
     return np.sqrt(bo / (4 * np.pi * theta)) * np.exp(-bo * (1 - theta) ** 2 / (4 * theta))
 
 
-def _closed(bo: float, theta: Array) -> Array:
+def _closed_density(bo: float, theta: Array) -> Array:
     # The inverse transform of 4a/(1 + a)² · exp(Bo(1 − a)/2), which is the transfer function without reflections.
     image = np.sqrt(np.pi * bo * theta) * erfcx((1 + theta) * np.sqrt(bo / (4 * theta)))
-    density = _open(bo, theta) * (4 + 2 * bo * theta - (4 + bo * (1 + theta)) * image)
+    density = _open_density(bo, theta) * (4 + 2 * bo * theta - (4 + bo * (1 + theta)) * image)
     late = theta > _EARLY * bo
     if late.any():
         roots = _eigenvalues(bo)[:, None]

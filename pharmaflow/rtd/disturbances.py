@@ -1,4 +1,4 @@
-"""How much of an upset at the inlet reaches the outlet (Hurley 2022, §4.3; Engisch and Muzzio 2016, Fig. 15)."""
+"""How much of a disturbance at the inlet reaches the outlet (Hurley 2022, §4.3; Engisch and Muzzio 2016, Fig. 15)."""
 
 import math
 from functools import lru_cache
@@ -18,38 +18,38 @@ def outline(rtd: RTD) -> tuple[Array, Array]:
     reach = spread + min(8 * rtd.sd, 20 * spread)
     times = rtd.delay + reach * np.append(np.linspace(0, 1, 600), np.geomspace(1.02, 30, 40))
     times = np.union1d(times, [time for time, share in rtd.atoms if share > 1e-6])
-    gone = rtd.F(times)
+    cumulative = rtd.F(times)
     for _ in range(8):
-        heavy = np.flatnonzero(np.diff(gone) > _CELL_MASS)
-        if not len(heavy):
+        coarse_cells = np.flatnonzero(np.diff(cumulative) > _CELL_MASS)
+        if not len(coarse_cells):
             break
-        between = (times[heavy, None] + np.diff(times)[heavy, None] * np.arange(1, 8) / 8).ravel()
+        between = (times[coarse_cells, None] + np.diff(times)[coarse_cells, None] * np.arange(1, 8) / 8).ravel()
         times, order = np.unique(np.append(times, between), return_index=True)
-        gone = np.append(gone, rtd.F(between))[order]
-    return times, gone
+        cumulative = np.append(cumulative, rtd.F(between))[order]
+    return times, cumulative
 
 
 def passed_share(rtd: RTD, durations: ArrayLike) -> Array:
-    """The outlet's largest deviation, as a share of a square upset of each duration: the most of F(t) − F(t − d)."""
+    """The outlet's largest deviation, as a share of a square disturbance of each duration: max F(t) − F(t − d)."""
     lengths = np.asarray(durations, dtype=float)
     require(bool(np.all(np.isfinite(lengths) & (lengths >= 0))), "durations", "each must be a finite time, 0 or more")
-    column, (times, gone) = lengths.reshape(-1, 1), outline(rtd)
+    column, (times, cumulative) = lengths.reshape(-1, 1), outline(rtd)
     # A window that opens just before an atom holds it.
-    times, gone = np.append(np.nextafter(times[0], -1), times), np.append(0.0, gone)
-    best = np.argmax(np.interp(times + column, times, gone) - gone, axis=1)
+    times, cumulative = np.append(np.nextafter(times[0], -1), times), np.append(0.0, cumulative)
+    best = np.argmax(np.interp(times + column, times, cumulative) - cumulative, axis=1)
     low, high = times[np.maximum(best - 3, 0)], times[np.minimum(best + 3, len(times) - 1)]
-    rows, most = np.arange(len(column)), np.zeros(len(column))
+    rows, largest = np.arange(len(column)), np.zeros(len(column))
     starts = np.column_stack([times[best], np.linspace(low, high, 9).T])
     for _ in range(5):
         before, after = rtd.F(np.array([starts, starts + column]))
-        most = np.maximum(most, np.max(after - before, axis=1))
+        largest = np.maximum(largest, np.max(after - before, axis=1))
         centre, step = starts[rows, np.argmax(after - before, axis=1)], starts[:, -1] - starts[:, -2]
         starts = np.linspace(centre - step, centre + step, 9).T
-    return np.where(lengths > 0, most.reshape(lengths.shape), 0.0)
+    return np.where(lengths > 0, largest.reshape(lengths.shape), 0.0)
 
 
 def funnel(rtd: RTD, sizes: ArrayLike, durations: ArrayLike) -> Array:
-    """The worst outlet potency, 1 being the target, for each size (rows) and duration (columns) of an upset.
+    """The worst outlet potency, 1 being the target, for each size (rows) and duration (columns) of a disturbance.
 
     A size is the change in the inlet's potency at constant throughput: 0.3 is 130 % of the target.
     """
@@ -57,7 +57,7 @@ def funnel(rtd: RTD, sizes: ArrayLike, durations: ArrayLike) -> Array:
 
 
 def longest_upset(rtd: RTD, share: float) -> float:
-    """The longest square upset of which no more than `share` gets through."""
+    """The longest square disturbance of which no more than `share` gets through."""
     if share >= 1:
         return math.inf
     low, high = 0.0, float(rtd.quantile(max(share, 0.0))) - rtd.delay
@@ -74,8 +74,8 @@ def peak_density(rtd: RTD, window: float = 0.0) -> float:
         return float(passed_share(rtd, window)) / window
     if rtd.atoms:
         return math.inf
-    times, gone = outline(rtd)
-    windows = np.ptp(np.interp([0.25, 0.75], gone, times)) * np.array([1e-6, 1e-4])
+    times, cumulative = outline(rtd)
+    windows = np.ptp(np.interp([0.25, 0.75], cumulative, times)) * np.array([1e-6, 1e-4])
     fine, coarse = passed_share(rtd, windows) / windows
     return math.inf if fine > 1.01 * coarse else float(fine)
 

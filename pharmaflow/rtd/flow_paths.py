@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.in_parallel import parallel
 from pharmaflow.rtd.in_series import series
-from pharmaflow.rtd.recycling import laps
+from pharmaflow.rtd.recycling import recycle_passes
 
 _START, _END = "from:", "to:"
 
@@ -27,19 +27,26 @@ def way(rtds: Mapping[str, RTD], streams: Iterable[tuple[str, str, float]], feed
             new = Way(gain, parallel([old.rtd, new.rtd], [old.gain / gain, new.gain / gain]))
         edges[source, target] = new
 
+    def count_paths_through(unit: str) -> int:
+        outgoing = sum(source == unit != target for source, target in edges)
+        incoming = sum(target == unit != source for source, target in edges)
+        return outgoing * incoming
+
     # A node is a unit's inlet, so each edge carries the distribution of the unit that it leaves.
     for source, target, share in [(_START, feeder, 1.0), *streams, (outlet, _END, 1.0)]:
         add(source, target, Way(share, rtds.get(source) or series()))
-    waiting = list(rtds)
-    while waiting:
+    remaining = list(rtds)
+    while remaining:
         # Taking the least connected unit first keeps a shared stretch of line from being repeated in every branch.
-        unit = min(waiting, key=lambda n: sum(a == n != b for a, b in edges) * sum(b == n != a for a, b in edges))
-        waiting.remove(unit)
+        unit = min(remaining, key=count_paths_through)
+        remaining.remove(unit)
         loop = edges.pop((unit, unit), None)
-        entering = [(a, edges.pop((a, b))) for a, b in list(edges) if b == unit]
-        leaving = [(b, edges.pop((a, b))) for a, b in list(edges) if a == unit]
+        entering = [(source, edges.pop((source, target))) for source, target in list(edges) if target == unit]
+        leaving = [(target, edges.pop((source, target))) for source, target in list(edges) if source == unit]
         for source, first in entering:
             for target, second in leaving:
-                stay = Way(1 / (1 - loop.gain), laps(loop.rtd, loop.gain)) if loop else Way(1.0, series())
-                add(source, target, Way(first.gain * stay.gain * second.gain, series(first.rtd, stay.rtd, second.rtd)))
+                loops = Way(1 / (1 - loop.gain), recycle_passes(loop.rtd, loop.gain)) if loop else Way(1.0, series())
+                add(
+                    source, target, Way(first.gain * loops.gain * second.gain, series(first.rtd, loops.rtd, second.rtd))
+                )
     return edges.get((_START, _END))

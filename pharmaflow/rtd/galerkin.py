@@ -22,21 +22,29 @@ PULSE_TOLERANCE = 2e-2
 RINGING = 0.5
 """The error at the edge of a bare step, which no number of elements removes."""
 
-_ANGLES = np.geomspace(0.5, 2e5, 1500)
+_ANGULAR_FREQUENCIES = np.geomspace(0.5, 2e5, 1500)
 
 
-def _pade(above: int, below: int) -> list[float]:
-    total = above + below
-    terms = [factorial(total - k) * factorial(above) / (factorial(k) * factorial(above - k)) for k in range(above + 1)]
+def _pade(numerator: int, denominator: int) -> list[float]:
+    total = numerator + denominator
+    terms = [
+        factorial(total - k) * factorial(numerator) / (factorial(k) * factorial(numerator - k))
+        for k in range(numerator + 1)
+    ]
     return [term / factorial(total) for term in reversed(terms)]
 
 
 @lru_cache(maxsize=len(COUNTS))
 def _mismatch(elements: int) -> NDArray[np.float64]:
     """How far the elements' frequency response is from a true delay's. Each is a Padé approximant of it."""
-    s = 1j * _ANGLES / elements
+    s = 1j * _ANGULAR_FREQUENCIES / elements
     element = np.polyval(_pade(MODES - 1, MODES), -s) / np.polyval(_pade(MODES, MODES - 1), s)
-    return np.abs(element**elements - np.exp(-1j * _ANGLES))
+    return np.abs(element**elements - np.exp(-1j * _ANGULAR_FREQUENCIES))
+
+
+def _series_gain(rtds: Sequence[RTD], frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
+    gains = [abs(rtd.frequency_response(frequencies)) for rtd in rtds]
+    return np.prod([np.ones(len(frequencies)), *gains], axis=0)
 
 
 class Sizing(NamedTuple):
@@ -51,11 +59,15 @@ class Sizing(NamedTuple):
 def sized(delay: float, smoothing: Sequence[Sequence[RTD]], pulsed: RTD | None = None, fewest: int = 1) -> Sizing:
     """The fewest elements that carry a step, and any pulse, within tolerance.
 
-    `smoothing` lists, for each way in, the distributions that a step passes first, and `pulsed` the one for a pulse.
+    `smoothing` lists, for each inlet path, the distributions that a step passes first.
+    `pulsed` is the one for a pulse.
     """
-    frequencies, width = _ANGLES / (2 * np.pi * delay), np.log(_ANGLES[1] / _ANGLES[0])
-    ways = [[np.ones(len(_ANGLES)), *(abs(rtd.frequency_response(frequencies)) for rtd in way)] for way in smoothing]
-    step, pulse = np.max([np.prod(way, axis=0) for way in ways], axis=0) * width / np.pi, np.zeros(len(_ANGLES))
+    frequencies, width = (
+        _ANGULAR_FREQUENCIES / (2 * np.pi * delay),
+        np.log(_ANGULAR_FREQUENCIES[1] / _ANGULAR_FREQUENCIES[0]),
+    )
+    step = np.max([_series_gain(path, frequencies) for path in smoothing], axis=0) * width / np.pi
+    pulse = np.zeros(len(frequencies))
     if pulsed:
         # The peak is taken as that of a normal curve with the same sd.
         peak = 0.4 / max(pulsed.sd, 1e-9 * delay)

@@ -24,12 +24,12 @@ def _gauss_jacobi(count: int, alpha: float, beta: float) -> tuple[Array, Array]:
     diagonal = np.concatenate([[(beta - alpha) / (alpha + beta + 2)], (beta**2 - alpha**2) / (s * (s + 2))])
     # The last factor is 0/0, with the limit 1, for k = 1 when alpha + beta = −1.
     last = np.concatenate([[1.0], (k[1:] + alpha + beta) / (s[1:] - 1)])
-    beside = np.sqrt(4 * k * (k + alpha) * (k + beta) * last / (s**2 * (s + 1)))
-    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+    off_diagonal = np.sqrt(4 * k * (k + alpha) * (k + beta) * last / (s**2 * (s + 1)))
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal, -1))
     return (nodes + 1) / 2, vectors[0] ** 2
 
 
-def _reduced(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def _reduce_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """The Gauss rule of a discrete measure, by Lanczos's method."""
     basis = np.zeros((count, len(nodes)))
     vector = np.sqrt(weights)
@@ -38,8 +38,8 @@ def _reduced(nodes: Array, weights: Array, count: int) -> tuple[Array, Array]:
             vector = vector - basis.T @ (basis @ vector)
         basis[row] = vector / np.linalg.norm(vector)
         vector = nodes * basis[row]
-    fewer, vectors = np.linalg.eigh((basis * nodes) @ basis.T)
-    return fewer, vectors[0] ** 2
+    reduced_nodes, vectors = np.linalg.eigh((basis * nodes) @ basis.T)
+    return reduced_nodes, vectors[0] ** 2
 
 
 def _parallel_tanks(fraction: float, whole: int) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ def _parallel_tanks(fraction: float, whole: int) -> tuple[Array, Array]:
         return _gauss_jacobi(10 if whole == 1 else 6 if whole < 5 else 3, -fraction, fraction - 1)
     # Alone, the response rises as t^a: nodes in the cube root of the time crowd towards zero to follow it.
     roots, weights = _gauss_jacobi(80, -fraction, 3 * fraction - 1)
-    roots, weights = _reduced(roots, weights * (1 + roots + roots**2) ** -fraction, 20)
+    roots, weights = _reduce_rule(roots, weights * (1 + roots + roots**2) ** -fraction, 20)
     return roots**3, weights
 
 
@@ -70,8 +70,8 @@ def equal_tanks(n: float) -> Approximation:
         t = np.geomspace(1e-4, 30 / n, 300)
         error = np.abs(1 - np.exp(-np.outer(t, rates)) @ shares - gammainc(n, n * t)).max()
         return Approximation(0.0, rates, tuple(shares.tolist()), (), 0.0, float(error))
-    angles = np.geomspace(0.1, 1e5, 300)
-    network = np.exp(-whole * np.log1p(1j * angles * tank)) * (1 / (1 + 1j * tank * np.outer(angles, times)) @ shares)
-    bound = np.abs(network - np.exp(-n * np.log1p(1j * angles / n))).sum() * np.log(angles[1] / angles[0]) / np.pi
-    fan = tuple((whole - 1, whole + branch, share) for branch, share in enumerate(shares.tolist()))
-    return Approximation(0.0, rates, (1.0,) + (0.0,) * (len(rates) - 1), chain + fan, 0.0, float(bound))
+    omega = np.geomspace(0.1, 1e5, 300)
+    network = np.exp(-whole * np.log1p(1j * omega * tank)) * (1 / (1 + 1j * tank * np.outer(omega, times)) @ shares)
+    bound = np.abs(network - np.exp(-n * np.log1p(1j * omega / n))).sum() * np.log(omega[1] / omega[0]) / np.pi
+    branches = tuple((whole - 1, whole + branch, share) for branch, share in enumerate(shares.tolist()))
+    return Approximation(0.0, rates, (1.0,) + (0.0,) * (len(rates) - 1), chain + branches, 0.0, float(bound))

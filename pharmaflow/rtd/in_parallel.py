@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pharmaflow.rtd.base import RTD, Array, Atoms, Curve, Spectrum, merged, require
+from pharmaflow.rtd.base import RTD, Array, Atoms, Curve, Spectrum, merge_atoms, require
 from pharmaflow.rtd.plug import Plug
 
 
@@ -56,7 +56,7 @@ class Parallel(RTD):
 
     @cached_property
     def atoms(self) -> Atoms:
-        return merged([(time, share * inner) for part, share in self.paths for time, inner in part.atoms])
+        return merge_atoms([(time, share * inner) for part, share in self.paths for time, inner in part.atoms])
 
     def scaled(self, factor: float) -> "Parallel":
         return Parallel(tuple((part.scaled(factor), share) for part, share in self.paths))

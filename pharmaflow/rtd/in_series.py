@@ -6,8 +6,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pharmaflow.rtd.base import RTD, Array, Atoms, Curve, Spectrum, merged
-from pharmaflow.rtd.lattice import Lattice, convolved, projected
+from pharmaflow.rtd.base import RTD, Array, Atoms, Curve, Spectrum, merge_atoms
+from pharmaflow.rtd.lattice import Lattice, convolve_masses, project_on_grid
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
 
@@ -31,9 +31,9 @@ def series(*parts: RTD) -> RTD:
     return kept[0] if len(kept) == 1 else Series(kept)
 
 
-def crossed(first: Atoms, second: Atoms) -> Atoms:
+def convolve_atoms(first: Atoms, second: Atoms) -> Atoms:
     """The atoms of two distributions in series."""
-    return merged([(a + b, p * q) for a, p in first for b, q in second])
+    return merge_atoms([(a + b, p * q) for a, p in first for b, q in second])
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Series(RTD):
 
     @cached_property
     def atoms(self) -> Atoms:
-        return reduce(crossed, (part.atoms for part in self.parts))
+        return reduce(convolve_atoms, (part.atoms for part in self.parts))
 
     def scaled(self, factor: float) -> "Series":
         return Series(tuple(part.scaled(factor) for part in self.parts))
@@ -64,26 +64,26 @@ class Series(RTD):
     @cached_property
     def _spread_once(self) -> list[tuple[RTD, float, float]]:
         """Each (part, further delay, weight) by which material passes every other part as an atom."""
-        ways = []
+        terms = []
         for index, part in enumerate(self.parts):
             others = (other.atoms for other in self.parts[:index] + self.parts[index + 1 :])
-            if _spread_share(part) > 1e-12:
-                ways += [(part, time, share) for time, share in reduce(crossed, others)]
-        return ways
+            if _continuous_share(part) > 1e-12:
+                terms += [(part, time, share) for time, share in reduce(convolve_atoms, others)]
+        return terms
 
     @cached_property
     def _lattice(self) -> Lattice:
-        once = sum(share * _spread_share(part) for part, _, share in self._spread_once)
-        return Lattice(self._spread_twice, 3 * (self.mean - self.delay), _spread_share(self) - once)
+        once = sum(share * _continuous_share(part) for part, _, share in self._spread_once)
+        return Lattice(self._spread_twice, 3 * (self.mean - self.delay), _continuous_share(self) - once)
 
     def _spread_twice(self, step: float) -> Array:
-        once, never = projected(self.parts[0], step, self.parts[0].delay)
+        once, never = project_on_grid(self.parts[0], step, self.parts[0].delay)
         twice = np.zeros_like(once)
         for part in self.parts[1:]:
-            spread, atoms = projected(part, step, part.delay)
-            twice = convolved(twice + once, spread) + convolved(twice, atoms)
-            once = convolved(once, atoms) + convolved(never, spread)
-            never = convolved(never, atoms)
+            spread, atoms = project_on_grid(part, step, part.delay)
+            twice = convolve_masses(twice + once, spread) + convolve_masses(twice, atoms)
+            once = convolve_masses(once, atoms) + convolve_masses(never, spread)
+            never = convolve_masses(never, atoms)
         return twice
 
     def _curve(self, curve: Curve, age: Array) -> Array:
@@ -96,5 +96,5 @@ class Series(RTD):
         return np.prod([part._transfer(s) for part in self.parts], axis=0)
 
 
-def _spread_share(rtd: RTD) -> float:
+def _continuous_share(rtd: RTD) -> float:
     return 1.0 - sum(share for _, share in rtd.atoms)

@@ -18,20 +18,20 @@ _ROUGH = 2e-7
 _COMPLETE = 1e-10
 
 
-def projected(rtd: RTD, step: float, origin: float) -> tuple[Array, Array]:
+def project_on_grid(rtd: RTD, step: float, origin: float) -> tuple[Array, Array]:
     """The masses of the continuous part and of the atoms, on a grid that starts at `origin`."""
     ramp = rtd.continuous(Curve.RAMP, origin + step * np.arange(POINTS + 1))
     atoms = np.zeros(POINTS + 2)
     if rtd.atoms:
         times, shares = np.array(rtd.atoms).T
-        place = np.clip((times - origin) / step, 0, POINTS)
-        below = place.astype(int)
-        np.add.at(atoms, below, shares * (1 - (place - below)))
-        np.add.at(atoms, below + 1, shares * (place - below))
+        position = np.clip((times - origin) / step, 0, POINTS)
+        below = position.astype(int)
+        np.add.at(atoms, below, shares * (1 - (position - below)))
+        np.add.at(atoms, below + 1, shares * (position - below))
     return np.diff(np.diff(ramp) / step, prepend=0.0), atoms[:POINTS]
 
 
-def convolved(first: Array, second: Array) -> Array:
+def convolve_masses(first: Array, second: Array) -> Array:
     if not (first.any() and second.any()):
         return np.zeros(POINTS)
     return np.fft.irfft(np.fft.rfft(first, 2 * POINTS) * np.fft.rfft(second, 2 * POINTS))[:POINTS]
@@ -40,28 +40,28 @@ def convolved(first: Array, second: Array) -> Array:
 class _Grid:
     def __init__(self, masses: Array, step: float, total: float) -> None:
         self.step, self.reach, self.total = step, step * (POINTS - 2), total
-        self.gone = np.clip(np.maximum.accumulate(np.cumsum(masses)), 0.0, total)
-        self.complete = total - self.gone[-1] < _COMPLETE
+        self.cumulative = np.clip(np.maximum.accumulate(np.cumsum(masses)), 0.0, total)
+        self.complete = total - self.cumulative[-1] < _COMPLETE
         if self.complete:
-            self.gone[total - self.gone < _COMPLETE] = total
-        self.masses = np.diff(self.gone, prepend=0.0)
+            self.cumulative[total - self.cumulative < _COMPLETE] = total
+        self.masses = np.diff(self.cumulative, prepend=0.0)
         rough = np.flatnonzero(np.abs(np.diff(self.masses[: POINTS // 4 - 64], prepend=0.0)) > _ROUGH)
         self.smooth_from = (rough[-1] + 32) * step if len(rough) else 0.0
 
     def at(self, curve: Curve, age: Array) -> Array:
-        place, nodes = age / self.step, np.arange(POINTS)
+        position, nodes = age / self.step, np.arange(POINTS)
         if curve is Curve.E:
-            return np.interp(place, nodes, self.masses / self.step, right=0.0)
+            return np.interp(position, nodes, self.masses / self.step, right=0.0)
         if curve is Curve.F:
-            return np.interp(place, np.append(0.0, nodes + 0.5), np.append(0.0, self.gone))
-        inside = np.minimum(place, POINTS - 1)
+            return np.interp(position, np.append(0.0, nodes + 0.5), np.append(0.0, self.cumulative))
+        inside = np.minimum(position, POINTS - 1)
         node = np.rint(inside).astype(int)
         into = inside - node + 0.5
-        before = self.gone - self.masses
+        before = self.cumulative - self.masses
         # F is linear between the half-way points, and this is its integral.
         areas = np.cumsum(before + self.masses / 2) - before - self.masses / 2
         area = areas[node] + before[node] * into + self.masses[node] * into**2 / 2
-        return self.step * (area + self.gone[-1] * (place - inside)) * (age > 0)
+        return self.step * (area + self.cumulative[-1] * (position - inside)) * (age > 0)
 
 
 class Lattice:
@@ -98,8 +98,10 @@ class Lattice:
         return values
 
     @staticmethod
-    def _fill(values: Array, curve: Curve, age: Array, grid: _Grid, wanted: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def _fill(
+        values: Array, curve: Curve, age: Array, grid: _Grid, pending: np.ndarray, covered: np.ndarray
+    ) -> np.ndarray:
         """Take from `grid` the wanted ages that it holds, and return those that are left."""
-        taken = wanted & held
+        taken = pending & covered
         values[taken] = grid.at(curve, age[taken])
-        return wanted & ~held
+        return pending & ~covered

@@ -30,13 +30,13 @@ class Measured(RTD):
     @cached_property
     def _points(self) -> tuple[Array, Array]:
         """The times and the density, without the zeros that lead and trail."""
-        seen = np.flatnonzero(self.values)
-        kept = slice(max(seen[0] - 1, 0), seen[-1] + 2)
+        nonzero = np.flatnonzero(self.values)
+        kept = slice(max(nonzero[0] - 1, 0), nonzero[-1] + 2)
         times, values = np.array(self.times[kept]), np.array(self.values[kept])
         return times, values / np.trapezoid(values, times)
 
     @cached_property
-    def _pieces(self) -> tuple[Array, Array, Array, Array]:
+    def _segments(self) -> tuple[Array, Array, Array, Array]:
         """Each segment's centre and half-width, and the density's level there and its rise over the half-width."""
         times, density = self._points
         return (times[1:] + times[:-1]) / 2, np.diff(times) / 2, (density[1:] + density[:-1]) / 2, np.diff(density) / 2
@@ -47,30 +47,32 @@ class Measured(RTD):
 
     @cached_property
     def mean(self) -> float:
-        centre, half, level, rise = self._pieces
-        return float(np.sum(2 * half * (level * centre + rise * half / 3)))
+        centre, half_width, level, rise = self._segments
+        return float(np.sum(2 * half_width * (level * centre + rise * half_width / 3)))
 
     @cached_property
     def variance(self) -> float:
-        centre, half, level, rise = self._pieces
+        centre, half_width, level, rise = self._segments
         offset = centre - self.mean
-        return float(np.sum(2 * half * (level * (offset**2 + half**2 / 3) + 2 * rise * offset * half / 3)))
+        return float(
+            np.sum(2 * half_width * (level * (offset**2 + half_width**2 / 3) + 2 * rise * offset * half_width / 3))
+        )
 
     def scaled(self, factor: float) -> "Measured":
         return Measured(tuple(time * factor for time in self.times), self.values)
 
     @cached_property
     def _table(self) -> Piecewise:
-        return Piecewise(self._points[0] - self.delay, np.array(self._pieces[2:]))
+        return Piecewise(self._points[0] - self.delay, np.array(self._segments[2:]))
 
     def _curve(self, curve: Curve, age: Array) -> Array:
         return self._table.at(curve, age)
 
     def _transfer(self, s: Spectrum) -> Spectrum:
         total = np.zeros_like(s)
-        for centre, half, level, rise in zip(*self._pieces, strict=True):
-            x = s.imag * half
+        for centre, half_width, level, rise in zip(*self._segments, strict=True):
+            x = s.imag * half_width
             even, small = np.sinc(x / np.pi), np.abs(x) < 1e-3
             odd = np.where(small, x / 3, (even - np.cos(x)) / np.where(small, 1.0, x))
-            total += 2 * half * np.exp(-s * centre) * (level * even - 1j * rise * odd)
+            total += 2 * half_width * np.exp(-s * centre) * (level * even - 1j * rise * odd)
         return total

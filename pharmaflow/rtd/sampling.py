@@ -1,12 +1,12 @@
-"""How often to measure the outlet so that no upset passes unseen (Engisch and Muzzio 2016, Eqs. 17 to 20).
+"""How often to measure the outlet so that no disturbance passes unseen (Engisch and Muzzio 2016, Eqs. 17 to 20).
 
-The upset is a pulse, the hardest kind to see, so the outlet's potency is 1 + A·E(t). Limits are shares of the target.
+The disturbance is a pulse, the hardest kind to see, so the outlet's potency is 1 + A·E(t).
+Limits are shares of the target.
 """
 
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +40,7 @@ def time_in_view(rtd: RTD, time_out: float, limit: float, alarm: float) -> float
 
 
 def detection_chance(in_view: float, intervals: ArrayLike) -> Array:
-    """The chance that evenly spaced samples see an upset that is in view for this long (Eq. 19)."""
+    """The chance that evenly spaced samples see a disturbance that is in view for this long (Eq. 19)."""
     return np.minimum(in_view / np.asarray(intervals, dtype=float), 1.0)
 
 
@@ -59,16 +59,16 @@ def _density(rtd: RTD) -> tuple[Array, Array]:
 def _stretches_above(rtd: RTD, level: float) -> Array:
     """The length of each stretch of time in which E exceeds `level`."""
     times, density = _density(rtd)
-    over = np.concatenate([[-level], density - level, [-level]])
+    excess = np.concatenate([[-level], density - level, [-level]])
     times = np.concatenate([times[:1], times, times[-1:]])
-    at = np.flatnonzero((over[1:] > 0) != (over[:-1] > 0))
-    crossings = times[at] + np.diff(times)[at] * over[at] / (over[at] - over[at + 1])
+    at = np.flatnonzero((excess[1:] > 0) != (excess[:-1] > 0))
+    crossings = times[at] + np.diff(times)[at] * excess[at] / (excess[at] - excess[at + 1])
     return crossings[1::2] - crossings[::2]
 
 
-def _level_exceeded_for(rtd: RTD, duration: float, counted: Callable[..., Any]) -> float:
+def _level_exceeded_for(rtd: RTD, duration: float, combine: Callable[..., float]) -> float:
     def too_brief(log_level: Array) -> bool:
-        return bool(counted(_stretches_above(rtd, math.exp(log_level)), initial=0.0) <= duration)
+        return bool(combine(_stretches_above(rtd, math.exp(log_level)), initial=0.0) <= duration)
 
     top = math.log(_density(rtd)[1].max())
     return math.exp(bisect(too_brief, top - 60, top, 40))

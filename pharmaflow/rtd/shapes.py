@@ -49,8 +49,10 @@ _KEYS: dict[str, tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]] = {
     "series": ((("parts",),), ()),
     "parallel": ((("parts",),), ()),
 }
-_TAKEN = {model: (*(key for group in needs for key in group), *may) for model, (needs, may) in _KEYS.items()}
-_SELF_TIMED = ("unequal-tanks", "measured", "series", "parallel")
+_ALLOWED_KEYS = {
+    model: (*(key for group in needs for key in group), *optional) for model, (needs, optional) in _KEYS.items()
+}
+_MODELS_WITH_OWN_TIMES = ("unequal-tanks", "measured", "series", "parallel")
 
 
 class _Description(Parameters):
@@ -84,7 +86,7 @@ class _Description(Parameters):
     @property
     def needs_mean(self) -> bool:
         """False for a model whose own times give its mean."""
-        return self.model not in _SELF_TIMED
+        return self.model not in _MODELS_WITH_OWN_TIMES
 
     @property
     def plain_tanks(self) -> bool:
@@ -100,10 +102,10 @@ class _Description(Parameters):
         return float(self.mean) if isinstance(self.mean, float) else None
 
     def check_parameters(self) -> Iterator[Problem]:
-        found = list(self._mistaken_keys())
+        problems = list(self._check_keys())
         if self.needs_mean and not self.has_mean():
-            found.append(Problem("mean", "is missing"))
-        yield from found or self.check_at_mean(self.known_mean())
+            problems.append(Problem("mean", "is missing"))
+        yield from problems or self.check_at_mean(self.known_mean())
 
     def check_at_mean(self, mean: float | None) -> Iterator[Problem]:
         """What is impossible with this mean. None stands for a mean that is not known yet."""
@@ -113,18 +115,18 @@ class _Description(Parameters):
             except InputError as error:
                 yield from error.problems
 
-    def _mistaken_keys(self) -> Iterator[Problem]:
-        taken = _TAKEN[self.model]
-        given = [key for key in dict.fromkeys(sum(_TAKEN.values(), ())) if getattr(self, key) is not None]
+    def _check_keys(self) -> Iterator[Problem]:
+        allowed = _ALLOWED_KEYS[self.model]
+        given = [key for key in dict.fromkeys(sum(_ALLOWED_KEYS.values(), ())) if getattr(self, key) is not None]
         for key in given:
-            if key not in taken:
-                owners = " or ".join(quoted(model) for model, keys in _TAKEN.items() if key in keys)
+            if key not in allowed:
+                owners = " or ".join(quoted(model) for model, keys in _ALLOWED_KEYS.items() if key in keys)
                 yield Problem(key, f"is not a key of the model {quoted(self.model)}; it goes with model = {owners}")
         for first, *others in _KEYS[self.model][0]:
-            if not {first, *others} & set(given) and set(given) <= set(taken):
+            if not {first, *others} & set(given) and set(given) <= set(allowed):
                 yield Problem(first, "is missing" + "".join(f"; give it or {other}" for other in others))
         for first, second in (("n", "sd"), ("bodenstein", "sd"), ("delay", "tank_to_delay")):
-            if {first, second} <= set(given) & set(taken):
+            if {first, second} <= set(given) & set(allowed):
                 yield Problem(second, f"give {first} or {second}, not both")
 
     def distribution(self, mean: float | None = None) -> RTD:
@@ -133,16 +135,16 @@ class _Description(Parameters):
         if self.needs_mean:
             if mean is None:
                 raise InputError("is missing", where="mean")
-            vessel = self._with_mean(mean)
+            vessel = self._build_with_mean(mean)
         else:
-            vessel = self._self_timed()
+            vessel = self._build_from_own_times()
             vessel = vessel if mean is None else vessel.scaled(mean / vessel.mean)
-        passing, dead, returned = (float(share or 0) for share in (self.bypass, self.dead_volume, self.recycle))
-        if not (passing or dead or returned):
+        bypassed, dead, returned = (float(share or 0) for share in (self.bypass, self.dead_volume, self.recycle))
+        if not (bypassed or dead or returned):
             return vessel
-        return bypass(recycle(vessel.scaled((1 - dead) * (1 - returned) / (1 - passing)), returned), passing)
+        return bypass(recycle(vessel.scaled((1 - dead) * (1 - returned) / (1 - bypassed)), returned), bypassed)
 
-    def _with_mean(self, mean: float) -> RTD:
+    def _build_with_mean(self, mean: float) -> RTD:
         delay = float(self.delay or 0)
         if delay and delay >= mean:
             cause = f"must be less than the mean, {show_time(mean)}, which includes it; but is {show_time(delay)}"
@@ -157,7 +159,7 @@ class _Description(Parameters):
             case "convection":
                 return Convection(mean, delay)
             case "tanks":
-                return self._tanks(mean, delay)
+                return self._build_tanks(mean, delay)
         is_open = self.model == "open-dispersion"
         if self.sd is None:
             return Dispersion(mean, float(self.bodenstein or 0), delay, is_open)
@@ -167,7 +169,7 @@ class _Description(Parameters):
             cause = f'dispersion cannot give this sd with a mean of {show_time(mean)}; model = "tanks" can'
             raise InputError(cause, where="sd") from None
 
-    def _tanks(self, mean: float, delay: float) -> Tanks:
+    def _build_tanks(self, mean: float, delay: float) -> Tanks:
         ratio = self.tank_to_delay
         if self.sd is None:
             n = float(self.n or 0)
@@ -182,7 +184,7 @@ class _Description(Parameters):
         require(FEWEST_TANKS <= n <= MOST_TANKS, "sd", cause)
         return Tanks(mean, n, delay if ratio is None else mean / (1 + n * ratio))
 
-    def _self_timed(self) -> RTD:
+    def _build_from_own_times(self) -> RTD:
         if self.model == "unequal-tanks":
             return UnequalTanks(self.times or (), float(self.delay or 0))
         if self.model == "measured":
@@ -195,7 +197,7 @@ class _Description(Parameters):
             else:
                 require(part.share is not None, f"parts.{index}.share", "is missing")
         inner = [part.distribution() for part in parts]
-        return series(*inner) if self.model == "series" else parallel(inner, _shares(parts))
+        return series(*inner) if self.model == "series" else parallel(inner, _resolve_shares(parts))
 
 
 class Part(_Description):
@@ -218,7 +220,7 @@ class Shape(_Description):
     """The distributions in series or in parallel, each a table like this one."""
 
 
-def _shares(parts: tuple[Part, ...]) -> list[float]:
+def _resolve_shares(parts: tuple[Part, ...]) -> list[float]:
     given = [float(part.share or 0) for part in parts if part.share != REST]
     rests, total = len(parts) - len(given), sum(given)
     require(rests <= 1, "parts", 'only one share can be "rest"')

@@ -1,13 +1,12 @@
 """Any positive number of equal stirred tanks, after a delay (Toson 2019, Eqs. 16 and 19)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammainc, gammaincc, gammaincinv, gammaln, xlogy
 
-from pharmaflow.rtd.base import RTD, Array, Curve, Spectrum, require_delay, require_positive
+from pharmaflow.rtd.base import RTD, Array, Curve, NumberOrArray, Spectrum, require_delay, require_positive
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Tanks(RTD):
     def scaled(self, factor: float) -> "Tanks":
         return Tanks(self.mean * factor, self.n, self.delay * factor)
 
-    def washout(self, t: ArrayLike) -> Any:
+    def washout(self, t: ArrayLike) -> NumberOrArray:
         return gammaincc(self.n, np.maximum(np.asarray(t, dtype=float) - self.delay, 0.0) / self.tank_time)
 
     def _curve(self, curve: Curve, age: Array) -> Array:
@@ -46,9 +45,9 @@ class Tanks(RTD):
             density = np.exp(xlogy(n - 1, x) - x - gammaln(n)) / self.tank_time
             return np.where(x > 0, density, 0.0) if n < 1 else density
         if n == 2:
-            # Hurley's units, five times quicker than by the incomplete gamma function.
-            gone, left = -np.expm1(-x), x * np.exp(-x)
-            return np.maximum(gone - left if curve is Curve.F else self.tank_time * (x + left - 2 * gone), 0.0)
+            # Hurley's units have two tanks, and this closed form is five times quicker than the incomplete gamma.
+            one_tank, lag = -np.expm1(-x), x * np.exp(-x)
+            return np.maximum(one_tank - lag if curve is Curve.F else self.tank_time * (x + lag - 2 * one_tank), 0.0)
         if curve is Curve.F:
             return gammainc(n, x)
         return self.tank_time * np.maximum((x - n) * gammainc(n, x) + np.exp(xlogy(n, x) - x - gammaln(n)), 0.0)

@@ -1,7 +1,7 @@
 """`[campaign]`: tracer tests at many conditions, from which each unit's RTD and its law are fitted in turn."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
 from pharmaflow.flowsheet.plant import Plant, reachable
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from pharmaflow.case.description import ValidatedCase
 
 
-def _with_rtd(plant: Plant) -> list[str]:
+def _units_with_rtd(plant: Plant) -> list[str]:
     return [name for name, unit in plant.units.items() if isinstance(unit, RtdUnit) and unit.rtd]
 
 
-class Fitting(Parameters):
+class LawFitOptions(Parameters):
     """How a law for the mean residence time is fitted."""
 
     power: Annotated[Quantity, Measure("", above=0, most=10)] = Quantity(2.0)
@@ -56,21 +56,21 @@ class Trial(ReadOptions):
         for key, name in (("into", self.into), ("at", self.at), *((f"speed.{name}", name) for name in self.speed)):
             if name is not None and name not in plant.units:
                 raise InputError(f"no unit {quoted(name)}{suggest(name, plant.units)}", where=key)
-        passed = [self.into]
-        while passed[-1] != (self.at or self.into):
-            ways = [link.target for link in plant.links if link.source == passed[-1] and link.target]
-            if len(ways) != 1 or ways[0] in passed:
+        visited = [self.into]
+        while visited[-1] != (self.at or self.into):
+            targets = [link.target for link in plant.links if link.source == visited[-1] and link.target]
+            if len(targets) != 1 or targets[0] in visited:
                 raise InputError(f"no single line leads from {quoted(self.into)} to {quoted(self.at)}", where="at")
-            passed += ways
-        later = reachable(passed[-1:], [(link.source, link.target) for link in plant.links if link.target])
-        if any(link.source in later and link.target in passed[:1] for link in plant.links):
+            visited += targets
+        downstream = reachable(visited[-1:], [(link.source, link.target) for link in plant.links if link.target])
+        if any(link.source in downstream and link.target in visited[:1] for link in plant.links):
             raise InputError("a recycle would bring the tracer round again, which this fit does not allow for")
-        if others := [name for name in passed if plant.units[name].has_holdup and name not in _with_rtd(plant)]:
+        if others := [name for name in visited if plant.units[name].has_holdup and name not in _units_with_rtd(plant)]:
             raise InputError(f"the tracer passes {quoted(others[0])}, which has no rtd; use `estimate` for such a line")
-        return [name for name in passed if name in _with_rtd(plant)]
+        return [name for name in visited if name in _units_with_rtd(plant)]
 
 
-class CampaignTable(Fitting):
+class CampaignTable(LawFitOptions):
     """Tracer tests at many conditions, from which each unit's RTD and its law are fitted in turn."""
 
     units: tuple[str, ...]
@@ -82,7 +82,7 @@ class CampaignTable(Fitting):
         if not self.units or len(set(self.units)) < len(self.units):
             yield Problem("units", "must name at least one unit, and each only once")
 
-    def subject(self, trial: Trial, plant: Plant) -> str:
+    def fitted_unit(self, trial: Trial, plant: Plant) -> str:
         """The unit that a test fits."""
         if not (fitted := [name for name in self.units if name in trial.path(plant)]):
             raise InputError("its tracer passes none of campaign.units")
@@ -92,18 +92,22 @@ class CampaignTable(Fitting):
 TABLE = CampaignTable
 
 
-def read(table: Any, case: "ValidatedCase") -> CampaignTable:
+def read(table: object, case: "ValidatedCase") -> CampaignTable:
     spec, plant = CampaignTable.read(table), case.scenario.plant
-    shapes = _with_rtd(plant)
+    with_rtd = _units_with_rtd(plant)
     problems = [
-        Problem("units", f"no unit {quoted(n)} has an rtd{suggest(n, shapes)}") for n in spec.units if n not in shapes
+        Problem("units", f"no unit {quoted(name)} has an rtd{suggest(name, with_rtd)}")
+        for name in spec.units
+        if name not in with_rtd
     ]
-    subjects = set()
+    fitted_units = set()
     for index, trial in enumerate(spec.tests if not problems else ()):
         with collecting(problems, f"tests.{index}"):
-            subjects.add(spec.subject(trial, plant))
+            fitted_units.add(spec.fitted_unit(trial, plant))
     cause = "no test fits {}; list a unit after those that it is seen through"
-    problems = problems or [Problem("units", cause.format(quoted(name))) for name in spec.units if name not in subjects]
+    problems = problems or [
+        Problem("units", cause.format(quoted(name))) for name in spec.units if name not in fitted_units
+    ]
     if problems:
         raise InputError(problems)
     return spec

@@ -71,14 +71,19 @@ TABLE = EstimateTable
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """One run of the plant, with its measurements."""
+
     name: str
     """Empty for the case's own data."""
     case: "ValidatedCase"
     validation: bool = False
     variables: Sequence[Variable] = ()
-    """Those that act on it, under its own paths."""
+    """The variables that act on it, under its own paths."""
     columns: Sequence[int] = ()
     """Their places among the fit's variables."""
+
+    def with_variable(self, variable: Variable, column: int) -> "Experiment":
+        return replace(self, variables=(*self.variables, variable), columns=(*self.columns, column))
 
     def fits(self, measurement: Measurement) -> bool:
         return not (self.validation or measurement.table.validation)
@@ -89,32 +94,34 @@ class Experiment:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class EstimationProblem:
+    """The `[estimate]` table, resolved into its experiments and the variables to fit."""
+
     table: EstimateTable
     experiments: Sequence[Experiment]
     variables: Sequence[Variable]
-    """One experiment's own has the path "experiments.NAME.path"."""
+    """A variable of one experiment alone has the path "experiments.NAME.path"."""
 
 
-def _experiments(table: EstimateTable, case: "ValidatedCase") -> list[Experiment]:
+def _read_experiments(table: EstimateTable, case: "ValidatedCase") -> list[Experiment]:
     problems: list[Problem] = []
-    found = [Experiment("", case)] if case.measurements or not table.experiments else []
-    for name, own in table.experiments.items():
+    experiments = [Experiment("", case)] if case.measurements or not table.experiments else []
+    for name, given in table.experiments.items():
         with collecting(problems, f"experiments.{name}"):
-            events = {} if own.events is None else {"events": own.events}
+            events = {} if given.events is None else {"events": given.events}
             try:
-                changed = case.changed({"estimate": None, "data": own.data, **events, **own.set})
+                changed = case.changed({"estimate": None, "data": given.data, **events, **given.set})
             except InputError as error:
                 raise InputError(error.problems) from None
             if not changed.measurements:
                 raise InputError("measures nothing; give measured", where="data")
-            found.append(Experiment(name, changed, own.validation))
+            experiments.append(Experiment(name, changed, given.validation))
     if problems:
         raise InputError(problems)
-    return found
+    return experiments
 
 
-def _variable(path: str, unknown: Unknown, experiment: Experiment) -> Variable:
+def _read_variable_in(path: str, unknown: Unknown, experiment: Experiment) -> Variable:
     try:
         return read_variable(path, unknown, experiment.case)
     except InputError as error:
@@ -122,38 +129,38 @@ def _variable(path: str, unknown: Unknown, experiment: Experiment) -> Variable:
         raise InputError([Problem(where, cause + note) for where, cause in error.problems]) from None
 
 
-def _sharing(path: str, table: EstimateTable, experiments: Sequence[Experiment]) -> list[tuple[Variable, list[int]]]:
+def _expand_variable(
+    path: str, table: EstimateTable, experiments: Sequence[Experiment]
+) -> list[tuple[Variable, list[int]]]:
     """The variables that one key of `vary` makes, each with the experiments that it acts on."""
     unknown = table.vary[path]
-    own = [_variable(path, unknown, experiment) for experiment in experiments]
+    variables = [_read_variable_in(path, unknown, experiment) for experiment in experiments]
     if not unknown.each:
-        if len({variable.given for variable in own}) > 1:
+        if len({variable.given for variable in variables}) > 1:
             raise InputError(
                 "the experiments give it different values, which one shared estimate would replace; "
                 "add each = true, or give it one first guess"
             )
-        return [(own[0], list(range(len(experiments))))]
+        return [(variables[0], list(range(len(experiments))))]
     if not table.experiments:
         raise InputError("has no meaning without [estimate.experiments]", where="each")
     return [
-        (replace(variable, path=f"experiments.{e.name}.{path}" if e.name else path), [index])
-        for index, (variable, e) in enumerate(zip(own, experiments, strict=True))
-        if e.fitted
+        (replace(variable, path=f"experiments.{experiment.name}.{path}" if experiment.name else path), [index])
+        for index, (variable, experiment) in enumerate(zip(variables, experiments, strict=True))
+        if experiment.fitted
     ]
 
 
-def read(given: Mapping[str, Any], case: "ValidatedCase") -> Plan:
+def read(given: Mapping[str, Any], case: "ValidatedCase") -> EstimationProblem:
     table = EstimateTable.read(given)
-    experiments = _experiments(table, case)
+    experiments = _read_experiments(table, case)
     problems: list[Problem] = []
     variables: list[Variable] = []
     for path in table.vary:
         with collecting(problems, f"vary.{quoted(path)}"):
-            for variable, members in _sharing(path, table, experiments):
+            for variable, members in _expand_variable(path, table, experiments):
                 for index in members:
-                    e = experiments[index]
-                    own = (*e.variables, replace(variable, path=path))
-                    experiments[index] = replace(e, variables=own, columns=(*e.columns, len(variables)))
+                    experiments[index] = experiments[index].with_variable(replace(variable, path=path), len(variables))
                 variables.append(variable)
     for tag in table.bands:
         with collecting(problems, "bands"):
@@ -161,4 +168,4 @@ def read(given: Mapping[str, Any], case: "ValidatedCase") -> Plan:
                 experiment.case.scenario.reading(tag)
     if problems:
         raise InputError(problems)
-    return Plan(table, experiments, variables)
+    return EstimationProblem(table, experiments, variables)

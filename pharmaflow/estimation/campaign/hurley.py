@@ -1,9 +1,11 @@
 """Hurley's procedure (2022, §2.3 and §4.2): units fitted in turn to tests at many conditions, then their laws."""
 
 import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,26 +14,37 @@ from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.campaign import CampaignTable, Trial
 from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted
 from pharmaflow.estimation.campaign.law import LawFit, Means, fit_law
-from pharmaflow.estimation.campaign.stage import MOST_DELAY, RATIO, Condition, Key, Known, Test, fit_stage
+from pharmaflow.estimation.campaign.stage import (
+    DELAY_SHARE,
+    MOST_DELAY_SHARE,
+    Condition,
+    Estimates,
+    MeasuredTest,
+    ParameterKey,
+    fit_stage,
+)
 from pharmaflow.estimation.tracer.curves import TracerOptions, read_curves
-from pharmaflow.estimation.tracer.response import Response
+from pharmaflow.estimation.tracer.response import ResponseModel
 from pharmaflow.rtd.base import RTD, Array
 
-USUAL_TANKS = 2.0
+DEFAULT_TANKS = 2.0
 MOST_SAMPLES = 1500
 NO_DELAY = 1e-4
-POOR_FIT = 0.8
-VAGUE = 0.25
+POOR_R2 = 0.8
+LARGE_RELATIVE_ERROR = 0.25
+
+_UnitWithRtd: TypeAlias = Any
+"""An `RtdUnit` whose optional `rtd` is given, as reading the `[campaign]` table has checked."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One unit's outcome."""
+    """The fit of one unit: its mean at each condition, its R, and the law through those means."""
 
     unit: str
-    tests: list[Test]
-    known: Known
-    alone: Array
+    tests: list[MeasuredTest]
+    known: Estimates
+    own_covariance: Array
     """The covariance of its means and then its delay's share, if earlier units were known exactly."""
     converged: bool
     spec: CampaignTable
@@ -45,7 +58,7 @@ class Stage:
         return sorted({test.conditions[self.unit] for test in self.tests})
 
     @property
-    def _keys(self) -> list[Key]:
+    def _keys(self) -> list[ParameterKey]:
         return [(self.unit, condition) for condition in self.conditions]
 
     @cached_property
@@ -57,7 +70,7 @@ class Stage:
     @property
     def delay_share(self) -> tuple[float, float]:
         """With its standard error."""
-        key = (self.unit, RATIO)
+        key = (self.unit, DELAY_SHARE)
         return self.known.values[key], math.sqrt(self.known.among([key])[0, 0])
 
     def ratio_at(self, share: float) -> float:
@@ -76,16 +89,20 @@ class Stage:
 
     @property
     def own_errors(self) -> Array:
-        return np.sqrt(np.diag(self.alone)[:-1])
+        return np.sqrt(np.diag(self.own_covariance)[:-1])
 
     @property
     def equation_15(self) -> Array:
         """The paper's error of each mean, which takes τ and R to be independent and earlier units to be exact."""
-        mean, tanks = self.means.mean, 1 - self.delay_share[0]
-        of_mean, between, of_share = np.diag(self.alone)[:-1], self.alone[:-1, -1], self.alone[-1, -1]
+        mean, tank_share = self.means.mean, 1 - self.delay_share[0]
+        mean_variance, covariance, share_variance = (
+            np.diag(self.own_covariance)[:-1],
+            self.own_covariance[:-1, -1],
+            self.own_covariance[-1, -1],
+        )
         # (n + 1/R)² ε²(τ) + τ² ε²(R)/R⁴, written in the delay's share 1/(nR + 1) so that R may be infinite.
-        of_tank = of_mean - 2 * mean / tanks * between + (mean / tanks) ** 2 * of_share
-        return np.sqrt(of_tank + (mean / tanks) ** 2 * of_share)
+        tank_variance = mean_variance - 2 * mean / tank_share * covariance + (mean / tank_share) ** 2 * share_variance
+        return np.sqrt(tank_variance + (mean / tank_share) ** 2 * share_variance)
 
     @cached_property
     def _law(self) -> LawFit | InputError:
@@ -106,31 +123,34 @@ class Stage:
         ratio = {"tank_to_delay": float(f"{self.ratio[0]:.4g}")} if math.isfinite(self.ratio[0]) else {}
         return {"n": self.n, **ratio, "mean": self.law.as_table() if self.law else f"{self.means.mean[0]:.5g} s"}
 
-    def doubts(self) -> list[str]:
-        values, found = (
-            self.known.values,
-            [] if self.converged else ["The fit did not converge; its best point is shown."],
-        )
-        if self.delay_share[0] > 0.999 * MOST_DELAY:
-            found.append("R is at its lower bound: the tests show this unit as a pure delay.")
+    def diagnose(self) -> list[str]:
+        values = self.known.values
+        warnings = [] if self.converged else ["The fit did not converge; its best point is shown."]
+        if self.delay_share[0] > 0.999 * MOST_DELAY_SHARE:
+            warnings.append("R is at its lower bound: the tests show this unit as a pure delay.")
         for test in self.tests:
-            if (r2 := test.r2(values)) < POOR_FIT:
-                found.append(f"{test.where} is fitted poorly (R² {r2:.2f}); check its column, start and conditions.")
+            if (r2 := test.r2(values)) < POOR_R2:
+                warnings.append(f"{test.where} is fitted poorly (R² {r2:.2f}); check its column, start and conditions.")
             elif (gone := float(test.rtd(values).F(test.response.time[-1]))) < 0.9:
-                found.append(f"{test.where} ends when only {100 * gone:.0f} % of the tracer has left.")
-        if patterned := sum(test.noise(values)[1] > 1 for test in self.tests):
-            found.append(
-                f"The residuals of {patterned} of its {len(self.tests)} tests are autocorrelated: the noise is slow, "
-                f"or {self.n:g} tanks and one R do not describe the unit. The errors are enlarged for slow noise."
+                warnings.append(f"{test.where} ends when only {100 * gone:.0f} % of the tracer has left.")
+        if autocorrelated := sum(test.noise(values)[1] > 1 for test in self.tests):
+            warnings.append(
+                f"The residuals of {autocorrelated} of its {len(self.tests)} tests are autocorrelated: the noise "
+                f"is slow, or {self.n:g} tanks and one R do not describe the unit. "
+                "The errors are enlarged for slow noise."
             )
-        shares = np.sqrt(np.diag(self.known.among(self._keys))) / self.means.mean
-        if vague := [str(condition) for condition, share in zip(self.conditions, shares, strict=True) if share > VAGUE]:
-            found.append(f"The tests hardly determine the mean at {'; '.join(vague)}.")
+        relative_errors = np.sqrt(np.diag(self.known.among(self._keys))) / self.means.mean
+        if vague := [
+            str(condition)
+            for condition, error in zip(self.conditions, relative_errors, strict=True)
+            if error > LARGE_RELATIVE_ERROR
+        ]:
+            warnings.append(f"The tests hardly determine the mean at {'; '.join(vague)}.")
         if self.law:
-            found += self.law.doubts()
+            warnings += self.law.doubts()
         elif len(self.conditions) > 1:
-            found.append(f"No law is fitted, and the fitted case keeps its old rtd: {self._law}.")
-        return [f"{self.unit}: {doubt}" for doubt in found]
+            warnings.append(f"No law is fitted, and the fitted case keeps its old rtd: {self._law}.")
+        return [f"{self.unit}: {warning}" for warning in warnings]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,48 +172,67 @@ class Campaign:
         return self.case.changed(changes)
 
 
-def _given(unit: Any, flow: float, speed: float | None) -> RTD:
+def _rtd_from_case(unit: _UnitWithRtd, flow: float, speed: float | None) -> RTD:
     """The RTD that the case gives a unit, at a test's conditions."""
     rtd = unit.rtd
-    mean = rtd.law.mean(flow, speed) if rtd.law else rtd.holdup / flow if rtd.holdup else rtd.known_mean()
+    if rtd.law:
+        mean = rtd.law.mean(flow, speed)
+    elif rtd.holdup:
+        mean = rtd.holdup / flow
+    else:
+        mean = rtd.known_mean()
     distribution: RTD = rtd.nominal_rtd(mean).rtd
     return distribution
 
 
-def _test(case: ValidatedCase, spec: CampaignTable, trial: Trial, where: str, response: Response) -> Test:
+def _build_test(
+    case: ValidatedCase, spec: CampaignTable, trial: Trial, where: str, response: ResponseModel
+) -> MeasuredTest:
     plant = case.scenario.plant
-    units: dict[str, Any] = {name: plant.units[name] for name in trial.path(plant)}
+    units: dict[str, _UnitWithRtd] = {name: plant.units[name] for name in trial.path(plant)}
     speeds = {name: trial.speed.get(name, unit.speed) for name, unit in units.items()}
-    if bare := [name for name in trial.speed if name in units and units[name].speed is None]:
-        raise InputError(f"give {quoted(bare[0])} a speed in the case too", where=f"speed.{bare[0]}")
+    if without_speed := [name for name in trial.speed if name in units and units[name].speed is None]:
+        raise InputError(f"give {quoted(without_speed[0])} a speed in the case too", where=f"speed.{without_speed[0]}")
     flow = float(f"{3600 * trial.flow:.6g}")
-    conditions = {n: Condition(flow, s and float(f"{60 * s:.6g}")) for n, s in speeds.items() if n in spec.units}
-    tanks = {name: float(units[name].rtd.n or USUAL_TANKS) for name in conditions}
-    given = [_given(unit, trial.flow, speeds[name]) for name, unit in units.items() if name not in conditions]
-    return Test(where, response, conditions, tanks, given)
+    conditions = {
+        name: Condition(flow, speed and float(f"{60 * speed:.6g}"))
+        for name, speed in speeds.items()
+        if name in spec.units
+    }
+    tanks = {name: float(units[name].rtd.n or DEFAULT_TANKS) for name in conditions}
+    given = [_rtd_from_case(unit, trial.flow, speeds[name]) for name, unit in units.items() if name not in conditions]
+    return MeasuredTest(where, response, conditions, tanks, given)
 
 
-def _read(case: ValidatedCase, spec: CampaignTable) -> tuple[dict[str, list[Test]], dict[str, str], list[str]]:
+def _check_coverage(tests: Mapping[str, Sequence[MeasuredTest]]) -> Iterator[Problem]:
+    """Each fitted unit that a tracer passes must have a test of its own at the same conditions."""
+    tested = {(unit, test.conditions[unit]) for unit in tests for test in tests[unit]}
+    for test in chain.from_iterable(tests.values()):
+        for unit, condition in test.conditions.items():
+            if (unit, condition) not in tested:
+                cause = f"its tracer passes {quoted(unit)} at {condition}, but no test fits that unit there; add one"
+                yield Problem(test.where, cause)
+
+
+def _read_tests(
+    case: ValidatedCase, spec: CampaignTable
+) -> tuple[dict[str, list[MeasuredTest]], dict[str, str], list[str]]:
     """The tests that fit each unit, the hash of each file, and the reader's warnings."""
-    tests: dict[str, list[Test]] = {unit: [] for unit in spec.units}
+    tests: dict[str, list[MeasuredTest]] = {unit: [] for unit in spec.units}
     problems: list[Problem] = []
-    hashes, warnings, seen = dict[str, str](), list[str](), dict[bytes, str]()
+    hashes, warnings, first_use = dict[str, str](), list[str](), dict[bytes, str]()
     for index, trial in enumerate(spec.tests):
         with collecting(problems, where := f"campaign.tests.{index}"):
-            own = {key: value for key in ("signal", "start", "end", "test") if (value := getattr(trial, key))}
+            options = {key: value for key in ("signal", "start", "end", "test") if (value := getattr(trial, key))}
             path = case.origin.folder / trial.file.replace("\\", "/")
-            (curve,), (export,), said = read_curves(path, TracerOptions(**trial.for_reading(), **own))
-            if (other := seen.setdefault(curve.values.tobytes(), where)) != where:
+            (curve,), (export,), reader_warnings = read_curves(path, TracerOptions(**trial.for_reading(), **options))
+            if (other := first_use.setdefault(curve.values.tobytes(), where)) != where:
                 raise InputError(f"has the same samples as {other}")
-            response = Response(curve, trial.baseline == "drift", MOST_SAMPLES)
-            test = _test(case, spec, trial, f"{where} ({quoted(curve.name)})", response)
-            tests[spec.subject(trial, case.scenario.plant)].append(test)
-            hashes[export.name], warnings = export.sha256, warnings + said
-    tested = {(unit, test.conditions[unit]) for unit, own in tests.items() for test in own}
-    for test in (test for own in tests.values() for test in own) if not problems else ():
-        for unit, condition in (pair for pair in test.conditions.items() if pair not in tested):
-            cause = f"its tracer passes {quoted(unit)} at {condition}, but no test fits that unit there; add one"
-            problems.append(Problem(test.where, cause))
+            response = ResponseModel(curve, trial.baseline == "drift", MOST_SAMPLES)
+            test = _build_test(case, spec, trial, f"{where} ({quoted(curve.name)})", response)
+            tests[spec.fitted_unit(trial, case.scenario.plant)].append(test)
+            hashes[export.name], warnings = export.sha256, warnings + reader_warnings
+    problems = problems or list(_check_coverage(tests))
     if problems:
         # The reader names the options of `rtd fit`, which are keys here.
         raise InputError(Problem(where, cause.replace(": --", ": ")) for where, cause in problems)
@@ -204,10 +243,10 @@ def fit_campaign(case: ValidatedCase) -> Campaign:
     with blaming(case.origin.name), progress.task("Fitting") as done:
         if (spec := case.verb_table("campaign")) is None:
             raise InputError("has no [campaign] table; `pharmaflow examples pulse-campaign` copies out one to edit")
-        tests, hashes, warnings = _read(case, spec)
-        known, stages = Known({}, np.zeros((0, 0))), []
-        for unit, own in tests.items():
-            known, alone, converged = fit_stage(unit, own, known)
-            stages.append(Stage(unit, own, known, alone, converged, spec))
+        tests, hashes, warnings = _read_tests(case, spec)
+        known, stages = Estimates({}, np.zeros((0, 0))), []
+        for unit, unit_tests in tests.items():
+            known, own_covariance, converged = fit_stage(unit, unit_tests, known)
+            stages.append(Stage(unit, unit_tests, known, own_covariance, converged, spec))
             done(len(stages) / len(tests))
-    return Campaign(case, stages, hashes, warnings + [doubt for stage in stages for doubt in stage.doubts()])
+    return Campaign(case, stages, hashes, warnings + [warning for stage in stages for warning in stage.diagnose()])

@@ -29,7 +29,7 @@ class Means:
         return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
 
 
-def _figure(value: float, digits: int) -> float:
+def _round_significant(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
@@ -50,7 +50,7 @@ class LawFit:
     def unit(self, name: str) -> str:
         return UNITS.get(name) or f"s·(kg/h)^{self.power:g}"
 
-    def _table(self, values: Any) -> dict[str, Any]:
+    def _table(self, values: Array) -> dict[str, Any]:
         table = {"law": self.law, **dict(zip(self.names, map(float, values), strict=True))}
         return table | ({"power": self.power} if self.law == "flow" else {})
 
@@ -68,9 +68,9 @@ class LawFit:
     def _gain(self) -> Array:
         """The coefficients are this matrix times the means."""
         error, exponent = self.means.error, {"error": 0.5, "variance": 1.0, "equal": 0.0}[self.weights]
-        roots = np.ones(len(self.design)) if error is None else error**-exponent
+        root_weights = np.ones(len(self.design)) if error is None else error**-exponent
         sizes = np.abs(self.design).max(axis=0)
-        return np.linalg.pinv(self.design / sizes * roots[:, None]) * roots / sizes[:, None]
+        return np.linalg.pinv(self.design / sizes * root_weights[:, None]) * root_weights / sizes[:, None]
 
     @cached_property
     def values(self) -> Array:
@@ -91,21 +91,24 @@ class LawFit:
         return float(np.sqrt(np.mean((self.means.mean - self.fitted) ** 2)))
 
     @property
-    def _stated(self) -> Array:
+    def _stated_covariance(self) -> Array:
         return np.eye(len(self.design)) if self.means.covariance is None else self.means.covariance
 
     @cached_property
     def scatter(self) -> float:
         """The residuals' size, beside what the stated errors would leave; in seconds, if none are stated."""
-        leaving, variances = np.eye(len(self.design)) - self.design @ self._gain, np.diag(self._stated)
-        expected = np.sum(np.diag(leaving @ self._stated @ leaving.T) / variances)
+        residual_maker, variances = (
+            np.eye(len(self.design)) - self.design @ self._gain,
+            np.diag(self._stated_covariance),
+        )
+        expected = np.sum(np.diag(residual_maker @ self._stated_covariance @ residual_maker.T) / variances)
         return float(np.sqrt(np.sum((self.means.mean - self.fitted) ** 2 / variances) / expected))
 
     @cached_property
     def covariance(self) -> Array:
         """The means' errors carried through the fit, whatever its weights, and enlarged to match the residuals."""
         factor = self.scatter if self.means.covariance is None else max(self.scatter, 1.0)
-        return factor**2 * self._gain @ self._stated @ self._gain.T
+        return factor**2 * self._gain @ self._stated_covariance @ self._gain.T
 
     @property
     def std_errors(self) -> Array:
@@ -123,7 +126,7 @@ class LawFit:
     def as_table(self) -> dict[str, Any]:
         """The law as a case states it, valid over the tested ranges. Terms that nearly cancel keep more digits."""
         for digits in range(4, 16):
-            values = np.array([_figure(value, digits) for value in self.values])
+            values = np.array([_round_significant(value, digits) for value in self.values])
             if np.allclose(self.design @ values, self.fitted, rtol=5e-4, atol=0):
                 break
         table, speed = self._table(values), self.means.speed if self.law == "flow-speed" else None
@@ -133,17 +136,17 @@ class LawFit:
         return table
 
     def doubts(self) -> list[str]:
-        found, spare, speed = [], len(self.design) - len(self.names), self.means.speed
-        if self.means.covariance is not None and chdtrc(spare, spare * self.scatter**2) < 0.001:
-            found.append(
+        warnings, freedom, speed = [], len(self.design) - len(self.names), self.means.speed
+        if self.means.covariance is not None and chdtrc(freedom, freedom * self.scatter**2) < 0.001:
+            warnings.append(
                 f"The means lie {self.scatter:.2g} times further from the law than their errors allow, so the law is "
                 "only an approximation or the errors are too small. The standard errors are enlarged by that factor."
             )
         if (least := self.grid(11)[2].min()) <= 0:
-            found.append(f"Within the tested ranges the law falls to {least:.3g} s; a run there will be refused.")
+            warnings.append(f"Within the tested ranges the law falls to {least:.3g} s; a run there will be refused.")
         if self.law == "flow" and speed is not None and np.ptp(speed):
-            found.append('The speeds differ, but the law "flow" ignores them.')
-        return found
+            warnings.append('The speeds differ, but the law "flow" ignores them.')
+        return warnings
 
 
 def fit_law(means: Means, law: str | None, power: float, weights: str) -> LawFit:

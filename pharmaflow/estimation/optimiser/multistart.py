@@ -8,26 +8,36 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.case.vary import Variable
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.estimation.optimiser.ipopt import Objective, Outcome, descend
+from pharmaflow.estimation.optimiser.ipopt import DescentResult, Objective, descend
 from pharmaflow.flowsheet.signals import Array
 
 CANDIDATES = 4
 """Points tried for each further start, of which the best are kept."""
 MOST_ROUNDS = 8
-SCAN = 12
+SCAN_POINTS = 12
 
 
 def scattered(variables: Sequence[Variable], count: int, generator: np.random.Generator) -> Array:
-    """A Latin hypercube within the bounds: a row for each point."""
+    """Draw a Latin hypercube within the bounds, with a row for each point.
+
+    SciPy's `qmc.LatinHypercube` is not used: importing `scipy.stats` adds half as much again to a fit's import time,
+    and it draws other points from the same seed, so a stored case would give other results.
+    """
     columns = []
-    for v in variables:
-        shares = (generator.permutation(count) + generator.random(count)) / count
-        columns.append(v.low * (v.high / v.low) ** shares if v.logarithmic else v.low + (v.high - v.low) * shares)
+    for variable in variables:
+        fractions = (generator.permutation(count) + generator.random(count)) / count
+        columns.append(
+            variable.low * (variable.high / variable.low) ** fractions
+            if variable.logarithmic
+            else variable.low + (variable.high - variable.low) * fractions
+        )
     return np.column_stack(columns)
 
 
-def _further_starts(problem: Objective, count: int, seed: int) -> list[Array]:
-    generator, low, high = np.random.default_rng(seed), *np.array(problem.limits).reshape(-1, 2).T
+def _choose_further_starts(problem: Objective, count: int, seed: int) -> list[Array]:
+    """Return the best `count` valid points of a random sample, the least infeasible first."""
+    generator = np.random.default_rng(seed)
+    low, high = np.array(problem.limits).reshape(-1, 2).T
     valid: list[tuple[float, float, Array]] = []
     for _ in range(MOST_ROUNDS):
         if len(valid) >= count:
@@ -42,41 +52,46 @@ def _further_starts(problem: Objective, count: int, seed: int) -> list[Array]:
     return [point for *_, point in sorted(valid, key=lambda entry: entry[:2])[:count]]
 
 
-def _off_the_plateau(problem: Objective, outcome: Outcome) -> Outcome:
-    """A variable with no effect here, such as a capacity that is never reached, may have one elsewhere in its range."""
-    for index, v in enumerate(problem.variables if problem.curved and outcome.converged else ()):
-        hessian = problem.slopes(outcome.values).hessian
-        if hessian is None or hessian[index, index] * (v.high - v.low) ** 2 > problem.tolerance:
+def _leave_plateau(problem: Objective, result: DescentResult) -> DescentResult:
+    """Scan each variable that has no effect at the result, and descend again from where it has one.
+
+    A capacity that is never reached is an example: it may matter elsewhere in its range.
+    """
+    for index, variable in enumerate(problem.variables if problem.gauss_newton and result.converged else ()):
+        hessian = problem.derivatives(result.values).hessian
+        if hessian is None or hessian[index, index] * (variable.high - variable.low) ** 2 > problem.tolerance:
             continue
-        felt: list[tuple[float, Array]] = []
-        for value in (np.geomspace if v.low > 0 else np.linspace)(v.low, v.high, SCAN):
-            point = np.where(np.arange(len(outcome.values)) == index, value, outcome.values)
+        candidates: list[tuple[float, Array]] = []
+        for value in (np.geomspace if variable.low > 0 else np.linspace)(variable.low, variable.high, SCAN_POINTS):
+            point = np.where(np.arange(len(result.values)) == index, value, result.values)
             with suppress(InputError, SolverError):
-                if abs((objective := problem.value(point).objective) - outcome.objective) > 100 * problem.tolerance:
-                    felt.append((objective, point))
-        found = descend(problem, min(felt, key=lambda entry: entry[0])[1]) if felt else None
-        if found and found.objective < outcome.objective - 100 * problem.tolerance:
-            outcome = found
-    return outcome
+                if abs((objective := problem.value(point).objective) - result.objective) > 100 * problem.tolerance:
+                    candidates.append((objective, point))
+        restart = descend(problem, min(candidates, key=lambda entry: entry[0])[1]) if candidates else None
+        if restart and restart.objective < result.objective - 100 * problem.tolerance:
+            result = restart
+    return result
 
 
-def minimise(problem: Objective, starts: int = 1, seed: int = 0, name: str = "Searching") -> list[Outcome]:
-    """The outcome of each start, the best first. The first start is the variables' own first guess."""
+def minimise(problem: Objective, starts: int = 1, seed: int = 0, name: str = "Searching") -> list[DescentResult]:
+    """Return the result of each start, the best first. The first start is the variables' own first guess."""
     first = np.array([variable.first for variable in problem.variables])
-    outcomes: list[Outcome] = []
+    results: list[DescentResult] = []
     with progress.task(name) as done:
 
         def descend_from(start: Array) -> None:
-            if outcome := descend(problem, start, lambda count: done((len(outcomes) + 1 - 0.85**count) / starts)):
-                outcomes.append(_off_the_plateau(problem, outcome))
+            if result := descend(problem, start, lambda count: done((len(results) + 1 - 0.85**count) / starts)):
+                results.append(_leave_plateau(problem, result))
 
         descend_from(first)
-        for start in _further_starts(problem, starts - len(outcomes), seed):
+        for start in _choose_further_starts(problem, starts - len(results), seed):
             descend_from(start)
-        if not outcomes:
+        if not results:
             problem.value(first)
             raise SolverError("the objective is not a number at the first guess, nor anywhere tried within the bounds")
-    # Of outcomes that are as good as the best, one that converged speaks for them.
-    best = min(outcomes, key=lambda outcome: outcome.rank)
-    slack = 100 * problem.tolerance * (1.0 if problem.curved else abs(best.objective))
-    return sorted(outcomes, key=lambda o: (not (o.converged and o.objective <= best.objective + slack), o.rank))
+    # Among results that are as good as the best, one that converged goes first.
+    best = min(results, key=lambda result: result.rank)
+    slack = 100 * problem.tolerance * (1.0 if problem.gauss_newton else abs(best.objective))
+    return sorted(
+        results, key=lambda result: (not (result.converged and result.objective <= best.objective + slack), result.rank)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.estimation.plant.fit import Fit
-from pharmaflow.estimation.plant.residuals import solved
+from pharmaflow.estimation.plant.residuals import solve_experiment
 from pharmaflow.flowsheet.signals import Array, every
 
 MOST_POINTS = 2000
@@ -21,26 +21,31 @@ class Band:
     time: Array
     values: Array
     model: Array
-    """For the true value."""
+    """The half-width of the confidence band for the true value."""
     sample: Array | None
-    """For a new sample from the noisiest instrument, if the tag was fitted."""
+    """The half-width of the prediction band for a new sample from the noisiest instrument, if the tag was fitted."""
 
 
 def bands(fit: Fit, experiment: Experiment) -> list[Band]:
-    scenario, spread = experiment.case.scenario, fit.uncertainty
+    scenario, uncertainty = experiment.case.scenario, fit.uncertainty
     units = {tag: scenario.reading(tag).unit for tag in fit.plan.table.bands}
-    units = {m.tag: m.unit for m in experiment.case.measurements} | {
+    units = {measurement.tag: measurement.unit for measurement in experiment.case.measurements} | {
         tag: experiment.case.given_outputs.get(tag, unit) for tag, unit in units.items()
     }
     step = scenario.step * np.ceil(scenario.duration / scenario.step / MOST_POINTS)
     time = np.minimum(every(step, scenario.duration), scenario.duration)
-    trajectory = solved(experiment, fit.values, time, list(units), "rough")
-    covariance = spread.finite_covariance[np.ix_(experiment.columns, experiment.columns)]
-    reach, found = float(spread.reach.max()), []
+    trajectory = solve_experiment(experiment, fit.values, time, list(units), "rough")
+    covariance = uncertainty.finite_covariance[np.ix_(experiment.columns, experiment.columns)]
+    t_quantile = float(uncertainty.t_quantile.max())
+    result = []
     for tag, unit in units.items():
-        slopes = trajectory.gradients[tag]
-        variance = np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0)
-        noises = [n.sd for n in spread.noises if any(block.measurement.tag == tag for block in n.group.blocks)]
-        sample = reach * np.sqrt(variance + max(noises) ** 2) if noises else None
-        found.append(Band(tag, unit, time, trajectory[tag], reach * np.sqrt(variance), sample))
-    return found
+        jacobian = trajectory.gradients[tag]
+        variance = np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0.0)
+        noise_sds = [
+            noise.sd
+            for noise in uncertainty.noises
+            if any(block.measurement.tag == tag for block in noise.group.blocks)
+        ]
+        sample = t_quantile * np.sqrt(variance + max(noise_sds) ** 2) if noise_sds else None
+        result.append(Band(tag, unit, time, trajectory[tag], t_quantile * np.sqrt(variance), sample))
+    return result

@@ -9,25 +9,28 @@ from pharmaflow.quantities import show, show_time
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.plant.fit import Fit
-    from pharmaflow.estimation.plant.uncertainty import Noise
+    from pharmaflow.estimation.plant.uncertainty import NoiseEstimate
 
-RIVAL = 3.0
+RIVAL_MARGIN = 3.0
 """Another minimum is a rival if its log-likelihood is within this of the best."""
 NOTABLE_ERROR = 0.05
 """Correlated estimates are still told apart if each one's standard error is below this share of its size."""
 
 
-def listed(words: Iterable[str]) -> str:
+def _join_with_and(words: Iterable[str]) -> str:
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def doubts(fit: "Fit") -> list[str]:
-    noises = [doubt for noise in fit.uncertainty.noises for doubt in _of_the_residuals(fit, noise)]
-    return [*_of_the_search(fit), *_of_the_parameters(fit), *noises, *_of_the_validation(fit), *_of_the_plan(fit)]
+def diagnose(fit: "Fit") -> list[str]:
+    """Return a warning for each reason not to trust the fit."""
+    warnings = [*_check_search(fit), *_check_bounds(fit), *_check_sample_times(fit), *_check_identifiability(fit)]
+    for noise in fit.uncertainty.noises:
+        warnings += _check_residuals(fit, noise)
+    return [*warnings, *_check_validation(fit), *_check_experiments(fit)]
 
 
-def _of_the_search(fit: "Fit") -> Iterator[str]:
+def _check_search(fit: "Fit") -> Iterator[str]:
     best = fit.outcomes[0]
     if not best.converged:
         yield (
@@ -35,9 +38,9 @@ def _of_the_search(fit: "Fit") -> Iterator[str]:
             "errors are not to be relied on. Estimating from fitted.toml continues from there."
         )
     for other in fit.outcomes[1:]:
-        apart = np.nan_to_num(np.abs(other.values - best.values) / fit.std_errors)
-        if other.converged and other.objective < best.objective + RIVAL and apart.max() > 4:
-            variable, value = fit.variables[far := int(np.argmax(apart))], other.values[far]
+        distance = np.nan_to_num(np.abs(other.values - best.values) / fit.std_errors)
+        if other.converged and other.objective < best.objective + RIVAL_MARGIN and distance.max() > 4:
+            variable, value = fit.variables[farthest := int(np.argmax(distance))], other.values[farthest]
             yield (
                 f"Another start found a fit about as good, with {variable.path} at {variable.show(value)}. "
                 "The intervals describe only the best one."
@@ -45,10 +48,9 @@ def _of_the_search(fit: "Fit") -> Iterator[str]:
             return
 
 
-def _of_the_parameters(fit: "Fit") -> Iterator[str]:
-    spread, paths, variables = fit.uncertainty, fit.paths, fit.variables
-    for index, (variable, value) in enumerate(zip(variables, fit.values, strict=True)):
-        if index in spread.idle:
+def _check_bounds(fit: "Fit") -> Iterator[str]:
+    for index, (variable, value) in enumerate(zip(fit.variables, fit.values, strict=True)):
+        if index in fit.uncertainty.insensitive:
             yield f"{variable.path} has no effect on the fitted measurements, so the data cannot determine it."
         elif side := variable.bound_at(value):
             yield (
@@ -56,23 +58,36 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 "the bound sets it, not the data. Its standard error is only a guide, and the other estimates "
                 "depend on that bound."
             )
+
+
+def _check_sample_times(fit: "Fit") -> Iterator[str]:
     plant = fit.plan.experiments[0].case.scenario.plant
-    for path in dict.fromkeys(variable.path for e in fit.plan.experiments for variable in e.variables):
+    for path in dict.fromkeys(
+        variable.path for experiment in fit.plan.experiments for variable in experiment.variables
+    ):
         name, _, key = path.partition(".")
         if key in ("delay", "sample_time") and getattr(plant.units.get(name), "sample_time", None):
             yield (
                 f"{path} moves the instants of samples, so the fit jumps as they pass the data's stamps. A search can "
                 "stop at such a jump, with too narrow an interval: compare fits with it fixed at several values."
             )
+
+
+def _check_identifiability(fit: "Fit") -> Iterator[str]:
+    uncertainty, paths, variables = fit.uncertainty, fit.paths, fit.variables
     widths = np.array([variable.high - variable.low for variable in variables])
-    vague = fit.intervals @ [-1, 1] >= 0.9 * widths
+    interval_widths = fit.intervals @ [-1, 1]
+    vague = interval_widths >= 0.9 * widths
     sizes = np.array([variable.scale_at(value) for variable, value in zip(variables, fit.values, strict=True)])
-    named = set(spread.idle)
-    for eigenvalue, members in spread.tangles:
-        if set(members) <= named or (fit.std_errors[members] < NOTABLE_ERROR * sizes[members]).all():
+    reported = set(uncertainty.insensitive)
+    for eigenvalue, members in uncertainty.collinear_sets:
+        if set(members) <= reported or (fit.std_errors[members] < NOTABLE_ERROR * sizes[members]).all():
             continue
-        named |= set(members)
-        names, correlation = listed(paths[index] for index in members), spread.correlations[members[0], members[1]]
+        reported |= set(members)
+        names, correlation = (
+            _join_with_and(paths[index] for index in members),
+            uncertainty.correlations[members[0], members[1]],
+        )
         detail = f" (correlation {correlation:.3f})" if len(members) == 2 and np.isfinite(correlation) else ""
         if eigenvalue == 0 or vague[members].any():
             yield (
@@ -85,14 +100,14 @@ def _of_the_parameters(fit: "Fit") -> Iterator[str]:
                 "Their errors allow for this, but use the values only together."
             )
     for index in np.flatnonzero(vague).tolist():
-        if index not in named:
+        if index not in reported:
             yield f"The data say little about {paths[index]}: its 95 % interval spans nearly all of its bounds."
 
 
-def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
+def _check_residuals(fit: "Fit", noise: "NoiseEstimate") -> Iterator[str]:
     group = noise.group
 
-    def shown(value: float) -> str:
+    def show_difference(value: float) -> str:
         return show(value, group.unit, 3, difference=True)
 
     if np.isnan(noise.sd):
@@ -100,8 +115,8 @@ def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
         return
     if noise.overruled and group.sd:
         yield (
-            f"The residuals of {group.name} scatter by {shown(noise.sd)}, too much for an sd of {shown(group.sd)}. "
-            "The errors are based on the residuals."
+            f"The residuals of {group.name} scatter by {show_difference(noise.sd)}, too much for an sd of "
+            f"{show_difference(group.sd)}. The errors are based on the residuals."
         )
     if noise.correlation is not None:
         widening = np.nan_to_num(fit.std_errors / fit.uncertainty.plain_errors, nan=1.0).max()
@@ -125,40 +140,48 @@ def _of_the_residuals(fit: "Fit", noise: "Noise") -> Iterator[str]:
             f"{group.name} has outliers, far from the fit, in {len(noise.outliers)} of its {group.size} samples; "
             f"the worst is at {at}. {remedy}"
         )
-    own = np.sqrt(np.mean(np.concatenate([block.values - block.values.mean() for block in group.blocks]) ** 2))
-    if group.size >= 10 and np.sqrt(np.mean(residuals[group.rows] ** 2)) > max(1.5 * own, 100 * group.floor):
+    data_sd = np.sqrt(np.mean(np.concatenate([block.values - block.values.mean() for block in group.blocks]) ** 2))
+    if group.size >= 10 and np.sqrt(np.mean(residuals[group.rows] ** 2)) > max(1.5 * data_sd, 100 * group.floor):
         yield f"The model fits {group.name} worse than a constant would. Check its unit, its clock and the bounds."
 
 
-def _of_the_plan(fit: "Fit") -> Iterator[str]:
-    experiments, separate = fit.plan.experiments, [path for path, one in fit.plan.table.vary.items() if one.each]
+def _check_experiments(fit: "Fit") -> Iterator[str]:
+    experiments, unshared = fit.plan.experiments, [path for path, bounds in fit.plan.table.vary.items() if bounds.each]
     named = all(experiment.name for experiment in experiments)
-    if named and (unused := [path for path in fit.case.logs if any(path not in e.case.logs for e in experiments)]):
+    if named and (
+        unused := [
+            path for path in fit.case.logs if any(path not in experiment.case.logs for experiment in experiments)
+        ]
+    ):
         yield (
-            f"The case's own [[data]] drives {listed(unused)}, but an experiment uses only its own data. "
+            f"The case's own [[data]] drives {_join_with_and(unused)}, but an experiment uses only its own data. "
             "Give those inputs in each experiment's data."
         )
     for experiment in experiments:
-        if separate and not experiment.fitted:
+        if unshared and not experiment.fitted:
             yield (
                 f"{experiment.name or 'The case'} is not fitted, so it is scored with its own value of "
-                f"{listed(separate)}, and not with an estimate."
+                f"{_join_with_and(unshared)}, and not with an estimate."
             )
-    if separate and not any(experiment.fitted for experiment in experiments if not experiment.name):
+    if unshared and not any(experiment.fitted for experiment in experiments if not experiment.name):
         yield (
-            f"Each experiment has its own {listed(separate)}, so fitted.toml runs with the first guess. "
+            f"Each experiment has its own {_join_with_and(unshared)}, so fitted.toml runs with the first guess. "
             "Each fitted-NAME.toml runs with that experiment's estimate."
         )
 
 
-def _of_the_validation(fit: "Fit") -> Iterator[str]:
+def _check_validation(fit: "Fit") -> Iterator[str]:
     for experiment in fit.plan.experiments:
-        for m in experiment.case.measurements:
-            for block in () if experiment.fits(m) else fit.residuals.blocks:
-                used = block.measurement
-                _, here, there = np.intersect1d(m.time, used.time, return_indices=True)
-                if m.name == used.name and len(here) and np.array_equal(m.values[here], used.values[there]):
+        for measurement in experiment.case.measurements:
+            for block in () if experiment.fits(measurement) else fit.residuals.blocks:
+                fitted = block.measurement
+                _, held_out, in_fit = np.intersect1d(measurement.time, fitted.time, return_indices=True)
+                if (
+                    measurement.name == fitted.name
+                    and len(held_out)
+                    and np.array_equal(measurement.values[held_out], fitted.values[in_fit])
+                ):
                     yield (
-                        f"{len(here)} of the validation samples of {m.name} are in the fit too, so they are no "
-                        "independent test. Keep them apart with since and until."
+                        f"{len(held_out)} of the validation samples of {measurement.name} are in the fit too, "
+                        "so they are no independent test. Keep them apart with since and until."
                     )

@@ -9,15 +9,15 @@ from pharmaflow.errors import collecting
 from pharmaflow.estimation.plant.fit import Fit
 
 
-def _whole(fit: Fit) -> ValidatedCase:
+def _case_with_estimates(fit: Fit) -> ValidatedCase:
     """A shared estimate goes into the case itself, and any other into its experiment's `set`."""
     table, case = fit.plan.table, fit.case
     first = next(experiment for experiment in fit.plan.experiments if experiment.fitted)
-    own = changes(first.variables, fit.values[list(first.columns)])
-    shared = {path: value for path, value in own.items() if not (first.name and table.vary[path].each)}
+    estimates = changes(first.variables, fit.values[list(first.columns)])
+    shared = {path: value for path, value in estimates.items() if not (first.name and table.vary[path].each)}
     if first.name:
         # The case is then only what the experiments have in common, and may lack an event that each of them has.
-        for attempt in ({}, {p: v for p, v in shared.items() if not p.startswith("events.")}, shared):
+        for attempt in ({}, {path: value for path, value in shared.items() if not path.startswith("events.")}, shared):
             with collecting([]):
                 case, placed = fit.case.changed(attempt), attempt
     else:
@@ -26,8 +26,8 @@ def _whole(fit: Fit) -> ValidatedCase:
     for experiment in fit.plan.experiments:
         if given := table.experiments.get(experiment.name):
             for path, value in changes(experiment.variables, fit.values[list(experiment.columns)]).items():
-                apart = table.vary[path].each or (given.events is not None and path.startswith("events."))
-                if apart or path in given.set or path not in placed:
+                is_local = table.vary[path].each or (given.events is not None and path.startswith("events."))
+                if is_local or path in given.set or path not in placed:
                     settings[f"estimate.experiments.{experiment.name}.set.{path}"] = value
     return case.changed(settings)
 
@@ -36,5 +36,9 @@ def fitted_cases(fit: Fit) -> dict[str, str]:
     """By file name: the whole case, and each experiment as a case of its own."""
     notes = ["Fitted by pharmaflow estimate. The errors of the values are in summary.json."]
     notes += [] if fit.converged else ["The fit did NOT converge: these are only the best values that it found."]
-    named = {f"fitted-{e.name}.toml": fit.fitted(e) for e in fit.plan.experiments if e.name}
-    return {name: case_text(case, notes) for name, case in {"fitted.toml": _whole(fit), **named}.items()}
+    named = {
+        f"fitted-{experiment.name}.toml": fit.fitted(experiment)
+        for experiment in fit.plan.experiments
+        if experiment.name
+    }
+    return {name: case_text(case, notes) for name, case in {"fitted.toml": _case_with_estimates(fit), **named}.items()}

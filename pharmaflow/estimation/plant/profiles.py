@@ -8,11 +8,11 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.estimation.optimiser.ipopt import Slopes, descend
-from pharmaflow.estimation.plant.fit import Fit, objective
+from pharmaflow.estimation.plant.fit import Fit, build_objective
 from pharmaflow.flowsheet.signals import Array
 
 MOST_STEPS = 12
-STRIDE = 0.75
+TARGET_RISE = 0.75
 """The rise in the root of the deviance that each step aims for."""
 
 
@@ -27,94 +27,102 @@ class Profile:
     """Where the deviance reaches the threshold; None if it does not within the bounds."""
 
 
-def _held(fit: Fit, index: int, start: Array) -> tuple[float, Array] | None:
+def _minimise_with_fixed(fit: Fit, index: int, start: Array) -> tuple[float, Array] | None:
     """The lowest loss with one parameter held at its value in `start`, and where that is."""
-    whole, free = objective(fit.residuals, fit.loss), np.arange(len(start)) != index
+    full, free = build_objective(fit.residuals, fit.loss), np.arange(len(start)) != index
 
-    def slopes(x: Array) -> Slopes:
-        gradient, _, hessian = whole.slopes(np.insert(x, index, start[index]))
+    def derivatives(x: Array) -> Slopes:
+        gradient, _, hessian = full.derivatives(np.insert(x, index, start[index]))
         return Slopes(gradient[free], hessian=None if hessian is None else hessian[np.ix_(free, free)])
 
     if not free.any():
         try:
-            return whole.value(start).objective, start
+            return full.value(start).objective, start
         except (InputError, SolverError):
             return None
-    rest = replace(
-        whole,
+    reduced = replace(
+        full,
         variables=[variable for variable, kept in zip(fit.variables, free, strict=True) if kept],
-        value=lambda x: whole.value(np.insert(x, index, start[index])),
-        slopes=slopes,
+        value=lambda x: full.value(np.insert(x, index, start[index])),
+        derivatives=derivatives,
         tolerance=2e-3,
     )
-    found = descend(rest, start[free])
-    return (found.objective, np.insert(found.values, index, start[index])) if found else None
+    result = descend(reduced, start[free])
+    return (result.objective, np.insert(result.values, index, start[index])) if result else None
 
 
-def _side(fit: Fit, index: int, sign: int, stretch: float) -> tuple[list[tuple[float, float]], float | None]:
+def _trace_side(
+    fit: Fit, index: int, sign: int, deviance_scale: float
+) -> tuple[list[tuple[float, float]], float | None]:
     """Points (value, deviance) from the estimate outwards, and the end of the interval."""
-    variable, reach, covariance = fit.variables[index], fit.uncertainty.reach[index], fit.uncertainty.finite_covariance
+    variable, covariance = fit.variables[index], fit.uncertainty.finite_covariance
+    t_quantile = fit.uncertainty.t_quantile[index]
     low, high = np.array([(v.low, v.high) for v in fit.variables]).T
-    here, root, points = fit.values, 0.0, []
-    step = float(np.fmin(STRIDE * fit.std_errors[index], (variable.high - variable.low) / 10))
+    current, root, points = fit.values, 0.0, []
+    step = float(np.fmin(TARGET_RISE * fit.std_errors[index], (variable.high - variable.low) / 10))
+    # The ridge is how far the other parameters move for each unit that this one does.
     ridge = np.nan_to_num(covariance[index] / covariance[index, index], nan=0.0)
     for _ in range(MOST_STEPS):
-        target = float(np.clip(here[index] + sign * step, variable.low, variable.high))
-        if target == here[index]:
+        target = float(np.clip(current[index] + sign * step, variable.low, variable.high))
+        if target == current[index]:
             break
-        guess, still = np.clip(here + ridge * (target - here[index]), low, high), here.copy()
-        guess[index] = still[index] = target
-        if not (found := _held(fit, index, guess) or _held(fit, index, still)):
+        guess, unmoved = np.clip(current + ridge * (target - current[index]), low, high), current.copy()
+        guess[index] = unmoved[index] = target
+        if not (minimum := _minimise_with_fixed(fit, index, guess) or _minimise_with_fixed(fit, index, unmoved)):
             step /= 3
             continue
-        deviance = 2 * (found[0] - fit.outcomes[0].objective) * stretch
+        deviance = 2 * (minimum[0] - fit.outcomes[0].objective) * deviance_scale
         points.append((target, deviance))
-        new = math.sqrt(max(deviance, 0.0))
-        if new > reach + 2 * STRIDE:
+        next_root = math.sqrt(max(deviance, 0.0))
+        if next_root > t_quantile + 2 * TARGET_RISE:
             step /= 3
             continue
-        if new >= reach:
-            return points, float(here[index] + (target - here[index]) * (reach - root) / (new - root))
-        step *= float(np.clip(STRIDE * max(1.0, reach / 2) / max(new - root, 1e-9), 0.5, 3.0))
-        ridge, here, root = (found[1] - here) / (target - here[index]), found[1], new
+        if next_root >= t_quantile:
+            return points, float(current[index] + (target - current[index]) * (t_quantile - root) / (next_root - root))
+        step *= float(np.clip(TARGET_RISE * max(1.0, t_quantile / 2) / max(next_root - root, 1e-9), 0.5, 3.0))
+        ridge, current, root = (minimum[1] - current) / (target - current[index]), minimum[1], next_root
     # A wall too steep to resolve still closes the interval.
-    beyond = [value for value, deviance in points if deviance >= reach**2]
+    beyond = [value for value, deviance in points if deviance >= t_quantile**2]
     return points, min(beyond, key=lambda value: sign * value, default=None)
 
 
 def profile(fit: Fit, index: int) -> Profile:
-    spread = fit.uncertainty
-    stretch = float(np.nan_to_num((spread.curvature_errors[index] / spread.std_errors[index]) ** 2, nan=1.0))
-    (below, low), (above, high) = (_side(fit, index, sign, stretch) for sign in (-1, 1))
+    uncertainty = fit.uncertainty
+    deviance_scale = float(
+        np.nan_to_num((uncertainty.curvature_errors[index] / uncertainty.std_errors[index]) ** 2, nan=1.0)
+    )
+    (below, low), (above, high) = (_trace_side(fit, index, sign, deviance_scale) for sign in (-1, 1))
     values, deviances = np.array(sorted([*below, (fit.values[index], 0.0), *above])).T
-    return Profile(values, deviances, float(spread.reach[index] ** 2), low, high)
+    return Profile(values, deviances, float(uncertainty.t_quantile[index] ** 2), low, high)
 
 
 def profiles(fit: Fit) -> list[Profile]:
-    found = []
+    traced = []
     with progress.task("Profiling") as done:
         for index in range(len(fit.values)):
-            found.append(profile(fit, index))
+            traced.append(profile(fit, index))
             done((index + 1) / len(fit.values))
-    return found
+    return traced
 
 
-def profile_warnings(fit: Fit, found: list[Profile]) -> list[str]:
+def profile_warnings(fit: Fit, traced: list[Profile]) -> list[str]:
     warnings = []
-    for variable, one, plain in zip(fit.variables, found, fit.intervals, strict=False):
-        ends = np.array([variable.low if one.low is None else one.low, variable.high if one.high is None else one.high])
-        if one.deviances.min() < -0.1:
-            at = variable.show(one.values[np.argmin(one.deviances)])
+    for variable, curve, wald_interval in zip(fit.variables, traced, fit.intervals, strict=False):
+        ends = np.array(
+            [variable.low if curve.low is None else curve.low, variable.high if curve.high is None else curve.high]
+        )
+        if curve.deviances.min() < -0.1:
+            at = variable.show(curve.values[np.argmin(curve.deviances)])
             warnings.append(f"The profile of {variable.path} found a better fit, at {at}. Fit again from there.")
-        elif one.low is None and one.high is None:
+        elif curve.low is None and curve.high is None:
             warnings.append(f"The profile of {variable.path} is flat: any value within its bounds fits the data.")
-        elif one.low is None or one.high is None:
-            side, end = ("lower", ends[0]) if one.low is None else ("upper", ends[1])
+        elif curve.low is None or curve.high is None:
+            side, end = ("lower", ends[0]) if curve.low is None else ("upper", ends[1])
             warnings.append(
                 f"The profile of {variable.path} is cut off by its {side} bound, {variable.show(end)}: "
                 "the data do not close that end of its interval."
             )
-        elif np.abs(ends - plain).max() > 0.15 * (plain[1] - plain[0]):
+        elif np.abs(ends - wald_interval).max() > 0.15 * (wald_interval[1] - wald_interval[0]):
             warnings.append(
                 f"The likelihood of {variable.path} is lopsided, so quote its profile's interval, "
                 f"{variable.show(ends[0])} to {variable.show(ends[1])}, and not its standard error."

@@ -47,30 +47,35 @@ class Score:
     @property
     def passed(self) -> bool | None:
         """None without a criterion."""
-        most = self.measurement.max_rmsep
-        return None if most is None else self.rmsep <= most
+        limit = self.measurement.max_rmsep
+        return None if limit is None else self.rmsep <= limit
 
     def show(self, value: float) -> str:
         return show(value, self.measurement.unit, 3, difference=True)
 
     def finding(self, term: str = "RMSEP") -> str:
-        m, count = self.measurement, len(self.errors)
+        measurement, count = self.measurement, len(self.errors)
         if not count:
-            words = f"{m.name}: no sample can be scored"
+            sentence = f"{measurement.name}: no sample can be scored"
         else:
             samples = "one sample" if count == 1 else f"{count} samples"
-            words = f"{m.name}: {term} {self.show(self.rmsep)} and bias {self.show(self.bias)} over {samples}"
-        if m.max_rmsep is None:
-            return f"{words}."
-        return f"{words}; the criterion of {self.show(m.max_rmsep)} is {'met' if self.passed else 'NOT met'}."
+            sentence = (
+                f"{measurement.name}: {term} {self.show(self.rmsep)} and bias {self.show(self.bias)} over {samples}"
+            )
+        if measurement.max_rmsep is None:
+            return f"{sentence}."
+        return (
+            f"{sentence}; the criterion of {self.show(measurement.max_rmsep)} is {'met' if self.passed else 'NOT met'}."
+        )
 
     def warnings(self) -> Iterator[str]:
-        m = self.measurement
-        yield from m.warnings
-        if len(lost := m.time[~np.isfinite(self.predicted)]):
+        measurement = self.measurement
+        yield from measurement.warnings
+        if len(unscored := measurement.time[~np.isfinite(self.predicted)]):
             yield (
-                f"{len(lost)} of the {len(m.time)} samples of {quoted(m.series.name)}, from {show_time(lost[0])} to "
-                f"{show_time(lost[-1])}, are left out: the model has no {m.tag} then, as where nothing flows."
+                f"{len(unscored)} of the {len(measurement.time)} samples of {quoted(measurement.series.name)}, "
+                f"from {show_time(unscored[0])} to {show_time(unscored[-1])}, are left out: "
+                f"the model has no {measurement.tag} then, as where nothing flows."
             )
 
 
@@ -82,20 +87,26 @@ class Scores:
 
     @property
     def passed(self) -> bool:
-        return all(one.passed is not False for one in self.each)
+        return all(score.passed is not False for score in self.each)
 
 
 def tag_metrics(scores: Sequence[Score]) -> dict[str, Metric]:
     """Each tag's RMSEP and bias, over all the instruments that measure it."""
     metrics: dict[str, Metric] = {}
-    for tag, unit in {one.measurement.tag: one.measurement.unit for one in scores}.items():
-        errors = np.concatenate([one.errors for one in scores if one.measurement.tag == tag])
+    for tag, unit in {score.measurement.tag: score.measurement.unit for score in scores}.items():
+        errors = np.concatenate([score.errors for score in scores if score.measurement.tag == tag])
         metrics |= {f"{tag}.rmsep": Metric(_rms(errors), unit), f"{tag}.bias": Metric(_mean(errors), unit)}
     return metrics
 
 
 def score(case: ValidatedCase, trajectory: Trajectory) -> Scores:
     """`trajectory.time` rises. Between its points the prediction is interpolated, so it should hold the probes."""
-    each = [Score(m, m.predicted(np.interp(m.probes, trajectory.time, trajectory[m.tag]))) for m in case.measurements]
-    warnings = tuple(dict.fromkeys(warning for one in each for warning in one.warnings()))
-    return Scores(each, Review(tag_metrics(each), tuple(one.finding() for one in each), warnings))
+    scores = [
+        Score(
+            measurement,
+            measurement.predicted(np.interp(measurement.probes, trajectory.time, trajectory[measurement.tag])),
+        )
+        for measurement in case.measurements
+    ]
+    warnings = tuple(dict.fromkeys(warning for tag_score in scores for warning in tag_score.warnings()))
+    return Scores(scores, Review(tag_metrics(scores), tuple(tag_score.finding() for tag_score in scores), warnings))

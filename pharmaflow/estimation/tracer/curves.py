@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,19 @@ from pharmaflow.rtd.base import Array
 
 FEWEST_SAMPLES = 4
 
+Source: TypeAlias = Any
+"""A file's path or a DataFrame, or a list of them, which the historian's reader checks."""
+GivenTime: TypeAlias = Any
+"""A time as the user gave it: a quantity, its text, or a time stamp."""
+_Option = TypeVar("_Option")
 
-def _listed(given: Any) -> Any:
+
+def _as_list(given: object) -> Sequence[object]:
     return given if isinstance(given, list | tuple) else [given]
 
 
-_Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
-_Moments = Annotated[tuple[Any, ...], BeforeValidator(_listed)]
+_Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
+_Times = Annotated[tuple[GivenTime, ...], BeforeValidator(_as_list)]
 
 
 class TracerOptions(ReadOptions):
@@ -33,9 +39,9 @@ class TracerOptions(ReadOptions):
 
     signal: _Names = ()
     """The outlet's column. Several are replicates."""
-    start: _Moments = ()
+    start: _Times = ()
     """When the tracer went in: one time for all replicates, or one for each."""
-    end: _Moments = ()
+    end: _Times = ()
     """The last time to use, on the same clock as `start`."""
     test: Literal["pulse", "step"] = "pulse"
     """How the tracer was added. Either may go up or down."""
@@ -63,7 +69,7 @@ class TracerOptions(ReadOptions):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class TracerCurve:
     """One replicate's good samples, in the file's own unit. `time` is negative before the tracer went in."""
 
     name: str
@@ -71,7 +77,7 @@ class Curve:
     time: Array
     values: Array
     pulse: bool
-    inlet: "Curve | None" = None
+    inlet: "TracerCurve | None" = None
 
     @cached_property
     def smooth(self) -> Array:
@@ -87,79 +93,79 @@ class Curve:
         return float(np.ptp(self.smooth))
 
     @cached_property
-    def last_level(self) -> float:
+    def final_level(self) -> float:
         return float(np.mean(self.values[self.time >= 0.95 * self.time[-1]]))
 
     @cached_property
-    def risen_at_start(self) -> bool:
+    def responds_at_start(self) -> bool:
         """Whether a sample at the very instant of a pulse already shows it, as a stirred tank's may."""
         at_start, before = self.values[self.time == 0], self.values[self.time < 0]
         if not (self.pulse and len(at_start)):
             return False
         if len(before):
             return bool(abs(at_start[0] - np.median(before)) > 0.5 * self.height)
-        return bool(at_start[0] - self.last_level > 0.6 * self.height)
+        return bool(at_start[0] - self.final_level > 0.6 * self.height)
 
     @cached_property
     def level(self) -> float | None:
         """The mean of the samples up to the start, if there are any."""
-        before = self.values[self.time < 0 if self.risen_at_start else self.time <= 0]
+        before = self.values[self.time < 0 if self.responds_at_start else self.time <= 0]
         return float(before.mean()) if len(before) else None
 
     @cached_property
     def rise(self) -> Array:
         """A rough response: 0 at the baseline, and 1 at the peak of a pulse or the end of a step."""
-        rest = self.level
-        if rest is None:
-            rest = min(self.smooth[0], self.last_level) if self.pulse else self.smooth[0]
-        return (self.smooth - rest) * self.direction / self.height
+        baseline = self.level
+        if baseline is None:
+            baseline = min(self.smooth[0], self.final_level) if self.pulse else self.smooth[0]
+        return (self.smooth - baseline) * self.direction / self.height
 
     @cached_property
     def direction(self) -> float:
         """1 if the tracer raises the signal, −1 if it lowers it."""
         first = self.smooth[0] if self.level is None else self.level
         if not self.pulse:
-            return 1.0 if self.last_level >= first else -1.0
-        rest = first if self.level is not None else min(first, self.last_level)
-        return 1.0 if self.smooth.max() - rest >= rest - self.smooth.min() else -1.0
+            return 1.0 if self.final_level >= first else -1.0
+        baseline = first if self.level is not None else min(first, self.final_level)
+        return 1.0 if self.smooth.max() - baseline >= baseline - self.smooth.min() else -1.0
 
-    def as_test(self, pulse: bool) -> "Curve":
+    def as_test(self, pulse: bool) -> "TracerCurve":
         return replace(self, pulse=pulse)
 
 
-def read_curves(source: Any, options: TracerOptions) -> tuple[list[Curve], list[Export], list[str]]:
+def read_curves(source: Source, options: TracerOptions) -> tuple[list[TracerCurve], list[Export], list[str]]:
     """The replicates, the files that they came from, and what the user should know about them."""
     sources = source if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("give at least one file")
     # Samples that share a time are tablets assayed together.
     exports = [historian.read(one, **{"repeats": "mean"} | options.for_reading()) for one in sources]
-    outlets = [(export, tag) for export in exports for tag in _outlets(export, options)]
+    outlets = [(export, tag) for export in exports for tag in _find_outlets(export, options)]
     # Several starts on one column are tests run one after another.
-    in_turn = len(outlets) == 1 and len(options.start) > 1
-    outlets *= len(options.start) if in_turn else 1
-    starts, ends = (_each(getattr(options, key), len(outlets), key) for key in ("start", "end"))
-    inlets = _each(options.inlet * (len(exports) if len(options.inlet) > 1 else 1), len(outlets), "inlet")
+    consecutive = len(outlets) == 1 and len(options.start) > 1
+    outlets *= len(options.start) if consecutive else 1
+    starts, ends = (_one_per_curve(getattr(options, key), len(outlets), key) for key in ("start", "end"))
+    inlets = _one_per_curve(options.inlet * (len(exports) if len(options.inlet) > 1 else 1), len(outlets), "inlet")
     warnings = [warning for export in exports for warning in export.warnings]
     curves = []
     for index, (export, tag) in enumerate(outlets):
         with blaming(export.name):
-            start = _seconds(starts[index], export, "start", 0.0)
-            since, until = -np.inf, _seconds(ends[index], export, "end", np.inf)
+            start = _read_time(starts[index], export, "start", 0.0)
+            since, until = -np.inf, _read_time(ends[index], export, "end", np.inf)
             name = f"{export.name}: {tag.name}" if len(exports) > 1 else tag.name
-            if in_turn:
-                since, until = _turn(start, [_seconds(other, export, "start", 0.0) for other in starts], until)
+            if consecutive:
+                since, until = _test_window(start, [_read_time(other, export, "start", 0.0) for other in starts], until)
                 name += f" from {show_time(start)}"
-            curve = _curve(name, tag, options, start, since, until)
-            if inlets[index]:
-                inlet = export.tag(inlets[index])
-                curve = replace(curve, inlet=_curve(inlet.name, inlet, options, start, since, until))
+            curve = _cut_curve(name, tag, options, start, since, until)
+            if inlet_name := inlets[index]:
+                inlet = export.tag(inlet_name)
+                curve = replace(curve, inlet=_cut_curve(inlet.name, inlet, options, start, since, until))
             elif starts[index] is None and export.origin is not None:
                 warnings.append(
                     f"{export.name} has clock times and no --start was given, so the tracer is taken to have gone in "
                     "at its first stamp. Any wait before the injection is counted as residence time."
                 )
-        warnings += _late_start(curve, export, tag)
+        warnings += _check_late_start(curve, export, tag)
         if bad := int(np.sum(~tag.good)):
             warnings.append(f"{bad} bad samples of {quoted(tag.name)} are left out.")
         curves.append(curve)
@@ -168,8 +174,11 @@ def read_curves(source: Any, options: TracerOptions) -> tuple[list[Curve], list[
     return curves, exports, list(dict.fromkeys(warnings))
 
 
-def _late_start(curve: Curve, export: Export, tag: Series) -> list[str]:
-    """A start on the wrong day or in the wrong zone fits as well as the right one, with a longer delay."""
+def _check_late_start(curve: TracerCurve, export: Export, tag: Series) -> list[str]:
+    """Warn of a long wait before the first sample.
+
+    A start on the wrong day or in the wrong zone fits as well as the right one, with a longer delay.
+    """
     if curve.time[0] <= 3 * np.median(np.diff(np.unique(curve.time))):
         return []
     at = show_time(first := float(tag.time[tag.good][0]))
@@ -181,7 +190,7 @@ def _late_start(curve: Curve, export: Export, tag: Series) -> list[str]:
     ]
 
 
-def _outlets(export: Export, options: TracerOptions) -> list[Series]:
+def _find_outlets(export: Export, options: TracerOptions) -> list[Series]:
     if options.signal:
         return [export.tag(name) for name in options.signal]
     inlets = [export.tag(name) for name in options.inlet]
@@ -194,20 +203,20 @@ def _outlets(export: Export, options: TracerOptions) -> list[Series]:
     return list(changing.values())
 
 
-def _each(given: Sequence[Any], count: int, key: str) -> list[Any]:
+def _one_per_curve(given: Sequence[_Option], count: int, key: str) -> list[_Option | None]:
     if len(given) not in (0, 1, count):
         cause = f"{len(given)} were given for {count} curves; give one for all, or one for each"
         raise InputError(cause, where=f"--{key}")
     return list(given) if len(given) == count else [given[0] if given else None] * count
 
 
-def _turn(start: float, starts: list[float], until: float) -> tuple[float, float]:
+def _test_window(start: float, starts: list[float], until: float) -> tuple[float, float]:
     """One test's stretch of a log: the last twentieth of each gap is the next test's baseline."""
     since = max((start - (start - other) / 20 for other in starts if other < start), default=-np.inf)
     return since, min([until, *(other - (other - start) / 20 for other in starts if other > start)])
 
 
-def _seconds(given: Any, export: Export, key: str, default: float) -> float:
+def _read_time(given: GivenTime, export: Export, key: str, default: float) -> float:
     """A time on the file's clock, from a quantity or from a stamp."""
     if given is None:
         return default
@@ -216,14 +225,20 @@ def _seconds(given: Any, export: Export, key: str, default: float) -> float:
             return float(quantity(given, "s"))
         except InputError as error:
             raise InputError(error.under(f"--{key}")) from None
+    return _read_stamp(given, export, key)
+
+
+def _read_stamp(given: GivenTime, export: Export, key: str) -> float:
+    """Convert a clock time, with or without its date, to seconds from the file's first stamp."""
     if export.origin is None:
         raise InputError('the file counts elapsed time, so give a time such as "90 s"', where=f"--{key}")
     origin, text = export.origin.tz_localize(None), str(given).strip()
     undated = text.index(":") <= 2
+    if undated:
+        with_two_digit_hour = text.zfill(len(text) + 2 - text.index(":"))
+        text = f"{origin.date()} {with_two_digit_hour}"
     try:
-        stamp = pd.to_datetime(
-            f"{origin.date()} {text.zfill(len(text) + 2 - text.index(':'))}" if undated else text, format="ISO8601"
-        )
+        stamp = pd.to_datetime(text, format="ISO8601")
         if undated and stamp < origin - pd.Timedelta(hours=12):
             stamp += pd.Timedelta(days=1)
         stamp = stamp if stamp.tzinfo else stamp.tz_localize(export.origin.tzinfo)
@@ -237,7 +252,7 @@ def _seconds(given: Any, export: Export, key: str, default: float) -> float:
     return (stamp - export.origin).total_seconds()
 
 
-def _curve(name: str, tag: Series, options: TracerOptions, start: float, since: float, until: float) -> Curve:
+def _cut_curve(name: str, tag: Series, options: TracerOptions, start: float, since: float, until: float) -> TracerCurve:
     if tag.is_text:
         raise InputError(f"{quoted(tag.name)} holds text, not numbers")
     if until <= start:
@@ -252,4 +267,4 @@ def _curve(name: str, tag: Series, options: TracerOptions, start: float, since: 
         raise InputError(f"{quoted(tag.name)} has {count} good samples after {show_time(start)}, too few to fit{span}")
     if np.ptp(values) == 0:
         raise InputError(f"{quoted(tag.name)} never changes, so it shows no tracer")
-    return Curve(name, tag.unit or "", time, values, options.test == "pulse")
+    return TracerCurve(name, tag.unit or "", time, values, options.test == "pulse")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.tracer.curves import Curve, TracerOptions, read_curves
-from pharmaflow.estimation.tracer.intervals import Interval, intervals
-from pharmaflow.estimation.tracer.models import families
-from pharmaflow.estimation.tracer.moments import Moments, moments
-from pharmaflow.estimation.tracer.search import Fit, Search
+from pharmaflow.estimation.tracer.curves import Source, TracerCurve, TracerOptions, read_curves
+from pharmaflow.estimation.tracer.intervals import Interval, confidence_intervals
+from pharmaflow.estimation.tracer.models import select_families
+from pharmaflow.estimation.tracer.moments import Moments, sample_moments
+from pharmaflow.estimation.tracer.search import Fit, ModelSearch
 from pharmaflow.historian.export import Export
 
 
@@ -19,7 +19,7 @@ from pharmaflow.historian.export import Export
 class TracerFit:
     options: TracerOptions
     exports: list[Export]
-    curves: list[Curve]
+    curves: list[TracerCurve]
     ranking: list[Fit]
     """Every candidate, the lowest AICc first."""
     intervals: dict[str, Interval]
@@ -39,43 +39,49 @@ class TracerFit:
     def found_tracer(self) -> bool:
         """Whether the fit explains more than a search through noise would."""
         search = self.best.search
-        gain = sum(response.baseline_squares for response in search.responses) / max(self.best.squares, 1e-300)
+        gain = sum(response.baseline_sum_of_squares for response in search.responses) / max(
+            self.best.sum_of_squares, 1e-300
+        )
         return search.samples * math.log(max(gain, 1.0)) > min(25.0, 1.5 * search.samples)
 
 
-def fit_tracer(source: Any, **given: Any) -> TracerFit:
+def fit_tracer(source: Source, **given: Any) -> TracerFit:
     """Fit a file or a DataFrame, or a list of them as replicates."""
     options = TracerOptions(**{key: value for key, value in given.items() if value is not None})
     curves, exports, warnings = read_curves(source, options)
     drift = options.baseline == "drift"
-    search, candidates = Search(curves, drift), families(options.model)
+    search, candidates = ModelSearch(curves, drift), select_families(options.model)
     if not search.can_fit(candidates[0]):
         needed = search.parameters(candidates[0]) + 2
         cause = f"{search.samples} samples are too few; fitting {candidates[0].name} and a baseline takes {needed}"
         raise InputError(cause, source=exports[0].name)
     ranking = sorted((search.fit(family) for family in candidates if search.can_fit(family)), key=lambda fit: fit.aicc)
-    best, other = ranking[0], Search(curves, not drift)
-    alone = [Search([curve], drift) for curve in curves] if len(curves) > 1 else []
-    separate = [one.fit(best.family) for one in alone] if all(one.can_fit(best.family) for one in alone) else []
-    each = [moments(response, best.rtd) for response in search.responses]
-    stopped_early = any(tailed for _, tailed in each)
+    best, other_baseline = ranking[0], ModelSearch(curves, not drift)
+    replicates = [ModelSearch([curve], drift) for curve in curves] if len(curves) > 1 else []
+    separate = (
+        [replicate.fit(best.family) for replicate in replicates]
+        if all(replicate.can_fit(best.family) for replicate in replicates)
+        else []
+    )
+    moments = [sample_moments(response, best.rtd) for response in search.responses]
+    stopped_early = any(with_tail for _, with_tail in moments)
     return TracerFit(
         options,
         exports,
         curves,
         ranking,
-        intervals(ranking, separate),
+        confidence_intervals(ranking, separate),
         separate,
-        _refitted(best, other) if other.can_fit(best.family) else None,
-        _averaged([plain for plain, _ in each]),
-        _averaged([tailed or plain for plain, tailed in each]) if stopped_early else None,
+        _refit(best, other_baseline) if other_baseline.can_fit(best.family) else None,
+        _average([plain for plain, _ in moments]),
+        _average([with_tail or plain for plain, with_tail in moments]) if stopped_early else None,
         warnings,
     )
 
 
-def _refitted(best: Fit, other: Search) -> Fit:
-    return min(other.fit(best.family), other.refit(best.family, best.x), key=lambda fit: fit.squares)
+def _refit(best: Fit, other: ModelSearch) -> Fit:
+    return min(other.fit(best.family), other.refit(best.family, best.x), key=lambda fit: fit.sum_of_squares)
 
 
-def _averaged(each: list[Moments]) -> Moments:
-    return Moments(*np.mean(each, axis=0).tolist())
+def _average(moments: list[Moments]) -> Moments:
+    return Moments(*np.mean(moments, axis=0).tolist())

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pharmaflow.estimation.tracer.curves import Curve
+from pharmaflow.estimation.tracer.curves import TracerCurve
 from pharmaflow.rtd.base import Array
 
 
-class Dose(NamedTuple):
+class InletSignal(NamedTuple):
     time: Array
     values: Array
     wander: float = 0.0
@@ -20,31 +20,33 @@ class Dose(NamedTuple):
         return float(self.time[np.argmax(np.abs(self.values) >= 0.5 * np.abs(self.values).max())])
 
 
-def dose(inlet: Curve, drift: bool) -> Dose:
+def subtract_baseline(inlet: TracerCurve, drift: bool) -> InletSignal:
+    """Return the tracer in a measured inlet, without the baseline of its sensor."""
     time, values = inlet.time, inlet.values
     noise = 1.05 * np.median(np.abs(np.diff(values)))
-    notable = min(max(0.1 * np.ptp(values), 5 * noise), 0.4 * np.ptp(values))
-    moved = int(np.argmax(np.abs(values - values[0]) > notable))
-    quiet = slice(max(moved // 2, int(np.sum(time[:moved] <= 0)), 1))
-    level = inlet.last_level if inlet.risen_at_start and inlet.level is None else values[quiet].mean()
+    threshold = min(max(0.1 * np.ptp(values), 5 * noise), 0.4 * np.ptp(values))
+    onset = int(np.argmax(np.abs(values - values[0]) > threshold))
+    quiet = slice(max(onset // 2, int(np.sum(time[:onset] <= 0)), 1))
+    level = inlet.final_level if inlet.responds_at_start and inlet.level is None else values[quiet].mean()
     if not inlet.pulse:
-        return Dose(time, values - level)
+        return InletSignal(time, values - level)
     # A small drift over a long record can outweigh a short pulse, so the baseline is drawn just either side of it.
-    low, high = _window(np.abs(values - level), notable)
+    low, high = _pulse_window(np.abs(values - level), threshold)
     flanks = [slice(max(2 * low - high, 0), low), slice(high, 2 * high - low)]
     if low and high + 3 <= len(time):
-        baseline = np.interp(time, [time[f].mean() for f in flanks], [values[f].mean() for f in flanks])
+        baseline = np.interp(time, [time[flank].mean() for flank in flanks], [values[flank].mean() for flank in flanks])
         tracer = np.zeros_like(values)
         tracer[low:high] = (values - baseline)[low:high]
-        return Dose(time, tracer, abs(np.trapezoid(values - level, time) / (np.trapezoid(tracer, time) or np.inf) - 1))
+        whole_area, tracer_area = np.trapezoid(values - level, time), np.trapezoid(tracer, time)
+        return InletSignal(time, tracer, abs(whole_area / (tracer_area or np.inf) - 1))
     since = time[quiet].mean()
-    slope = (inlet.last_level - level) / (0.975 * time[-1] - since) if drift else 0.0
-    return Dose(time, values - level - slope * (time - since))
+    slope = (inlet.final_level - level) / (0.975 * time[-1] - since) if drift else 0.0
+    return InletSignal(time, values - level - slope * (time - since))
 
 
-def _window(excursion: Array, notable: float) -> tuple[int, int]:
+def _pulse_window(excursion: Array, threshold: float) -> tuple[int, int]:
     """The samples above 2 % of the peak, with half as many before, and twice as many after for the tail."""
-    clear, small = np.flatnonzero(excursion >= min(notable, excursion.max())), excursion < 0.02 * excursion.max()
-    first = max(np.flatnonzero(small[: clear[0]]), default=0)
-    last = clear[-1] + min(np.flatnonzero(small[clear[-1] :]), default=len(small))
+    above, small = np.flatnonzero(excursion >= min(threshold, excursion.max())), excursion < 0.02 * excursion.max()
+    first = max(np.flatnonzero(small[: above[0]]), default=0)
+    last = above[-1] + min(np.flatnonzero(small[above[-1] :]), default=len(small))
     return int(max(first - (last - first) // 2, min(first, max(first // 2, 1)))), int(last + 2 * (last - first))

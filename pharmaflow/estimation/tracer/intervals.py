@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,7 +12,7 @@ from pharmaflow.rtd.base import RTD, Array
 
 CONFIDENCE = 0.95
 # Keeps a coordinate that the data say nothing about finite: its interval then spans many decades.
-_VAGUE = 10.0
+_PRIOR_SD = 10.0
 
 
 class Interval(NamedTuple):
@@ -22,56 +22,71 @@ class Interval(NamedTuple):
     high: float
 
 
-def numbers(table: Any, prefix: str = "") -> dict[str, float]:
-    """The numbers of an `rtd` table by their dotted paths."""
+def _flatten_numbers(table: object, prefix: str = "") -> dict[str, float]:
+    """Return the numbers of an `rtd` table by their dotted paths."""
     if isinstance(table, float):
         return {prefix[:-1]: table}
-    items = table.items() if isinstance(table, dict) else enumerate(table) if isinstance(table, list) else ()
-    return {path: number for key, item in items for path, number in numbers(item, f"{prefix}{key}.").items()}
+    if isinstance(table, list):
+        table = dict(enumerate(table))
+    numbers: dict[str, float] = {}
+    if isinstance(table, dict):
+        for key, item in table.items():
+            numbers |= _flatten_numbers(item, f"{prefix}{key}.")
+    return numbers
 
 
-def correlation(fit: Fit) -> float:
+def lag1_autocorrelation(fit: Fit) -> float:
     """The correlation of each residual with the next, or 0 if chance could explain it."""
-    paired = sum(residuals[1:] @ residuals[:-1] for residuals in fit.residuals) / max(fit.squares, 1e-300)
-    return float(paired) if paired > 2 / math.sqrt(fit.search.samples) else 0.0
+    rho = sum(residuals[1:] @ residuals[:-1] for residuals in fit.residuals) / max(fit.sum_of_squares, 1e-300)
+    return float(rho) if rho > 2 / math.sqrt(fit.search.samples) else 0.0
 
 
-def intervals(ranking: Sequence[Fit], separate: Sequence[Fit] = ()) -> dict[str, Interval]:
-    """The best fit's mean, sd and parameters. An interval is at least as wide as the `separate` replicates imply."""
+def confidence_intervals(ranking: Sequence[Fit], separate: Sequence[Fit] = ()) -> dict[str, Interval]:
+    """Return the best fit's mean, sd and parameters, with intervals at least as wide as the replicates imply."""
     fit = ranking[0]
 
-    def reported(x: Array, span: float = fit.search.span) -> dict[str, float]:
+    def figures_at(x: Array, span: float = fit.search.span) -> dict[str, float]:
         rtd, table = fit.family.at(x, span)
-        return {"mean": rtd.mean, "sd": rtd.sd} | numbers(table)
+        return {"mean": rtd.mean, "sd": rtd.sd} | _flatten_numbers(table)
 
-    values = reported(fit.x)
-    # Residuals that run together carry less information: as AR(1) noise, (1 − ρ)/(1 + ρ) of it.
-    rho = correlation(fit)
-    share = max((1 - rho) / (1 + rho), 1 / fit.search.samples)
-    spare = fit.search.samples - fit.parameters
+    values = figures_at(fit.x)
+    # Autocorrelated residuals carry less information: as AR(1) noise, (1 − ρ)/(1 + ρ) of it.
+    rho = lag1_autocorrelation(fit)
+    efficiency = max((1 - rho) / (1 + rho), 1 / fit.search.samples)
+    freedom = fit.search.samples - fit.parameters
+    t_quantile = _t_quantile(max(freedom * efficiency, min(freedom, 3)))
     with np.errstate(invalid="ignore"):
-        gradients = _slopes(lambda x: np.array([reported(x).get(name, 0.0) for name in values]), fit)
-        errors = np.sqrt(np.sum(gradients @ _covariance(fit, fit.squares / spare / share) * gradients, axis=1))
-    found = {}
+        gradients = _one_sided_jacobian(lambda x: np.array([figures_at(x).get(name, 0.0) for name in values]), fit)
+        covariance = _covariance(fit, fit.sum_of_squares / freedom / efficiency)
+        errors = np.sqrt(np.sum(gradients @ covariance * gradients, axis=1))
+    intervals = {}
     for (name, value), error in zip(values.items(), errors.tolist(), strict=True):
         if name in ("mean", "sd") and math.isfinite(value):
-            error = math.hypot(error, _disagreement(ranking, name))
-        reach = error * _t(max(spare * share, min(spare, 3)))
+            error = math.hypot(error, _between_model_sd(ranking, name))
+        half_width = error * t_quantile
         if len(separate) > 1 and math.isfinite(value):
-            alone = [reported(one.x, one.search.span).get(name, 0.0) for one in separate]
-            scatter = float(np.std(alone, ddof=1)) / math.sqrt(len(alone)) if np.isfinite(alone).all() else math.inf
-            if scatter > error:
-                error, reach = scatter, max(reach, scatter * _t(len(alone) - 1))
-        if name.endswith(("delay", "share")) or not math.isfinite(value):
-            most = 1.0 if name.endswith("share") else math.inf
-            found[name] = Interval(value, error, max(value - reach, 0.0), min(value + reach, most))
-        else:
-            factor = math.exp(reach / value) if reach < 50 * value else math.inf
-            found[name] = Interval(value, error, value / factor, value * factor)
-    return found
+            replicates = [figures_at(replicate.x, replicate.search.span).get(name, 0.0) for replicate in separate]
+            if (replicate_error := _standard_error(replicates)) > error:
+                error = replicate_error
+                half_width = max(half_width, error * _t_quantile(len(replicates) - 1))
+        intervals[name] = _build_interval(name, value, error, half_width)
+    return intervals
 
 
-def _disagreement(ranking: Sequence[Fit], moment: str) -> float:
+def _standard_error(values: Sequence[float]) -> float:
+    return float(np.std(values, ddof=1)) / math.sqrt(len(values)) if np.isfinite(values).all() else math.inf
+
+
+def _build_interval(name: str, value: float, error: float, half_width: float) -> Interval:
+    """A delay or a share may be 0, so its interval is clipped. Any other is symmetric in the logarithm."""
+    if name.endswith(("delay", "share")) or not math.isfinite(value):
+        highest = 1.0 if name.endswith("share") else math.inf
+        return Interval(value, error, max(value - half_width, 0.0), min(value + half_width, highest))
+    factor = math.exp(half_width / value) if half_width < 50 * value else math.inf
+    return Interval(value, error, value / factor, value * factor)
+
+
+def _between_model_sd(ranking: Sequence[Fit], moment: str) -> float:
     """How far the other models' values lie from the best one's, each counted by its Akaike weight."""
     weights = np.exp([(ranking[0].aicc - fit.aicc) / 2 for fit in ranking])
     values = np.array([getattr(fit.rtd, moment) for fit in ranking])
@@ -79,17 +94,17 @@ def _disagreement(ranking: Sequence[Fit], moment: str) -> float:
     return math.sqrt(np.average((values[counted] - values[0]) ** 2, weights=weights[counted]))
 
 
-def _t(freedom: float) -> float:
+def _t_quantile(freedom: float) -> float:
     return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
 
 
-def _slopes(function: Callable[[Array], Array], fit: Fit) -> Array:
+def _one_sided_jacobian(function: Callable[[Array], Array], fit: Fit) -> Array:
     """The derivative by each coordinate, on whichever side is gentler: on the other a sample may cross a jump."""
     low, high = fit.family.bounds
-    here, columns = function(fit.x), []
+    value, columns = function(fit.x), []
     for index, unit in enumerate(np.eye(len(fit.x))):
         sides = [
-            (function(fit.x + step * unit) - here) / step
+            (function(fit.x + step * unit) - value) / step
             for step in (1e-7, -1e-7)
             if low[index] <= fit.x[index] + step <= high[index]
         ]
@@ -99,11 +114,11 @@ def _slopes(function: Callable[[Array], Array], fit: Fit) -> Array:
 
 def _covariance(fit: Fit, variance: float) -> Array:
     search = fit.search
-    jacobian = _slopes(lambda x: search.residuals(x, fit.family, search.responses), fit)
-    rows = [jacobian / math.sqrt(max(variance, 1e-18)), np.eye(len(fit.x)) / _VAGUE]
+    jacobian = _one_sided_jacobian(lambda x: search.residuals(x, fit.family, search.responses), fit)
+    rows = [jacobian / math.sqrt(max(variance, 1e-18)), np.eye(len(fit.x)) / _PRIOR_SD]
     if gap := _gap_at_jump(fit.rtd, fit):
         # Where E jumps, the samples tell only between which two of them it does so.
-        rows.append(_slopes(lambda x: np.array([fit.family.at(x, search.span).rtd.delay]), fit) * 2 / gap)
+        rows.append(_one_sided_jacobian(lambda x: np.array([fit.family.at(x, search.span).rtd.delay]), fit) * 2 / gap)
     inverse = np.linalg.pinv(np.vstack(rows), rcond=1e-14)
     return inverse @ inverse.T
 

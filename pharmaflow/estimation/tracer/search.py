@@ -8,11 +8,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
-from pharmaflow.estimation.tracer.curves import Curve
-from pharmaflow.estimation.tracer.models import Family, Guess, families
-from pharmaflow.estimation.tracer.response import Response
+from pharmaflow.estimation.tracer.curves import TracerCurve
+from pharmaflow.estimation.tracer.models import Guess, ModelFamily, select_families
+from pharmaflow.estimation.tracer.response import ResponseModel
 from pharmaflow.rtd.base import RTD, Array
 
 _SEARCH_SAMPLES, _POLISH_SAMPLES = 400, 6000
@@ -24,9 +24,9 @@ _EXACT = 1e-6
 class Fit:
     """One family's best fit to all the replicates together."""
 
-    family: Family
+    family: ModelFamily
     x: Array
-    search: "Search"
+    search: "ModelSearch"
     converged: bool
 
     @cached_property
@@ -42,7 +42,7 @@ class Fit:
         return [response.residuals(self.rtd) for response in self.search.responses]
 
     @property
-    def squares(self) -> float:
+    def sum_of_squares(self) -> float:
         return float(sum(residuals @ residuals for residuals in self.residuals))
 
     @property
@@ -51,61 +51,66 @@ class Fit:
 
     @property
     def r2(self) -> float:
-        total = sum(len(one.values) * np.var(one.values / one.curve.height) for one in self.search.responses)
-        return float(1 - self.squares / total)
+        total = sum(
+            len(response.values) * np.var(response.values / response.curve.height) for response in self.search.responses
+        )
+        return float(1 - self.sum_of_squares / total)
 
     @property
     def aicc(self) -> float:
+        """Akaike's information criterion, corrected for a small sample."""
         n, k = self.search.samples, self.parameters
-        return n * math.log(max(self.squares / n, _EXACT**2)) + 2 * k + 2 * k * (k + 1) / (n - k - 1)
+        return n * math.log(max(self.sum_of_squares / n, _EXACT**2)) + 2 * k + 2 * k * (k + 1) / (n - k - 1)
 
 
-class Search:
+class ModelSearch:
     """Fits to a set of replicates, which share a distribution but each have their own size and baseline."""
 
-    def __init__(self, curves: Sequence[Curve], drift: bool) -> None:
+    def __init__(self, curves: Sequence[TracerCurve], drift: bool) -> None:
         self.curves, self.drift = curves, drift
         self.span = float(max(curve.time[-1] - (curve.inlet.time[0] if curve.inlet else 0) for curve in curves))
-        self.responses = [Response(curve, drift) for curve in curves]
-        self._coarse = [Response(curve, drift, _SEARCH_SAMPLES) for curve in curves]
-        self._fine = [Response(curve, drift, _POLISH_SAMPLES) for curve in curves]
+        self.responses = [ResponseModel(curve, drift) for curve in curves]
+        self._coarse = [ResponseModel(curve, drift, _SEARCH_SAMPLES) for curve in curves]
+        self._fine = [ResponseModel(curve, drift, _POLISH_SAMPLES) for curve in curves]
         self.samples = sum(len(response.time) for response in self.responses)
 
-    def parameters(self, family: Family) -> int:
+    def parameters(self, family: ModelFamily) -> int:
         return family.bounds.shape[1] + len(self.curves) * (2 + self.drift)
 
-    def can_fit(self, family: Family) -> bool:
+    def can_fit(self, family: ModelFamily) -> bool:
         return self.samples >= self.parameters(family) + 2
 
-    def residuals(self, x: Array, family: Family, responses: Sequence[Response]) -> Array:
+    def residuals(self, x: Array, family: ModelFamily, responses: Sequence[ResponseModel]) -> Array:
         rtd = family.at(x, self.span).rtd
         return np.concatenate([response.residuals(rtd) for response in responses])
 
-    def fit(self, family: Family) -> Fit:
+    def fit(self, family: ModelFamily) -> Fit:
         """The best fit from several starts, taken from the samples and from the best fit of tanks."""
-        outline = self._outline
-        delays = [outline.delay, *self._onsets, *(share * max(outline.mean - outline.sd, 0) for share in (0.3, 0.7))]
+        tanks = self._tanks_guess
+        delays = [tanks.delay, *self._onsets, *(share * max(tanks.mean - tanks.sd, 0) for share in (0.3, 0.7))]
         guesses = [
             Guess(max(mean, delay + sd / 2), sd, delay)
-            for mean, sd, _ in (outline, self._sketch)
+            for mean, sd, _ in (tanks, self._sample_guess)
             for delay in (delays if family.delayed or family.model == "laminar" else [0.0])
         ]
-        fits = [self.refit(family, self._best(family, guesses, 8 if family.model == "parallel" else 3))]
-        if family.delayed and self._jump is not None:
+        fits = [self.refit(family, self._best_start(family, guesses, 8 if family.model == "parallel" else 3))]
+        if family.delayed and self._jump_time is not None:
             # No descent can move the delay across a sample at which E jumps, so it is also put there directly.
-            guess = Guess(self._jump + self._sketch.sd * 3, self._sketch.sd * 3.3, self._jump)
-            fits.append(self.refit(family, np.append(fits[0].x[:-1], self._jump / self.span)))
+            guess = Guess(self._jump_time + self._sample_guess.sd * 3, self._sample_guess.sd * 3.3, self._jump_time)
+            fits.append(self.refit(family, np.append(fits[0].x[:-1], self._jump_time / self.span)))
             fits.append(self.refit(family, family.starts(guess, self.span)[0]))
-        return min(fits, key=lambda fit: fit.squares)
+        return min(fits, key=lambda fit: fit.sum_of_squares)
 
-    def refit(self, family: Family, x: Array) -> Fit:
+    def refit(self, family: ModelFamily, x: Array) -> Fit:
         """The nearest optimum to `x`."""
-        found = self._descend(family, np.clip(x, *family.bounds), self._fine, 1e-10, 100)
+        first = self._descend(family, np.clip(x, *family.bounds), self._fine, 1e-10, 100)
         # A jump in E makes the cost jump too, and the steps may then run out with nothing left to gain.
-        again = self._descend(family, found.x, self._fine, 1e-10, 20) if found.status == 0 else found
-        return Fit(family, again.x, self, again.status > 0 or found.cost - again.cost < found.cost / self.samples)
+        second = self._descend(family, first.x, self._fine, 1e-10, 20) if first.status == 0 else first
+        return Fit(family, second.x, self, second.status > 0 or first.cost - second.cost < first.cost / self.samples)
 
-    def _descend(self, family: Family, x: Array, responses: Sequence[Response], tolerance: float, steps: int) -> Any:
+    def _descend(
+        self, family: ModelFamily, x: Array, responses: Sequence[ResponseModel], tolerance: float, steps: int
+    ) -> OptimizeResult:
         stop = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-14, "max_nfev": steps}
         # The delay moves in units of the spread that follows it.
         scale = np.ones_like(x)
@@ -115,27 +120,30 @@ class Search:
                 self.residuals, x, bounds=family.bounds, x_scale=scale, args=(family, responses), **stop
             )
 
-    def _best(self, family: Family, guesses: Sequence[Guess], tries: int) -> Array:
+    def _best_start(self, family: ModelFamily, guesses: Sequence[Guess], tries: int) -> Array:
         starts = np.unique([x for guess in guesses for x in family.starts(guess, self.span)], axis=0)
         costs = [np.sum(self.residuals(x, family, self._coarse) ** 2) for x in starts]
-        ends = [self._descend(family, starts[index], self._coarse, 1e-5, 30) for index in np.argsort(costs)[:tries]]
-        return min(ends, key=lambda end: end.cost).x
+        results = [self._descend(family, starts[index], self._coarse, 1e-5, 30) for index in np.argsort(costs)[:tries]]
+        return min(results, key=lambda result: result.cost).x
 
     @cached_property
-    def _outline(self) -> Guess:
+    def _tanks_guess(self) -> Guess:
         """Tanks with a delay, from a scan of every time scale that the test could show."""
-        family, sketch = families("tanks")[1], self._sketch
+        family, sample_guess = select_families("tanks")[1], self._sample_guess
         spreads = self.span * np.geomspace(3e-3, 2, 10)
         guesses = [
             Guess(delay + spread, spread / math.sqrt(n), delay)
             for delay, spread, n in product({0.0, *self._onsets}, spreads, (0.7, 1.05, 2, 5, 20))
         ]
-        guesses += [sketch._replace(delay=max(sketch.mean - widths * sketch.sd, 0.0)) for widths in (1.5, 3, 6)]
-        rtd = family.at(self._best(family, guesses, 5), self.span).rtd
+        guesses += [
+            sample_guess._replace(delay=max(sample_guess.mean - widths * sample_guess.sd, 0.0))
+            for widths in (1.5, 3, 6)
+        ]
+        rtd = family.at(self._best_start(family, guesses, 5), self.span).rtd
         return Guess(rtd.mean, rtd.sd, rtd.delay)
 
     @cached_property
-    def _sketch(self) -> Guess:
+    def _sample_guess(self) -> Guess:
         """The centre and the width of the first curve's response, less those of its inlet."""
         curve = self.curves[0]
         centre, width = _centre_and_width(curve, curve.rise)
@@ -143,7 +151,7 @@ class Search:
         return Guess(centre, width, 0.0)
 
     @cached_property
-    def _jump(self) -> float | None:
+    def _jump_time(self) -> float | None:
         """The time between two samples at which a pulse response makes most of its rise, if it does so at once."""
         curve = self.curves[0]
         rises = np.diff(curve.values) * curve.direction * (curve.time[1:] > 0)
@@ -164,7 +172,7 @@ class Search:
         ]
 
 
-def _centre_and_width(curve: Curve, rise: Array) -> tuple[float, float]:
+def _centre_and_width(curve: TracerCurve, rise: Array) -> tuple[float, float]:
     after = curve.time >= 0
     time, rise = curve.time[after], rise[after]
     widths = np.gradient(time)

@@ -11,7 +11,7 @@ def plane(x=-1.2, y=1.0, high=5.0):
     return [Variable("x", "", -5.0, high, x), Variable("y", "", -5.0, 5.0, y)]
 
 
-def valley(variables, curved, valid=lambda _: True, **more):
+def valley(variables, gauss_newton, valid=lambda _: True, **more):
     """Rosenbrock's, whose lowest point is (1, 1)."""
 
     def residuals(v):
@@ -19,31 +19,33 @@ def valley(variables, curved, valid=lambda _: True, **more):
             raise InputError("not here")
         return np.array([100 * (v[1] - v[0] ** 2), 10 * (1 - v[0])])
 
-    def slopes(v):
+    def derivatives(v):
         jacobian = np.array([[-200 * v[0], 100], [-10, 0]])
-        return Slopes(jacobian.T @ residuals(v), hessian=jacobian.T @ jacobian if curved else None)
+        return Slopes(jacobian.T @ residuals(v), hessian=jacobian.T @ jacobian if gauss_newton else None)
 
-    return Objective(variables, lambda v: Value(residuals(v) @ residuals(v) / 2), slopes, curved=curved, **more)
+    return Objective(
+        variables, lambda v: Value(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=gauss_newton, **more
+    )
 
 
-@pytest.mark.parametrize("curved", [True, False])
-def test_the_lowest_point_of_a_curved_valley_is_found_in_silence(curved, capfd):
-    (best,) = minimise(valley(plane(), curved))
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_the_lowest_point_of_a_curved_valley_is_found_in_silence(gauss_newton, capfd):
+    (best,) = minimise(valley(plane(), gauss_newton))
     assert best.converged
     assert best.values == pytest.approx([1, 1], abs=2e-3)
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("curved", [True, False])
-def test_a_bound_that_holds_the_answer_is_reached(curved):
-    (best,) = minimise(valley(plane(high=0.5), curved))
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_a_bound_that_holds_the_answer_is_reached(gauss_newton):
+    (best,) = minimise(valley(plane(high=0.5), gauss_newton))
     assert best.converged
     assert best.values == pytest.approx([0.5, 0.25], abs=1e-4)
 
 
-@pytest.mark.parametrize("curved", [True, False])
-def test_invalid_points_are_avoided_even_at_the_first_guess(curved, capfd):
-    best = minimise(valley(plane(-1.2, -3), curved, valid=lambda v: v[1] > -0.2), starts=2)[0]
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_invalid_points_are_avoided_even_at_the_first_guess(gauss_newton, capfd):
+    best = minimise(valley(plane(-1.2, -3), gauss_newton, valid=lambda v: v[1] > -0.2), starts=2)[0]
     assert best.converged
     assert best.values == pytest.approx([1, 1], abs=2e-3)
     assert capfd.readouterr() == ("", "")
@@ -87,11 +89,11 @@ def test_a_search_that_is_cut_short_keeps_its_best_point():
 
 
 def test_an_interruption_passes_through_the_solver():
-    def slopes(_):
+    def derivatives(_):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        minimise(Objective(plane(), lambda v: Value(v @ v), slopes))
+        minimise(Objective(plane(), lambda v: Value(v @ v), derivatives))
 
 
 def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
@@ -100,10 +102,12 @@ def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
     def residuals(v):
         return 10 * (np.minimum(ramp, v[0]) - np.minimum(ramp, 3.0))
 
-    def slopes(v):
+    def derivatives(v):
         column = 10.0 * (ramp > v[0])
         return Slopes(np.array([column @ residuals(v)]), hessian=np.array([[column @ column]]))
 
     ceiling = [Variable("ceiling", "", 1.0, 20.0, 10.0)]
-    (best,) = minimise(Objective(ceiling, lambda v: Value(residuals(v) @ residuals(v) / 2), slopes, curved=True))
+    (best,) = minimise(
+        Objective(ceiling, lambda v: Value(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=True)
+    )
     assert best.values == pytest.approx([3.0], abs=1e-3)

@@ -5,21 +5,25 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.convolve.quadrature import outer, rows
+from pharmaflow.flowsheet.solve.convolve.quadrature import outer, take_rows
 from pharmaflow.rtd.base import RTD, Curve
 
 TAIL = 1e-11
 NARROWEST_CELL = 2e-4
-CELLS_A_WINDOW = 12
+CELLS_PER_WINDOW = 12
 """A window is the shortest time in which a sixth of the material leaves."""
-ROUNDED_AGE = 1e-11
+AGE_ROUNDING = 1e-11
 
 
 def convolutions(signal: Array, kernels: Array) -> Array:
-    """The causal convolution of each column with each kernel (a row), by FFT in overlapping blocks."""
-    count, reach = len(signal), kernels.shape[1]
-    size = 1 << int(min(4 * reach, count + reach) - 1).bit_length()
-    block, spectra = size - reach + 1, np.fft.rfft(kernels, size)[:, None]
+    """Convolve each column causally with each kernel (a row), by the overlap-add method.
+
+    SciPy's `oaconvolve` is about as quick, but importing `scipy.signal` brings in `scipy.stats`, which adds more than
+    half to the import time of every run.
+    """
+    count, kernel_length = len(signal), kernels.shape[1]
+    size = 1 << int(min(4 * kernel_length, count + kernel_length) - 1).bit_length()
+    block, spectra = size - kernel_length + 1, np.fft.rfft(kernels, size)[:, None]
     result = np.zeros((len(kernels), signal.shape[1], count + size))
     for first in range(0, count, block):
         result[..., first : first + size] += np.fft.irfft(
@@ -28,11 +32,17 @@ def convolutions(signal: Array, kernels: Array) -> Array:
     return result[..., :count].transpose(0, 2, 1)
 
 
-def convolution(signal: Array, kernel: Array) -> Array:
-    return convolutions(signal, kernel[None])[0]
+def _sum_of_first(table: Array, counts: Array) -> Array:
+    """For each count, sum that many rows from the top of the table."""
+    return take_rows(np.vstack([0 * table[:1], np.cumsum(table, axis=0)]), counts)
 
 
 class Kernel:
+    """The continuous part of an RTD whose mean is 1.
+
+    `share` is its mass, `moment` its first moment, and `reach` the age by which all but `TAIL` has left.
+    """
+
     def __init__(self, rtd: RTD) -> None:
         self.rtd = rtd
         self.share = 1.0 - sum(share for _, share in rtd.atoms)
@@ -44,7 +54,7 @@ class Kernel:
         self.reach = float(quantiles[-1])
         spread = [q for q in quantiles[:-1] if not any(abs(q - time) < 1e-9 for time, _ in rtd.atoms)]
         window = min((b - a for a, b in zip(spread, spread[8:], strict=False)), default=min(rtd.sd, 1.0) / 10)
-        self.cell = max(max(window, min(rtd.sd, 1.0) / 100) / CELLS_A_WINDOW, NARROWEST_CELL)
+        self.cell = max(max(window, min(rtd.sd, 1.0) / 100) / CELLS_PER_WINDOW, NARROWEST_CELL)
         """The widest cell that follows the shape closely."""
 
     def curve(self, curve: Curve, age: Array) -> Array:
@@ -52,16 +62,16 @@ class Kernel:
         if curve is not Curve.E:
             return values
         # At an infinite peak, rounding in the age alone would decide the value.
-        at_peak = self._singular and np.abs(age - self.rtd.delay) < ROUNDED_AGE
+        at_peak = self._is_singular and np.abs(age - self.rtd.delay) < AGE_ROUNDING
         return np.where(at_peak, 0.0, np.where(values < np.inf, values, 0.0))
 
     @cached_property
-    def _singular(self) -> bool:
-        """Of the continuous part alone, where `peak_density` would count a bypass too."""
-        nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + ROUNDED_AGE * np.array([1.0, 1e3]))
+    def _is_singular(self) -> bool:
+        """Whether E is unbounded at the delay. Unlike `peak_density`, this does not count a bypass."""
+        nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + AGE_ROUNDING * np.array([1.0, 1e3]))
         return bool(nearer > 1.01 * near)
 
-    def summed(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
+    def superpose(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
         """Σ size·curve(s − start), for rising `s`. Past its reach, a curve is a constant or a straight line."""
         result = np.zeros((len(s), sizes.shape[1]), order="F")
         firsts, lasts = np.searchsorted(s, starts - 1e-13), np.searchsorted(s, starts + self.reach, side="right")
@@ -70,15 +80,13 @@ class Kernel:
                 result[first:last] += outer(self.curve(curve, np.maximum(s[first:last] - start, 0.0)), size)
         if curve is not Curve.E and len(starts):
             past = np.searchsorted(lasts, np.arange(len(s)), side="right")
-            level, offset = (
-                rows(np.vstack([0 * sizes[:1], np.cumsum(v, axis=0)]), past) for v in (sizes, sizes * starts[:, None])
-            )
+            level = _sum_of_first(sizes, past)
             result += self.share * level if curve is Curve.F else (self.share * s - self.moment)[:, None] * level
             if curve is Curve.RAMP:
-                result -= self.share * offset
+                result -= self.share * _sum_of_first(sizes * starts[:, None], past)
         return result
 
-    def gridded(self, density: Array, cell: float) -> tuple[Array, Array]:
+    def convolve_cells(self, density: Array, cell: float) -> tuple[Array, Array]:
         """For an inflow that is constant on each cell: the outflow at each cell's end, and its mean over the cell."""
         ages = cell * np.arange(min(len(density), int(self.reach / cell) + 2) + 1)
         at_end = np.diff(self.curve(Curve.F, ages))

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from pharmaflow.errors import quoted
+from pharmaflow.flowsheet.aliases import Symbolic
 from pharmaflow.flowsheet.model.transport import STOPPED
 from pharmaflow.flowsheet.solve.compile.blt import switches_on
 from pharmaflow.flowsheet.solve.compile.columnwise import Columnwise
@@ -20,10 +20,10 @@ from pharmaflow.flowsheet.solve.outputs import used_in
 class Formula:
     """A column of expressions as a function of only the states and inputs that it uses."""
 
-    def __init__(self, system: System, column: Any) -> None:
+    def __init__(self, system: System, column: Symbolic) -> None:
         self.states, inputs = used_in(column, system.x), used_in(column, system.u)
         self.inputs = [system.inputs[index] for index in inputs]
-        self.timed = bool(used_in(column, system.t))
+        self.depends_on_time = bool(used_in(column, system.t))
         arguments = [system.x[self.states, :], system.u[inputs, :], system.p, system.t]
         self.evaluate = Columnwise(ca.Function("f", arguments, [ca.densify(column)], {"cse": True}))
 
@@ -34,23 +34,25 @@ class Flux:
     What is not linear in the outflows is all in `source`.
     """
 
-    def __init__(self, system: System, column: Any, outflows: set[int]) -> None:
-        self.whole = Formula(system, column)
-        used = system.x[self.whole.states, :]
-        slopes = ca.jacobian(column, used)
-        self.is_linear = not self.whole.states or not (
-            set(self.whole.states) - outflows or used_in(slopes, used) or switches_on(column, used)
+    def __init__(self, system: System, column: Symbolic, outflows: set[int]) -> None:
+        self.rate = Formula(system, column)
+        used = system.x[self.rate.states, :]
+        jacobian = ca.jacobian(column, used)
+        self.is_linear = not self.rate.states or not (
+            set(self.rate.states) - outflows or used_in(jacobian, used) or switches_on(column, used)
         )
-        slopes = ca.sparsify(slopes) if self.is_linear else ca.SX(*slopes.shape)
-        rows, columns = slopes.sparsity().get_triplet()
-        self.terms = [self.whole.states[index] for index in columns]
+        jacobian = ca.sparsify(jacobian) if self.is_linear else ca.SX(*jacobian.shape)
+        rows, columns = jacobian.sparsity().get_triplet()
+        self.terms = [self.rate.states[index] for index in columns]
         self.scatter = np.eye(column.numel())[rows]
-        self.coefficients = Formula(system, ca.vertcat(ca.SX(0, 1), *slopes.nonzeros()))
-        self.source = Formula(system, ca.substitute(column, used, 0 * used)) if self.terms else self.whole
+        self.coefficients = Formula(system, ca.vertcat(ca.SX(0, 1), *jacobian.nonzeros()))
+        self.source = Formula(system, ca.substitute(column, used, 0 * used)) if self.terms else self.rate
 
 
 @dataclass(frozen=True)
-class Stage:
+class UnitFormulas:
+    """One unit's inflow and the speed of its clock, 1/mean, with the indices of its states."""
+
     keys: tuple[str, ...]
     outflows: list[int]
     holdups: list[int]
@@ -58,16 +60,18 @@ class Stage:
     speed: Formula
 
 
-class Plan:
+class ConvolutionPlan:
+    """The formulas of each unit with a hold-up, in order from upstream to downstream."""
+
     def __init__(self, system: System) -> None:
-        self.stages: dict[str, Stage] = {}
-        self.obstacle = self._obstacle(system) or self._take_apart(system)
+        self.units: dict[str, UnitFormulas] = {}
+        self.obstacle = self._find_obstacle(system) or self._order_units(system)
         """Why the line cannot be convolved, or None."""
 
     @staticmethod
-    def _obstacle(system: System) -> str | None:
-        for name, sheet in system.builders.items():
-            if sheet.declared.clocks or sheet.declared.crossings or sheet.declared.held:
+    def _find_obstacle(system: System) -> str | None:
+        for name, builder in system.builders.items():
+            if builder.declared.clocks or builder.declared.crossings or builder.declared.held:
                 return f"{quoted(name)} samples or switches"
         if system.differential.any():
             return (
@@ -75,26 +79,27 @@ class Plan:
             )
         return None
 
-    def _take_apart(self, system: System) -> str | None:
-        transports = {
-            n: (s.declared.transport, s.block.transport) for n, s in system.builders.items() if s.declared.transport
-        }
-        places = {
-            name: [
-                [system.index_of(name, part[key, NOW]) for key in given.keys] for part in (block.outflow, block.holdup)
-            ]
-            for name, (given, block) in transports.items()
-        }
-        outflows = {index for flows, _ in places.values() for index in flows}
-        stages, needs = {}, {}
-        for name, (given, _) in transports.items():
-            mean = system.express(name, [given.mean(NOW)])
-            inflow = Flux(system, system.express(name, [given.inflow(key, NOW) for key in given.keys]), outflows)
+    def _order_units(self, system: System) -> str | None:
+        """Build each unit's formulas and sort the units. Return the obstacle if they form a loop."""
+        transports, outflows_of, holdups_of = {}, {}, {}
+        for name, builder in system.builders.items():
+            if transport := builder.declared.transport:
+                block = builder.block.transport
+                transports[name] = transport
+                outflows_of[name] = [system.index_of(name, block.outflow[key, NOW]) for key in transport.keys]
+                holdups_of[name] = [system.index_of(name, block.holdup[key, NOW]) for key in transport.keys]
+        outflows = {index for indices in outflows_of.values() for index in indices}
+        units, upstream = {}, {}
+        for name, transport in transports.items():
+            mean = system.express(name, [transport.mean(NOW)])
+            inflow = Flux(
+                system, system.express(name, [transport.inflow(key, NOW) for key in transport.keys]), outflows
+            )
             speed = Formula(system, ca.if_else(mean >= STOPPED, 0, 1 / mean))
-            stages[name] = Stage(given.keys, places[name][0], places[name][1], inflow, speed)
-            needs[name] = {system.states[index].owner for index in (*inflow.whole.states, *speed.states)}
+            units[name] = UnitFormulas(transport.keys, outflows_of[name], holdups_of[name], inflow, speed)
+            upstream[name] = {system.states[index].owner for index in (*inflow.rate.states, *speed.states)}
         try:
-            self.stages = {name: stages[name] for name in TopologicalSorter(needs).static_order()}
+            self.units = {name: units[name] for name in TopologicalSorter(upstream).static_order()}
         except CycleError as error:
             return f"there is a recycle or feedback through {quoted(error.args[1][0])}"
         self.accounts = Flux(system, ca.vertcat(*(system.accounts[kind] for kind in ACCOUNTS)), outflows)

@@ -11,9 +11,9 @@ from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array, distinct
 from pharmaflow.flowsheet.solve.compile.system import compiled
 from pharmaflow.flowsheet.solve.convolve.kernel import kernel_of
-from pharmaflow.flowsheet.solve.convolve.plan import Flux, Formula, Plan, Stage
-from pharmaflow.flowsheet.solve.convolve.quadrature import Integral, cells
-from pharmaflow.flowsheet.solve.convolve.unit_response import MOST_CELLS, Impulses, Vessel, joined
+from pharmaflow.flowsheet.solve.convolve.plan import ConvolutionPlan, Flux, Formula, UnitFormulas
+from pharmaflow.flowsheet.solve.convolve.quadrature import RunningIntegral, locate
+from pharmaflow.flowsheet.solve.convolve.unit_response import MOST_CELLS, Impulses, UnitResponse, merge_impulses
 from pharmaflow.flowsheet.solve.initialisation import begin
 from pharmaflow.flowsheet.solve.integrate.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.outputs import Outputs, changes, check_inputs, inputs_at
@@ -21,7 +21,7 @@ from pharmaflow.flowsheet.streams import component_of
 from pharmaflow.flowsheet.trajectory import Balance, Trajectory
 from pharmaflow.quantities import show_time
 
-NOTHING_FLOWS = 1e-7
+NO_FLOW = 1e-7
 ROWS_AT_ONCE = 20_000
 TOO_COARSE = 8
 
@@ -34,168 +34,186 @@ def obstacle(spec: ModelSpec) -> str | None:
         if context.nominal_rtd and not context.nominal_rtd.fixed_shape:
             return f"the mean of {quoted(name)} changes against its delay, which changes the shape of its RTD"
     system = compiled(spec)
-    return system.kept("plan", lambda: Plan(system)).obstacle
+    return system.kept("plan", lambda: ConvolutionPlan(system)).obstacle
 
 
-class Line:
+class ConvolvedLine:
     """A convolved scenario, which can be asked for any formula at any rising times."""
 
     def __init__(self, spec: ModelSpec) -> None:
         self.scenario, self.system = spec.scenario, compiled(spec)
-        self.plan: Plan = self.system.kept("plan", lambda: Plan(self.system))
+        self.plan: ConvolutionPlan = self.system.kept("plan", lambda: ConvolutionPlan(self.system))
         self.warnings = check_inputs(self.system, spec)
         self.p = self.system.constants_of(spec)
-        self.first = begin(self.system, spec).states
-        self.vessels: dict[str, Vessel] = {}
+        self.initial_states = begin(self.system, spec).states
+        self.responses: dict[str, UnitResponse] = {}
         self._changes: dict[tuple[str, ...], Array] = {}
-        self._homes = {
+        self._state_locations = {
             index: (name, is_holdup, column)
-            for name, stage in self.plan.stages.items()
-            for is_holdup, places in enumerate((stage.outflows, stage.holdups))
-            for column, index in enumerate(places)
+            for name, formulas in self.plan.units.items()
+            for is_holdup, indices in enumerate((formulas.outflows, formulas.holdups))
+            for column, index in enumerate(indices)
         }
         with progress.task("Convolving") as done:
-            for name, stage in self.plan.stages.items():
-                self.vessels[name] = self._vessel(name, stage)
-                done(len(self.vessels) / len(self.plan.stages))
+            for name, formulas in self.plan.units.items():
+                self.responses[name] = self._convolve_unit(name, formulas)
+                done(len(self.responses) / len(self.plan.units))
 
-    def _vessel(self, name: str, stage: Stage) -> Vessel:
+    def _convolve_unit(self, name: str, formulas: UnitFormulas) -> UnitResponse:
         nominal_rtd = self.scenario.contexts[name].nominal_rtd
         assert nominal_rtd is not None
-        drops = [drop for drop in self.scenario.pulses if drop.into == name and drop.at <= self.scenario.duration]
-        masses = np.array([[drop.mass * (drop.key == key) for key in stage.keys] for drop in drops])
-        pulses = Impulses(np.array([drop.at for drop in drops]), masses.reshape(len(drops), len(stage.keys)))
-        clock, inflow = self.integral(stage.speed), _Flow(self, stage.inflow)
-        if (wrong := ~(clock.means[:, 0] >= 0) | ~np.isfinite(inflow.total(clock.grid[-1:])).all()).any():
-            self._judge_guards(clock.grid[wrong.argmax() :][:2].mean(keepdims=True))
-            at = show_time(clock.grid[wrong.argmax()])
+        arriving = [
+            pulse for pulse in self.scenario.pulses if pulse.into == name and pulse.at <= self.scenario.duration
+        ]
+        masses = np.array([[pulse.mass * (pulse.key == key) for key in formulas.keys] for pulse in arriving])
+        pulses = Impulses(np.array([pulse.at for pulse in arriving]), masses.reshape(len(arriving), len(formulas.keys)))
+        clock, inflow = self.integral(formulas.speed), _ConvolvedFlow(self, formulas.inflow)
+        inflow_is_finite = np.isfinite(inflow.total(clock.grid[-1:])).all()
+        invalid = ~(clock.means[:, 0] >= 0) | ~inflow_is_finite
+        if invalid.any():
+            self._check_guards(clock.grid[invalid.argmax() :][:2].mean(keepdims=True))
+            at = show_time(clock.grid[invalid.argmax()])
             raise SolverError(f"{self.system.where(name)}: its inflow or its mean is not a valid number, from {at} on")
-        return Vessel(
-            kernel_of(nominal_rtd.rtd), clock, self.breaks(stage.speed), inflow, pulses, self.first[stage.holdups]
+        return UnitResponse(
+            kernel_of(nominal_rtd.rtd),
+            clock,
+            self.breaks(formulas.speed),
+            inflow,
+            pulses,
+            self.initial_states[formulas.holdups],
         )
 
-    def _judge_guards(self, t: Array) -> None:
+    def _check_guards(self, t: Array) -> None:
         guards = Outputs(self.system, ()).guards
         formula = Formula(self.system, guards.column)
-        if set(self.sources(formula.states)) <= set(self.vessels):
+        if set(self.sources(formula.states)) <= set(self.responses):
             guards.judge(t, self.value(formula, t))
 
     def sources(self, states: Sequence[int]) -> list[str]:
-        return list(dict.fromkeys(self._homes[index][0] for index in states))
+        return list(dict.fromkeys(self._state_locations[index][0] for index in states))
 
     def columns(self, states: Sequence[int], t: Array, *, totals: bool = False) -> list[Array]:
         """These states at each time, or the totals of these outflows."""
-        homes, found = [self._homes[index] for index in states], {}
-        for name, is_holdup in dict.fromkeys(home[:2] for home in homes):
-            vessel = self.vessels[name]
-            found[name, is_holdup] = (vessel.holdup if is_holdup else vessel.total if totals else vessel.rate)(t)
-        return [found[name, is_holdup][:, column] for name, is_holdup, column in homes]
+        locations, tables = [self._state_locations[index] for index in states], {}
+        for name, is_holdup in dict.fromkeys(location[:2] for location in locations):
+            response = self.responses[name]
+            if is_holdup:
+                tables[name, is_holdup] = response.holdup(t)
+            else:
+                tables[name, is_holdup] = response.total(t) if totals else response.rate(t)
+        return [tables[name, is_holdup][:, column] for name, is_holdup, column in locations]
 
-    def gathered(self, states: Sequence[int], t: Array, *, totals: bool = False) -> Array:
+    def state_table(self, states: Sequence[int], t: Array, *, totals: bool = False) -> Array:
         return np.reshape(self.columns(states, t, totals=totals) if len(t) else [], (len(states), len(t))).T
 
     def value(self, formula: Formula, t: Array) -> Array:
         values = np.empty((len(t), formula.evaluate.width), order="F")
         for first in range(0, len(t), ROWS_AT_ONCE):
-            some, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
-            inputs = [self.scenario.signals[name].at(some) for name in formula.inputs]
-            formula.evaluate(self.columns(formula.states, some), inputs, self.p, some, values[rows])
+            chunk, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
+            inputs = [self.scenario.signals[name].at(chunk) for name in formula.inputs]
+            formula.evaluate(self.columns(formula.states, chunk), inputs, self.p, chunk, values[rows])
         return values
 
     def breaks(self, formula: Formula) -> Array:
         if (inputs := tuple(formula.inputs)) not in self._changes:
             self._changes[inputs] = changes(self.scenario, inputs)
-        upstream = [self.vessels[name].breaks for name in self.sources(formula.states)]
+        upstream = [self.responses[name].breaks for name in self.sources(formula.states)]
         return distinct(self._changes[inputs], *upstream) if upstream else self._changes[inputs]
 
     def grid(self, formula: Formula) -> tuple[Array, bool]:
         """The points between which a formula is smooth, and whether it is not simply constant there."""
         scenario, grid = self.scenario, self.breaks(formula)
-        if not (formula.timed or formula.states or any(scenario.signals[n].slopes is not None for n in formula.inputs)):
+        if not (
+            formula.depends_on_time
+            or formula.states
+            or any(scenario.signals[name].slopes is not None for name in formula.inputs)
+        ):
             return grid, False
         # A power of two, so that the grid stays put while a fit moves the parameters a little.
         count = min(2 ** int(np.ceil(np.log2(2 * scenario.duration / scenario.resolution()))), MOST_CELLS // 4)
         return distinct(grid, np.linspace(0, scenario.duration, count + 1)), True
 
-    def integral(self, formula: Formula) -> Integral:
-        grid, curved = self.grid(formula)
-        return Integral(lambda t: self.value(formula, t), grid, curved=curved)
+    def integral(self, formula: Formula) -> RunningIntegral:
+        grid, quadratic = self.grid(formula)
+        return RunningIntegral(lambda t: self.value(formula, t), grid, quadratic=quadratic)
 
     def balances(self) -> dict[str, Balance]:
         names, end = self.system.components, np.array([self.scenario.duration])
-        accounts = _Flow(self, self.plan.accounts)
-        fed, made, left = (accounts.total(end) + accounts.impulses.by(end)).reshape(len(ACCOUNTS), len(names))
-        for drop in self.scenario.pulses:
-            if drop.at <= self.scenario.duration:
-                fed[names.index(component_of(drop.key))] += drop.mass
-        last = self.gathered(range(len(self.first)), end)[0]
-        for name, stage in self.plan.stages.items():
-            last[stage.holdups] = self.vessels[name].last_holdup()
+        accounts = _ConvolvedFlow(self, self.plan.accounts)
+        fed, made, left = (accounts.total(end) + accounts.impulses.total_by(end)).reshape(len(ACCOUNTS), len(names))
+        for pulse in self.scenario.pulses:
+            if pulse.at <= self.scenario.duration:
+                fed[names.index(component_of(pulse.key))] += pulse.mass
+        last = self.state_table(range(len(self.initial_states)), end)[0]
+        for name, formulas in self.plan.units.items():
+            last[formulas.holdups] = self.responses[name].last_holdup()
         times = np.append(0.0, end)
         inputs = inputs_at(self.scenario, self.system.inputs, times)
-        before, after = self.plan.held(np.array([self.first, last]), inputs, self.p, times)
+        before, after = self.plan.held(np.array([self.initial_states, last]), inputs, self.p, times)
         rows = np.column_stack([before, fed, made, left, after]).tolist()
         return {name: Balance(*row) for name, row in zip(names, rows, strict=True)}
 
 
-class _Flow:
+class _ConvolvedFlow:
     """A flux on a line whose upstream units have been convolved."""
 
-    def __init__(self, line: Line, flux: Flux) -> None:
+    def __init__(self, line: ConvolvedLine, flux: Flux) -> None:
         self._line, self._flux = line, flux
-        self.breaks = line.breaks(flux.whole)
+        self.breaks = line.breaks(flux.rate)
         self._source = line.integral(flux.source)
-        self.stepwise = not (flux.terms or self._source.curved)
+        self.stepwise = not (flux.terms or self._source.quadratic)
         self._grid = line.grid(flux.coefficients)[0]
         self._coefficients = line.value(flux.coefficients, (self._grid[1:] + self._grid[:-1]) / 2)
         # Where a coefficient changes, an offset keeps the total continuous.
-        so_far = line.gathered(flux.terms, self._grid[1:-1], totals=True)
+        totals = line.state_table(flux.terms, self._grid[1:-1], totals=True)
         self._offsets = np.zeros((len(self._coefficients), flux.scatter.shape[1]))
-        self._offsets[1:] = np.cumsum(-so_far * np.diff(self._coefficients, axis=0), axis=0) @ flux.scatter
+        self._offsets[1:] = np.cumsum(-totals * np.diff(self._coefficients, axis=0), axis=0) @ flux.scatter
         groups = [Impulses(np.empty(0), self._offsets[:0])]
-        for name in line.sources(flux.whole.states):
-            at, masses = line.vessels[name].impulses
+        for name in line.sources(flux.rate.states):
+            at, masses = line.responses[name].impulses
             if len(at) and not flux.is_linear:
                 cause = "a pulse leaves it unmixed, into a unit that is not linear; use the integrate route"
                 raise InputError(cause, where=line.system.where(name))
-            picks = np.equal.outer(line.plan.stages[name].outflows, flux.terms)
-            groups.append(Impulses(at, (masses @ picks * self._coefficients[cells(self._grid, at)[0]]) @ flux.scatter))
-        self.impulses = joined(*groups)
+            selection = np.equal.outer(line.plan.units[name].outflows, flux.terms)
+            groups.append(
+                Impulses(at, (masses @ selection * self._coefficients[locate(self._grid, at)[0]]) @ flux.scatter)
+            )
+        self.impulses = merge_impulses(*groups)
 
     def rate(self, t: Array) -> Array:
-        return self._line.value(self._flux.whole, t)
+        return self._line.value(self._flux.rate, t)
 
     def total(self, t: Array) -> Array:
         total = np.empty((len(t), self._offsets.shape[1]), order="F")
         for first in range(0, len(t), ROWS_AT_ONCE):
-            some, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
-            total[rows] = self._source(some)
+            chunk, rows = t[first : first + ROWS_AT_ONCE], slice(first, first + ROWS_AT_ONCE)
+            total[rows] = self._source(chunk)
             if self._flux.terms:
-                index = cells(self._grid, some)[0] if len(self._grid) > 2 else 0
-                upstream = self._line.gathered(self._flux.terms, some, totals=True) * self._coefficients[index]
+                index = locate(self._grid, chunk)[0] if len(self._grid) > 2 else 0
+                upstream = self._line.state_table(self._flux.terms, chunk, totals=True) * self._coefficients[index]
                 total[rows] += (self._flux.scatter.T @ upstream.T).T + self._offsets[index]
         return total
 
 
 def convolve(spec: ModelSpec, times: Array, tags: tuple[str, ...]) -> Trajectory:
-    line, scenario = Line(spec), spec.scenario
+    line, scenario = ConvolvedLine(spec), spec.scenario
     # Before the results exist, so that the two peaks of memory do not add.
     system, balances = line.system, line.balances()
-    observer = system.kept(("observer", tags), lambda: Outputs(system, tags))
-    if len(times) * observer.column.numel() > limits.STORED_VALUES:
+    outputs = system.kept(("observer", tags), lambda: Outputs(system, tags))
+    if len(times) * outputs.column.numel() > limits.STORED_VALUES:
         raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
-    values = line.value(system.kept(("formula", tags), lambda: Formula(system, observer.column)), times)
-    warnings = line.warnings + observer.judge(times, values)
-    for name, vessel in line.vessels.items():
-        if vessel.coarseness > TOO_COARSE:
+    values = line.value(system.kept(("formula", tags), lambda: Formula(system, outputs.column)), times)
+    warnings = line.warnings + outputs.judge(times, values)
+    for name, response in line.responses.items():
+        if response.coarseness > TOO_COARSE:
             warnings.append(
                 f"{name}: its residence time distribution is very narrow for so long a run, so changes that last only "
                 "a few of its standard deviations are smoothed. Shorten the run, or use the integrate route."
             )
-        if len(vessel.impulses.at):
+        if len(response.impulses.at):
             warnings.append(
                 f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as does a "
                 "diverter or a press with no mixing between. The integrate route shows it."
             )
-    series = observer.series(scenario, times, values, NOTHING_FLOWS)
+    series = outputs.series(scenario, times, values, NO_FLOW)
     return Trajectory(scenario, "convolve", times, series, balances, warnings)

@@ -10,12 +10,12 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import TICK, Array, distinct, snapped
 from pharmaflow.flowsheet.solve.convolve.kernel import Kernel
-from pharmaflow.flowsheet.solve.convolve.quadrature import Integral, outer, rows
+from pharmaflow.flowsheet.solve.convolve.quadrature import RunningIntegral, outer, take_rows
 from pharmaflow.rtd.base import Curve
 
 MOST_EXACT_STEPS = 300
 MANY_CELLS, MOST_CELLS = 200_000, 2_000_000
-JUST = 10 * TICK
+JUMP_MARGIN = 10 * TICK
 
 
 class Impulses(NamedTuple):
@@ -24,12 +24,12 @@ class Impulses(NamedTuple):
     at: Array
     masses: Array
 
-    def by(self, t: Array) -> Array:
+    def total_by(self, t: Array) -> Array:
         totals = np.vstack([np.zeros(self.masses.shape[1]), np.cumsum(self.masses, axis=0)])
-        return rows(totals, np.searchsorted(self.at, t, side="right"))
+        return take_rows(totals, np.searchsorted(self.at, t, side="right"))
 
 
-def joined(*groups: Impulses) -> Impulses:
+def merge_impulses(*groups: Impulses) -> Impulses:
     at, masses = np.concatenate([group.at for group in groups]), np.vstack([group.masses for group in groups])
     order = [index for index in np.argsort(at, kind="stable") if masses[index].any()]
     return Impulses(at[order], masses[order])
@@ -50,83 +50,100 @@ class Flow(Protocol):
         """All that has flowed since the start, impulses aside."""
 
 
-class Vessel:
+class UnitResponse:
+    """A unit's outflow and hold-up, as functions of time, for a given inflow."""
+
     def __init__(
-        self, kernel: Kernel, clock: Integral, clock_breaks: Array, inflow: Flow, pulses: Impulses, content: Array
+        self,
+        kernel: Kernel,
+        clock: RunningIntegral,
+        clock_breaks: Array,
+        inflow: Flow,
+        pulses: Impulses,
+        initial_holdup: Array,
     ) -> None:
-        self.kernel, self.clock, self.inflow, self.content = kernel, clock, inflow, content
+        self.kernel, self.clock, self.inflow, self.initial_holdup = kernel, clock, inflow, initial_holdup
         self.duration, self.end = float(clock.grid[-1]), float(clock.totals[-1, 0])
-        self.arrivals = joined(inflow.impulses, pulses)
+        self.arrivals = merge_impulses(inflow.impulses, pulses)
         self._stops = self._find_stops()
-        lumps = joined(self.arrivals, self._stops)
-        self._lumps = Impulses(self._s(lumps.at), lumps.masses)
+        entering = merge_impulses(self.arrivals, self._stops)
+        self._impulses_in_s = Impulses(self._clock_at(entering.at), entering.masses)
         edges = distinct(inflow.breaks, clock_breaks)
-        few = len(edges) <= MOST_EXACT_STEPS
-        self._steps, complete = self._find_steps(edges if few else edges[:1])
-        exact = few and complete and inflow.stepwise and not clock.curved and not len(self._stops.at)
+        few_edges = len(edges) <= MOST_EXACT_STEPS
+        self._steps, complete = self._find_steps(edges if few_edges else edges[:1])
+        exact = few_edges and complete and inflow.stepwise and not clock.quadratic and not len(self._stops.at)
         self.coarseness = 0.0
         """The grid's cell over the one that the shape needs."""
-        self._active = np.empty(0, dtype=np.intp)
+        self._remainder_keys = np.empty(0, dtype=np.intp)
         self._last_total: tuple[Array, Array] | None = None
         if kernel.share and self.end > 0 and not exact:
-            self._convolve(edges)
+            self._convolve_remainder(edges)
 
-        atoms = kernel.rtd.atoms
-        sudden = [
-            *(self._later(self._s(edges), age) for age, _ in atoms),
-            self._later(self._lumps.at, kernel.rtd.delay),
-        ]
-        self.breaks = distinct(clock_breaks, *sudden)
-        passing = [Impulses(self.arrivals.at[:0], self.arrivals.masses[:0])]
-        for age, share in atoms:
-            at, masses = (self._later(self._lumps.at, age), self._lumps.masses) if age else self.arrivals
-            passing.append(Impulses(at, share * masses[: len(at)]))
-        self.impulses = joined(*passing)
+        self.breaks = distinct(clock_breaks, *self._find_outflow_jumps(edges))
+        self.impulses = self._find_outflow_impulses()
 
-    def _s(self, t: Array) -> Array:
+    def _find_outflow_jumps(self, edges: Array) -> list[Array]:
+        """The outflow may jump where an atom passes on a jump of the inflow, and where an impulse breaks through."""
+        rtd = self.kernel.rtd
+        passed_on = [self._times_after(self._clock_at(edges), age) for age, _ in rtd.atoms]
+        return [*passed_on, self._times_after(self._impulses_in_s.at, rtd.delay)]
+
+    def _find_outflow_impulses(self) -> Impulses:
+        """Each atom of the RTD passes on its share of every impulse, unmixed."""
+        entering = self._impulses_in_s
+        leaving = [Impulses(self.arrivals.at[:0], self.arrivals.masses[:0])]
+        for age, share in self.kernel.rtd.atoms:
+            at, masses = (self._times_after(entering.at, age), entering.masses) if age else self.arrivals
+            leaving.append(Impulses(at, share * masses[: len(at)]))
+        return merge_impulses(*leaving)
+
+    def _clock_at(self, t: Array) -> Array:
         return self.clock(t)[:, 0]
 
-    def _later(self, s: Array, age: float) -> Array:
+    def _times_after(self, s: Array, age: float) -> Array:
         """The times, within the run, at which the clock reads s + age."""
         return snapped(self.clock.inverse(s[s + age <= self.end] + age))
 
     def _find_stops(self) -> Impulses:
-        """What gathers while the clock stands still enters at one reading of it. It is dated mid-stop."""
+        """Return what gathers while the clock stands still, as an impulse in the middle of each stop."""
         edges = np.flatnonzero(np.diff(self.clock.means[:, 0] <= 0, prepend=False, append=False))
         first, last = self.clock.grid[edges[::2]], self.clock.grid[edges[1::2]]
         return Impulses((first + last) / 2, self.inflow.total(last) - self.inflow.total(first))
 
     def _density(self, t: Array) -> Array:
+        """Return the inflow per unit of the clock s."""
         speed = self.clock.rate(t)
-        return np.divide(self.inflow.rate(t), speed, out=np.zeros((len(t), len(self.content))), where=speed > 0)
+        return np.divide(self.inflow.rate(t), speed, out=np.zeros((len(t), len(self.initial_holdup))), where=speed > 0)
 
     def _find_steps(self, at: Array) -> tuple[Impulses, bool]:
         """The steps, and whether none was left out. Any sizes keep the split exact; true ones make the rest smooth."""
         at = at[at < self.duration]
-        sides = self._density(np.clip(np.column_stack([at - JUST, at + JUST]).ravel(), 0, self.duration))
+        sides = self._density(np.clip(np.column_stack([at - JUMP_MARGIN, at + JUMP_MARGIN]).ravel(), 0, self.duration))
         before, after = sides[::2].copy(), sides[1::2]
-        before[at == 0] = self.content
-        sizes, typical = (
-            after - before,
-            np.abs(self.inflow.total(np.array([self.duration]))).max() / max(self.end, 1e-300),
-        )
+        before[at == 0] = self.initial_holdup
+        sizes = after - before
+        typical = np.abs(self.inflow.total(np.array([self.duration]))).max() / max(self.end, 1e-300)
         largest = np.abs(sizes).max(axis=1, initial=0.0)
         # Beside a stop, a step can be so large that rounding would swamp the rest.
-        chosen = (largest > 1e-7 * typical) & (largest < 1e4 * (typical + np.abs(self.content).max()))
-        complete = (chosen | (largest <= 1e-14 * typical)).all() and np.diff(at).min(initial=1.0) > 2 * JUST
-        return Impulses(self._s(at[chosen]), sizes[chosen]), bool(complete)
+        chosen = (largest > 1e-7 * typical) & (largest < 1e4 * (typical + np.abs(self.initial_holdup).max()))
+        complete = (chosen | (largest <= 1e-14 * typical)).all() and np.diff(at).min(initial=1.0) > 2 * JUMP_MARGIN
+        return Impulses(self._clock_at(at[chosen]), sizes[chosen]), bool(complete)
 
-    def _entered(self, s: Array) -> Array:
-        """All that has entered by each reading of the clock, lumps aside. Before the start, the level did."""
+    def _total_inflow(self, s: Array) -> Array:
+        """Return all that has entered by each reading of the clock, impulses aside.
+
+        Before the start, the inflow is taken as steady.
+        """
         t = self.clock.inverse(np.maximum(s, 0.0))
         entered = self.inflow.total(t)
         if len(self._stops.at):
-            entered -= self._stops.by(t)
+            entered -= self._stops.total_by(t)
         if len(early := s[s < 0]):
-            entered[: len(early)] = outer(early, self.content)
+            entered[: len(early)] = outer(early, self.initial_holdup)
         return entered
 
-    def _convolve(self, edges: Array) -> None:
+    def _convolve_remainder(self, edges: Array) -> None:
+        """Convolve, on a grid in s, the part of the inflow that the level and the steps leave over."""
         cell = self.kernel.cell * float(np.clip(self.end / self.kernel.cell / MANY_CELLS, 1, 3))
         if len(edges) > MOST_EXACT_STEPS and len(self.clock.grid) == 2:
             # On cells that divide a log's period, holding each value is exact.
@@ -134,57 +151,60 @@ class Vessel:
             cell = period / 2 ** max(0, int(np.ceil(np.log2(period / cell))))
         self._cell = cell = max(cell, self.end / MOST_CELLS)
         nodes = np.minimum(cell * np.arange(max(1, int(np.ceil(self.end / cell - 1e-6))) + 1), self.end)
-        remainder = self._entered(nodes)
-        remainder -= outer(nodes, self.content)
+        remainder = self._total_inflow(nodes)
+        remainder -= outer(nodes, self.initial_holdup)
         if len(self._steps.at):
             moments = Impulses(self._steps.at, self._steps.masses * self._steps.at[:, None])
-            remainder -= nodes[:, None] * self._steps.by(nodes) - moments.by(nodes)
+            remainder -= nodes[:, None] * self._steps.total_by(nodes) - moments.total_by(nodes)
         density = np.diff(remainder, axis=0) / np.diff(nodes)[:, None]
         # Most keys have no remainder but rounding error.
-        level = np.abs(self.content) + np.abs(self._steps.masses).sum(axis=0)
-        self._active = np.flatnonzero(np.abs(remainder).max(axis=0) > 1e-14 * max(self.end, 1) * level)
-        if not len(self._active):
+        level = np.abs(self.initial_holdup) + np.abs(self._steps.masses).sum(axis=0)
+        self._remainder_keys = np.flatnonzero(np.abs(remainder).max(axis=0) > 1e-14 * max(self.end, 1) * level)
+        if not len(self._remainder_keys):
             return
         self.coarseness = cell / self.kernel.cell
-        density = density.T[self._active].T
+        density = density.T[self._remainder_keys].T
         recent = -int(self.kernel.reach / cell) - 3
-        self._inside = -np.diff(self.kernel.remaining(self.end - nodes[recent - 1 :])) @ density[recent:]
-        self._nodes, self._passed = (np.zeros((len(nodes), len(self._active)), order="F") for _ in range(2))
-        self._nodes[1:], means = self.kernel.gridded(density, cell)
+        self._remainder_holdup = -np.diff(self.kernel.remaining(self.end - nodes[recent - 1 :])) @ density[recent:]
+        self._nodes, self._remainder_totals = (
+            np.zeros((len(nodes), len(self._remainder_keys)), order="F") for _ in range(2)
+        )
+        self._nodes[1:], means = self.kernel.convolve_cells(density, cell)
         self._means = np.asfortranarray(means)
-        np.cumsum(self._means * cell, axis=0, out=self._passed[1:])
+        np.cumsum(self._means * cell, axis=0, out=self._remainder_totals[1:])
 
-    def _gridded(self, s: Array, total: bool) -> Array:
+    def _interpolate_remainder(self, s: Array, total: bool) -> Array:
         """Within a cell, the parabola that has the right ends and the right mean."""
         index = np.minimum((s / self._cell).astype(np.intp), len(self._means) - 1)
         x = (s / self._cell - index)[:, None]
         if total:
-            weights = [self._cell * x * w for w in ((1 - x) ** 2, x * (x - 1), x * (3 - 2 * x))]
+            weights = [self._cell * x * weight for weight in ((1 - x) ** 2, x * (x - 1), x * (3 - 2 * x))]
         else:
             weights = [(1 - x) * (1 - 3 * x), x * (3 * x - 2), 6 * x * (1 - x)]
-        value = weights[0] * rows(self._nodes, index)
-        value += weights[1] * rows(self._nodes, index + 1)
-        value += weights[2] * rows(self._means, index)
-        return value + rows(self._passed, index) if total else value
+        value = weights[0] * take_rows(self._nodes, index)
+        value += weights[1] * take_rows(self._nodes, index + 1)
+        value += weights[2] * take_rows(self._means, index)
+        return value + take_rows(self._remainder_totals, index) if total else value
 
-    def _spread(self, s: Array, total: bool) -> Array:
+    def _continuous_outflow(self, s: Array, total: bool) -> Array:
         kernel = self.kernel
-        value = outer(s if total else np.ones(len(s)), kernel.share * self.content)
-        if len(self._active):
-            value.T[self._active] += self._gridded(s, total).T
-        for curve, (starts, sizes) in ((Curve(1 + total), self._steps), (Curve(0 + total), self._lumps)):
+        value = outer(s if total else np.ones(len(s)), kernel.share * self.initial_holdup)
+        if len(self._remainder_keys):
+            value.T[self._remainder_keys] += self._interpolate_remainder(s, total).T
+        step_response, impulse_response = (Curve.RAMP, Curve.F) if total else (Curve.F, Curve.E)
+        for curve, (starts, sizes) in ((step_response, self._steps), (impulse_response, self._impulses_in_s)):
             if kernel.share and len(starts):
-                value += kernel.summed(curve, s, starts, sizes)
+                value += kernel.superpose(curve, s, starts, sizes)
         return value
 
     def rate(self, t: Array) -> Array:
-        s, speed = self._s(t), np.maximum(self.clock.rate(t), 0.0)
-        outflow = self._spread(s, total=False) * speed
+        s, speed = self._clock_at(t), np.maximum(self.clock.rate(t), 0.0)
+        outflow = self._continuous_outflow(s, total=False) * speed
         for age, share in self.kernel.rtd.atoms:
             if age:
-                then = self._s(np.minimum(t + TICK, self.duration + TICK)) - age
-                density = self._density(self.clock.inverse(np.maximum(then, 0.0)))
-                density[then < 0] = self.content
+                entry = self._clock_at(np.minimum(t + TICK, self.duration + TICK)) - age
+                density = self._density(self.clock.inverse(np.maximum(entry, 0.0)))
+                density[entry < 0] = self.initial_holdup
                 outflow += share * speed * density
             else:
                 outflow += share * self.inflow.rate(t)
@@ -197,29 +217,31 @@ class Vessel:
         return self._last_total[1]
 
     def _total(self, t: Array) -> Array:
-        s = self._s(t)
-        passed = self._spread(s, total=True)
+        s = self._clock_at(t)
+        passed = self._continuous_outflow(s, total=True)
         for age, share in self.kernel.rtd.atoms:
-            passed += share * (self._entered(s - age) + age * self.content if age else self.inflow.total(t))
+            passed += share * (self._total_inflow(s - age) + age * self.initial_holdup if age else self.inflow.total(t))
         return passed
 
     def holdup(self, t: Array) -> Array:
-        held = self.inflow.total(t) - self.total(t) + self.content
+        held = self.inflow.total(t) - self.total(t) + self.initial_holdup
         return (
-            held + self.arrivals.by(t) - self.impulses.by(t) if len(self.arrivals.at) + len(self.impulses.at) else held
+            held + self.arrivals.total_by(t) - self.impulses.total_by(t)
+            if len(self.arrivals.at) + len(self.impulses.at)
+            else held
         )
 
     def last_holdup(self) -> Array:
         """The hold-up at the end from the washout of all that entered, so that the mass balance is a real check."""
-        kernel, (starts, sizes), (landed, masses) = self.kernel, self._steps, self._lumps
-        held = kernel.moment * self.content
-        if len(self._active):
-            held[self._active] += self._inside
+        kernel, (starts, sizes), (arrived, masses) = self.kernel, self._steps, self._impulses_in_s
+        held = kernel.moment * self.initial_holdup
+        if len(self._remainder_keys):
+            held[self._remainder_keys] += self._remainder_holdup
         if kernel.share:
             held = held + kernel.remaining(self.end - starts) @ sizes
-            held = held + (kernel.share - kernel.curve(Curve.F, self.end - landed)) @ masses
+            held = held + (kernel.share - kernel.curve(Curve.F, self.end - arrived)) @ masses
         for age, share in kernel.rtd.atoms:
             if age:
-                window = self._entered(np.array([self.end - age, self.end]))
-                held = held + share * (window[1] - window[0] + masses[landed + age > self.end].sum(axis=0))
+                window = self._total_inflow(np.array([self.end - age, self.end]))
+                held = held + share * (window[1] - window[0] + masses[arrived + age > self.end].sum(axis=0))
         return held
