@@ -27,7 +27,7 @@ class LawFitOptions(Parameters):
     """Divide each squared residual by the mean's error, as Hurley does; by its square; or by nothing."""
 
 
-class Trial(ReadOptions):
+class TracerTest(ReadOptions):
     """One tracer test. Tests at the same conditions are replicates. Each option of `read` is a key too."""
 
     file: str
@@ -75,14 +75,14 @@ class CampaignTable(LawFitOptions):
 
     units: tuple[str, ...]
     """The units to fit, in order. A test fits the last of them on its way; other units keep the case's RTD."""
-    tests: tuple[Trial, ...]
+    tests: tuple[TracerTest, ...]
     """The tests."""
 
     def check_parameters(self) -> Iterator[Problem]:
         if not self.units or len(set(self.units)) < len(self.units):
             yield Problem("units", "must name at least one unit, and each only once")
 
-    def fitted_unit(self, trial: Trial, plant: Plant) -> str:
+    def fitted_unit(self, trial: TracerTest, plant: Plant) -> str:
         """The unit that a test fits."""
         if not (fitted := [name for name in self.units if name in trial.path(plant)]):
             raise InputError("its tracer passes none of campaign.units")

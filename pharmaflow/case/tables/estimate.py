@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pharmaflow.case.description import ValidatedCase
 
 
-class Unknown(Bounds):
+class FittedParameter(Bounds):
     """A parameter to fit. The case's own value is the first guess."""
 
     each: bool = False
@@ -41,7 +41,7 @@ class ExperimentTable(Parameters):
 class EstimateTable(Parameters):
     """What `pharmaflow estimate` fits, and how."""
 
-    vary: Annotated[dict[str, Unknown], BeforeValidator(by_path)]
+    vary: Annotated[dict[str, FittedParameter], BeforeValidator(by_path)]
     """The bounds of each parameter to fit, by its path."""
     experiments: dict[str, ExperimentTable] = {}  # noqa: RUF012
     """Further runs to fit together with the case's own `[[data]]`, by name."""
@@ -121,7 +121,7 @@ def _read_experiments(table: EstimateTable, case: "ValidatedCase") -> list[Exper
     return experiments
 
 
-def _read_variable_in(path: str, unknown: Unknown, experiment: Experiment) -> Variable:
+def _read_variable_in(path: str, unknown: FittedParameter, experiment: Experiment) -> Variable:
     try:
         return read_variable(path, unknown, experiment.case)
     except InputError as error:

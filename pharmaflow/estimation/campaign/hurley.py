@@ -11,7 +11,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.case.description import ValidatedCase
-from pharmaflow.case.tables.campaign import CampaignTable, Trial
+from pharmaflow.case.tables.campaign import CampaignTable, TracerTest
 from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted
 from pharmaflow.estimation.campaign.law import LawFit, Means, fit_law
 from pharmaflow.estimation.campaign.stage import (
@@ -186,7 +186,7 @@ def _rtd_from_case(unit: _UnitWithRtd, flow: float, speed: float | None) -> RTD:
 
 
 def _build_test(
-    case: ValidatedCase, spec: CampaignTable, trial: Trial, where: str, response: ResponseModel
+    case: ValidatedCase, spec: CampaignTable, trial: TracerTest, where: str, response: ResponseModel
 ) -> MeasuredTest:
     plant = case.scenario.plant
     units: dict[str, _UnitWithRtd] = {name: plant.units[name] for name in trial.path(plant)}
