@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pyomo.core import Constraint, Var
@@ -10,6 +10,7 @@ from pyomo.dae import DerivativeVar
 
 from pharmaflow.control.loop import Loop
 from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
@@ -25,19 +26,20 @@ Gain = Annotated[Quantity, Measure("1/s", least=0)]
 Bias = Annotated[Quantity, Measure("L/h")]
 
 
-def states(block: Any, sheet: UnitBuilder, rates: Mapping[str, Rule]) -> None:
+def add_states(block: PyomoBlock, sheet: UnitBuilder, rates: Mapping[str, Rule]) -> None:
     """Inside `build`: add a variable of each name, with its rate of change. The rates may use them all."""
     for name in rates:
         block.add_component(name, Var(sheet.time, initialize=0.0))
         block.add_component(f"{name}_change", DerivativeVar(block.component(name), wrt=sheet.time))
-    block.add_component(
-        f"{'_'.join(rates)}_law",
-        Constraint(list(rates), sheet.time, rule=lambda b, name, t: b.component(f"{name}_change")[t] == rates[name](t)),
-    )
+
+    def ode(_: PyomoBlock, name: str, t: float) -> Expr:
+        return block.component(f"{name}_change")[t] == rates[name](t)
+
+    block.add_component(f"{'_'.join(rates)}_law", Constraint(list(rates), sheet.time, rule=ode))
 
 
 class LevelController(Loop):
-    """The outflow rises with the volume, between `min_outflow` and `max_outflow`."""
+    """The base of the level controllers. A subclass's `build` writes its law and ends with `drive_pump`."""
 
     tank: str
     """The tank or crystalliser whose pump it sets."""
@@ -56,13 +58,43 @@ class LevelController(Loop):
     sample_time: Period | None = None
     """The pump's setting is updated this often, and held between. By default, it is continuous."""
 
+    # The equations, for a subclass's `build`
+
+    def apply_limits(self, demand: Expr, t: float) -> Expr:
+        setting = maximum(demand, self.min_outflow[t])
+        return setting if self.max_outflow is None else minimum(setting, self.max_outflow[t])
+
+    def anti_windup(self, demand: Expr, t: float) -> Expr:
+        """What the limits add to the demand. Fed back to the integral, it brings that to rest at a limit."""
+        return self.apply_limits(demand, t) - demand
+
+    def drive_pump(self, sheet: UnitBuilder, demand: Rule) -> None:
+        """Set the pump to the demand, within its limits, and hold it between samples."""
+        now, flow_scale = sheet.now, sheet.derived["flow"]
+
+        def setting(t: float) -> Expr:
+            return self.apply_limits(demand(t), t)
+
+        def saturation(t: float) -> Expr:
+            return choose(abs(setting(t) - demand(t)) > 1e-6 * flow_scale, 1.0, 0.0)
+
+        if self.sample_time is None:
+            self.drive_output(sheet, setting, saturation)
+            return
+        held_setting = sheet.held("held_setting")
+        sheet.every(self.sample_time[now], [(held_setting[now], setting(now))])
+        sheet.start(held_setting[now], guess=setting(now), steady=setting(now) - held_setting[now], scale=flow_scale)
+        self.drive_output(sheet, lambda t: held_setting[t], saturation)
+
+    # The controller's place in the plant
+
     @property
     def settles_level(self) -> bool:
         """Whether the law has one steady level. If not, the vessel starts at its `volume`."""
         raise NotImplementedError
 
     def resting_level(self) -> tuple[float, float]:
-        """If it has, a and b of that level, a + b·inflow, which is where the search for the start begins."""
+        """The steady volume as a + b·inflow, given as (a, b). The search for the start begins there."""
         return float(self.setpoint), 0.0
 
     def measured(self) -> str:
@@ -80,48 +112,23 @@ class LevelController(Loop):
     def sampling_period(self, context: UnitContext) -> float | None:
         return self.sample_time
 
-    def limited(self, demand: Any, t: float) -> Any:
-        setting = maximum(demand, self.min_outflow[t])
-        return setting if self.max_outflow is None else minimum(setting, self.max_outflow[t])
-
-    def pump(self, sheet: UnitBuilder, demand: Rule) -> None:
-        """Inside `build`: set the pump to the demand, within its limits."""
-        now = sheet.now
-
-        def setting(t: float) -> Any:
-            return self.limited(demand(t), t)
-
-        def saturated(t: float) -> Any:
-            return choose(abs(setting(t) - demand(t)) > 1e-6 * sheet.derived["flow"], 1.0, 0.0)
-
-        if self.sample_time is None:
-            self.close(sheet, setting, saturated)
-            return
-        held = sheet.held("held_setting")
-        sheet.every(self.sample_time[now], [(held[now], setting(now))])
-        sheet.start(held[now], guess=setting(now), steady=setting(now) - held[now], scale=sheet.derived["flow"])
-        self.close(sheet, lambda t: held[t], saturated)
-
-    def vessel(self, context: UnitContext) -> tuple[Vessel, UnitContext]:
-        place = context.scenario.contexts[self.tank]
-        assert isinstance(place.unit, Vessel)
-        return place.unit, place
+    def _find_vessel(self, context: UnitContext) -> tuple[Vessel, UnitContext]:
+        vessel_context = context.scenario.contexts[self.tank]
+        assert isinstance(vessel_context.unit, Vessel)
+        return vessel_context.unit, vessel_context
 
     def structure(self, context: UnitContext) -> bool:
         """Whether the vessel starts at its `volume`, so that the controller must start by passing the inflow."""
-        vessel, place = self.vessel(context)
-        return vessel.starts_at_volume(place)
+        vessel, vessel_context = self._find_vessel(context)
+        return vessel.starts_at_volume(vessel_context)
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
-        vessel, place = self.vessel(context)
-        own = vessel.derived(place)
-        flow = place.inflow / own["density"] or own["size"] / context.scenario.duration
-        return {**super().derived(context), "flow": flow}
+        vessel, vessel_context = self._find_vessel(context)
+        constants = vessel.derived(vessel_context)
+        flow_scale = vessel_context.inflow / constants["density"] or constants["size"] / context.scenario.duration
+        return {**super().derived(context), "flow": flow_scale}
 
-    def allowed(self, setpoint: Array) -> tuple[Array, Array] | None:
-        if self.range and not {"action_range", "action_limit"} & self.model_fields_set:
-            return np.full_like(setpoint, self.range[0]), np.full_like(setpoint, self.range[1])
-        return super().allowed(setpoint)
+    # Checks
 
     def check_parameters(self) -> Iterator[Problem]:
         if self.max_outflow is not None and self.min_outflow >= self.max_outflow:
@@ -129,7 +136,7 @@ class LevelController(Loop):
         if self.range and self.range[0] >= self.range[1]:
             yield Problem("range", "give the lower volume first")
         elif self.range and not self.range[0] <= self.setpoint <= self.range[1]:
-            setpoint, low, high = (show(one, self.setpoint.unit) for one in (self.setpoint, *self.range))
+            setpoint, low, high = (show(volume, self.setpoint.unit) for volume in (self.setpoint, *self.range))
             yield Problem("setpoint", f"{setpoint} is outside the range, {low} to {high}")
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
@@ -144,20 +151,27 @@ class LevelController(Loop):
                 held = f"{quoted(self.tank)} holds, {show(capacity, unit)}"
                 yield Problem(key, f"{show(volume, unit)} is more than {held}")
 
+    # Findings
+
+    def allowed(self, setpoint: Array) -> tuple[Array, Array] | None:
+        if self.range and not {"action_range", "action_limit"} & self.model_fields_set:
+            return np.full_like(setpoint, self.range[0]), np.full_like(setpoint, self.range[1])
+        return super().allowed(setpoint)
+
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         review = super().review(trajectory, context)
-        return replace(review, warnings=(*review.warnings, *self._excursions(trajectory, context)))
+        return replace(review, warnings=(*review.warnings, *self._warn_of_excursion(trajectory, context)))
 
-    def _excursions(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
+    def _warn_of_excursion(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
         if not self.range:
             return
         time, volume, unit = trajectory.time, trajectory[f"{self.tank}.volume"], self.setpoint.unit
         low, high = (trajectory[f"{context.name}.range.{end}"] for end in (0, 1))
-        beyond = np.maximum(low - volume, volume - high)
-        outside = beyond > 1e-6 * (high - low)
+        excess = np.maximum(low - volume, volume - high)
+        outside = excess > 1e-6 * (high - low)
         if not outside.any():
             return
-        first, worst = int(np.argmax(outside)), int(np.argmax(beyond))
+        first, worst = int(np.argmax(outside)), int(np.argmax(excess))
         if first == 0:
             cause = ", since it starts there"
         elif trajectory[f"{self.tank}.blocked"][first - 1 : first + 1].any():

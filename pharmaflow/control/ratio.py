@@ -1,12 +1,20 @@
 """Ratio control, which ties one feeder to another."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
-from pharmaflow.control import output
-from pharmaflow.control.output import Limits
-from pharmaflow.control.process import profile_of
+from pharmaflow.control.output_limits import (
+    Limits,
+    apply_limits,
+    can_drive,
+    check_limit_order,
+    check_setting,
+    limit_constants,
+    saturation_flag,
+)
+from pharmaflow.control.process import find_profile
 from pharmaflow.errors import InputError, Problem, quoted
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import grouped, mismatch, parameter_unit
 from pharmaflow.flowsheet.lookup import Points, along, as_constants, from_constants
@@ -18,7 +26,16 @@ from pharmaflow.quantities import PLAIN, Quantity, scale, show_time
 
 
 class Ratio(Controller):
-    """Sets a parameter to ratio·measurement. A mass flow reaches a volumetric feeder's drive through its profile."""
+    """Ratio control: a feedforward law that keeps one parameter in proportion to a tag.
+
+        output = ratio·measurement
+
+    The output stays within `limits`. If the product is a mass flow and the parameter is a volumetric feeder's drive,
+    the output is the drive at which the feeder's profile gives that flow.
+
+    >>> import pharmaflow as pf
+    >>> loop = pf.Ratio(measure="api.flow", manipulate="filler.rate", ratio=4)
+    """
 
     type_name = "ratio"
 
@@ -31,22 +48,25 @@ class Ratio(Controller):
     limits: Limits | None = None
     """The lowest and highest output. By default, those that the parameter itself has."""
 
-    def build(self, block: Any, sheet: UnitBuilder) -> None:
-        followed, inverse = sheet.read(self.measure), from_constants("inverse", sheet)
+    def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        measurement, inverse_profile = sheet.read(self.measure), from_constants("inverse", sheet)
 
-        def wanted(t: float) -> Any:
-            value = self.ratio[t] * followed[t]
-            return along(inverse, value) if inverse else value
+        def target(t: float) -> Expr:
+            return self.ratio[t] * measurement[t]
 
-        def given(t: float) -> Any:
-            return output.limited(sheet, self.limits, wanted(t), t)
+        def demand(t: float) -> Expr:
+            return along(inverse_profile, target(t)) if inverse_profile else target(t)
 
-        def saturation(t: float) -> Any:
-            beyond = self.ratio[t] * followed[t] / inverse[-1][0] if inverse else 0.0
-            return output.held_back(wanted(t) + abs(beyond - 1) + beyond - 1, given(t), abs(given(t)) + 1e-12)
+        def output(t: float) -> Expr:
+            return apply_limits(sheet, self.limits, demand(t), t)
 
-        sheet.drive(self.manipulate, given)
-        sheet.report("output", given)
+        def saturation(t: float) -> Expr:
+            # A profile's highest rate is a limit too. |load − 1| + load − 1 is zero up to that rate.
+            load = target(t) / inverse_profile[-1][0] if inverse_profile else 0.0
+            return saturation_flag(demand(t) + abs(load - 1) + load - 1, output(t), abs(output(t)) + 1e-12)
+
+        sheet.drive(self.manipulate, output)
+        sheet.report("output", output)
         sheet.report("saturation", saturation)
 
     def reads(self) -> dict[str, str]:
@@ -55,41 +75,41 @@ class Ratio(Controller):
     def drives(self) -> dict[str, str]:
         return {"manipulate": self.manipulate}
 
-    def check_parameters(self) -> Iterator[Problem]:
-        yield from output.limit_mistakes(self.limits)
-        if self.measure == self.manipulate:
-            yield Problem("manipulate", "is the tag that the controller measures; name another feeder's rate")
-
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
-        known = output.can_drive(context.scenario, self.manipulate)
+        is_drivable = can_drive(context.scenario, self.manipulate)
         return {
-            "output": Reading(parameter_unit(context.scenario, self.manipulate) if known else "", "What it sets"),
+            "output": Reading(parameter_unit(context.scenario, self.manipulate) if is_drivable else "", "What it sets"),
             "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
         }
 
-    def _inverse(self, context: UnitContext) -> Points:
-        profile = profile_of(context.scenario, self.manipulate)
-        gives = self.ratio.dimension * scale(context.scenario.reading(self.measure).unit).dimension
-        return profile.inverse if profile and gives == scale("kg/s").dimension else ()
+    def _inverse_profile(self, context: UnitContext) -> Points:
+        """The drive for each rate, if the controller asks a volumetric feeder for a mass flow."""
+        profile = find_profile(context.scenario, self.manipulate)
+        target_dimension = self.ratio.dimension * scale(context.scenario.reading(self.measure).unit).dimension
+        return profile.inverse if profile and target_dimension == scale("kg/s").dimension else ()
+
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        limits = limit_constants(context.scenario, self.manipulate, self.limits)
+        return limits | as_constants("inverse", self._inverse_profile(context))
+
+    def check_parameters(self) -> Iterator[Problem]:
+        yield from check_limit_order(self.limits)
+        if self.measure == self.manipulate:
+            yield Problem("manipulate", "is the tag that the controller measures; name another feeder's rate")
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         try:
-            followed = context.scenario.reading(self.measure).unit
+            measured_unit = context.scenario.reading(self.measure).unit
         except InputError as error:
             raise InputError(error.under("measure")) from None
-        if not output.can_drive(context.scenario, self.manipulate):
+        if not can_drive(context.scenario, self.manipulate):
             return
-        unit = "kg/h" if self._inverse(context) else parameter_unit(context.scenario, self.manipulate)
-        needed = f"{grouped(unit)}/{grouped(followed)}"
+        unit = "kg/h" if self._inverse_profile(context) else parameter_unit(context.scenario, self.manipulate)
+        ratio_unit = f"{grouped(unit)}/{grouped(measured_unit)}"
         what = f"the ratio of {quoted(self.manipulate)} to {quoted(self.measure)}"
-        yield from mismatch("ratio", self.ratio, "" if scale(needed).dimension == PLAIN else needed, what)
-        for index, edge in enumerate(self.limits or ()):
-            yield from output.setting_problems(context.scenario, self.manipulate, f"limits.{index}", edge)
-
-    def derived(self, context: UnitContext) -> Mapping[str, float]:
-        return output.edges(context.scenario, self.manipulate, self.limits) | as_constants(
-            "inverse", self._inverse(context)
-        )
+        yield from mismatch("ratio", self.ratio, "" if scale(ratio_unit).dimension == PLAIN else ratio_unit, what)
+        for index, limit in enumerate(self.limits or ()):
+            yield from check_setting(context.scenario, self.manipulate, f"limits.{index}", limit)
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         if not len(times := trajectory.time[trajectory[f"{context.name}.saturation"] > 0.5]):

@@ -1,17 +1,18 @@
-"""The Smith predictor, on a residence time distribution (Gyürkés 2023, Eqs. 10 to 13)."""
+"""The Smith predictor, on a residence time distribution."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
-from pharmaflow.control.pid import Pid, per
-from pharmaflow.control.pid_law import Law
-from pharmaflow.control.process import profile_of
-from pharmaflow.control.tuning import Lag, Tuning
+from pharmaflow.control.pid import Pid, gain_unit
+from pharmaflow.control.pid_equations import PidEquations
+from pharmaflow.control.process import find_profile
+from pharmaflow.control.tuning import Fopdt, Tuning
 from pharmaflow.errors import Problem
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import mismatch, parameter_unit
 from pharmaflow.flowsheet.lookup import along, as_constants, from_constants
-from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, TransportUnit
 from pharmaflow.flowsheet.validity import meaning
 from pharmaflow.parameters import Instant, Measure, Period
@@ -21,10 +22,10 @@ from pharmaflow.rtd.shapes import Shape
 from pharmaflow.units.volumetric_feeder import Profile
 
 _EFFECT = "effect"
-_INSTEAD = 'give it, such as { gain = "240 %/(kg/h)", mean = "68 s", n = 17, delay = "39 s" }'
+_MODEL_ADVICE = 'give it, such as { gain = "240 %/(kg/h)", mean = "68 s", n = 17, delay = "39 s" }'
 
 
-class Model(Shape):
+class ProcessModel(Shape):
     """The controller's picture of the process. Its gain, or its whole distribution, can be left to the flowsheet."""
 
     gain: Annotated[Quantity, Measure(None, constant=True, difference=True)] | None = None
@@ -46,80 +47,104 @@ class Model(Shape):
 
 
 class Smith(Pid, TransportUnit):
-    """A PID controller that acts on measurement + (the model without its dead time − the model with it)."""
+    """A Smith predictor: a PID controller that acts on the measurement that a model expects a dead time from now.
+
+    From Gyürkés 2023, Eqs. 10 to 13, with E the model's residence time distribution and ∗ a convolution:
+
+        modelled(t)   = gain·profile(output) ∗ E
+        prediction(t) = modelled(t + dead time) + measurement(t) − modelled(t)
+        error(t)      = setpoint(t) − prediction(t)
+
+    modelled(t + dead time) is the model without its dead time; Eq. 12 misprints the sign. `profile` turns a volumetric
+    feeder's drive into its rate, and is left out for any other output. The error enters the law of `pid`.
+
+    >>> import pharmaflow as pf
+    >>> model = {"gain": "240 %/(kg/h)", "mean": "68 s", "n": 17, "delay": "39 s"}
+    >>> loop = pf.Smith(measure="nir.value", manipulate="api.rate", setpoint="15 %", tuning="simc", model=model)
+    """
 
     type_name = "smith"
 
-    model: Model | None = None
+    model: ProcessModel | None = None
     """A gain and the keys of an `rtd` table. By default, derived from the flowsheet and the sensor at the setpoint."""
 
-    def feedback(self, sheet: UnitBuilder, law: Law) -> Any:
-        measurement, profile, number = sheet.read(self.measure), from_constants("profile", sheet), sheet.derived
+    def add_feedback(self, sheet: UnitBuilder, equations: PidEquations) -> Rule:
+        measurement, profile = sheet.read(self.measure), from_constants("profile", sheet)
 
-        def effect(setting: Any) -> Any:
-            return number["model_gain"] * (along(profile, setting) if profile else setting)
+        def steady_effect(output: Expr) -> Expr:
+            return sheet.derived["model_gain"] * (along(profile, output) if profile else output)
 
+        # Eq. 10. The effect passes through the model's RTD as material passes through a unit's.
         model = sheet.transport(
             [_EFFECT],
-            lambda _, t: effect(law.output[t]),
-            content=lambda _: effect(law.first) * number["mean"],
-            typical=number["measurement_scale"],
+            lambda _, t: steady_effect(equations.output[t]),
+            content=lambda _: steady_effect(equations.initial_output) * sheet.derived["mean"],
+            typical=sheet.derived["measurement_scale"],
         )
 
-        def prediction(t: float) -> Any:
-            # Eq. 12 prints t − t_D; it is the model without its dead time that is meant.
+        def prediction(t: float) -> Expr:
+            # Eqs. 11 and 12.
             return measurement[t] + model.undelayed[_EFFECT, t] - model.outflow[_EFFECT, t]
 
         sheet.report("prediction", prediction, where=meaning(sheet))
         return prediction
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
-        own = super().results(context)
-        return {**own, "prediction": Reading(own["measurement"].unit, "The measurement expected a dead time from now")}
+        readings = super().results(context)
+        unit = readings["measurement"].unit
+        return {**readings, "prediction": Reading(unit, "The measurement expected a dead time from now")}
+
+    # The model
 
     def _profile(self, context: UnitContext) -> Profile | None:
         """The profile that the model passes the drive through."""
-        gain, per_rate = self.model.gain if self.model else None, self.setpoint.dimension / scale("kg/s").dimension
-        return profile_of(context.scenario, self.manipulate) if gain is None or gain.dimension == per_rate else None
+        gain = self.model.gain if self.model else None
+        is_per_rate = gain is None or gain.dimension == self.setpoint.dimension / scale("kg/s").dimension
+        return find_profile(context.scenario, self.manipulate) if is_per_rate else None
 
     def _rtd(self, context: UnitContext) -> RTD:
         if self.model and self.model.has_shape:
             return self.model.distribution()
-        return self.process(context, "model", _INSTEAD).rtd
+        return self.require_process(context, "model", _MODEL_ADVICE).rtd
 
     def _model_gain(self, context: UnitContext) -> float:
         if self.model and self.model.gain:
             return self.model.gain
-        return self.process(context, "model", _INSTEAD).gain(self.setpoint, per_rate=True)
-
-    def model_problems(self, context: UnitContext) -> Iterator[Problem]:
-        if self.model and not self._profile(context):
-            unit = per(context.scenario.reading(self.measure).unit, parameter_unit(context.scenario, self.manipulate))
-            yield from mismatch("model.gain", self.model.gain, unit, "this process")
-        if not self._rtd(context).mean > 0:
-            yield Problem("model", 'the process has no residence time to predict over; use type = "pid"')
+        return self.require_process(context, "model", _MODEL_ADVICE).gain(self.setpoint, per_rate=True)
 
     def nominal_rtd(self, context: UnitContext) -> NominalRtd:
         return NominalRtd(self._rtd(context))
+
+    def derive_constants(self, context: UnitContext) -> dict[str, float]:
+        profile = self._profile(context)
+        points = as_constants("profile", profile.points if profile else ())
+        return super().derive_constants(context) | points | {"model_gain": float(self._model_gain(context))}
+
+    # Tuning
 
     def process_gain(self, context: UnitContext) -> float:
         if not (self.model and self.model.gain):
             return super().process_gain(context)
         if not self._profile(context):
             return self.model.gain
-        return (
-            super().process_gain(context)
-            * self.model.gain
-            / self.process(context, "tuning", "").gain(self.setpoint, per_rate=True)
-        )
+        # The model's gain is for a rate, so it takes the place of the flowsheet's, beside the slope of the profile.
+        gain_per_drive = super().process_gain(context)
+        gain_per_rate = self.require_process(context, "tuning", "").gain(self.setpoint, per_rate=True)
+        return gain_per_drive * self.model.gain / gain_per_rate
 
-    def process_lag(self, context: UnitContext, tuning: Tuning) -> tuple[Lag, float]:
+    def process_dynamics(self, context: UnitContext, tuning: Tuning) -> tuple[Fopdt, float]:
         """The predictor takes the model's delay out of the loop, but not the wait for the next sample."""
         rtd, wait = self._rtd(context), (self.sampling_period(context) or 0.0) / 2
-        lag = tuning.lag(rtd)
-        return Lag(lag.dead_time - rtd.delay + wait, lag.time_constant), rtd.mean / 2
+        model = tuning.fit_model(rtd)
+        return Fopdt(model.dead_time - rtd.delay + wait, model.time_constant), rtd.mean / 2
 
-    def constants(self, context: UnitContext) -> dict[str, float]:
-        profile = self._profile(context)
-        points = as_constants("profile", profile.points if profile else ())
-        return super().constants(context) | points | {"model_gain": float(self._model_gain(context))}
+    # Checks
+
+    def check_model(self, context: UnitContext) -> Iterator[Problem]:
+        if self.model and not self._profile(context):
+            unit = gain_unit(
+                context.scenario.reading(self.measure).unit, parameter_unit(context.scenario, self.manipulate)
+            )
+            yield from mismatch("model.gain", self.model.gain, unit, "this process")
+        if not self._rtd(context).mean > 0:
+            yield Problem("model", 'the process has no residence time to predict over; use type = "pid"')

@@ -1,7 +1,7 @@
 """Rules that give a PI controller its gain and integral time from a first-order model with dead time."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import model_validator
@@ -11,49 +11,52 @@ from pharmaflow.parameters import Instant, Measure, Parameters, Period
 from pharmaflow.quantities import Quantity
 from pharmaflow.rtd.base import RTD, Curve
 
-NO_TIME = 1e-3
-"""Of the dead time and time constant together: less than this counts as none."""
+NEGLIGIBLE_TIME = 1e-3
+"""A time below this fraction of the dead time and time constant together counts as none."""
 
 
-class Lag(NamedTuple):
+class Fopdt(NamedTuple):
+    """The times of a first-order-plus-dead-time model."""
+
     dead_time: float
     time_constant: float
 
 
-class Settings(NamedTuple):
+class PiSettings(NamedTuple):
     gain: float
     integral_time: float
 
 
-def by_tangent(rtd: RTD) -> Lag:
+def fit_tangent(rtd: RTD) -> Fopdt:
     """The tangent to the step response where it is steepest (Gyürkés 2023, Fig. 4)."""
     if rtd.variance <= 0 or sum(share for _, share in rtd.atoms) > 1 - 1e-9:
-        return Lag(rtd.mean, 0.0)
+        return Fopdt(rtd.mean, 0.0)
+    # Each pass narrows the search to the neighbours of the steepest point.
     low, high = rtd.delay, float(rtd.quantile(0.99))
     for _ in range(3):
         times = np.linspace(low, high, 801)
         steepest = int(np.argmax(rtd.continuous(Curve.E, times)))
         low, high = times[max(steepest - 1, 0)], times[min(steepest + 1, 800)]
-    at = float(times[steepest])
-    slope = float(rtd.E(at))
-    return Lag(max(at - float(rtd.F(at)) / slope, rtd.delay), 1 / slope)
+    inflection = float(times[steepest])
+    slope = float(rtd.E(inflection))
+    return Fopdt(max(inflection - float(rtd.F(inflection)) / slope, rtd.delay), 1 / slope)
 
 
-def by_moments(rtd: RTD) -> Lag:
+def fit_moments(rtd: RTD) -> Fopdt:
     """The delay and one tank that have the distribution's mean and, as far as they can, its variance."""
     time_constant = min(rtd.sd, rtd.mean - rtd.delay)
-    return Lag(rtd.mean - time_constant, time_constant)
+    return Fopdt(rtd.mean - time_constant, time_constant)
 
 
-def gyurkes(gain: float, lag: Lag) -> Settings:
+def tune_gyurkes(process_gain: float, model: Fopdt) -> PiSettings:
     """Gyürkés 2023, Table 1. Its K_P is a loop gain, so it is divided by the gain of the process."""
-    return Settings(lag.time_constant / lag.dead_time / gain, 3.3 * lag.dead_time)
+    return PiSettings(model.time_constant / model.dead_time / process_gain, 3.3 * model.dead_time)
 
 
-def simc(gain: float, lag: Lag, closed_loop_time: float) -> Settings:
-    """Skogestad 2003, J. Process Control 13, 291."""
-    horizon = closed_loop_time + lag.dead_time
-    return Settings(lag.time_constant / (gain * horizon), min(lag.time_constant, 4 * horizon))
+def tune_simc(process_gain: float, model: Fopdt, closed_loop_time: float) -> PiSettings:
+    """The SIMC rule of Skogestad 2003, J. Process Control 13, 291."""
+    horizon = closed_loop_time + model.dead_time
+    return PiSettings(model.time_constant / (process_gain * horizon), min(model.time_constant, 4 * horizon))
 
 
 class Tuning(Parameters):
@@ -72,7 +75,7 @@ class Tuning(Parameters):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_name(cls, given: Any) -> Any:
+    def _from_name(cls, given: object) -> object:
         return given if isinstance(given, Mapping | Tuning) else {"rule": given}
 
     def check_parameters(self) -> Iterator[Problem]:
@@ -85,17 +88,17 @@ class Tuning(Parameters):
                 "time_constant" if self.time_constant is None else "dead_time", "is missing; give both or neither"
             )
 
-    def lag(self, rtd: RTD) -> Lag:
-        return by_tangent(rtd) if self.rule == "gyurkes" else by_moments(rtd)
+    def fit_model(self, rtd: RTD) -> Fopdt:
+        return fit_tangent(rtd) if self.rule == "gyurkes" else fit_moments(rtd)
 
-    def settings(self, gain: float, lag: Lag, usual_time: float) -> Settings:
-        """`usual_time` is the closed-loop time if the table gives none."""
-        if lag.time_constant <= NO_TIME * sum(lag):
+    def apply(self, process_gain: float, model: Fopdt, default_time: float) -> PiSettings:
+        """`default_time` is the closed-loop time if the table gives none."""
+        if model.time_constant <= NEGLIGIBLE_TIME * sum(model):
             raise InputError("the process has no mixing, so the rule gives no gain; give gain and integral_time")
         if self.rule == "simc":
-            if not self.closed_loop_time and usual_time <= NO_TIME * sum(lag):
+            if not self.closed_loop_time and default_time <= NEGLIGIBLE_TIME * sum(model):
                 raise InputError("is missing; the process has no dead time to take it from", where="closed_loop_time")
-            return simc(gain, lag, self.closed_loop_time or usual_time)
-        if lag.dead_time <= NO_TIME * sum(lag):
+            return tune_simc(process_gain, model, self.closed_loop_time or default_time)
+        if model.dead_time <= NEGLIGIBLE_TIME * sum(model):
             raise InputError('with no dead time left, this rule gives an endless gain; use "simc"')
-        return gyurkes(gain, lag)
+        return tune_gyurkes(process_gain, model)

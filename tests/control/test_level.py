@@ -64,7 +64,7 @@ def test_oalc_ramps_just_steeply_enough_to_end_at_the_edge_of_the_range(inflow, 
 
 
 @pytest.mark.parametrize("law", [{}, {"inflow": "inferred"}, {"gain": "0.05 1/h", "integral_time": "5 h"}])
-def test_oalc_keeps_the_level_in_range_through_upsets_that_find_it_at_the_edge(law):
+def test_oalc_keeps_the_level_in_range_through_disturbances_that_find_it_at_the_edge(law):
     rates = {1: 0.9, 7: 1.3, 9: 0.1, 14: 0, 16: 2, 19: 0.7}
     events = [event(at, water__rate=f"{rate} kg/h") for at, rate in rates.items()]
     events.append({"at": "24 h", "ramp": {"water.rate": "3 kg/h"}, "over": "12 h"})

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pharmaflow.control.process import process
-from pharmaflow.control.tuning import by_tangent, gyurkes
+from pharmaflow.control.process import derive_process
+from pharmaflow.control.tuning import fit_tangent, tune_gyurkes
 from pharmaflow.errors import InputError
 from pharmaflow.rtd.tanks import Tanks
 from tests.loops import KG_H, VOLUMETRIC, Solved, blend_loop, flow_loop
@@ -52,7 +52,7 @@ def test_a_wrong_model_through_the_feeder_s_profile_matches_an_independent_simul
 
 def test_the_derived_model_has_the_blend_s_gain_and_the_sensor_s_dead_time():
     nir = {"type": "sensor", "measure": "blender.fraction.api", "sample_time": "4 s", "delay": "3 s"}
-    found = process(blend_loop(units={"nir": nir}).scenario, "api.rate", "nir.value")
+    found = derive_process(blend_loop(units={"nir": nir}).scenario, "api.rate", "nir.value")
     assert found.gain(0.15) * KG_H == approx(0.85**2 / 0.3)
     assert (found.rtd.mean, found.rtd.delay, found.rtd.variance) == approx((45, 25, 200))
 
@@ -63,17 +63,17 @@ def test_the_derived_model_goes_round_a_recycle():
         "split": {"type": "splitter", "to": {"blender": "75 %", "drum": "25 %"}},
         "drum": {"type": "sink"},
     }
-    found = process(flow_loop(units=units).scenario, "api.rate", "blender.flow")
+    found = derive_process(flow_loop(units=units).scenario, "api.rate", "blender.flow")
     assert (found.gain(40 * KG_H), found.rtd.mean, found.rtd.sd) == approx((4, 80, 80), rel=1e-3)
 
 
 def test_table_1_gives_the_gains_that_gyurkes_printed_for_the_normal_blender():
-    gain, integral_time = gyurkes(1.0, by_tangent(Tanks(68, 17, 39)))
+    gain, integral_time = tune_gyurkes(1.0, fit_tangent(Tanks(68, 17, 39)))
     assert (round(gain, 1), round(gain / integral_time, 4)) == (0.3, 0.0015)
 
 
 def test_the_tangent_to_two_tanks_has_its_closed_form():
-    assert by_tangent(Tanks(114, 2, 105)) == approx((105 + 4.5 * (3 - math.e), 4.5 * math.e))
+    assert fit_tangent(Tanks(114, 2, 105)) == approx((105 + 4.5 * (3 - math.e), 4.5 * math.e))
 
 
 @pytest.mark.parametrize(

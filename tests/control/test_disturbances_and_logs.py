@@ -1,4 +1,4 @@
-"""What counts as an upset in a loop's metrics, and loops that a log drives."""
+"""What counts as a disturbance in a loop's metrics, and loops that a log drives."""
 
 import pytest
 
@@ -30,14 +30,14 @@ def response(result):
 
 
 @pytest.mark.parametrize("idle", [{"api.lot": "B"}, {"filler.rate": "27 kg/h"}])
-def test_an_event_that_changes_no_number_is_no_upset(tmp_path, idle):
+def test_an_event_that_changes_no_number_is_no_disturbance(tmp_path, idle):
     step = (100, {"qc.setpoint": "40 kg/h"})
     alone = response(loop(tmp_path, [step]))
     assert alone[1] > 0.1
     assert response(loop(tmp_path, [step, (125, idle)])) == pytest.approx(alone, rel=1e-3)
 
 
-def test_a_step_in_a_log_is_an_upset_as_the_same_event_is(tmp_path):
+def test_a_step_in_a_log_is_a_disturbance_as_the_same_event_is(tmp_path):
     logged = loop(tmp_path, log=lambda t: 27 if t < 200 else 30, path="filler.rate", unit="kg/h")
     assert response(logged) == pytest.approx(response(loop(tmp_path, [(200, {"filler.rate": "30 kg/h"})])), rel=1e-3)
 
