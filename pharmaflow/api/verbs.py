@@ -1,7 +1,8 @@
 """The verbs that take several cases or a file of data, and so are no methods of one Case."""
 
+from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -10,6 +11,9 @@ from pharmaflow.api.result import Result
 
 if TYPE_CHECKING:
     pass
+
+Source: TypeAlias = str | PathLike[str] | pd.DataFrame
+"""The path of a file of data, or a table that is already read."""
 
 
 def compare(*cases: Case, **options: Any) -> Result:
@@ -21,7 +25,7 @@ def compare(*cases: Case, **options: Any) -> Result:
     return Result(comparison, build_document(comparison))
 
 
-def fit_law(source: Any, **options: Any) -> Result:
+def fit_law(source: Source, **options: Any) -> Result:
     """Fit one of Hurley's laws to a table of mean residence times. The options are those of `pharmaflow rtd law`."""
     from pharmaflow.estimation.campaign.law_analysis import analyse_means
     from pharmaflow.report.rtd.law import build_document
@@ -30,7 +34,7 @@ def fit_law(source: Any, **options: Any) -> Result:
     return Result(analysis, build_document(analysis))
 
 
-def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Result:
+def read(source: Source, **options: Any) -> Result:
     """Show how a plant export is understood. The options are those of `pharmaflow read`."""
     from pharmaflow.historian.inspection import inspect_export
     from pharmaflow.report.read import build_document
@@ -39,7 +43,7 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Result:
     return Result(inspection, build_document(inspection))
 
 
-def fit_rtd(source: Any, **options: Any) -> Result:
+def fit_rtd(source: Source | Sequence[Source], **options: Any) -> Result:
     """Fit a tracer test. The options are those of `pharmaflow rtd fit`."""
     from pharmaflow.estimation.tracer.analysis import analyse_tracer_test
     from pharmaflow.report.rtd.fit import build_document

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +11,9 @@ COLOURS = ("#1f6fb2", "#d9730d", "#2a9d6f", "#b5386b", "#7357b8", "#8a6d3b", "#1
 INK, GRID, ALERT = "#26303a", "#e6eaee", "#c0392b"
 MOST_POINTS = 4000
 MOST_MARKS = 200
+
+PlotlyOptions: TypeAlias = dict[str, Any]
+"""A figure, a trace, a layout or a part of one, with the keys of Plotly's schema."""
 
 
 def escaped(text: object) -> str:
@@ -61,8 +64,8 @@ class Chart:
         self, title: str, x: str, y: str, *, log_x: bool = False, log_y: bool = False, half: bool = False
     ) -> None:
         self.title, self.half = title, half
-        self.data: list[dict[str, Any]] = []
-        self.layout: dict[str, Any] = {
+        self.data: list[PlotlyOptions] = []
+        self.layout: PlotlyOptions = {
             "xaxis": self._axis(x, log_x),
             "yaxis": self._axis(y, log_y),
             "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
@@ -77,7 +80,7 @@ class Chart:
         self._colours = 0
 
     @staticmethod
-    def _axis(title: str, log: bool) -> dict[str, Any]:
+    def _axis(title: str, log: bool) -> PlotlyOptions:
         axis = {"title": {"text": escaped(title)}, "gridcolor": GRID, "zeroline": False, "automargin": True}
         return axis | {"linecolor": "#aab3bc", "exponentformat": "power"} | ({"type": "log"} if log else {})
 
@@ -92,7 +95,7 @@ class Chart:
         points = {"x": listed(np.asarray(x)[keep], 10), "y": listed(values[keep])}
         return self.trace(type="scatter", name=escaped(name), showlegend=bool(name), **points, **style)
 
-    def trace(self, **trace: Any) -> Self:
+    def trace(self, **trace: object) -> Self:
         """Any Plotly trace. Pass its text through `escaped` and its arrays through `listed`."""
         self.data.append(trace)
         return self
@@ -115,7 +118,7 @@ class Chart:
         return self._series(name, x, y, mode="markers", marker={"color": self._colour(colour), "size": size})
 
     def band(self, name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, *, colour: int = 0) -> Self:
-        edge: dict[str, Any] = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
+        edge: PlotlyOptions = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
         self._series("", x, low, **edge)
         return self._series(name, x, high, fill="tonexty", fillcolor=_tinted(self._colour(colour), 0.2), **edge)
 
@@ -130,7 +133,7 @@ class Chart:
         self, name: str, x: ArrayLike, y: ArrayLike, z: ArrayLike, *, contours: bool = True, **style: Any
     ) -> Self:
         """Filled contours or a heat map of `z[row of y][column of x]`."""
-        look: dict[str, Any] = {
+        look: PlotlyOptions = {
             "colorscale": "Viridis",
             "colorbar": {"title": {"text": escaped(name), "side": "right"}},
         }
@@ -168,13 +171,13 @@ class Chart:
     def _placed(self, axis: str, value: float) -> float:
         return float(np.log10(value)) if self.layout[axis].get("type") == "log" else value
 
-    def _note(self, label: str, **where: Any) -> Self:
+    def _note(self, label: str, **where: object) -> Self:
         if label:
             font = {"size": 11, "color": "#5c6670"}
             self.layout["annotations"].append({"text": escaped(label), "showarrow": False, "font": font, **where})
         return self
 
-    def figure(self) -> dict[str, Any]:
+    def figure(self) -> PlotlyOptions:
         return {"data": self.data, "layout": self.layout}
 
 

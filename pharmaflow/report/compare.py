@@ -46,23 +46,27 @@ def _ranking(row: Row) -> str:
     return ", ".join(filter(None, [ranked, *(f"no value in {c}" for c, v in row.values.items() if math.isnan(v))]))
 
 
+def _describe_headlines(comparison: Comparison, rows: Sequence[Row]) -> list[str]:
+    """Rank the cases by the range of one tag, and by each headline metric that is like for like."""
+    window = _window(comparison)
+    ranges = [row for row in rows if row.name.endswith(".range")][:1]
+    findings = [f"Range of {row.name.removesuffix('.range')}{window}: {_ranking(row)}." for row in ranges]
+    scope = ", over the whole run" if window else ""
+    for key, label in HEADLINES.items():
+        for row in rows:
+            owner, _, metric = row.name.rpartition(".")
+            if owner and metric == key and (key == "max_rate" or comparison.has_same_targets(owner)):
+                findings.append(f"{label}, {owner}{scope}: {_ranking(row)}.")
+    return findings
+
+
 def _findings(comparison: Comparison) -> list[str]:
     if comparison.options.metrics:
         return [f"{row.name}: {_ranking(row)}." for row in comparison.rows[:MOST_FINDINGS]]
-    rows = [row for row in comparison.rows if row.varies(NOTABLE_DIFFERENCE)]
-    ranges = [row for row in rows if row.name.endswith(".range")][:1]
-    findings = [f"Range of {row.name.removesuffix('.range')}{_window(comparison)}: {_ranking(row)}." for row in ranges]
-    whole = ", over the whole run" if _window(comparison) else ""
-    for key, words in HEADLINES.items():
-        named = [(row.name.removesuffix(f".{key}"), row) for row in rows if row.name.endswith(f".{key}")]
-        findings += [
-            f"{words}, {unit}{whole}: {_ranking(row)}."
-            for unit, row in named
-            if key == "max_rate" or comparison.has_same_targets(unit)
-        ]
-    findings = findings or [f"{row.name}: {_ranking(row)}." for row in rows]
     if not any(len(row.values) > 1 for row in comparison.rows):
         return ["The cases have no tag or metric in common."]
+    rows = [row for row in comparison.rows if row.varies(NOTABLE_DIFFERENCE)]
+    findings = _describe_headlines(comparison, rows) or [f"{row.name}: {_ranking(row)}." for row in rows]
     return findings[:MOST_FINDINGS] or ["No metric that the cases share differs between them by as much as 10 %."]
 
 

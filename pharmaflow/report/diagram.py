@@ -1,5 +1,6 @@
 """The flowsheet as SVG: units in columns from feeders to product, recycles below, and controllers above."""
 
+from collections.abc import Iterator
 from html import escape
 from typing import NamedTuple
 
@@ -45,33 +46,42 @@ def _columns(plant: Plant) -> dict[str, int]:
     return column
 
 
-def _boxes(plant: Plant) -> dict[str, Box]:
-    column, pitch = _columns(plant), HEIGHT + GAP_Y
+def _assign_rows(plant: Plant, columns: dict[str, int]) -> dict[str, float]:
+    """Put each unit level with those that feed it, or else in the next free row of its column."""
     rows: dict[str, float] = {}
-    for index in range(max(column.values()) + 1):
-        names = [name for name in plant.units if column.get(name) == index]
-        wanted = {}
+    for column in range(max(columns.values()) + 1):
+        names = [name for name in plant.units if columns.get(name) == column]
+        preferred = {}
         for name in names:
-            feeding = [link.source for link in plant.arriving[name] if link.source in rows]
-            main = [source for source in feeding if plant.units[source].inlets] or feeding
-            wanted[name] = sum(rows[source] for source in main) / len(main) if main else None
+            sources = [link.source for link in plant.arriving[name] if link.source in rows]
+            main = [source for source in sources if plant.units[source].inlets] or sources
+            preferred[name] = sum(rows[source] for source in main) / len(main) if main else None
         row = -1.0
-        for name in sorted(names, key=lambda name: (wanted[name] is None, wanted[name] or 0.0)):
-            rows[name] = row = max(row + 1, wanted[name] or 0.0)
-    watchers = [name for name in plant.units if name not in column]
-    for name in watchers:
+        for name in sorted(names, key=lambda name: (preferred[name] is None, preferred[name] or 0.0)):
+            rows[name] = row = max(row + 1, preferred[name] or 0.0)
+    return rows
+
+
+def _place_instruments(plant: Plant, columns: dict[str, int], rows: dict[str, float]) -> None:
+    """Stack each sensor and controller above the first unit that it reads or drives."""
+    instruments = [name for name in plant.units if name not in columns]
+    for name in instruments:
         unit = plant.units[name]
-        near = [
-            column[n]
-            for path in (*unit.reads().values(), *unit.drives().values())
-            if (n := path.split(".")[0]) in column
-        ]
-        column[name] = near[0] if near else 0
-        rows[name] = (
-            min([-0.4, *(rows[other] for other in watchers if other in rows and column[other] == column[name])]) - 1
-        )
+        partners = [path.split(".")[0] for path in (*unit.reads().values(), *unit.drives().values())]
+        columns[name] = next((columns[partner] for partner in partners if partner in columns), 0)
+        taken = [rows[other] for other in instruments if other in rows and columns[other] == columns[name]]
+        rows[name] = min([-0.4, *taken]) - 1
+
+
+def _place_boxes(plant: Plant) -> dict[str, Box]:
+    columns = _columns(plant)
+    rows = _assign_rows(plant, columns)
+    _place_instruments(plant, columns, rows)
     top = min(rows.values())
-    return {name: Box(MARGIN + column[name] * (WIDTH + GAP_X), MARGIN + (rows[name] - top) * pitch) for name in column}
+    return {
+        name: Box(MARGIN + column * (WIDTH + GAP_X), MARGIN + (rows[name] - top) * (HEIGHT + GAP_Y))
+        for name, column in columns.items()
+    }
 
 
 def _text(x: float, y: float, text: str, kind: str = "") -> str:
@@ -109,14 +119,7 @@ def _signal(start: Box, end: Box, shift: float) -> str:
     return f'<path class="signal" d="M{x0:g},{y0:g} C{x0:g},{half:g} {x1:g},{half:g} {x1:g},{y1:g}"/>'
 
 
-def diagram(plant: Plant) -> Drawing:
-    boxes = _boxes(plant)
-    floor = max(box.y for box in boxes.values()) + HEIGHT + 10
-    parts = []
-    for link in plant.links:
-        floor += 18 if link.target and boxes[link.target].x <= boxes[link.source].x else 0
-        if link.target or link in plant.running_links or link.outlet != "overflow":
-            parts.append(_stream(link, plant, boxes, floor))
+def _draw_signals(plant: Plant, boxes: dict[str, Box]) -> Iterator[str]:
     for name, unit in plant.units.items():
         if isinstance(unit, RtdUnit):
             # The flows that its law counts are no signals of the plant.
@@ -124,17 +127,21 @@ def diagram(plant: Plant) -> Drawing:
         read, driven = (
             {path.split(".")[0] for path in paths.values()} & boxes.keys() for paths in (unit.reads(), unit.drives())
         )
-        parts += [_signal(boxes[other], boxes[name], -16) for other in sorted(read - {name})]
-        parts += [_signal(boxes[name], boxes[other], 16) for other in sorted(driven - {name})]
-    for name, box in boxes.items():
-        unit, rate = plant.units[name], plant.feeds.get(name)
-        is_signal = isinstance(unit, Controller) or not (unit.inlets or unit.outlets)
-        kind = "controller" if is_signal else "" if rate is None else "feeder"
-        detail = unit.type_name or type(unit).__name__ if rate is None else show(rate, getattr(rate, "unit", "kg/h"))
-        shape = f'<rect x="{box.x:g}" y="{box.y:g}" width="{WIDTH}" height="{HEIGHT}" rx="{20 if is_signal else 6}"/>'
-        labels = _text(box.x + WIDTH / 2, box.y + 20, name, "name") + _text(box.x + WIDTH / 2, box.y + 36, detail)
-        parts.append(f'<g class="{kind}"><title>{escape(name)}</title>{shape}{labels}</g>')
-    width, height = max(box.x for box in boxes.values()) + WIDTH + 70, floor + MARGIN
+        yield from (_signal(boxes[other], boxes[name], -16) for other in sorted(read - {name}))
+        yield from (_signal(boxes[name], boxes[other], 16) for other in sorted(driven - {name}))
+
+
+def _draw_unit(plant: Plant, name: str, box: Box) -> str:
+    unit, rate = plant.units[name], plant.feeds.get(name)
+    is_instrument = isinstance(unit, Controller) or not (unit.inlets or unit.outlets)
+    kind = "controller" if is_instrument else "" if rate is None else "feeder"
+    detail = unit.type_name or type(unit).__name__ if rate is None else show(rate, getattr(rate, "unit", "kg/h"))
+    shape = f'<rect x="{box.x:g}" y="{box.y:g}" width="{WIDTH}" height="{HEIGHT}" rx="{20 if is_instrument else 6}"/>'
+    labels = _text(box.x + WIDTH / 2, box.y + 20, name, "name") + _text(box.x + WIDTH / 2, box.y + 36, detail)
+    return f'<g class="{kind}"><title>{escape(name)}</title>{shape}{labels}</g>'
+
+
+def _wrap_in_svg(parts: list[str], width: float, height: float) -> Drawing:
     arrow = '<path d="M0,0 L8,4 L0,8 z" fill="#5c6670"/>'
     placing = 'viewBox="0 0 8 8" refX="7" refY="4" markerWidth="6" markerHeight="6" orient="auto"'
     marker = f'<marker id="arrow" {placing}>{arrow}</marker>'
@@ -143,3 +150,18 @@ def diagram(plant: Plant) -> Drawing:
         f'<svg class="sheet" role="img" aria-label="The flowsheet" {size}><style>{_STYLE}</style><defs>{marker}</defs>'
     )
     return Drawing(head + "".join(parts) + "</svg>")
+
+
+def diagram(plant: Plant) -> Drawing:
+    """Draw the streams, then the signals, and the units on top of both."""
+    boxes = _place_boxes(plant)
+    # Each recycle runs back in a lane of its own, below the one before.
+    lane = max(box.y for box in boxes.values()) + HEIGHT + 10
+    parts = []
+    for link in plant.links:
+        lane += 18 if link.target and boxes[link.target].x <= boxes[link.source].x else 0
+        if link.target or link in plant.running_links or link.outlet != "overflow":
+            parts.append(_stream(link, plant, boxes, lane))
+    parts += _draw_signals(plant, boxes)
+    parts += [_draw_unit(plant, name, box) for name, box in boxes.items()]
+    return _wrap_in_svg(parts, max(box.x for box in boxes.values()) + WIDTH + 70, lane + MARGIN)

@@ -1,4 +1,4 @@
-"""What every verb produces: findings, a summary, tables and the sections of a page."""
+"""The form that every report takes: findings, a summary, tables and the sections of a page."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -25,6 +25,10 @@ class Drawing:
 
 
 Content: TypeAlias = str | pd.DataFrame | Chart | Code | Drawing
+Summary: TypeAlias = dict[str, Any]
+"""A part of `summary.json`. It may hold NumPy values and NaN, which are converted when it is written."""
+TomlValue: TypeAlias = str | float | list[Any] | dict[str, Any]
+"""A value that a report offers to be pasted into a case file."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Section:
 
 @dataclass(frozen=True)
 class Document:
-    """One verb's whole outcome. Sections are made only when a page is asked for."""
+    """The report of one outcome. Sections are made only when a page is asked for."""
 
     title: str
     kind: str

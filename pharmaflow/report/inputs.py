@@ -6,7 +6,7 @@ from pharmaflow.case.description import ValidatedCase
 from pharmaflow.quantities import Quantity, show, show_time
 from pharmaflow.report.diagram import diagram
 from pharmaflow.report.document import Code, Content, Section
-from pharmaflow.report.trends import happenings
+from pharmaflow.report.trends import list_events
 
 
 def as_given(value: object) -> str:
@@ -23,7 +23,7 @@ def inputs_section(case: ValidatedCase) -> Section:
     content: list[Content] = [
         f"{show_time(scenario.duration)} from {start}, with results every {show_time(scenario.step)}."
     ]
-    if listed := happenings(scenario):
+    if listed := list_events(scenario):
         rows = [(number, show_time(at), text) for number, (at, _, text) in enumerate(listed, 1)]
         content.append(pd.DataFrame(rows, columns=["#", "Time", "Event"]))
     if case.changes:

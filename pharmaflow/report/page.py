@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -20,7 +19,7 @@ def _plotly_script() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-def _cell(value: Any) -> dict[str, Any]:
+def _cell(value: object) -> dict[str, object]:
     value = plain(value) if pd.api.types.is_number(value) else value
     if value is None or value is pd.NaT or value is pd.NA:
         return {"text": "", "number": True}
@@ -29,7 +28,7 @@ def _cell(value: Any) -> dict[str, Any]:
     return {"text": str(value), "number": isinstance(value, int)}
 
 
-def _item(content: Content) -> dict[str, Any]:
+def _item(content: Content) -> dict[str, object]:
     if isinstance(content, Chart):
         return {"kind": "chart", "title": content.title, "half": content.half, "figure": plain(content.figure())}
     if isinstance(content, Code):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.errors import InputError, quoted
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.formats.grid import counted, some
 from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch
@@ -29,8 +30,7 @@ MOST_TABLE_CELLS = 100_000_000
 def build_document(inspection: Inspection) -> Document:
     logged, export, tags = inspection.logged, inspection.resampled, inspection.tags
     period, method = inspection.resampling_period, inspection.resampling_method
-    warnings = [*export.warnings, *_health_warnings(tags)]
-    tables = {"results.csv": _samples(export, warnings), "tags.csv": _overview(tags)}
+    samples, table_warnings = _samples(export)
     findings = _findings(logged, tags)
     if period is not None:
         how = "holding the last good value" if method == "hold" else f"each block's {method}"
@@ -46,8 +46,8 @@ def build_document(inspection: Inspection) -> Document:
         findings=findings,
         summary=summary,
         sections=lambda: _sections(logged, export, tags),
-        warnings=warnings,
-        tables=tables,
+        warnings=[*export.warnings, *_health_warnings(tags), *table_warnings],
+        tables={"results.csv": samples, "tags.csv": _overview(tags)},
         inputs={export.name: export.sha256},
         plot=lambda names: _plot(export, names),
     )
@@ -98,38 +98,37 @@ def _overview(tags: list[TagInspection]) -> pd.DataFrame:
     )
 
 
-def _samples(export: Export, warnings: list[str]) -> pd.DataFrame:
-    """The good samples, with a row for each time at which any tag was logged."""
+def _merge_times(tags: Mapping[str, Series]) -> tuple[Array, dict[str, Array]]:
+    """Return the times of a table that holds every tag, and each tag's rows in it. A repeated time takes a new row."""
+    times = np.unique(np.concatenate([tag.time for tag in tags.values()]))
+    positions = {name: np.searchsorted(times, tag.time) for name, tag in tags.items()}
+    repeats = {name: np.arange(len(tag.time)) - np.searchsorted(tag.time, tag.time) for name, tag in tags.items()}
+    row_counts = np.ones(len(times), dtype=int)
+    for name in tags:
+        np.maximum.at(row_counts, positions[name], repeats[name] + 1)
+    first_rows = np.cumsum(row_counts) - row_counts
+    return np.repeat(times, row_counts), {name: first_rows[positions[name]] + repeats[name] for name in tags}
+
+
+def _samples(export: Export) -> tuple[pd.DataFrame, list[str]]:
+    """Return the good samples, with a row for each time at which any tag was logged, and a warning if too many."""
     tags = export.tags
     time = next(iter(tags.values())).time
-    shared = all(tag.time is time or np.array_equal(tag.time, time) for tag in tags.values())
-    places: dict[str, Any] = {}
-    if not shared:
-        # Kept repeats take a row each.
-        times = np.unique(np.concatenate([tag.time for tag in tags.values()]))
-        rows = np.ones(len(times), dtype=int)
-        for name, tag in tags.items():
-            places[name] = (
-                np.searchsorted(times, tag.time),
-                np.arange(len(tag.time)) - np.searchsorted(tag.time, tag.time),
-            )
-            np.maximum.at(rows, places[name][0], places[name][1] + 1)
-        time, firsts = np.repeat(times, rows), np.cumsum(rows) - rows
-        places = {name: firsts[at] + copy for name, (at, copy) in places.items()}
+    rows: dict[str, Array] = {}
+    if not all(tag.time is time or np.array_equal(tag.time, time) for tag in tags.values()):
+        time, rows = _merge_times(tags)
         if len(time) * len(tags) > MOST_TABLE_CELLS:
-            warnings.append(
-                "The tags have too many different times for one table, so results.csv is empty; use --resample."
-            )
-            return pd.DataFrame(columns=["time [s]", *tags])
+            warning = "The tags have too many different times for one table, so results.csv is empty; use --resample."
+            return pd.DataFrame(columns=["time [s]", *tags]), [warning]
     columns = {"time [s]": time}
     for name, tag in tags.items():
         values = tag.values
-        if not shared:
+        if rows:
             values = np.full(len(time), None if tag.is_text else np.nan, dtype=tag.values.dtype)
-            values[places[name]] = tag.values
+            values[rows[name]] = tag.values
         title = heading(name, tag.unit or "") if name == tag.name else name
         columns[f"{title} (tag)" if title in columns else title] = values
-    return pd.DataFrame(columns, copy=False)
+    return pd.DataFrame(columns, copy=False), []
 
 
 def _sections(logged: Export, export: Export, tags: list[TagInspection]) -> list[Section]:
@@ -185,14 +184,8 @@ def _chart(export: Export, tag: TagInspection, resampled: Series | None, *, half
     if resampled and not series.is_text:
         ends = np.append(resampled.time, max(resampled.time[-1], series.time[-1]))
         chart.line("resampled", ends / seconds, np.append(resampled.values, resampled.values[-1]), steps=True)
-    if len(bad := series.time[~series.good]) and not series.is_text:
-        bad = bad[:: len(bad) // 500 + 1]
-        floor = np.full(len(bad), np.nanmin(series.values))
-        marker = {"symbol": "x-thin", "size": 7, "line": {"color": ALERT, "width": 1.5}}
-        where = {"x": listed(bad / seconds, 10), "y": listed(floor)}
-        chart.trace(
-            type="scatter", mode="markers", name="bad", marker=marker, hoverinfo="x+name", showlegend=False, **where
-        )
+    if not series.is_text and not series.good.all():
+        _mark_bad_samples(chart, series, seconds)
     for stretches, colour in ((tag.gaps, None), (tag.flat_stretches, 7)):
         for start, end in _longest_few(stretches, MOST_STRETCHES):
             chart.span(start / seconds, end / seconds, colour=colour)
@@ -200,6 +193,16 @@ def _chart(export: Export, tag: TagInspection, resampled: Series | None, *, half
         if at is not None:
             chart.mark(at / seconds, words[:12], words)
     return chart
+
+
+def _mark_bad_samples(chart: Chart, series: Series, seconds: float) -> None:
+    times = series.time[~series.good]
+    times = times[:: len(times) // 500 + 1]
+    marker = {"symbol": "x-thin", "size": 7, "line": {"color": ALERT, "width": 1.5}}
+    points = {"x": listed(times / seconds, 10), "y": listed(np.full(len(times), np.nanmin(series.values)))}
+    chart.trace(
+        type="scatter", mode="markers", name="bad", marker=marker, hoverinfo="x+name", showlegend=False, **points
+    )
 
 
 def _draw(chart: Chart, name: str, series: Series, seconds: float) -> None:

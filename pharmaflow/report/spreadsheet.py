@@ -2,7 +2,6 @@
 
 import csv
 import io
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 DIGITS = 10
 
 
-def as_text(cell: Any) -> Any:
+def as_text(cell: object) -> object:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe leads."""
     return "'" + cell if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 

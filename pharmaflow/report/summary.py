@@ -5,14 +5,12 @@ import platform
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pharmaflow.report.document import Document, Summary
 from pharmaflow.version import __version__
-
-if TYPE_CHECKING:
-    from pharmaflow.report.document import Document
 
 FORMAT = 1
 
@@ -34,6 +32,6 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def summary(document: "Document") -> dict[str, Any]:
+def summary(document: Document) -> Summary:
     head = {"format": FORMAT, "title": document.title, "findings": document.findings, "warnings": document.warnings}
     return plain({**head, **document.summary, "versions": versions(), "inputs": document.inputs})

@@ -6,15 +6,16 @@ from typing import Any
 import pandas as pd
 
 from pharmaflow.report.chart import Chart
+from pharmaflow.report.document import Summary
 from pharmaflow.scenarios.clock import Clock
 
 
-def stamped(clock: Clock, entry: Mapping[str, Any], *keys: str) -> dict[str, Any]:
+def stamped(clock: Clock, entry: Mapping[str, Any], *keys: str) -> Summary:
     """An entry of the summary, with `<key>_clock` beside each of its times."""
     return {**entry, **{f"{key}_clock": clock.stamp(entry[key]) for key in keys if clock.origin is not None}}
 
 
-def timed_table(clock: Clock, rows: Iterable[Sequence[Any]], columns: Sequence[str]) -> pd.DataFrame:
+def timed_table(clock: Clock, rows: Iterable[Sequence[object]], columns: Sequence[str]) -> pd.DataFrame:
     """Each column headed "<name> [s]" gets its clock times before it. A column with nothing in it is left out."""
     table = pd.DataFrame(list(rows), columns=list(columns))
     for column in columns:

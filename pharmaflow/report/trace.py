@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.quantities import show
 from pharmaflow.report.chart import Chart, time_axis
-from pharmaflow.report.document import Document, Section
+from pharmaflow.report.document import Document, Section, Summary
 from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.run import lots
 from pharmaflow.report.run.diversion import shade
@@ -32,7 +32,7 @@ class _Answer(NamedTuple):
     """What the answer to a question adds to the report of the genealogy."""
 
     findings: list[str]
-    summary: dict[str, Any]
+    summary: Summary
     table: pd.DataFrame
     section: Section
 

@@ -1,6 +1,7 @@
 """A trajectory's tags against time, with the events marked."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +15,30 @@ MOST_LABELS = 14
 MOST_LINES = 8
 
 
-def happenings(scenario: Scenario) -> list[tuple[float, str, str]]:
-    """The time, short label and description of each event, refill and lump in the run."""
-    found = [(float(e.at), e.label or "", e.description()) for e in scenario.events if e]
+class EventMark(NamedTuple):
+    """An event, a refill or a lump, as charts mark it and the page lists it."""
+
+    time: float
+    label: str
+    description: str
+
+
+def list_events(scenario: Scenario) -> list[EventMark]:
+    """Return the events, refills and lumps of a run in order of time."""
+    marks = [EventMark(float(event.at), event.label or "", event.description()) for event in scenario.events if event]
     for name, context in scenario.contexts.items():
         if refill := getattr(context.unit, "refill", None):
-            found += [(at, "refill", f"{name} is refilled") for at in refill.starts(scenario.duration)[:1000].tolist()]
-        found += [
-            (float(x.at), "lump", f"{show(x.mass, 'g')} falls from {name}") for x in getattr(context.unit, "lumps", ())
-        ]
-    return sorted((one for one in found if one[0] <= scenario.duration), key=lambda one: one[0])
+            starts = refill.starts(scenario.duration)[:1000].tolist()
+            marks += [EventMark(start, "refill", f"{name} is refilled") for start in starts]
+        for lump in getattr(context.unit, "lumps", ()):
+            marks.append(EventMark(float(lump.at), "lump", f"{show(lump.mass, 'g')} falls from {name}"))
+    return sorted((mark for mark in marks if mark.time <= scenario.duration), key=lambda mark: mark.time)
 
 
 def time_chart(scenario: Scenario, title: str, y: str, *, half: bool = False) -> tuple[Chart, float]:
     """An empty chart against time with the events marked, and the seconds in its unit of time."""
     axis, seconds = time_axis(scenario.duration)
-    chart, listed = Chart(title, axis, y, half=half), happenings(scenario)
+    chart, listed = Chart(title, axis, y, half=half), list_events(scenario)
     chart.layout["xaxis"]["range"] = [0, scenario.duration / seconds]
     chart.layout["hovermode"] = "x unified"
     free = 0.0

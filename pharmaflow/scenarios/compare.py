@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -100,21 +100,31 @@ class Comparison:
         return all(np.allclose(curve, values, rtol=0, atol=tolerance, equal_nan=True) for curve in curves)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     return show(value, value.unit, 6) if isinstance(value, Quantity) else "removed" if value is None else str(value)
 
 
+def _name_namesakes(cases: Sequence[ValidatedCase], name: str) -> list[str]:
+    """Tell cases of one name apart by their folders, and by the changes in which they differ."""
+    paths = dict.fromkeys(path for case in cases for path in case.changes)
+    differing = [path for path in paths if len({repr(case.changes.get(path, ...)) for case in cases}) > 1]
+    several_files = len({case.origin.name for case in cases}) > 1
+    names = []
+    for case in cases:
+        changes = [f"{path} = {as_text(case.changes[path])}" for path in differing if path in case.changes]
+        stem = case.origin.name.removesuffix(".toml") if several_files else name
+        names.append(f"{stem} ({', '.join(changes)[:60]})" if changes else stem)
+    return names
+
+
 def names_of(cases: Sequence[ValidatedCase]) -> list[str]:
-    """Each case's file name; where those are alike, with what tells them apart."""
-    names = [Path(case.origin.name).stem or case.title for case in cases]
-    for alike in [[i for i, name in enumerate(names) if name == one] for one in set(names) if names.count(one) > 1]:
-        paths = dict.fromkeys(path for i in alike for path in cases[i].changes)
-        differing = [p for p in paths if len({repr(cases[i].changes.get(p, ...)) for i in alike}) > 1]
-        for i in alike:
-            if len({cases[j].origin.name for j in alike}) > 1:
-                names[i] = cases[i].origin.name.removesuffix(".toml")
-            if own := [f"{p} = {as_text(cases[i].changes[p])}" for p in differing if p in cases[i].changes]:
-                names[i] += f" ({', '.join(own)[:60]})"
+    """Name each case by its file. Cases that nothing else tells apart are numbered."""
+    stems = [Path(case.origin.name).stem or case.title for case in cases]
+    names = list(stems)
+    for stem in {stem for stem in stems if stems.count(stem) > 1}:
+        indices = [index for index, other in enumerate(stems) if other == stem]
+        for index, name in zip(indices, _name_namesakes([cases[index] for index in indices], stem), strict=True):
+            names[index] = name
     return [f"{name} #{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
 
 
@@ -163,15 +173,14 @@ def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: 
             value, unit = run.metrics[name].value, run.metrics[name].unit
         elif kind in STATISTICS and has_tag(run.case, tag):
             unit = tags[tag] if tag in tags and has_tag(run.case, tag, tags[tag]) else run.metric(name).unit
-            value, unit = (
-                _statistic(run, tag, kind, options),
-                difference_unit(unit) if kind in ("range", "sd") else unit,
-            )
+            value = _statistic(run, tag, kind, options)
+            unit = difference_unit(unit) if kind in ("range", "sd") else unit
         else:
             continue
         row = rows.get(dimension := scale(unit).dimension) or Row(name, unit, {})
         rows[dimension] = row._replace(values={**row.values, case: value})
     if not rows:
+        # No case has the metric, so asking a run for it raises the error that suggests another.
         next(iter(runs.values())).metric(name)
     return list(rows.values())
 

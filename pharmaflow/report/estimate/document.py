@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.case.vary import Variable
 from pharmaflow.quantities import scale
-from pharmaflow.report.document import Document
+from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.estimate.sections import estimates_table, sections
 from pharmaflow.report.run.document import results_table, run_summary
 from pharmaflow.report.trends import plot
@@ -66,7 +66,7 @@ def _findings(found: Fit, replays: Sequence[Replay]) -> list[str]:
     return [_search_finding(found), *estimates, *fitted, *tested]
 
 
-def _score_rows(replays: Sequence[Replay], *, fitted: bool) -> list[dict[str, Any]]:
+def _score_rows(replays: Sequence[Replay], *, fitted: bool) -> list[Summary]:
     return [
         {
             "experiment": replay.experiment.name or None,
@@ -83,7 +83,7 @@ def _score_rows(replays: Sequence[Replay], *, fitted: bool) -> list[dict[str, An
     ]
 
 
-def _summary(estimation: Estimation) -> dict[str, Any]:
+def _summary(estimation: Estimation) -> Summary:
     found, replays, traced = estimation.fit, estimation.replays, estimation.profiles
     spread, estimates = found.uncertainty, {}
     for index, (variable, value) in enumerate(zip(found.variables, found.values, strict=True)):

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pharmaflow.estimation.plant.bands import Band
     from pharmaflow.estimation.plant.fit import Fit
     from pharmaflow.estimation.plant.profiles import Profile
+    from pharmaflow.estimation.plant.scores import Score
     from pharmaflow.scenarios.estimate import Estimation, Replay
 
 MOST_IN_DETAIL = 12
@@ -66,33 +67,43 @@ def _band_chart(replay: Replay, band: Band, *, half: bool) -> Chart:
     return chart.line("model", trajectory.time / seconds, unit.from_si(trajectory[band.tag]), colour=0)
 
 
+def _tabulate_scores(groups: Sequence[tuple[Replay, str, list[Score]]], *, fitted: bool, named: bool) -> pd.DataFrame:
+    rows = [
+        {
+            **({"Experiment": replay.experiment.name} if named else {}),
+            "Tag": tag,
+            "Column": score.measurement.series.name,
+            "Samples": len(score.errors),
+            "RMS error" if fitted else "RMSEP": score.show(score.rmsep),
+            "Bias": score.show(score.bias),
+            "Criterion": None if score.measurement.max_rmsep is None else score.show(score.measurement.max_rmsep),
+            "Verdict": {None: None, True: "met", False: "NOT met"}[score.passed],
+        }
+        for replay, tag, scores in groups
+        for score in scores
+    ]
+    return pd.DataFrame(rows).dropna(axis=1, how="all")
+
+
+def _draw_comparison(replay: Replay, tag: str, scores: list[Score], *, brief: bool) -> list[Chart]:
+    scenario = replay.run.case.scenario
+    band = replace(next(band for band in replay.bands if band.tag == tag), unit=scores[0].measurement.unit)
+    prediction = with_samples(_band_chart(replay, band, half=brief), scores, scenario)
+    return [prediction] if brief else [prediction, residual_chart(scores, scenario), parity_chart(scores)]
+
+
 def _comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Content]:
+    """Set the predictions beside the measurements that were fitted, or else beside those kept for validation."""
     groups = [
         (replay, tag, scores)
         for replay in replays
         for tag, scores in by_tag(replay.select_scores(fitted=fitted)).items()
     ]
-    brief, content = len(groups) > MOST_IN_DETAIL, []
-    for replay, tag, scores in groups[:MOST_CHARTS]:
-        band, scenario = next(band for band in replay.bands if band.tag == tag), replay.run.case.scenario
-        band = replace(band, unit=scores[0].measurement.unit)
-        content.append(with_samples(_band_chart(replay, band, half=brief), scores, scenario))
-        content += [] if brief else [residual_chart(scores, scenario), parity_chart(scores)]
-    rows = [
-        {
-            **({"Experiment": replay.experiment.name} if len(replays) > 1 else {}),
-            "Tag": tag,
-            "Column": one.measurement.series.name,
-            "Samples": len(one.errors),
-            "RMS error" if fitted else "RMSEP": one.show(one.rmsep),
-            "Bias": one.show(one.bias),
-            "Criterion": None if one.measurement.max_rmsep is None else one.show(one.measurement.max_rmsep),
-            "Verdict": {None: None, True: "met", False: "NOT met"}[one.passed],
-        }
-        for replay, tag, scores in groups
-        for one in scores
-    ]
-    return [pd.DataFrame(rows).dropna(axis=1, how="all"), *content] if rows else []
+    if not groups:
+        return []
+    brief = len(groups) > MOST_IN_DETAIL
+    charts = [chart for group in groups[:MOST_CHARTS] for chart in _draw_comparison(*group, brief=brief)]
+    return [_tabulate_scores(groups, fitted=fitted, named=len(replays) > 1), *charts]
 
 
 def _correlations(fit: Fit) -> list[Content]:

@@ -14,8 +14,10 @@ from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
 
 if TYPE_CHECKING:
+    from pharmaflow.flowsheet.scenario import Scenario
     from pharmaflow.scenarios.optimise.solution import Solution
     from pharmaflow.scenarios.optimise.trade_off import TradeOff
+    from pharmaflow.scenarios.run import Run
 
 BEFORE, AFTER, OTHER = 1, 0, 7
 """Colours."""
@@ -41,25 +43,24 @@ def profiles(solution: Solution) -> list[Chart]:
     return [_compared(solution, 0, v.path, v.unit, v.path, half=len(inputs) > 1)[0] for v in inputs]
 
 
-def _telling_tags(solution: Solution) -> list[str]:
-    """The tags that show why the figures are what they are."""
+def _choose_unit_tags(scenario: Scenario, name: str) -> list[str]:
+    """Return the tags that show how a loop, a diverter or a press performs."""
+    unit = scenario.plant.units.get(name)
+    if isinstance(unit, Loop):
+        return [unit.measured(), f"{name}.output"]
+    return [f"{name}.potency"] if isinstance(unit, Diverter | TabletPress) else []
+
+
+def _choose_tags(solution: Solution) -> list[str]:
+    """Return the tags that explain the objective, the constraints and the decisions."""
     scenario, tags = solution.after.runs[0].case.scenario, []
-    figures = [term.figure for term in solution.goal.terms()]
-    for owner, figure in [
-        *((f.owner, f) for f in figures),
-        *((d.path.partition(".")[0], None) for d in solution.decisions.all),
-    ]:
-        unit = scenario.plant.units.get(owner)
-        if figure and not figure.is_metric:
-            tags += (
-                [figure.tag]
-                if any(figure.tag in own for own in (scenario.readings, scenario.signals, scenario.drivers))
-                else []
-            )
-        elif isinstance(unit, Loop):
-            tags += [unit.measured(), f"{owner}.output"]
-        elif isinstance(unit, Diverter | TabletPress):
-            tags.append(f"{owner}.potency")
+    for figure in (term.figure for term in solution.goal.terms()):
+        if figure.is_metric:
+            tags += _choose_unit_tags(scenario, figure.owner)
+        elif any(figure.tag in known for known in (scenario.readings, scenario.signals, scenario.drivers)):
+            tags.append(figure.tag)
+    for decision in solution.decisions.all:
+        tags += _choose_unit_tags(scenario, decision.path.partition(".")[0])
     return list(dict.fromkeys(tags or list(solution.case.outputs)[:2]))[:MOST_COURSES]
 
 
@@ -75,9 +76,22 @@ def _add_gate(chart: Chart, seconds: float, solution: Solution, index: int, name
     chart.title += " (shaded: rejected after)"
 
 
+def _add_setpoints(chart: Chart, seconds: float, run: Run, tag: str, unit: str) -> None:
+    for name, loop in run.case.scenario.plant.units.items():
+        if isinstance(loop, Loop) and loop.measured() == tag:
+            setpoint = scale(unit).from_si(run.trajectory[f"{name}.setpoint"])
+            chart.line("setpoint", run.trajectory.time / seconds, setpoint, colour=OTHER, dash=True)
+
+
+def _add_constraints(chart: Chart, solution: Solution, tag: str, unit: str) -> None:
+    for constraint in solution.goal.constraints:
+        if constraint.figure.tag == tag and constraint.figure.statistic in ("min", "max"):
+            chart.level(scale(unit).from_si(constraint.limit), constraint.side + constraint.figure.period)
+
+
 def courses(solution: Solution, index: int) -> list[Chart]:
     """Before and after over time, in one scenario, with the limits that apply."""
-    run, tags, charts = solution.after.runs[index], _telling_tags(solution), []
+    run, tags, charts = solution.after.runs[index], _choose_tags(solution), []
     units = run.case.scenario.plant.units
     for tag in tags:
         owner, unit = tag.partition(".")[0], run.case.outputs.get(tag, run.case.scenario.reading(tag).unit)
@@ -88,13 +102,8 @@ def courses(solution: Solution, index: int) -> list[Chart]:
             _add_gate(chart, seconds, solution, index, owner)
         for limit in (getattr(units[owner], "spec", None) or ()) if is_potency else ():
             chart.level(100 * limit, "specification")
-        for name, loop in units.items():
-            if isinstance(loop, Loop) and loop.measured() == tag:
-                setpoint = scale(unit).from_si(run.trajectory[f"{name}.setpoint"])
-                chart.line("setpoint", run.trajectory.time / seconds, setpoint, colour=OTHER, dash=True)
-        for constraint in solution.goal.constraints:
-            if constraint.figure.tag == tag and constraint.figure.statistic in ("min", "max"):
-                chart.level(scale(unit).from_si(constraint.limit), constraint.side + constraint.figure.period)
+        _add_setpoints(chart, seconds, run, tag, unit)
+        _add_constraints(chart, solution, tag, unit)
         charts.append(chart)
     return charts
 

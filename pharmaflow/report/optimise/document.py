@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pharmaflow.case.writing import case_text
 from pharmaflow.errors import quoted
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import show_time
-from pharmaflow.report.document import Document
+from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.optimise import sections as optimise_sections
 from pharmaflow.report.run.document import results_table, run_summary
 from pharmaflow.report.trends import plot
@@ -90,13 +91,13 @@ def _metrics(solution: Solution, outcome: Outcome, index: int) -> dict[str, floa
     return {name: metric.value for name, metric in outcome.runs[index].metrics.items()} | named
 
 
-def _state(solution: Solution, outcome: Outcome) -> dict[str, Any]:
+def _state(solution: Solution, outcome: Outcome) -> Summary:
     state = {"objective": solution.objective(outcome.values), "metrics": _metrics(solution, outcome, 0)}
     scenarios = {v.name: {"metrics": _metrics(solution, outcome, i)} for i, v in enumerate(solution.statement.variants)}
     return state if "" in scenarios else state | {"scenarios": scenarios}
 
 
-def _chosen(solution: Solution, choice: Any) -> dict[str, Any]:
+def _chosen(solution: Solution, choice: Array) -> Summary:
     profiles = {
         profile.variable.path: {"time": [point.at for point, _ in points], "value": [value for _, value in points]}
         for profile, points in solution.profiles(choice)
@@ -105,7 +106,7 @@ def _chosen(solution: Solution, choice: Any) -> dict[str, Any]:
     return {"optimum": optimum} | ({"profiles": profiles} if profiles else {})
 
 
-def _summary(solution: Solution) -> dict[str, Any]:
+def _summary(solution: Solution) -> Summary:
     constraints = [
         {"name": c.name, c.side: c.limit, "value": c.reached(solution.after.values), "active": c in solution.active}
         for c in solution.goal.constraints

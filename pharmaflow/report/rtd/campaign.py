@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from pharmaflow.case.writing import case_text
 from pharmaflow.errors import InputError
 from pharmaflow.report.chart import Chart, time_axis
-from pharmaflow.report.document import Code, Content, Document, Section
+from pharmaflow.report.document import Code, Content, Document, Section, Summary
 from pharmaflow.report.inputs import flowsheet_section
 from pharmaflow.report.rtd.law import coefficients, inline, law_content, law_findings, law_summary
 
@@ -70,7 +70,7 @@ def _findings(stage: Stage) -> list[str]:
     ]
 
 
-def _summary(stage: Stage) -> dict[str, Any]:
+def _summary(stage: Stage) -> Summary:
     rows = zip(stage.conditions, stage.means.mean, np.atleast_1d(stage.means.error), strict=True)  # type: ignore[arg-type]
     return {
         "rtd": stage.as_table(),

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import tomllib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.report.chart import Chart, heading, time_axis
-from pharmaflow.report.document import Code, Content, Document, Section
+from pharmaflow.report.document import Code, Content, Document, Section, Summary, TomlValue
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.tracer.analysis import TracerAnalysis
@@ -41,7 +41,7 @@ def case_line(fit: Fit) -> str:
     width = float(np.diff(fit.rtd.quantile([0.25, 0.75]))[0])
     digits = min(max(4, 3 + math.ceil(math.log10(fit.rtd.mean / max(width, 1e-9 * fit.rtd.mean)))), 12)
 
-    def written(key: str, value: Any) -> str:
+    def written(key: str, value: TomlValue) -> str:
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{name} = {written(name, item)}" for name, item in value.items()) + " }"
         if isinstance(value, list):
@@ -88,11 +88,11 @@ def _findings(test: TracerFit) -> list[str]:
     return [*findings, case_line(best)]
 
 
-def _summary(test: TracerFit) -> dict[str, Any]:
-    def outline(fit: Fit) -> dict[str, Any]:
+def _summary(test: TracerFit) -> Summary:
+    def outline(fit: Fit) -> Summary:
         return {"model": fit.family.model, "mean": fit.rtd.mean, "sd": fit.rtd.sd, "delay": fit.rtd.delay, "r2": fit.r2}
 
-    def described(fit: Fit) -> dict[str, Any]:
+    def described(fit: Fit) -> Summary:
         return outline(fit) | {"aicc": fit.aicc, **tomllib.loads(case_line(fit))}
 
     best, other = test.best, test.other_baseline

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.errors import quoted
 from pharmaflow.report.chart import INK, Chart, listed
-from pharmaflow.report.document import Code, Content, Document, Section
+from pharmaflow.report.document import Code, Content, Document, Section, Summary, TomlValue
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.campaign.law import LawFit
@@ -43,7 +43,7 @@ def build_document(analysis: LawAnalysis) -> Document:
     )
 
 
-def inline(value: Any) -> str:
+def inline(value: TomlValue) -> str:
     """A table of our own making, as one line of a case file."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {inline(item)}" for key, item in value.items()) + " }"
@@ -66,7 +66,7 @@ def law_findings(fit: LawFit) -> list[str]:
     ]
 
 
-def law_summary(fit: LawFit) -> dict[str, Any]:
+def law_summary(fit: LawFit) -> Summary:
     """The coefficients are in the law's own units, as a case takes them."""
     rows = zip(fit.names, fit.values.tolist(), fit.std_errors.tolist(), strict=True)
     return {

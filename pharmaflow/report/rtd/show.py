@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.quantities import show
-from pharmaflow.report.document import Content, Document, Section
+from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.rtd import show_charts as charts
 from pharmaflow.rtd.base import RTD
 from pharmaflow.scenarios.rtd_design.feeders import Record
@@ -35,7 +35,7 @@ def build_document(analysis: LineAnalysis) -> Document:
     )
 
 
-def _summary(analysis: LineAnalysis) -> dict[str, Any]:
+def _summary(analysis: LineAnalysis) -> Summary:
     line, sampling = analysis.line, analysis.sampling
     return {
         "product": {"unit": line.product, "component": line.component, "lower": line.spec[0], "upper": line.spec[1]},

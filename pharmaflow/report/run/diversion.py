@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.report.chart import ALERT, Chart, listed
-from pharmaflow.report.document import Content, Section
+from pharmaflow.report.document import Content, Section, Summary
 from pharmaflow.report.timed import dated, on_page, stamped, timed_table
 from pharmaflow.report.trends import time_chart
 from pharmaflow.scenarios.clock import Clock
@@ -38,7 +38,7 @@ def _diversions(run: Run) -> list[Diversion]:
     return sorted((one for decision in run.decisions for one in decision.diversions()), key=lambda one: one.start)
 
 
-def summary(run: Run) -> dict[str, Any]:
+def summary(run: Run) -> Summary:
     clock = Clock.of(run.case)
     return (
         {"diversions": [stamped(clock, one._asdict(), "start", "end") for one in _diversions(run)]}

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import Chart, heading
-from pharmaflow.report.document import Content, Document, Section
+from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import flowsheet_section, inputs_section
 from pharmaflow.report.run import diversion, loops, lots, scores
 from pharmaflow.report.trends import plot, trend, trends
@@ -127,7 +127,7 @@ def run_sections(simulation: Simulation, clock: Clock) -> list[Section]:
     ]
 
 
-def run_summary(run: Run) -> dict[str, Any]:
+def run_summary(run: Run) -> Summary:
     trajectory = run.trajectory
     return {
         "route": trajectory.route,

@@ -1,13 +1,13 @@
 """What a report says about lots, transitions and batches."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from pharmaflow.flowsheet.streams import components_in, mass_keys
 from pharmaflow.quantities import show
-from pharmaflow.report.document import Content, Section
+from pharmaflow.report.document import Content, Section, Summary
 from pharmaflow.report.run.lots_charts import share_charts, timeline
 from pharmaflow.report.timed import on_page, stamped, timed_table
 from pharmaflow.scenarios.clock import Clock
@@ -41,6 +41,27 @@ def findings(tree: Genealogy, clock: Clock) -> list[str]:
     return [*found, f"{show_mass(mass[BATCH])} makes {count} batch{'es' * (count != 1)}{apart}."]
 
 
+def _warn_of_double_counting(tree: Genealogy) -> Iterator[str]:
+    paths, at = tree.lots.ways, tree.lots.at
+    if any(account.returned > TRACE * account.passed for account in tree.accounts):
+        yield f"Some of what passes {at} is recycled to it, and is counted each time that it passes."
+    plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
+    for gate, periods in paths.rejected.items():
+        if len(periods) and gate not in upstream and at in plant.upstream_of(gate):
+            yield f"The batches at {at} include what {gate} rejects later; trace at {gate} to leave that out."
+
+
+def _warn_of_mixing_assumptions(tree: Genealogy) -> Iterator[str]:
+    paths, at = tree.lots.ways, tree.lots.at
+    plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
+    if user_units := sorted(name for name in paths.makeup.mixed & upstream if not plant.units[name].is_built_in()):
+        yield f"Lots are traced through {' and '.join(user_units)} as through a well-mixed vessel."
+    for name in sorted(paths.makeup.transforming & upstream):
+        keys = mass_keys(paths.scenario.contexts[name].keys)
+        if name not in (at, *paths.makeup.zones) and len(keys) > len(components_in(keys)):
+            yield f"Past {name}, the dissolved and the solid part of a component are given the same lots."
+
+
 def warnings(tree: Genealogy, clock: Clock) -> list[str]:
     found, untraced = list(clock.warnings), tree.lots.untraced()
     if abs(untraced) > NOTABLE_UNTRACED:
@@ -48,28 +69,13 @@ def warnings(tree: Genealogy, clock: Clock) -> list[str]:
             f"The lots account for {show(1 - untraced, '%')} of what passes {tree.lots.at}. The rest comes from no "
             "feeder, or passes a unit that is neither well mixed nor has an rtd."
         )
-    if any(account.returned > TRACE * account.passed for account in tree.accounts):
-        found.append(f"Some of what passes {tree.lots.at} is recycled to it, and is counted each time that it passes.")
-    ways, at = tree.lots.ways, tree.lots.at
-    plant, upstream = ways.scenario.plant, ways.scenario.plant.upstream_of(at)
-    found += [
-        f"The batches at {at} include what {gate} rejects later; trace at {gate} to leave that out."
-        for gate, periods in ways.rejected.items()
-        if len(periods) and gate not in upstream and at in plant.upstream_of(gate)
-    ]
-    if own := sorted(name for name in ways.makeup.mixed & upstream if not plant.units[name].is_built_in()):
-        found.append(f"Lots are traced through {' and '.join(own)} as through a well-mixed vessel.")
-    for name in sorted(ways.makeup.transforming & upstream):
-        keys = mass_keys(ways.scenario.contexts[name].keys)
-        if name not in (at, *ways.makeup.zones) and len(keys) > len(components_in(keys)):
-            found.append(f"Past {name}, the dissolved and the solid part of a component are given the same lots.")
-    return found
+    return [*found, *_warn_of_double_counting(tree), *_warn_of_mixing_assumptions(tree)]
 
 
-def _rows(tree: Genealogy) -> list[tuple[Any, ...]]:
+def _rows(tree: Genealogy) -> list[tuple[object, ...]]:
     """Each lot's rows sum to what was fed of it."""
     feeders = np.array([feeder for feeder, _ in tree.names])
-    rows: list[tuple[Any, ...]] = []
+    rows: list[tuple[object, ...]] = []
     least = [TRACE * (account.first + account.fed) for account in tree.accounts]
     for portion, masses in zip(tree.portions, tree.masses, strict=True):
         for column in np.flatnonzero(masses > least).tolist():
@@ -100,7 +106,7 @@ def tables(tree: Genealogy, clock: Clock) -> dict[str, pd.DataFrame]:
     }
 
 
-def summary(tree: Genealogy, clock: Clock) -> dict[str, Any]:
+def summary(tree: Genealogy, clock: Clock) -> Summary:
     batches = [
         {"name": p.name, "start": p.start, "end": p.end, "mass": p.mass, "tablets": p.tablets}
         for p in tree.portions

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
 from pharmaflow.report.chart import COLOURS, INK, Chart, escaped, heading, listed
 from pharmaflow.report.study.tables import shown
@@ -60,6 +61,14 @@ def histogram(outcome: Outcome, metric: str, points: Sequence[int]) -> Chart:
     return chart
 
 
+def _add_envelope(chart: Chart, curves: Mapping[int, tuple[Array, Array]], unit: str, seconds: float) -> None:
+    """Shade the range of all the runs, on the times of the longest."""
+    longest = max((time for time, _ in curves.values()), key=lambda time: time[-1])
+    aligned = np.array([np.interp(longest, time, rows[0], right=np.nan) for time, rows in curves.values()])
+    values = scale(unit).from_si(aligned)
+    chart.band("range of all runs", longest / seconds, np.fmin.reduce(values), np.fmax.reduce(values), colour=7)
+
+
 def trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
     """A line for each of a few runs. Samples, or many runs, make a band."""
     if tag not in outcome.trends:
@@ -73,9 +82,7 @@ def trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
     if not plan.sampled and len(plan.points) <= len(COLOURS):
         points = range(len(plan.points))
     elif not plan.sampled and kept:
-        time = max((time for time, _ in kept.values()), key=lambda time: time[-1])
-        every = scale(unit).from_si(np.array([np.interp(time, t, rows[0], right=np.nan) for t, rows in kept.values()]))
-        chart.band("range of all runs", time / seconds, np.fmin.reduce(every), np.fmax.reduce(every), colour=7)
+        _add_envelope(chart, kept, unit, seconds)
     for colour, point in enumerate(point for point in points if point in kept):
         time, rows = kept[point]
         with statistics.ignoring_gaps():
@@ -84,10 +91,9 @@ def trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
             chart.title = f"{tag}: the median, and the band from 5 to 95 % of {len(rows):,} samples"
             chart.band("", time / seconds, low, high, colour=colour)
         chart.line(plan.points[point].label or tag, time / seconds, middle, colour=colour)
-    for metric in (f"{tag}.min", f"{tag}.max"):
-        for end in plan.study.spec.get(metric, ())[:2]:
-            if np.isfinite(end):
-                chart.level(scale(unit).from_si(end), "limit")
+    limits = [limit for statistic in ("min", "max") for limit in plan.study.spec.get(f"{tag}.{statistic}", ())[:2]]
+    for limit in filter(np.isfinite, limits):
+        chart.level(scale(unit).from_si(limit), "limit")
     chart.layout["showlegend"] = len(plan.points) > 1
     return chart
 
@@ -109,9 +115,8 @@ def tornado(
         hover = {"customdata": listed(own, 5), "hovertemplate": "%{y}: %{customdata}"}
         chart.data[-1] |= {"base": float(values.mean()), **hover}
     # Two bars on the same side of the centre would hide each other.
-    hidden = (np.abs(values - values.mean()).min(axis=0) > 0.05 * np.ptp(values)) & (
-        np.prod(values - values.mean(), 0) > 0
-    )
+    offsets = values - values.mean()
+    hidden = (np.abs(offsets).min(axis=0) > 0.05 * np.ptp(values)) & (np.prod(offsets, 0) > 0)
     chart.layout["barmode"] = "group" if hidden.any() else "overlay"
     return chart.mark(float(values.mean()))
 

@@ -119,28 +119,44 @@ def _kinds(texts: Iterable[tuple[int, str]]) -> list[tuple[int, int, str]]:
     return sorted(((len(runs), *next(iter(runs.items()))) for runs in kinds.values()), key=lambda kind: -kind[0])
 
 
-def warnings(outcome: Outcome) -> list[str]:
-    plan, rows, found = outcome.plan, outcome.rows, [*outcome.warnings, *outcome.common]
+def _warn_of_runs(outcome: Outcome) -> Iterator[str]:
+    plan, rows = outcome.plan, outcome.rows
     failures = _kinds((row.run, row.failure) for row in rows if row.failure)
-    warned = _kinds((row.run, text) for row in rows for text in outcome.own_warnings(row))
-    for kinds, verb in ((failures, "failed"), (warned, "gave a warning")):
+    run_warnings = _kinds((row.run, text) for row in rows for text in outcome.own_warnings(row))
+    for kinds, verb in ((failures, "failed"), (run_warnings, "gave a warning")):
         for count, run, text in kinds[:MOST_KINDS]:
             who = f"{count:,} of {len(rows):,} runs {verb}, such as run {run}" if count > 1 else f"Run {run} {verb}"
-            found.append(f"{who}: {text.rstrip('.')}.")
+            yield f"{who}: {text.rstrip('.')}."
         if len(kinds) > MOST_KINDS:
-            found.append(f"Runs {verb} in {len(kinds) - MOST_KINDS} more ways, which study.csv lists.")
+            yield f"Runs {verb} in {len(kinds) - MOST_KINDS} more ways, which study.csv lists."
     if failures and (plan.sampled or plan.study.spec) and not outcome.failed.all():
-        counted = ", and counts as out of specification" if plan.study.spec else ""
-        found.append(f"A failed run is left out of the means and percentiles{counted}.")
+        consequence = ", and counts as out of specification" if plan.study.spec else ""
+        yield f"A failed run is left out of the means and percentiles{consequence}."
+
+
+def _warn_of_missing_values(outcome: Outcome) -> Iterator[str]:
     for metric, values in outcome.values.items():
-        if gaps := int(np.sum(np.isnan(values) & ~outcome.failed)):
-            counted = "; they count as out of specification" if metric in plan.study.spec else ""
-            found.append(f"{gaps:,} of the runs that solved have no value of {metric}{counted}.")
+        if missing := int(np.sum(np.isnan(values) & ~outcome.failed)):
+            consequence = "; they count as out of specification" if metric in outcome.plan.study.spec else ""
+            yield f"{missing:,} of the runs that solved have no value of {metric}{consequence}."
+
+
+def _warn_of_sample_size(outcome: Outcome) -> Iterator[str]:
+    plan = outcome.plan
     if plan.sampled and plan.study.spec:
-        count, needed = int(plan.independent.sum()), plan.study.table.probability
-        if (most := float(statistics.wilson(np.ones(1), count).low[0])) < needed:
-            found.append(
-                f"{count} samples cannot show a probability of {show(needed, '%')}: even where all are in "
-                f"specification, the 95 % interval reaches down to {show(most, '%', 3)}."
+        count, required = int(plan.independent.sum()), plan.study.table.probability
+        if (best_lower_bound := float(statistics.wilson(np.ones(1), count).low[0])) < required:
+            yield (
+                f"{count} samples cannot show a probability of {show(required, '%')}: even where all are in "
+                f"specification, the 95 % interval reaches down to {show(best_lower_bound, '%', 3)}."
             )
-    return found
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    return [
+        *outcome.warnings,
+        *outcome.common,
+        *_warn_of_runs(outcome),
+        *_warn_of_missing_values(outcome),
+        *_warn_of_sample_size(outcome),
+    ]

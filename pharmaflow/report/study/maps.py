@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.report.chart import INK, Chart, escaped, heading, listed
+from pharmaflow.report.chart import INK, Chart, PlotlyOptions, escaped, heading, listed
 from pharmaflow.report.document import Content
 from pharmaflow.scenarios.study.plan import Plan
 
@@ -26,7 +27,7 @@ class Dimension(NamedTuple):
         return heading(self.name, self.unit)
 
     @property
-    def order(self) -> Any:
+    def order(self) -> NDArray[np.intp]:
         return np.arange(len(self.labels)) if self.numbers is None else np.argsort(self.numbers)
 
 
@@ -37,10 +38,10 @@ class Field(NamedTuple):
     name: str
     values: Array
     interval: tuple[str, Array, Array] | None = None
-    inside: Any = None
+    inside: NDArray[np.bool_] | None = None
     """The points to outline."""
     levels: Sequence[float] = ()
-    style: dict[str, Any] | None = None
+    style: PlotlyOptions | None = None
 
 
 def _dimensions(plan: Plan) -> list[Dimension]:
@@ -56,7 +57,7 @@ def _dimensions(plan: Plan) -> list[Dimension]:
     return found
 
 
-def _outline(chart: Chart, inside: Any) -> None:
+def _outline(chart: Chart, inside: NDArray[np.bool_]) -> None:
     """Along the cells' own edges, since nothing is known between the points."""
     padded = np.pad(inside, 1)
     edges = [(x - 0.5, y - 0.5, x - 0.5, y + 0.5) for y, x in np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])]
@@ -66,10 +67,10 @@ def _outline(chart: Chart, inside: Any) -> None:
         chart.layout["shapes"].append({"type": "line", "x0": x0, "y0": y0, "x1": x1, "y1": y1, "line": line})
 
 
-def _heat_map(field: Field, title: str, x: Dimension, y: Dimension, points: Any) -> Chart:
+def _heat_map(field: Field, title: str, x: Dimension, y: Dimension, points: NDArray[np.intp]) -> Chart:
     points = points[np.ix_(x.order, y.order)].T
     chart, known = Chart(title, x.title, y.title, half=True), field.values[np.isfinite(field.values)]
-    style: dict[str, Any] = {"zmin": known.min(), "zmax": known.max()} if len(known) else {}
+    style: PlotlyOptions = {"zmin": known.min(), "zmax": known.max()} if len(known) else {}
     style |= {"xgap": 1, "ygap": 1, "hoverongaps": False, "hovertemplate": "%{x}, %{y}: %{z}<extra></extra>"}
     if points.size <= MOST_LABELLED_CELLS:
         texts = [

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pharmaflow.case.tables.study import is_difference
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
 from pharmaflow.report.chart import heading
+from pharmaflow.report.document import Summary
 from pharmaflow.scenarios.study import statistics
 from pharmaflow.scenarios.study.plan import Plan
 from pharmaflow.scenarios.study.sensitivity import Index
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
     from pharmaflow.scenarios.study.conduct import Outcome
 
 
-def shown(outcome: Outcome, metric: str, values: Any, *, difference: bool = False) -> Any:
+def shown(outcome: Outcome, metric: str, values: ArrayLike, *, difference: bool = False) -> Array:
     """A metric's SI values in the unit that was asked for."""
     return scale(outcome.metrics[metric]).from_si(np.asarray(values), difference=difference or is_difference(metric))
 
@@ -71,9 +74,9 @@ def indices_table(outcome: Outcome, indices: list[Index]) -> pd.DataFrame:
     return pd.concat([points.iloc[table.pop("point").astype(int)].reset_index(drop=True), table], axis=1)
 
 
-def _points(outcome: Outcome, indices: list[Index]) -> list[dict[str, Any]]:
+def _points(outcome: Outcome, indices: list[Index]) -> list[Summary]:
     plan = outcome.plan
-    points: list[dict[str, Any]] = [{"values": point.values} for point in plan.points]
+    points: list[Summary] = [{"values": point.values} for point in plan.points]
     spreads = {metric: statistics.spread(outcome, metric) for metric in outcome.metrics}
     for place, point in enumerate(points):
         point["metrics"] = {
@@ -91,7 +94,7 @@ def _points(outcome: Outcome, indices: list[Index]) -> list[dict[str, Any]]:
     return points
 
 
-def study_summary(outcome: Outcome, indices: list[Index]) -> dict[str, Any]:
+def study_summary(outcome: Outcome, indices: list[Index]) -> Summary:
     solved = [row for row in outcome.rows if not row.failure]
     return {
         "route": ", ".join(sorted({row.route for row in solved})),
