@@ -53,9 +53,9 @@ class Result:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
-        from pharmaflow.report.summary import summary
+        from pharmaflow.report.summary import summarise_document
 
-        return summary(self._document)
+        return summarise_document(self._document)
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -71,9 +71,9 @@ class Result:
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the tables, `summary.json` and `report.html` into a folder, and return the report's path."""
-        from pharmaflow.report.output import save
+        from pharmaflow.report.output import save_document
 
-        return save(self._document, Path(folder))
+        return save_document(self._document, Path(folder))
 
     def __repr__(self) -> str:
         return "\n  ".join([self.title, *self.findings, *(f"warning: {warning}" for warning in self.warnings)])

@@ -1,4 +1,4 @@
-"""The document of `pharmaflow check`: a case validated, built and listed, but not solved."""
+"""The report of `pharmaflow check`: a case validated, built and listed, but not solved."""
 
 from __future__ import annotations
 
@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pharmaflow.report.document import Document, Section
-from pharmaflow.report.inputs import as_given, flowsheet_section, inputs_section
+from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section, format_parameter
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.check import CaseCheck
 
 
 def build_document(check: CaseCheck) -> Document:
+    """List the tags and the parameters of a case, and say how it would be solved."""
     case, scenario, route = check.case, check.case.scenario, check.route
     tags = pd.DataFrame(
-        [(t, r.unit, r.meaning) for t, r in scenario.readings.items()], columns=["Tag", "Unit", "Meaning"]
+        [(tag, reading.unit, reading.meaning) for tag, reading in scenario.readings.items()],
+        columns=["Tag", "Unit", "Meaning"],
     )
     drivers = {**dict.fromkeys(scenario.inputs, "events"), **dict.fromkeys(case.logs, "a log"), **scenario.drivers}
     rows = [
-        (path, "" if leaf.value is None else as_given(leaf.value), drivers.get(path, ""))
+        (path, "" if leaf.value is None else format_parameter(leaf.value), drivers.get(path, ""))
         for path, leaf in scenario.plant.leaves.items()
         if leaf.kind and (leaf.value is not None or path in drivers)
     ]
@@ -41,10 +43,10 @@ def build_document(check: CaseCheck) -> Document:
             "parameters": scenario.numbers,
         },
         sections=lambda: [
-            flowsheet_section(case),
+            build_flowsheet_section(case),
             Section("Tags", [tags]),
             Section("Parameters", [parameters]),
-            inputs_section(case),
+            build_inputs_section(case),
         ],
         warnings=check.warnings,
         tables={"tags.csv": tags, "parameters.csv": parameters},

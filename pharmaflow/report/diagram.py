@@ -32,18 +32,18 @@ class Box(NamedTuple):
         return self.y + HEIGHT / 2
 
 
-def _columns(plant: Plant) -> dict[str, int]:
-    """Each unit one column after the last that feeds it, and each feeder just before its destination."""
+def _assign_columns(plant: Plant) -> dict[str, int]:
+    """Put each unit one column after the last that feeds it, and each feeder just before its destination."""
     order = [name for name in plant.order if plant.units[name].inlets or plant.units[name].outlets]
-    column: dict[str, int] = {}
+    columns: dict[str, int] = {}
     for name in order:
-        column[name] = max(
-            (column[link.source] + 1 for link in plant.arriving[name] if link.source in column), default=0
+        columns[name] = max(
+            (columns[link.source] + 1 for link in plant.arriving[name] if link.source in columns), default=0
         )
     for link in plant.links:
         if link.target and not plant.units[link.source].inlets:
-            column[link.source] = column[link.target] - 1
-    return column
+            columns[link.source] = columns[link.target] - 1
+    return columns
 
 
 def _assign_rows(plant: Plant, columns: dict[str, int]) -> dict[str, float]:
@@ -74,7 +74,7 @@ def _place_instruments(plant: Plant, columns: dict[str, int], rows: dict[str, fl
 
 
 def _place_boxes(plant: Plant) -> dict[str, Box]:
-    columns = _columns(plant)
+    columns = _assign_columns(plant)
     rows = _assign_rows(plant, columns)
     _place_instruments(plant, columns, rows)
     top = min(rows.values())
@@ -84,33 +84,35 @@ def _place_boxes(plant: Plant) -> dict[str, Box]:
     }
 
 
-def _text(x: float, y: float, text: str, kind: str = "") -> str:
+def _draw_label(x: float, y: float, text: str, kind: str = "") -> str:
     short = text if len(text) <= LONGEST_LABEL else text[: LONGEST_LABEL - 1] + "…"
     return f'<text class="{kind}" x="{x:g}" y="{y:g}">{escape(short)}</text>'
 
 
-def _stream(link: Link, plant: Plant, boxes: dict[str, Box], floor: float) -> str:
+def _draw_stream(link: Link, plant: Plant, boxes: dict[str, Box], lane: float) -> str:
     start, main = boxes[link.source], link.outlet == plant.units[link.source].main_outlet()
     x, y = start.x + WIDTH, start.middle
     if link.target is None:
-        own = [other for other in plant.links if other.source == link.source]
-        if link == own[0]:
-            return f'<path class="stream" d="M{x:g},{y:g} h44"/>' + _text(x + 24, y - 8, link.outlet * (len(own) > 1))
-        x, y = x - 20 * own.index(link), start.y + HEIGHT
-        return f'<path class="stream" d="M{x:g},{y:g} v9 h22"/>' + _text(x + 48, y + 13, link.outlet)
-    end, share = boxes[link.target], plant.running_links.get(link, 0.0)
-    label = "" if main else show(share, "%", 3) if link.outlet.startswith(link.target) else link.outlet
+        outlets = [other for other in plant.links if other.source == link.source]
+        if link == outlets[0]:
+            return f'<path class="stream" d="M{x:g},{y:g} h44"/>' + _draw_label(
+                x + 24, y - 8, link.outlet * (len(outlets) > 1)
+            )
+        x, y = x - 20 * outlets.index(link), start.y + HEIGHT
+        return f'<path class="stream" d="M{x:g},{y:g} v9 h22"/>' + _draw_label(x + 48, y + 13, link.outlet)
+    end, fraction = boxes[link.target], plant.running_links.get(link, 0.0)
+    label = "" if main else show(fraction, "%", 3) if link.outlet.startswith(link.target) else link.outlet
     if end.x > start.x:
         bend = end.x - GAP_X / 2
         curve = (
             f"M{x:g},{y:g} H{end.x - GAP_X:g} C{bend:g},{y:g} {bend:g},{end.middle:g} {end.x - 8:g},{end.middle:g} h7"
         )
-        return f'<path class="stream" d="{curve}"/>' + _text(bend, (y + end.middle) / 2 - 6, label)
-    back = f"M{x:g},{y + 12:g} h14 V{floor:g} H{end.x - 18:g} V{end.middle + 12:g} h17"
-    return f'<path class="stream" d="{back}"/>' + _text((x + end.x) / 2, floor - 4, label)
+        return f'<path class="stream" d="{curve}"/>' + _draw_label(bend, (y + end.middle) / 2 - 6, label)
+    back = f"M{x:g},{y + 12:g} h14 V{lane:g} H{end.x - 18:g} V{end.middle + 12:g} h17"
+    return f'<path class="stream" d="{back}"/>' + _draw_label((x + end.x) / 2, lane - 4, label)
 
 
-def _signal(start: Box, end: Box, shift: float) -> str:
+def _draw_signal(start: Box, end: Box, shift: float) -> str:
     if start.y == end.y:
         x0, x1 = (start.x + WIDTH, end.x) if start.x < end.x else (start.x, end.x + WIDTH)
         return f'<path class="signal" d="M{x0:g},{start.middle + shift / 2:g} H{x1:g}"/>'
@@ -127,8 +129,8 @@ def _draw_signals(plant: Plant, boxes: dict[str, Box]) -> Iterator[str]:
         read, driven = (
             {path.split(".")[0] for path in paths.values()} & boxes.keys() for paths in (unit.reads(), unit.drives())
         )
-        yield from (_signal(boxes[other], boxes[name], -16) for other in sorted(read - {name}))
-        yield from (_signal(boxes[name], boxes[other], 16) for other in sorted(driven - {name}))
+        yield from (_draw_signal(boxes[other], boxes[name], -16) for other in sorted(read - {name}))
+        yield from (_draw_signal(boxes[name], boxes[other], 16) for other in sorted(driven - {name}))
 
 
 def _draw_unit(plant: Plant, name: str, box: Box) -> str:
@@ -137,7 +139,9 @@ def _draw_unit(plant: Plant, name: str, box: Box) -> str:
     kind = "controller" if is_instrument else "" if rate is None else "feeder"
     detail = unit.type_name or type(unit).__name__ if rate is None else show(rate, getattr(rate, "unit", "kg/h"))
     shape = f'<rect x="{box.x:g}" y="{box.y:g}" width="{WIDTH}" height="{HEIGHT}" rx="{20 if is_instrument else 6}"/>'
-    labels = _text(box.x + WIDTH / 2, box.y + 20, name, "name") + _text(box.x + WIDTH / 2, box.y + 36, detail)
+    labels = _draw_label(box.x + WIDTH / 2, box.y + 20, name, "name") + _draw_label(
+        box.x + WIDTH / 2, box.y + 36, detail
+    )
     return f'<g class="{kind}"><title>{escape(name)}</title>{shape}{labels}</g>'
 
 
@@ -152,7 +156,7 @@ def _wrap_in_svg(parts: list[str], width: float, height: float) -> Drawing:
     return Drawing(head + "".join(parts) + "</svg>")
 
 
-def diagram(plant: Plant) -> Drawing:
+def draw_flowsheet(plant: Plant) -> Drawing:
     """Draw the streams, then the signals, and the units on top of both."""
     boxes = _place_boxes(plant)
     # Each recycle runs back in a lane of its own, below the one before.
@@ -161,7 +165,7 @@ def diagram(plant: Plant) -> Drawing:
     for link in plant.links:
         lane += 18 if link.target and boxes[link.target].x <= boxes[link.source].x else 0
         if link.target or link in plant.running_links or link.outlet != "overflow":
-            parts.append(_stream(link, plant, boxes, lane))
+            parts.append(_draw_stream(link, plant, boxes, lane))
     parts += _draw_signals(plant, boxes)
     parts += [_draw_unit(plant, name, box) for name, box in boxes.items()]
     return _wrap_in_svg(parts, max(box.x for box in boxes.values()) + WIDTH + 70, lane + MARGIN)

@@ -7,19 +7,19 @@ from pathlib import Path
 
 from pharmaflow.errors import InputError
 from pharmaflow.report.document import Document
-from pharmaflow.report.page import page
-from pharmaflow.report.spreadsheet import csv_bytes
-from pharmaflow.report.summary import summary, versions
+from pharmaflow.report.page import render_page
+from pharmaflow.report.spreadsheet import encode_csv
+from pharmaflow.report.summary import list_versions, summarise_document
 
 REPORT = "report.html"
 
 
-def save(document: Document, folder: Path) -> Path:
+def save_document(document: Document, folder: Path) -> Path:
     """Write every file into `folder`, and return the report's path."""
-    contents = {name: csv_bytes(table) for name, table in document.tables.items()}
+    contents = {name: encode_csv(table) for name, table in document.tables.items()}
     contents |= {name: text.encode() for name, text in document.files.items()}
-    contents["summary.json"] = (json.dumps(summary(document), indent=2, allow_nan=False) + "\n").encode()
-    contents[REPORT] = page(document, versions()).encode()
+    contents["summary.json"] = (json.dumps(summarise_document(document), indent=2, allow_nan=False) + "\n").encode()
+    contents[REPORT] = render_page(document, list_versions()).encode()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         _replace_all(folder, contents)

@@ -9,18 +9,18 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pharmaflow.report.chart import Chart
 from pharmaflow.report.document import Code, Content, Document, Drawing
-from pharmaflow.report.summary import plain
+from pharmaflow.report.summary import to_json_value
 
 MOST_ROWS = 300
 
 
 @cache
-def _plotly_script() -> str:
+def _read_plotly_script() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-def _cell(value: object) -> dict[str, object]:
-    value = plain(value) if pd.api.types.is_number(value) else value
+def _format_cell(value: object) -> dict[str, object]:
+    value = to_json_value(value) if pd.api.types.is_number(value) else value
     if value is None or value is pd.NaT or value is pd.NA:
         return {"text": "", "number": True}
     if isinstance(value, float):
@@ -28,16 +28,22 @@ def _cell(value: object) -> dict[str, object]:
     return {"text": str(value), "number": isinstance(value, int)}
 
 
-def _item(content: Content) -> dict[str, object]:
+def _prepare_content(content: Content) -> dict[str, object]:
+    """Convert a piece of content to what the template takes."""
     if isinstance(content, Chart):
-        return {"kind": "chart", "title": content.title, "half": content.half, "figure": plain(content.figure())}
+        return {
+            "kind": "chart",
+            "title": content.title,
+            "half": content.half,
+            "figure": to_json_value(content.figure()),
+        }
     if isinstance(content, Code):
         return {"kind": "code", "text": content.text, "caption": content.caption}
     if isinstance(content, Drawing):
         return {"kind": "drawing", "svg": content.svg}
     if isinstance(content, str):
         return {"kind": "text", "text": content}
-    rows = [[_cell(value) for value in row] for row in content.head(MOST_ROWS).itertuples(index=False)]
+    rows = [[_format_cell(value) for value in row] for row in content.head(MOST_ROWS).itertuples(index=False)]
     columns = [
         {"text": str(name), "number": all(row[index]["number"] for row in rows)}
         for index, name in enumerate(content.columns)
@@ -45,14 +51,15 @@ def _item(content: Content) -> dict[str, object]:
     return {"kind": "table", "columns": columns, "rows": rows, "hidden": len(content) - len(rows)}
 
 
-def page(document: Document, versions: Mapping[str, str]) -> str:
+def render_page(document: Document, versions: Mapping[str, str]) -> str:
+    """Return the HTML of a document, with Plotly's script in it."""
     environment = Environment(
         loader=PackageLoader("pharmaflow.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     sections = [
-        {"title": section.title, "content": [_item(content) for content in section.content]}
+        {"title": section.title, "content": [_prepare_content(content) for content in section.content]}
         for section in document.sections()
         if len(section.content)
     ]
     template = environment.get_template("page.html")
-    return template.render(document=document, sections=sections, versions=versions, plotly=_plotly_script())
+    return template.render(document=document, sections=sections, versions=versions, plotly=_read_plotly_script())

@@ -15,7 +15,7 @@ from pharmaflow.historian.formats.grid import counted, some
 from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch
 from pharmaflow.historian.series import Series
 from pharmaflow.quantities import show_time
-from pharmaflow.report.chart import ALERT, Chart, escaped, heading, listed, time_axis
+from pharmaflow.report.chart import ALERT, Chart, choose_time_axis, escape_text, format_heading, to_json_list
 from pharmaflow.report.document import Content, Document, Section
 
 if TYPE_CHECKING:
@@ -28,10 +28,11 @@ MOST_TABLE_CELLS = 100_000_000
 
 
 def build_document(inspection: Inspection) -> Document:
+    """Show how an export was read, and what was set aside."""
     logged, export, tags = inspection.logged, inspection.resampled, inspection.tags
     period, method = inspection.resampling_period, inspection.resampling_method
-    samples, table_warnings = _samples(export)
-    findings = _findings(logged, tags)
+    samples, table_warnings = _tabulate_samples(export)
+    findings = _describe_tags(logged, tags)
     if period is not None:
         how = "holding the last good value" if method == "hold" else f"each block's {method}"
         findings.append(f"Those figures are as logged; results.csv is resampled to {show_time(period)} by {how}.")
@@ -45,53 +46,61 @@ def build_document(inspection: Inspection) -> Document:
         kind="Plant export",
         findings=findings,
         summary=summary,
-        sections=lambda: _sections(logged, export, tags),
-        warnings=[*export.warnings, *_health_warnings(tags), *table_warnings],
-        tables={"results.csv": samples, "tags.csv": _overview(tags)},
+        sections=lambda: _build_sections(logged, export, tags),
+        warnings=[*export.warnings, *_warn_of_gaps_and_stuck_tags(tags), *table_warnings],
+        tables={"results.csv": samples, "tags.csv": _tabulate_tags(tags)},
         inputs={export.name: export.sha256},
-        plot=lambda names: _plot(export, names),
+        plot=lambda names: _plot_tags(export, names),
     )
 
 
-def _longest(stretches: list[Stretch]) -> str:
+def _format_longest(stretches: list[Stretch]) -> str:
     start, end = max(stretches, key=lambda stretch: stretch.end - stretch.start)
     return f"{show_time(end - start)} from {show_time(start)}"
 
 
-def _health_warnings(tags: list[TagInspection]) -> list[str]:
-    holed = [f"{quoted(tag.name)} ({len(tag.gaps):,}, up to {_longest(tag.gaps)})" for tag in tags if tag.gaps]
-    stuck = [f"{quoted(tag.name)} ({_longest(tag.flat_stretches)})" for tag in tags if tag.stuck]
-    warnings = [f"There are gaps with no good sample in {some(holed)}."] if holed else []
+def _warn_of_gaps_and_stuck_tags(tags: list[TagInspection]) -> list[str]:
+    with_gaps = [
+        f"{quoted(tag.name)} ({len(tag.gaps):,}, up to {_format_longest(tag.gaps)})" for tag in tags if tag.gaps
+    ]
+    stuck = [f"{quoted(tag.name)} ({_format_longest(tag.flat_stretches)})" for tag in tags if tag.stuck]
+    warnings = [f"There are gaps with no good sample in {some(with_gaps)}."] if with_gaps else []
     return warnings + ([f"A tag that usually moves stays flat, and may be stuck: {some(stuck)}."] if stuck else [])
 
 
-def _start(export: Export) -> str:
+def _format_origin(export: Export) -> str:
     if export.origin is None:
         return ""
     start = export.origin.floor("s")
     return start.isoformat(sep=" ") if export.dated else f"{start:%H:%M:%S}"
 
 
-def _findings(export: Export, tags: list[TagInspection]) -> list[str]:
-    since = f", from {_start(export)}" if export.origin is not None else ""
+def _describe_tags(export: Export, tags: list[TagInspection]) -> list[str]:
+    since = f", from {_format_origin(export)}" if export.origin is not None else ""
     findings = [f"{counted(len(tags), 'tag')} over {show_time(export.duration)}{since}."]
     for tag in tags[:MOST_TAGS_LISTED]:
-        found, series = tag.statistics, tag.series
-        parts = [f"{found['good']:,} good and {found['bad']:,} bad"]
-        parts += [f"every {show_time(found['period'])}"] if found["period"] else []
-        parts += [f"mean {found['mean']:.6g} {series.unit or ''}".rstrip()] if found["mean"] is not None else []
-        parts += [f"text: {some(list(map(quoted, _words(series))), 3)}"] if series.is_text and found["good"] else []
+        statistics, series = tag.statistics, tag.series
+        parts = [f"{statistics['good']:,} good and {statistics['bad']:,} bad"]
+        parts += [f"every {show_time(statistics['period'])}"] if statistics["period"] else []
+        parts += (
+            [f"mean {statistics['mean']:.6g} {series.unit or ''}".rstrip()] if statistics["mean"] is not None else []
+        )
+        parts += (
+            [f"text: {some(list(map(quoted, _list_text_values(series))), 3)}"]
+            if series.is_text and statistics["good"]
+            else []
+        )
         findings.append(f"{tag.name}: {', '.join(parts)}.")
     return findings + (
         [f"And {len(tags) - MOST_TAGS_LISTED:,} more in tags.csv."] if len(tags) > MOST_TAGS_LISTED else []
     )
 
 
-def _words(series: Series) -> list[str]:
+def _list_text_values(series: Series) -> list[str]:
     return list(pd.unique(series.values[series.good]))
 
 
-def _overview(tags: list[TagInspection]) -> pd.DataFrame:
+def _tabulate_tags(tags: list[TagInspection]) -> pd.DataFrame:
     names = {"period": "period [s]", "flat_stretches": "flat stretches"}
     return pd.DataFrame([{"tag": tag.name, **tag.statistics, "unit": tag.series.unit or ""} for tag in tags]).rename(
         columns=names
@@ -110,7 +119,7 @@ def _merge_times(tags: Mapping[str, Series]) -> tuple[Array, dict[str, Array]]:
     return np.repeat(times, row_counts), {name: first_rows[positions[name]] + repeats[name] for name in tags}
 
 
-def _samples(export: Export) -> tuple[pd.DataFrame, list[str]]:
+def _tabulate_samples(export: Export) -> tuple[pd.DataFrame, list[str]]:
     """Return the good samples, with a row for each time at which any tag was logged, and a warning if too many."""
     tags = export.tags
     time = next(iter(tags.values())).time
@@ -126,72 +135,74 @@ def _samples(export: Export) -> tuple[pd.DataFrame, list[str]]:
         if rows:
             values = np.full(len(time), None if tag.is_text else np.nan, dtype=tag.values.dtype)
             values[rows[name]] = tag.values
-        title = heading(name, tag.unit or "") if name == tag.name else name
+        title = format_heading(name, tag.unit or "") if name == tag.name else name
         columns[f"{title} (tag)" if title in columns else title] = values
     return pd.DataFrame(columns, copy=False), []
 
 
-def _sections(logged: Export, export: Export, tags: list[TagInspection]) -> list[Section]:
+def _build_sections(logged: Export, export: Export, tags: list[TagInspection]) -> list[Section]:
     charts: list[Content] = [
-        _chart(logged, tag, None if export is logged else export.tags[tag.name], half=len(tags) > 3)
+        _draw_tag(logged, tag, None if export is logged else export.tags[tag.name], half=len(tags) > 3)
         for tag in tags[:MOST_CHARTS]
         if tag.series.good.any()
     ]
     if len(tags) > MOST_CHARTS:
         charts.append(f"The first {MOST_CHARTS} of {len(tags):,} tags are drawn.")
-    form = dict(logged.understood) | ({"Time 0": _start(logged)} if logged.origin is not None else {})
+    file_format = dict(logged.understood) | ({"Time 0": _format_origin(logged)} if logged.origin is not None else {})
     legend = "Crosses mark bad samples. Gaps are shaded red, and flat stretches grey."
     return [
-        Section("Tags", [_overview(tags)]),
+        Section("Tags", [_tabulate_tags(tags)]),
         Section("Samples", [legend, *charts]),
-        *_set_aside(logged, tags),
-        Section("How the file was read", [pd.DataFrame({"what": list(form), "found": list(form.values())})]),
+        *_build_quality_sections(logged, tags),
+        Section(
+            "How the file was read", [pd.DataFrame({"what": list(file_format), "found": list(file_format.values())})]
+        ),
     ]
 
 
-def _set_aside(export: Export, tags: list[TagInspection]) -> list[Section]:
+def _build_quality_sections(export: Export, tags: list[TagInspection]) -> list[Section]:
     sections = []
     if faults := [(tag.name, *fault) for tag in tags for fault in tag.series.faults.items()]:
         sections.append(Section("Bad samples", [pd.DataFrame(faults, columns=["tag", "marked by", "samples"])]))
     stretches = [
         (tag.name, kind, start, end, end - start)
         for tag in tags
-        for kind, found in (("gap", tag.gaps), ("flat", tag.flat_stretches))
-        for start, end in _longest_few(found, 5)
+        for kind, of_kind in (("gap", tag.gaps), ("flat", tag.flat_stretches))
+        for start, end in _select_longest(of_kind, 5)
     ]
     if stretches:
-        about = (
+        explanation = (
             f"A gap is a time in which two or more good samples were due; a flat stretch is {FLAT_SAMPLES} or more "
             "equal samples in a row. Each tag's longest five of each are listed."
         )
         table = pd.DataFrame(stretches, columns=["tag", "kind", "from [s]", "to [s]", "length [s]"])
-        sections.append(Section("Gaps and flat stretches", [about, table]))
+        sections.append(Section("Gaps and flat stretches", [explanation, table]))
     if export.notes:
         table = pd.DataFrame(export.notes, columns=["row", "after [s]", "text"])
         sections.append(Section("Notes among the rows", [table]))
     return sections
 
 
-def _longest_few(stretches: list[Stretch], count: int) -> list[Stretch]:
+def _select_longest(stretches: list[Stretch], count: int) -> list[Stretch]:
     return sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:count])
 
 
-def _chart(export: Export, tag: TagInspection, resampled: Series | None, *, half: bool) -> Chart:
-    axis, seconds = time_axis(export.duration)
+def _draw_tag(export: Export, tag: TagInspection, resampled: Series | None, *, half: bool) -> Chart:
+    axis, seconds = choose_time_axis(export.duration)
     series = tag.series
     chart = Chart(tag.name, axis, series.unit or "", half=half)
-    _draw(chart, "logged" if resampled else "", series, seconds)
+    _add_series(chart, "logged" if resampled else "", series, seconds)
     if resampled and not series.is_text:
         ends = np.append(resampled.time, max(resampled.time[-1], series.time[-1]))
         chart.line("resampled", ends / seconds, np.append(resampled.values, resampled.values[-1]), steps=True)
     if not series.is_text and not series.good.all():
         _mark_bad_samples(chart, series, seconds)
     for stretches, colour in ((tag.gaps, None), (tag.flat_stretches, 7)):
-        for start, end in _longest_few(stretches, MOST_STRETCHES):
+        for start, end in _select_longest(stretches, MOST_STRETCHES):
             chart.span(start / seconds, end / seconds, colour=colour)
-    for _, at, words in export.notes[:10]:
+    for _, at, text in export.notes[:10]:
         if at is not None:
-            chart.mark(at / seconds, words[:12], words)
+            chart.mark(at / seconds, text[:12], text)
     return chart
 
 
@@ -199,18 +210,18 @@ def _mark_bad_samples(chart: Chart, series: Series, seconds: float) -> None:
     times = series.time[~series.good]
     times = times[:: len(times) // 500 + 1]
     marker = {"symbol": "x-thin", "size": 7, "line": {"color": ALERT, "width": 1.5}}
-    points = {"x": listed(times / seconds, 10), "y": listed(np.full(len(times), np.nanmin(series.values)))}
+    points = {"x": to_json_list(times / seconds, 10), "y": to_json_list(np.full(len(times), np.nanmin(series.values)))}
     chart.trace(
         type="scatter", mode="markers", name="bad", marker=marker, hoverinfo="x+name", showlegend=False, **points
     )
 
 
-def _draw(chart: Chart, name: str, series: Series, seconds: float) -> None:
+def _add_series(chart: Chart, name: str, series: Series, seconds: float) -> None:
     if series.is_text:
-        codes, words = pd.factorize(series.values[series.good])
+        codes, texts = pd.factorize(series.values[series.good])
         chart.line(name, series.time[series.good] / seconds, codes, steps=True)
-        shown = range(0, len(words), len(words) // 20 + 1)
-        chart.layout["yaxis"] |= {"tickvals": list(shown), "ticktext": [escaped(words[at][:30]) for at in shown]}
+        ticks = range(0, len(texts), len(texts) // 20 + 1)
+        chart.layout["yaxis"] |= {"tickvals": list(ticks), "ticktext": [escape_text(texts[at][:30]) for at in ticks]}
         return
     chart.line(name, series.time / seconds, series.values)
     if len(series.time) <= 200:
@@ -218,12 +229,12 @@ def _draw(chart: Chart, name: str, series: Series, seconds: float) -> None:
         chart.data[-1] |= {"mode": "lines+markers", "marker": {"size": 5}}
 
 
-def _plot(export: Export, names: Sequence[str]) -> Chart:
+def _plot_tags(export: Export, names: Sequence[str]) -> Chart:
     chosen = [export.tag(name) for name in names] or [tag for tag in export.tags.values() if not tag.is_text]
     if len(chosen) > 1 and any(tag.is_text for tag in chosen):
         raise InputError("a text tag has an axis of its own; plot it alone")
-    axis, seconds = time_axis(export.duration)
+    axis, seconds = choose_time_axis(export.duration)
     chart = Chart(export.name, axis, ", ".join(dict.fromkeys(tag.unit for tag in chosen if tag.unit)))
     for tag in chosen:
-        _draw(chart, heading(tag.name, tag.unit or ""), tag, seconds)
+        _add_series(chart, format_heading(tag.name, tag.unit or ""), tag, seconds)
     return chart

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 DIGITS = 10
 
 
-def as_text(cell: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe leads."""
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
     return "'" + cell if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 
 
-def _rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def _round_to_digits(values: NDArray[np.float64]) -> NDArray[np.float64]:
     with np.errstate(all="ignore"):
         # Powers of ten are exact only up to 1e22.
         shift = 10.0 ** np.clip(DIGITS - 1 - np.floor(np.log10(np.abs(values))), 0, 22)
@@ -23,25 +23,25 @@ def _rounded(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.where(np.abs(values) < 1e-13, values, rounded) + 0.0
 
 
-def csv_bytes(table: pd.DataFrame) -> bytes:
-    """UTF-8, with a byte-order mark only where Excel would otherwise misread a character."""
+def encode_csv(table: pd.DataFrame) -> bytes:
+    """Encode a table as UTF-8, with a byte-order mark only where Excel would otherwise misread a character."""
     head = io.StringIO()
-    csv.writer(head, lineterminator="\n").writerow(as_text(str(name)) for name in table.columns)
+    csv.writer(head, lineterminator="\n").writerow(_escape_formula(str(name)) for name in table.columns)
     if table.shape[1] > 1 and all(kind == np.float64 for kind in table.dtypes):
-        body = _numbers(table)
+        body = _encode_numbers(table)
     else:
-        cells = table.map(as_text)
+        cells = table.map(_escape_formula)
         body = cells.to_csv(index=False, header=False, float_format=f"%.{DIGITS}g", lineterminator="\n").encode()
     content = head.getvalue().encode() + body
     return content if content.isascii() else b"\xef\xbb\xbf" + content
 
 
-def _numbers(table: pd.DataFrame) -> bytes:
-    """Arrow writes a long table of numbers many times faster than pandas."""
+def _encode_numbers(table: pd.DataFrame) -> bytes:
+    """Encode a table of numbers with Arrow, which is many times faster than pandas on a long one."""
     import pyarrow
     import pyarrow.csv
 
-    columns = [pyarrow.array(_rounded(column.to_numpy()), from_pandas=True) for _, column in table.items()]
+    columns = [pyarrow.array(_round_to_digits(column.to_numpy()), from_pandas=True) for _, column in table.items()]
     sink = io.BytesIO()
     names = [str(index) for index in range(len(columns))]
     pyarrow.csv.write_csv(pyarrow.table(columns, names=names), sink, pyarrow.csv.WriteOptions(include_header=False))

@@ -16,22 +16,23 @@ FORMAT = 1
 
 
 @cache
-def versions() -> dict[str, str]:
+def list_versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("pyomo", "casadi", "numpy", "scipy", "pandas")}
     return {"pharmaflow": __version__, "python": platform.python_version(), **libraries}
 
 
-def plain(value: Any) -> Any:
-    """Nested values as strict JSON holds them: a number that is not finite becomes None."""
+def to_json_value(value: Any) -> Any:
+    """Convert nested values to what strict JSON holds. A number that is not finite becomes None."""
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [plain(item) for item in value]
+        return [to_json_value(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def summary(document: Document) -> Summary:
+def summarise_document(document: Document) -> Summary:
+    """Return the keys that every verb gives, around the verb's own."""
     head = {"format": FORMAT, "title": document.title, "findings": document.findings, "warnings": document.warnings}
-    return plain({**head, **document.summary, "versions": versions(), "inputs": document.inputs})
+    return to_json_value({**head, **document.summary, "versions": list_versions(), "inputs": document.inputs})

@@ -1,4 +1,4 @@
-"""The document of `pharmaflow trace`."""
+"""The report of `pharmaflow trace`."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.quantities import show
-from pharmaflow.report.chart import Chart, time_axis
+from pharmaflow.report.chart import Chart, choose_time_axis
+from pharmaflow.report.clock_times import add_clock_times, label_time_origin, tabulate_with_clock, tidy_for_page
 from pharmaflow.report.document import Document, Section, Summary
-from pharmaflow.report.inputs import flowsheet_section, inputs_section
+from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.run import lots
-from pharmaflow.report.run.diversion import shade
-from pharmaflow.report.timed import dated, on_page, stamped, timed_table
+from pharmaflow.report.run.diversion import shade_periods
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
 from pharmaflow.scenarios.genealogy.lots import UNNAMED
@@ -69,31 +69,33 @@ def _describe_balance(balance: Account, at: str) -> list[str]:
         "is still inside": balance.inside,
     }
     total = balance.first + balance.fed
-    parts = [f"{show_mass(mass)} {destination}" for destination, mass in masses.items() if mass > lots.TRACE * total]
+    parts = [f"{show_mass(mass)} {destination}" for destination, mass in masses.items() if mass > lots.ROUNDING * total]
     if len(parts) > 1:
         return [f"Of its {show_mass(total)}, {_join_names(parts)}."]
     return [f"All {part}." for part in parts]
 
 
 def _draw_spread(trace: ForwardTrace, at: str, clock: Clock) -> Chart:
-    axis, seconds = time_axis(clock.duration)
+    axis, seconds = choose_time_axis(clock.duration)
     chart = Chart(f"{_name_material(trace, clock)}, at {at}", axis, "share of its feeder's material [%]")
     for feeder, (times, curve) in trace.spread.curves.items():
         chart.line(feeder, times / seconds, 100 * curve)
     chart.level(100 * trace.threshold, show(trace.threshold, "%"))
-    shade(chart, trace.spread.periods, seconds)
-    return dated(clock, chart)
+    shade_periods(chart, trace.spread.periods, seconds)
+    return label_time_origin(clock, chart)
 
 
 def _report_forward(trace: ForwardTrace, at: str, clock: Clock) -> _Answer:
     columns = ["portion", "start [s]", "end [s]", "product above the share [kg]", "traced material [kg]"]
-    table = timed_table(clock, trace.portions, columns)
+    table = tabulate_with_clock(clock, trace.portions, columns)
     findings = [*_describe_affected_product(trace, at, clock), *_describe_balance(trace.spread.fate.account, at)]
     summary = {
-        "periods": [stamped(clock, period._asdict(), "start", "end") for period in trace.periods],
+        "periods": [add_clock_times(clock, period._asdict(), "start", "end") for period in trace.periods],
         "portions": [portion.name for portion in trace.portions],
     }
-    section = Section("Where it went", [_draw_spread(trace, at, clock), *([on_page(table)] if trace.portions else [])])
+    section = Section(
+        "Where it went", [_draw_spread(trace, at, clock), *([tidy_for_page(table)] if trace.portions else [])]
+    )
     return _Answer(findings, summary, table, section)
 
 
@@ -126,13 +128,13 @@ def _report_backward(trace: BackwardTrace, at: str, clock: Clock) -> _Answer:
         rows += [(source.feeder, lot, 100 * fraction, *times) for lot, fraction in source.lots.items()]
         entry = source._asdict()
         entry["share"] = entry.pop("mass") / total
-        entries.append(stamped(clock, entry, "earliest", "median", "latest"))
+        entries.append(add_clock_times(clock, entry, "earliest", "median", "latest"))
     columns = ["feeder", "lot", "share of feeder [%]", "fed from [s]", "half fed by [s]", "fed until [s]"]
-    table = timed_table(clock, rows, columns)
+    table = tabulate_with_clock(clock, rows, columns)
     tail = show(trace.tail, "%")
     note = f"The times of feeding leave out the oldest and the newest {tail}. An empty time is before the run."
     summary = {"sources": entries, "portions": trace.portions}
-    section = Section("Where it came from", [on_page(table), note])
+    section = Section("Where it came from", [tidy_for_page(table), note])
     return _Answer(_describe_sources(trace, at, clock), summary, table, section)
 
 
@@ -148,20 +150,24 @@ def _add_answer(document: Document, answer: _Answer) -> Document:
 
 def build_document(trace: Trace) -> Document:
     """Report the genealogy, led by the answer if a question was asked."""
-    run, tree, case = trace.run, trace.genealogy, trace.run.case
+    run, genealogy, case = trace.run, trace.genealogy, trace.run.case
     clock = Clock.of(case)
     document = Document(
         title=case.title,
         kind="Traceability",
-        findings=lots.findings(tree, clock),
-        summary={"route": run.trajectory.route, **lots.summary(tree, clock)},
-        sections=lambda: [*lots.sections(tree, clock), flowsheet_section(case), inputs_section(case)],
-        warnings=[*run.warnings, *lots.warnings(tree, clock)],
-        tables=lots.tables(tree, clock),
+        findings=lots.describe_lots(genealogy, clock),
+        summary={"route": run.trajectory.route, **lots.summarise_lots(genealogy, clock)},
+        sections=lambda: [
+            *lots.build_sections(genealogy, clock),
+            build_flowsheet_section(case),
+            build_inputs_section(case),
+        ],
+        warnings=[*run.warnings, *lots.list_warnings(genealogy, clock)],
+        tables=lots.tabulate_lots(genealogy, clock),
         inputs=case.hashes,
     )
     if trace.forward:
-        return _add_answer(document, _report_forward(trace.forward, tree.lots.at, clock))
+        return _add_answer(document, _report_forward(trace.forward, genealogy.lots.at, clock))
     if trace.backward:
-        return _add_answer(document, _report_backward(trace.backward, tree.lots.at, clock))
+        return _add_answer(document, _report_backward(trace.backward, genealogy.lots.at, clock))
     return document

@@ -9,7 +9,7 @@ from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import scale, show
-from pharmaflow.report.chart import Chart, heading, time_axis
+from pharmaflow.report.chart import Chart, choose_time_axis, format_heading
 
 MOST_LABELS = 14
 MOST_LINES = 8
@@ -35,54 +35,59 @@ def list_events(scenario: Scenario) -> list[EventMark]:
     return sorted((mark for mark in marks if mark.time <= scenario.duration), key=lambda mark: mark.time)
 
 
-def time_chart(scenario: Scenario, title: str, y: str, *, half: bool = False) -> tuple[Chart, float]:
-    """An empty chart against time with the events marked, and the seconds in its unit of time."""
-    axis, seconds = time_axis(scenario.duration)
-    chart, listed = Chart(title, axis, y, half=half), list_events(scenario)
+def start_time_chart(scenario: Scenario, title: str, y: str, *, half: bool = False) -> tuple[Chart, float]:
+    """Return an empty chart against time with the events marked, and the seconds in its unit of time."""
+    axis, seconds = choose_time_axis(scenario.duration)
+    chart, events = Chart(title, axis, y, half=half), list_events(scenario)
     chart.layout["xaxis"]["range"] = [0, scenario.duration / seconds]
     chart.layout["hovermode"] = "x unified"
-    free = 0.0
-    for number, (at, label, description) in enumerate(listed, 1):
-        text = label or f"#{number}" if at >= free and len(listed) <= MOST_LABELS else ""
+    next_label_time = 0.0
+    for number, (at, label, description) in enumerate(events, 1):
+        text = label or f"#{number}" if at >= next_label_time and len(events) <= MOST_LABELS else ""
         chart.mark(at / seconds, text, description)
         # A label that would overprint the one before is left out.
-        free = at + (len(text) + 1) * scenario.duration / (65 if half else 150) if text else free
+        next_label_time = at + (len(text) + 1) * scenario.duration / (65 if half else 150) if text else next_label_time
     return chart, seconds
 
 
-def trend(trajectory: Trajectory, tags: Sequence[str], unit: str, title: str = "", *, half: bool = False) -> Chart:
-    """Tags of one dimension on one chart."""
-    chart, seconds = time_chart(trajectory.scenario, title or ", ".join(tags), heading("", unit).strip(), half=half)
-    shown = [scale(unit).from_si(trajectory[tag]) for tag in tags]
-    for tag, values in zip(tags, shown, strict=True):
+def draw_trend(trajectory: Trajectory, tags: Sequence[str], unit: str, title: str = "", *, half: bool = False) -> Chart:
+    """Draw tags of one dimension on one chart."""
+    chart, seconds = start_time_chart(
+        trajectory.scenario, title or ", ".join(tags), format_heading("", unit).strip(), half=half
+    )
+    curves = [scale(unit).from_si(trajectory[tag]) for tag in tags]
+    for tag, values in zip(tags, curves, strict=True):
         chart.line(tag, trajectory.time / seconds, values)
     chart.layout["showlegend"] = True
-    low, high = np.fmin.reduce(shown, axis=None), np.fmax.reduce(shown, axis=None)
+    low, high = np.fmin.reduce(curves, axis=None), np.fmax.reduce(curves, axis=None)
     if high - low < 1e-4 * abs(high):
         # Left to itself, the axis would magnify rounding error into a trend.
         chart.layout["yaxis"]["range"] = sorted([0.95 * low, 1.05 * high])
     return chart
 
 
-def plot(trajectory: Trajectory, outputs: Mapping[str, str], tags: Sequence[str]) -> Chart:
+def plot_tags(trajectory: Trajectory, outputs: Mapping[str, str], tags: Sequence[str]) -> Chart:
+    """Draw the tags that `Result.plot` asks for, or else the first output."""
     tags = tags or list(outputs)[:1]
     units = [outputs.get(tag, trajectory.scenario.reading(tag).unit) for tag in tags]
     if len({scale(unit).dimension for unit in units}) > 1:
         raise InputError("these tags have different dimensions; plot them one at a time")
-    return trend(trajectory, tags, units[0])
+    return draw_trend(trajectory, tags, units[0])
 
 
-def trends(trajectory: Trajectory, outputs: Mapping[str, str]) -> list[Chart]:
-    """The outputs, with the same result of several units on one chart."""
+def draw_trends(trajectory: Trajectory, outputs: Mapping[str, str]) -> list[Chart]:
+    """Draw the outputs, with the same result of several units on one chart."""
     groups: dict[tuple[str, str], list[str]] = {}
     for tag, unit in outputs.items():
-        what = tag.partition(".")[2]
-        groups.setdefault(("flow by outlet" if what.endswith(".flow") else what, unit), []).append(tag)
+        quantity = tag.partition(".")[2]
+        groups.setdefault(("flow by outlet" if quantity.endswith(".flow") else quantity, unit), []).append(tag)
     charts = []
-    for (what, unit), tags in groups.items():
-        title = f"Mass fraction of {what.removeprefix('fraction.')}" if what.startswith("fraction.") else what
+    for (quantity, unit), tags in groups.items():
+        title = (
+            f"Mass fraction of {quantity.removeprefix('fraction.')}" if quantity.startswith("fraction.") else quantity
+        )
         title = {"holdup": "hold-up"}.get(title, title.replace("_", " "))
         for first in range(0, len(tags), MOST_LINES):
-            some = tags[first : first + MOST_LINES]
-            charts.append(trend(trajectory, some, unit, title[:1].upper() + title[1:], half=len(groups) > 2))
+            chart_tags = tags[first : first + MOST_LINES]
+            charts.append(draw_trend(trajectory, chart_tags, unit, title[:1].upper() + title[1:], half=len(groups) > 2))
     return charts

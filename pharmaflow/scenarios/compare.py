@@ -23,8 +23,8 @@ AGREEMENT = 1e-3
 """Metrics and trends that differ by less than this fraction are taken to be the same."""
 
 
-class Options(Parameters):
-    """What to compare."""
+class CompareOptions(Parameters):
+    """The options of `pharmaflow compare`."""
 
     tags: tuple[str, ...] = ()
     """The tags to overlay. By default, each loop's measurement and output, and the cases' outputs."""
@@ -36,14 +36,14 @@ class Options(Parameters):
     """They end here."""
 
 
-class Row(NamedTuple):
-    """One metric in SI, by case; NaN where a case does not have it."""
+class MetricRow(NamedTuple):
+    """One metric in SI for each case that has it."""
 
     name: str
     unit: str
     values: Mapping[str, float]
 
-    def shown(self, case: str) -> float:
+    def to_display_unit(self, case: str) -> float:
         return float(scale(self.unit).from_si(self.values.get(case, math.nan)))
 
     @property
@@ -67,8 +67,8 @@ class Comparison:
     runs: Mapping[str, Run]
     tags: Mapping[str, str]
     """The unit of each tag."""
-    rows: Sequence[Row]
-    options: Options
+    rows: Sequence[MetricRow]
+    options: CompareOptions
 
     def has_tag(self, name: str, tag: str, unit: str) -> bool:
         """Whether the case of this name has the tag, in the dimension of `unit`."""
@@ -100,7 +100,7 @@ class Comparison:
         return all(np.allclose(curve, values, rtol=0, atol=tolerance, equal_nan=True) for curve in curves)
 
 
-def as_text(value: object) -> str:
+def _format_change(value: object) -> str:
     return show(value, value.unit, 6) if isinstance(value, Quantity) else "removed" if value is None else str(value)
 
 
@@ -111,13 +111,13 @@ def _name_namesakes(cases: Sequence[ValidatedCase], name: str) -> list[str]:
     several_files = len({case.origin.name for case in cases}) > 1
     names = []
     for case in cases:
-        changes = [f"{path} = {as_text(case.changes[path])}" for path in differing if path in case.changes]
+        changes = [f"{path} = {_format_change(case.changes[path])}" for path in differing if path in case.changes]
         stem = case.origin.name.removesuffix(".toml") if several_files else name
         names.append(f"{stem} ({', '.join(changes)[:60]})" if changes else stem)
     return names
 
 
-def names_of(cases: Sequence[ValidatedCase]) -> list[str]:
+def _name_cases(cases: Sequence[ValidatedCase]) -> list[str]:
     """Name each case by its file. Cases that nothing else tells apart are numbered."""
     stems = [Path(case.origin.name).stem or case.title for case in cases]
     names = list(stems)
@@ -142,19 +142,20 @@ def _find_own_unit(cases: Sequence[ValidatedCase], tag: str) -> str:
     return holder.scenario.reading(tag).unit
 
 
-def _tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[str, str]:
+def _choose_tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[str, str]:
+    """Return the display unit of each tag that was asked for, or else of every case's outputs."""
     given = {tag: unit for case in reversed(cases) for tag, unit in case.outputs.items()}
-    found: dict[str, str] = {}
+    units: dict[str, str] = {}
     problems: list[Problem] = []
     for tag in asked or [tag for case in cases for tag in case.outputs]:
         with collecting(problems, "tag"):
-            found[tag] = given.get(tag, _find_own_unit(cases, tag))
+            units[tag] = given.get(tag, _find_own_unit(cases, tag))
     if problems:
         raise InputError(problems)
-    return found
+    return units
 
 
-def _statistic(run: Run, tag: str, kind: str, options: Options) -> float:
+def _compute_statistic(run: Run, tag: str, kind: str, options: CompareOptions) -> float:
     time, values = run.trajectory.time, run.trajectory[tag]
     start, end = options.start or 0.0, min(options.end or math.inf, time[-1])
     if start >= end:
@@ -164,20 +165,22 @@ def _statistic(run: Run, tag: str, kind: str, options: Options) -> float:
     return math.nan if np.isnan(values).all() else float(STATISTICS[kind](times, values))
 
 
-def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: Options) -> list[Row]:
-    """One row, or several if the cases give the metric different dimensions."""
-    rows: dict[object, Row] = {}
+def _collect_metric(
+    runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: CompareOptions
+) -> list[MetricRow]:
+    """Return one row, or several if the cases give the metric different dimensions."""
+    rows: dict[object, MetricRow] = {}
     tag, _, kind = name.rpartition(".")
     for case, run in runs.items():
         if name in run.metrics:
             value, unit = run.metrics[name].value, run.metrics[name].unit
         elif kind in STATISTICS and has_tag(run.case, tag):
             unit = tags[tag] if tag in tags and has_tag(run.case, tag, tags[tag]) else run.metric(name).unit
-            value = _statistic(run, tag, kind, options)
+            value = _compute_statistic(run, tag, kind, options)
             unit = difference_unit(unit) if kind in ("range", "sd") else unit
         else:
             continue
-        row = rows.get(dimension := scale(unit).dimension) or Row(name, unit, {})
+        row = rows.get(dimension := scale(unit).dimension) or MetricRow(name, unit, {})
         rows[dimension] = row._replace(values={**row.values, case: value})
     if not rows:
         # No case has the metric, so asking a run for it raises the error that suggests another.
@@ -185,13 +188,13 @@ def _rows(runs: Mapping[str, Run], name: str, tags: Mapping[str, str], options: 
     return list(rows.values())
 
 
-def _read_options(given: Mapping[str, object]) -> Options:
+def _read_options(given: Mapping[str, object]) -> CompareOptions:
     """One name may stand for a list of names, and None stands for the default."""
     lists = {key: [value] for key in ("tags", "metrics") if isinstance(value := given.get(key), str)}
-    return Options.read({key: value for key, value in {**given, **lists}.items() if value is not None})
+    return CompareOptions.read({key: value for key, value in {**given, **lists}.items() if value is not None})
 
 
-def _check_request(cases: Sequence[ValidatedCase], options: Options) -> None:
+def _check_request(cases: Sequence[ValidatedCase], options: CompareOptions) -> None:
     if not 2 <= len(cases) <= MOST_CASES:
         raise InputError(f"give from 2 to {MOST_CASES} cases to compare, not {len(cases)}; a study runs more")
     longest = max(case.scenario.duration for case in cases)
@@ -204,7 +207,7 @@ def _check_request(cases: Sequence[ValidatedCase], options: Options) -> None:
 def _simulate_all(cases: Sequence[ValidatedCase]) -> dict[str, Run]:
     runs = {}
     with progress.task("Comparing") as done:
-        for name, case in zip(names_of(cases), cases, strict=True):
+        for name, case in zip(_name_cases(cases), cases, strict=True):
             try:
                 with blaming(case.origin.name):
                     runs[name] = simulate(case)
@@ -215,18 +218,18 @@ def _simulate_all(cases: Sequence[ValidatedCase]) -> dict[str, Run]:
 
 
 def compare_cases(cases: Sequence[ValidatedCase], /, **given: object) -> Comparison:
-    """Simulate each case, and collect its metrics. The options are the fields of `Options`."""
+    """Simulate each case, and collect its metrics. The options are the fields of `CompareOptions`."""
     options = _read_options(given)
     _check_request(cases, options)
-    tags = _tags(cases, options.tags)
+    tags = _choose_tags(cases, options.tags)
     runs = _simulate_all(cases)
-    own = [name for run in runs.values() for name in run.metrics]
+    run_metrics = [name for run in runs.values() for name in run.metrics]
     statistics = [f"{tag}.{kind}" for tag in tags for kind in USUAL_STATISTICS]
-    rows: list[Row] = []
+    rows: list[MetricRow] = []
     problems: list[Problem] = []
-    for name in dict.fromkeys(options.metrics or [*own, *statistics]):
+    for name in dict.fromkeys(options.metrics or [*run_metrics, *statistics]):
         with collecting(problems, "metric"):
-            rows += _rows(runs, name, tags, options)
+            rows += _collect_metric(runs, name, tags, options)
     if problems:
         raise InputError(problems)
     return Comparison(runs, tags, rows, options)

@@ -11,11 +11,11 @@ import pandas as pd
 
 from pharmaflow.case.vary import Variable
 from pharmaflow.quantities import scale
-from pharmaflow.report.chart import Chart, heading
+from pharmaflow.report.chart import Chart, format_heading
 from pharmaflow.report.document import Code, Content, Section
-from pharmaflow.report.inputs import flowsheet_section, inputs_section
-from pharmaflow.report.run.scores import by_tag, parity_chart, residual_chart, with_samples
-from pharmaflow.report.trends import time_chart
+from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
+from pharmaflow.report.run.scores import add_measurements, draw_parity, draw_residuals, group_by_tag
+from pharmaflow.report.trends import start_time_chart
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.plant.bands import Band
@@ -34,13 +34,14 @@ LOSSES = {
 }
 
 
-def estimates_table(fit: Fit, traced: Sequence[Profile]) -> pd.DataFrame:
+def tabulate_estimates(fit: Fit, profiles: Sequence[Profile]) -> pd.DataFrame:
+    """Tabulate each estimate with its interval and its bounds, in the unit that the case gives it."""
     rows = []
     for index, variable in enumerate(fit.variables):
         unit, (low, high) = scale(variable.unit), fit.intervals[index]
         levels = {"95 % low": low, "95 % high": high}
-        if traced:
-            ends = np.array([traced[index].low, traced[index].high], dtype=float)
+        if profiles:
+            ends = np.array([profiles[index].low, profiles[index].high], dtype=float)
             levels |= {"profile low": ends[0], "profile high": ends[1]}
         levels |= {"first guess": variable.first, "min": variable.low, "max": variable.high}
         rows.append(
@@ -55,14 +56,14 @@ def estimates_table(fit: Fit, traced: Sequence[Profile]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _band_chart(replay: Replay, band: Band, *, half: bool) -> Chart:
+def _draw_bands(replay: Replay, band: Band, *, half: bool) -> Chart:
     unit, name = scale(band.unit), replay.experiment.name
     title = f"{name}: {band.tag}" if name else band.tag
-    chart, seconds = time_chart(replay.run.case.scenario, title, heading("", band.unit).strip(), half=half)
-    for label, reach in (("95 % of samples", band.sample), ("95 % band of the model", band.model)):
-        if reach is not None:
-            low, high = unit.from_si(band.values - reach), unit.from_si(band.values + reach)
-            chart.band(label, band.time / seconds, low, high, colour=0 if reach is band.model else 7)
+    chart, seconds = start_time_chart(replay.run.case.scenario, title, format_heading("", band.unit).strip(), half=half)
+    for label, half_width in (("95 % of samples", band.sample), ("95 % band of the model", band.model)):
+        if half_width is not None:
+            low, high = unit.from_si(band.values - half_width), unit.from_si(band.values + half_width)
+            chart.band(label, band.time / seconds, low, high, colour=0 if half_width is band.model else 7)
     trajectory = replay.run.trajectory
     return chart.line("model", trajectory.time / seconds, unit.from_si(trajectory[band.tag]), colour=0)
 
@@ -88,16 +89,16 @@ def _tabulate_scores(groups: Sequence[tuple[Replay, str, list[Score]]], *, fitte
 def _draw_comparison(replay: Replay, tag: str, scores: list[Score], *, brief: bool) -> list[Chart]:
     scenario = replay.run.case.scenario
     band = replace(next(band for band in replay.bands if band.tag == tag), unit=scores[0].measurement.unit)
-    prediction = with_samples(_band_chart(replay, band, half=brief), scores, scenario)
-    return [prediction] if brief else [prediction, residual_chart(scores, scenario), parity_chart(scores)]
+    prediction = add_measurements(_draw_bands(replay, band, half=brief), scores, scenario)
+    return [prediction] if brief else [prediction, draw_residuals(scores, scenario), draw_parity(scores)]
 
 
-def _comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Content]:
+def _build_comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Content]:
     """Set the predictions beside the measurements that were fitted, or else beside those kept for validation."""
     groups = [
         (replay, tag, scores)
         for replay in replays
-        for tag, scores in by_tag(replay.select_scores(fitted=fitted)).items()
+        for tag, scores in group_by_tag(replay.select_scores(fitted=fitted)).items()
     ]
     if not groups:
         return []
@@ -106,66 +107,76 @@ def _comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Content]:
     return [_tabulate_scores(groups, fitted=fitted, named=len(replays) > 1), *charts]
 
 
-def _correlations(fit: Fit) -> list[Content]:
+def _draw_correlations(fit: Fit) -> list[Content]:
     if len(fit.paths) < 2:
         return []
     labels = {"texttemplate": "%{z:.2f}"} if len(fit.paths) <= 12 else {}
     chart = Chart("Correlations of the estimates", "", "", half=len(fit.paths) <= 4)
-    look = {"colorscale": [[0, "#1f6fb2"], [0.5, "#ffffff"], [1, "#d9730d"]], "zmin": -1, "zmax": 1, **labels}
-    chart.surface("", fit.paths, fit.paths, fit.uncertainty.correlations, contours=False, **look)
+    style = {"colorscale": [[0, "#1f6fb2"], [0.5, "#ffffff"], [1, "#d9730d"]], "zmin": -1, "zmax": 1, **labels}
+    chart.surface("", fit.paths, fit.paths, fit.uncertainty.correlations, contours=False, **style)
     chart.layout["yaxis"]["autorange"] = "reversed"
     return [chart]
 
 
-def _profile_chart(variable: Variable, one: Profile, value: float, error: float) -> Chart:
-    def shown(values: np.ndarray) -> np.ndarray:
+def _draw_profile(variable: Variable, profile: Profile, value: float, error: float) -> Chart:
+    def to_display(values: np.ndarray) -> np.ndarray:
         return scale(variable.unit).from_si(values, difference=variable.difference)
 
-    chart = Chart(f"Profile of {variable.path}", heading("", variable.unit).strip(), "deviance", half=True)
-    chart.line("profile likelihood", shown(one.values), one.deviances, colour=0)
-    chart.points("", shown(one.values), one.deviances, colour=0)
+    chart = Chart(f"Profile of {variable.path}", format_heading("", variable.unit).strip(), "deviance", half=True)
+    chart.line("profile likelihood", to_display(profile.values), profile.deviances, colour=0)
+    chart.points("", to_display(profile.values), profile.deviances, colour=0)
     if np.isfinite(error):
-        fine = np.linspace(one.values[0], one.values[-1], 60)
-        chart.line("by the standard error", shown(fine), ((fine - value) / error) ** 2, colour=7, dash=True)
-    chart.layout["yaxis"]["range"] = [min(one.deviances.min(), 0.0) - 0.2, 2.5 * one.threshold]
-    return chart.level(one.threshold, "95 %")
+        grid = np.linspace(profile.values[0], profile.values[-1], 60)
+        chart.line("by the standard error", to_display(grid), ((grid - value) / error) ** 2, colour=7, dash=True)
+    chart.layout["yaxis"]["range"] = [min(profile.deviances.min(), 0.0) - 0.2, 2.5 * profile.threshold]
+    return chart.level(profile.threshold, "95 %")
 
 
-def _uncertainty(fit: Fit, traced: Sequence[Profile]) -> list[Content]:
-    charts = [_profile_chart(*row) for row in zip(fit.variables, traced, fit.values, fit.std_errors, strict=False)]
-    words = "Standard errors, intervals and bands come from the model's gradients at the estimates. "
-    if traced:
-        words += "A profile refits the other parameters at each value, so it holds where the model is far from linear."
+def _build_uncertainty(fit: Fit, profiles: Sequence[Profile]) -> list[Content]:
+    charts = [_draw_profile(*row) for row in zip(fit.variables, profiles, fit.values, fit.std_errors, strict=False)]
+    explanation = "Standard errors, intervals and bands come from the model's gradients at the estimates. "
+    if profiles:
+        explanation += (
+            "A profile refits the other parameters at each value, so it holds where the model is far from linear."
+        )
     else:
-        words += "Where the model may be far from linear, check them with --profile."
-    return [words, *_correlations(fit), *charts]
+        explanation += "Where the model may be far from linear, check them with --profile."
+    return [explanation, *_draw_correlations(fit), *charts]
 
 
-def _search(fit: Fit) -> list[Content]:
+def _build_search(fit: Fit) -> list[Content]:
     best = fit.outcomes[0].objective
     rows = [
         {
             "Log-likelihood lost": round(abs(outcome.objective - best), 3),
             "Iterations": outcome.iterations,
             "Outcome": "converged" if outcome.converged else f"did not converge: {outcome.reason}",
-            **{v.path: v.show(value) for v, value in zip(fit.variables[:3], outcome.values, strict=False)},
+            **{
+                variable.path: variable.show(value)
+                for variable, value in zip(fit.variables[:3], outcome.values, strict=False)
+            },
         }
         for outcome in fit.outcomes
     ]
     return [f"{LOSSES[fit.plan.table.loss]} Each row is one start, set against the best.", pd.DataFrame(rows)]
 
 
-def sections(estimation: Estimation) -> list[Section]:
-    fit, replays, traced = estimation.fit, estimation.replays, estimation.profiles
-    table = estimates_table(fit, traced).rename(columns=str.capitalize)
-    asked = [_band_chart(r, b, half=False) for r in replays for b in r.bands if b.tag in fit.plan.table.bands]
+def build_sections(estimation: Estimation) -> list[Section]:
+    fit, replays, profiles = estimation.fit, estimation.replays, estimation.profiles
+    table = tabulate_estimates(fit, profiles).rename(columns=str.capitalize)
+    predictions = [
+        _draw_bands(replay, band, half=False)
+        for replay in replays
+        for band in replay.bands
+        if band.tag in fit.plan.table.bands
+    ]
     return [
         Section("Estimates", [table, Code(estimation.fitted_cases["fitted.toml"], "fitted.toml")]),
-        Section("Validation on data not used in the fit", _comparisons(replays, fitted=False)),
-        Section("Fit to the data", _comparisons(replays, fitted=True)),
-        Section("Predictions", asked[:MOST_CHARTS]),
-        Section("Uncertainty", _uncertainty(fit, traced)),
-        Section("Search", _search(fit)),
-        flowsheet_section(fit.case),
-        inputs_section(fit.case),
+        Section("Validation on data not used in the fit", _build_comparisons(replays, fitted=False)),
+        Section("Fit to the data", _build_comparisons(replays, fitted=True)),
+        Section("Predictions", predictions[:MOST_CHARTS]),
+        Section("Uncertainty", _build_uncertainty(fit, profiles)),
+        Section("Search", _build_search(fit)),
+        build_flowsheet_section(fit.case),
+        build_inputs_section(fit.case),
     ]

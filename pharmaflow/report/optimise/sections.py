@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from pharmaflow.quantities import scale
-from pharmaflow.report.chart import heading
+from pharmaflow.report.chart import format_heading
 from pharmaflow.report.document import Content, Section
-from pharmaflow.report.inputs import flowsheet_section, inputs_section
+from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.optimise import charts as optimise_charts
 from pharmaflow.scenarios.optimise.goal import Constraint
 from pharmaflow.scenarios.optimise.search import POLLS
@@ -21,51 +21,51 @@ if TYPE_CHECKING:
 MOST_SCENARIOS_DRAWN = 4
 
 
-def _decisions(solution: Solution) -> pd.DataFrame:
+def _tabulate_decisions(solution: Solution) -> pd.DataFrame:
     rows = []
     for decision, value in zip(solution.decisions.all, solution.choice, strict=True):
         numbers = (math.nan if decision.given is None else decision.given, value, decision.low, decision.high)
-        shown = [scale(decision.unit).from_si(number, difference=decision.difference) for number in numbers]
-        rows.append((decision.name, *shown, decision.unit, decision.bound_at(value) or ""))
+        displayed = [scale(decision.unit).from_si(number, difference=decision.difference) for number in numbers]
+        rows.append((decision.name, *displayed, decision.unit, decision.bound_at(value) or ""))
     return pd.DataFrame(rows, columns=["Decision", "Before", "After", "min", "max", "Unit", "At a bound"])
 
 
-def _constraints(solution: Solution) -> list[Content]:
-    def reached(constraint: Constraint, outcome: Outcome | None) -> str:
+def _tabulate_constraints(solution: Solution) -> list[Content]:
+    def format_value(constraint: Constraint, outcome: Outcome | None) -> str:
         if not outcome or math.isnan(value := constraint.reached(outcome.values)):
             return ""
         return constraint.show(value, 5) + ("" if constraint.is_met(outcome.values) else " (broken)")
 
     rows = [
         (
-            str(c),
-            reached(c, solution.before),
-            reached(c, solution.after),
-            "active" if c in solution.active else "met, with room",
-            solution.statement.variants[c.tightest(solution.after.values)].name,
+            str(constraint),
+            format_value(constraint, solution.before),
+            format_value(constraint, solution.after),
+            "active" if constraint in solution.active else "met, with room",
+            solution.statement.variants[constraint.tightest(solution.after.values)].name,
         )
-        for c in solution.goal.constraints
+        for constraint in solution.goal.constraints
     ]
     table = pd.DataFrame(rows, columns=["Constraint", "Before", "After", "State", "Tightest in"])
     note = "An active constraint is one that keeps the objective from getting better."
     return [table.iloc[:, : 4 + (len(solution.after.runs) > 1)], note] if rows else []
 
 
-def _scenarios(solution: Solution) -> list[Content]:
+def _tabulate_scenarios(solution: Solution) -> list[Content]:
     aim, variants = solution.aim, solution.statement.variants
     table = {"Scenario": [variant.name for variant in variants], "Weight": [variant.weight for variant in variants]}
-    for word, outcome in solution.outcomes().items():
+    for label, outcome in solution.outcomes().items():
         values = [aim.in_scenario(outcome.values, index) for index in range(len(variants))]
-        table[heading(f"{aim.name} {word}", aim.unit)] = [scale(aim.unit).from_si(value) for value in values]
-    first = f"The metrics below, and results.csv, are those of “{variants[0].name}”."
-    return [pd.DataFrame(table), first] if len(variants) > 1 else []
+        table[format_heading(f"{aim.name} {label}", aim.unit)] = [scale(aim.unit).from_si(value) for value in values]
+    note = f"The metrics below, and results.csv, are those of “{variants[0].name}”."
+    return [pd.DataFrame(table), note] if len(variants) > 1 else []
 
 
-def _metrics(solution: Solution) -> list[Content]:
+def _tabulate_metrics(solution: Solution) -> list[Content]:
     columns: dict[str, dict[str, float]] = {}
     units: dict[str, str] = {}
-    for word, outcome in solution.outcomes().items():
-        column = columns[word.capitalize()] = {}
+    for label, outcome in solution.outcomes().items():
+        column = columns[label.capitalize()] = {}
         for (index, figure), value in outcome.values.items():
             if index == 0 and figure.name == f"{figure.tag}.{figure.statistic}":
                 name = figure.name + figure.period
@@ -75,14 +75,14 @@ def _metrics(solution: Solution) -> list[Content]:
     return [pd.DataFrame({**columns, "Unit": units}).reindex(list(units)).reset_index(names="Metric")] if units else []
 
 
-def _before_and_after(solution: Solution) -> list[Content]:
+def _build_before_and_after(solution: Solution) -> list[Content]:
     aim, values = solution.aim, solution.after.values
     order = sorted(range(len(solution.after.runs)), key=lambda index: -aim.sign * aim.in_scenario(values, index))
-    charts = [chart for index in order[:MOST_SCENARIOS_DRAWN] for chart in optimise_charts.courses(solution, index)]
-    return [*charts, *_scenarios(solution), *_metrics(solution)]
+    charts = [chart for index in order[:MOST_SCENARIOS_DRAWN] for chart in optimise_charts.draw_trends(solution, index)]
+    return [*charts, *_tabulate_scenarios(solution), *_tabulate_metrics(solution)]
 
 
-def _trade_off(solution: Solution) -> list[Content]:
+def _build_trade_off(solution: Solution) -> list[Content]:
     if not (curve := solution.trade_off):
         return []
     aim, constraint, rows = solution.aim, curve.constraint, []
@@ -90,17 +90,20 @@ def _trade_off(solution: Solution) -> list[Content]:
         row = {f"Limit on {constraint.name}": constraint.show(limit), aim.name: "cannot be met"}
         if trial:
             row[aim.name] = aim.show(solution.objective(trial.values))
-            row |= {d.name: d.show(value) for d, value in zip(solution.decisions.all, trial.choice, strict=True)}
+            row |= {
+                decision.name: decision.show(value)
+                for decision, value in zip(solution.decisions.all, trial.choice, strict=True)
+            }
         rows.append(row)
-    return [optimise_charts.trade_off(solution, curve), pd.DataFrame(rows).fillna("")]
+    return [optimise_charts.draw_trade_off(solution, curve), pd.DataFrame(rows).fillna("")]
 
 
-def _search(solution: Solution) -> list[Content]:
+def _describe_search(solution: Solution) -> list[Content]:
     aim = solution.aim
     terms = " + ".join(f"{weight:g} × {figure.name}" for figure, weight in aim.weights.items()).replace("+ -", "− ")
     check = f"No step of {POLLS[0]:.0%} in any one decision does notably better within the constraints. "
     return [
-        *([f"The weighted sum, in SI, is {terms}."] if aim.name not in [f.name for f in aim.weights] else []),
+        *([f"The weighted sum, in SI, is {terms}."] if aim.name not in [figure.name for figure in aim.weights] else []),
         f"Ipopt searched by {solution.method}, from the best of a scatter of trials. {solution.trials} choices were "
         f"tried. {check * solution.converged}"
         "A search of this kind can miss a better optimum elsewhere; more starts make that less likely. The optimum "
@@ -108,13 +111,13 @@ def _search(solution: Solution) -> list[Content]:
     ]
 
 
-def sections(solution: Solution) -> list[Section]:
+def build_sections(solution: Solution) -> list[Section]:
     return [
-        Section("Decisions", [_decisions(solution), *optimise_charts.profiles(solution)]),
-        Section("Constraints", _constraints(solution)),
-        Section("Trade-off", _trade_off(solution)),
-        Section("Before and after", _before_and_after(solution)),
-        Section("Search", _search(solution)),
-        flowsheet_section(solution.case),
-        inputs_section(solution.case),
+        Section("Decisions", [_tabulate_decisions(solution), *optimise_charts.draw_profiles(solution)]),
+        Section("Constraints", _tabulate_constraints(solution)),
+        Section("Trade-off", _build_trade_off(solution)),
+        Section("Before and after", _build_before_and_after(solution)),
+        Section("Search", _describe_search(solution)),
+        build_flowsheet_section(solution.case),
+        build_inputs_section(solution.case),
     ]

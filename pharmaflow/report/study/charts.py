@@ -10,53 +10,58 @@ import numpy as np
 from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
-from pharmaflow.report.chart import COLOURS, INK, Chart, escaped, heading, listed
-from pharmaflow.report.study.tables import shown
-from pharmaflow.report.trends import time_chart
+from pharmaflow.report.chart import COLOURS, INK, Chart, escape_text, format_heading, to_json_list
+from pharmaflow.report.study.tables import to_display_unit
+from pharmaflow.report.trends import start_time_chart
 from pharmaflow.scenarios.study import statistics
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.study.conduct import Outcome
     from pharmaflow.scenarios.study.sensitivity import Index
 
-MOST_FOCUSED = 4
+MOST_DETAILED_POINTS = 4
 MOST_BARS = 15
 
 
-def focus(outcome: Outcome) -> list[int]:
-    """The points that get charts of their own: all of a few, or else the two extremes."""
+def choose_points(outcome: Outcome) -> list[int]:
+    """Return the points that get charts of their own: all of a few, or else the two extremes."""
     plan = outcome.plan
-    if len(plan.points) <= MOST_FOCUSED:
+    if len(plan.points) <= MOST_DETAILED_POINTS:
         return list(range(len(plan.points)))
-    ranks = statistics.spread(outcome, next(iter(outcome.metrics)))["mean"]
-    if np.isnan(ranks).all():
+    means = statistics.spread(outcome, next(iter(outcome.metrics)))["mean"]
+    if np.isnan(means).all():
         return [0]
-    return sorted({int(np.nanargmin(ranks)), int(np.nanargmax(ranks))})
+    return sorted({int(np.nanargmin(means)), int(np.nanargmax(means))})
 
 
-def titled(outcome: Outcome, title: str, point: int) -> str:
+def format_title(outcome: Outcome, title: str, point: int) -> str:
     return f"{title}: {outcome.plan.points[point].label}" if len(outcome.plan.points) > 1 else title
 
 
-def limits_of(outcome: Outcome, metric: str) -> list[float]:
+def find_limits(outcome: Outcome, metric: str) -> list[float]:
+    """Return a metric's finite specification limits, in its display unit."""
     ends = outcome.plan.study.spec.get(metric, ())[:2]
-    return [float(shown(outcome, metric, end)) for end in ends if np.isfinite(end)]
+    return [float(to_display_unit(outcome, metric, end)) for end in ends if np.isfinite(end)]
 
 
-def histogram(outcome: Outcome, metric: str, points: Sequence[int]) -> Chart:
-    chart = Chart(f"Distribution of {metric}", heading(metric, outcome.metrics[metric]), "share of runs [%]", half=True)
-    samples = shown(outcome, metric, outcome.values[metric][list(points)][:, outcome.plan.independent])
+def draw_histogram(outcome: Outcome, metric: str, points: Sequence[int]) -> Chart:
+    chart = Chart(
+        f"Distribution of {metric}", format_heading(metric, outcome.metrics[metric]), "share of runs [%]", half=True
+    )
+    samples = to_display_unit(outcome, metric, outcome.values[metric][list(points)][:, outcome.plan.independent])
     known = samples[np.isfinite(samples)]
     low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
-    room = 0.0 if high - low > 1e-9 * abs(high) else abs(high) / 100 or 1.0
-    edges = np.linspace(low - room, high + room, int(np.clip(2 * np.sqrt(len(known)), 8, 50)))
-    for colour, point, own in zip(COLOURS, points, samples, strict=False):
-        shares = 100 * np.histogram(own[np.isfinite(own)], edges)[0] / len(own)
-        name, marker = escaped(outcome.plan.points[point].label), {"color": colour, "opacity": 0.7}
-        middles = listed((edges[1:] + edges[:-1]) / 2, 12)
-        chart.trace(type="bar", name=name, showlegend=len(points) > 1, x=middles, y=listed(shares), marker=marker)
+    margin = 0.0 if high - low > 1e-9 * abs(high) else abs(high) / 100 or 1.0
+    edges = np.linspace(low - margin, high + margin, int(np.clip(2 * np.sqrt(len(known)), 8, 50)))
+    for colour, point, values in zip(COLOURS, points, samples, strict=False):
+        percentages = 100 * np.histogram(values[np.isfinite(values)], edges)[0] / len(values)
+        name, marker = escape_text(outcome.plan.points[point].label), {"color": colour, "opacity": 0.7}
+        middles = to_json_list((edges[1:] + edges[:-1]) / 2, 12)
+        chart.trace(
+            type="bar", name=name, showlegend=len(points) > 1, x=middles, y=to_json_list(percentages), marker=marker
+        )
     chart.layout |= {"barmode": "overlay", "bargap": 0.05}
-    for limit in limits_of(outcome, metric):
+    for limit in find_limits(outcome, metric):
         chart.mark(limit, "limit")
     return chart
 
@@ -69,28 +74,28 @@ def _add_envelope(chart: Chart, curves: Mapping[int, tuple[Array, Array]], unit:
     chart.band("range of all runs", longest / seconds, np.fmin.reduce(values), np.fmax.reduce(values), colour=7)
 
 
-def trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
-    """A line for each of a few runs. Samples, or many runs, make a band."""
+def draw_trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
+    """Draw a line for each of a few runs. Samples, or many runs, are drawn as a band."""
     if tag not in outcome.trends:
         raise InputError(f"{quoted(tag)} is not among the study's trends{suggest(tag, outcome.trends)}")
     plan, unit = outcome.plan, outcome.trends[tag]
     scenario = plan.points[points[0]].variant.case.scenario
-    chart, seconds = time_chart(scenario, tag, heading(tag, unit))
-    kept = {point: own for point in range(len(plan.points)) if (own := statistics.curves(outcome, point, tag))}
-    if kept:
-        chart.layout["xaxis"]["range"] = [0, max(time[-1] + time[0] for time, _ in kept.values()) / seconds]
+    chart, seconds = start_time_chart(scenario, tag, format_heading(tag, unit))
+    curves = {point: curve for point in range(len(plan.points)) if (curve := statistics.curves(outcome, point, tag))}
+    if curves:
+        chart.layout["xaxis"]["range"] = [0, max(time[-1] + time[0] for time, _ in curves.values()) / seconds]
     if not plan.sampled and len(plan.points) <= len(COLOURS):
         points = range(len(plan.points))
-    elif not plan.sampled and kept:
-        _add_envelope(chart, kept, unit, seconds)
-    for colour, point in enumerate(point for point in points if point in kept):
-        time, rows = kept[point]
+    elif not plan.sampled and curves:
+        _add_envelope(chart, curves, unit, seconds)
+    for colour, point in enumerate(point for point in points if point in curves):
+        time, rows = curves[point]
         with statistics.ignoring_gaps():
-            low, middle, high = scale(unit).from_si(np.nanpercentile(rows, statistics.PERCENTILES, axis=0))
+            low, median, high = scale(unit).from_si(np.nanpercentile(rows, statistics.PERCENTILES, axis=0))
         if plan.sampled:
             chart.title = f"{tag}: the median, and the band from 5 to 95 % of {len(rows):,} samples"
             chart.band("", time / seconds, low, high, colour=colour)
-        chart.line(plan.points[point].label or tag, time / seconds, middle, colour=colour)
+        chart.line(plan.points[point].label or tag, time / seconds, median, colour=colour)
     limits = [limit for statistic in ("min", "max") for limit in plan.study.spec.get(f"{tag}.{statistic}", ())[:2]]
     for limit in filter(np.isfinite, limits):
         chart.level(scale(unit).from_si(limit), "limit")
@@ -98,21 +103,21 @@ def trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
     return chart
 
 
-def _for_bars(title: str, x: str, count: int) -> Chart:
+def _start_bar_chart(title: str, x: str, count: int) -> Chart:
     chart = Chart(title, x, "", half=True)
     chart.layout["height"] = max(240, 110 + 34 * count)
     return chart
 
 
-def tornado(
+def draw_tornado(
     outcome: Outcome, metric: str, title: str, swings: Sequence[statistics.Swing], ends: Sequence[str]
 ) -> Chart:
     swings = swings[:MOST_BARS]
-    chart = _for_bars(title, heading(f"mean of {metric}", outcome.metrics[metric]), len(swings))
-    values = shown(outcome, metric, [[swing.low for swing in swings], [swing.high for swing in swings]])
-    for name, own in zip(ends, values, strict=True):
-        chart.bars(name, [swing.name for swing in swings], own - values.mean())
-        hover = {"customdata": listed(own, 5), "hovertemplate": "%{y}: %{customdata}"}
+    chart = _start_bar_chart(title, format_heading(f"mean of {metric}", outcome.metrics[metric]), len(swings))
+    values = to_display_unit(outcome, metric, [[swing.low for swing in swings], [swing.high for swing in swings]])
+    for name, at_end in zip(ends, values, strict=True):
+        chart.bars(name, [swing.name for swing in swings], at_end - values.mean())
+        hover = {"customdata": to_json_list(at_end, 5), "hovertemplate": "%{y}: %{customdata}"}
         chart.data[-1] |= {"base": float(values.mean()), **hover}
     # Two bars on the same side of the centre would hide each other.
     offsets = values - values.mean()
@@ -121,11 +126,11 @@ def tornado(
     return chart.mark(float(values.mean()))
 
 
-def index_chart(title: str, indices: Sequence[Index]) -> Chart:
+def draw_sobol_indices(title: str, indices: Sequence[Index]) -> Chart:
     indices = indices[:MOST_BARS]
-    chart = _for_bars(title, "share of the variance [%]", len(indices))
+    chart = _start_bar_chart(title, "share of the variance [%]", len(indices))
     for name, key in (("with its interactions", "total"), ("alone", "first")):
         chart.bars(name, [index.input for index in indices], [100 * getattr(index, key) for index in indices])
-        margins = listed([100 * getattr(index, f"{key}_margin") for index in indices])
+        margins = to_json_list([100 * getattr(index, f"{key}_margin") for index in indices])
         chart.data[-1]["error_x"] = {"array": margins, "color": INK, "thickness": 1}
     return chart

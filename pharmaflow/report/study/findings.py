@@ -18,22 +18,24 @@ if TYPE_CHECKING:
 
 MOST_METRICS = 4
 MOST_KINDS = 10
-_FIGURES = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(?:e[-+]?\d+)?")
+_NUMBERS = re.compile(r"(?<![\w.])[-+]?\d[\d.,]*(?:e[-+]?\d+)?")
 
 
-def _value(outcome: Outcome, metric: str, value: float, *, difference: bool = False) -> str:
+def _format_metric(outcome: Outcome, metric: str, value: float, *, difference: bool = False) -> str:
     return show(value, outcome.metrics[metric], difference=difference or is_difference(metric))
 
 
-def spec_text(outcome: Outcome) -> str:
+def format_specification(outcome: Outcome) -> str:
     parts = []
     for metric, (low, high, _) in outcome.plan.study.spec.items():
         ends = [(sign, end) for sign, end in (("≥", low), ("≤", high)) if np.isfinite(end)]
-        parts.append(f"{metric} " + " and ".join(f"{sign} {_value(outcome, metric, end)}" for sign, end in ends))
+        parts.append(
+            f"{metric} " + " and ".join(f"{sign} {_format_metric(outcome, metric, end)}" for sign, end in ends)
+        )
     return ", ".join(parts)
 
 
-def _design(outcome: Outcome) -> str:
+def _describe_design(outcome: Outcome) -> str:
     plan, study, parts = outcome.plan, outcome.plan.study, []
     if study.variants[0].name is not None:
         parts.append(f"{len(study.variants)} scenario" + "s" * (len(study.variants) > 1))
@@ -47,41 +49,43 @@ def _design(outcome: Outcome) -> str:
     return f"{len(plan):,} run{'s' * (len(plan) > 1)}: {' × '.join(parts)}.{failures}{resumed}"
 
 
-def _specification(outcome: Outcome) -> Iterator[str]:
-    plan, found = outcome.plan, statistics.probability(outcome)
-    count, inside = len(plan.points), statistics.inside(outcome, found.value)
+def _describe_specification(outcome: Outcome) -> Iterator[str]:
+    plan, probability = outcome.plan, statistics.probability(outcome)
+    count, inside = len(plan.points), statistics.inside(outcome, probability.value)
+    specification = format_specification(outcome)
 
-    def chance(point: int) -> str:
-        value, low, high = (show(own[point], "%", 3) for own in found)
+    def format_probability(point: int) -> str:
+        value, low, high = (show(values[point], "%", 3) for values in probability)
         return f"{value} (95 % interval {low} to {high})"
 
     if not plan.sampled:
-        yield f"{inside.sum()} of {count} runs stay in specification: {spec_text(outcome)}."
+        yield f"{inside.sum()} of {count} runs stay in specification: {specification}."
     elif count == 1:
-        yield f"The probability of staying in specification ({spec_text(outcome)}) is {chance(0)}."
+        yield f"The probability of staying in specification ({specification}) is {format_probability(0)}."
     else:
-        needed = show(plan.study.table.probability, "%")
+        required = show(plan.study.table.probability, "%")
+        confirmed = statistics.inside(outcome, probability.low).sum()
         yield (
-            f"{inside.sum()} of {count} points stay in specification ({spec_text(outcome)}) with a probability of at "
-            f"least {needed}; at {statistics.inside(outcome, found.low).sum()} of them, the 95 % interval agrees."
+            f"{inside.sum()} of {count} points stay in specification ({specification}) with a probability of at "
+            f"least {required}; at {confirmed} of them, the 95 % interval agrees."
         )
-        best, worst = int(found.value.argmax()), int(found.value.argmin())
+        best, worst = int(probability.value.argmax()), int(probability.value.argmin())
         for word, point in (("highest", best), ("lowest", worst)) if best != worst else ():
-            ties = int(np.sum(found.value == found.value[point]))
+            ties = int(np.sum(probability.value == probability.value[point]))
             where = (f"{ties} points, such as " if ties > 1 else "") + plan.points[point].label
-            yield f"The {word} probability is {chance(point)}, at {where}."
+            yield f"The {word} probability is {format_probability(point)}, at {where}."
 
 
-def _metric(outcome: Outcome, metric: str) -> Iterator[str]:
-    plan, found = outcome.plan, statistics.spread(outcome, metric)
-    if np.isnan(means := found["mean"]).all():
+def _describe_metric(outcome: Outcome, metric: str) -> Iterator[str]:
+    plan, spread = outcome.plan, statistics.spread(outcome, metric)
+    if np.isnan(means := spread["mean"]).all():
         return
     low, high = int(np.nanargmin(means)), int(np.nanargmax(means))
-    lowest, highest = (_value(outcome, metric, means[point]) for point in (low, high))
+    lowest, highest = (_format_metric(outcome, metric, means[point]) for point in (low, high))
     subject = f"The mean of {metric}" if plan.sampled else metric
     if plan.sampled and len(plan.points) == 1:
-        ends = " to ".join(_value(outcome, metric, found[name][0]) for name in ("p5", "p95"))
-        sd = _value(outcome, metric, found["sd"][0], difference=True)
+        ends = " to ".join(_format_metric(outcome, metric, spread[name][0]) for name in ("p5", "p95"))
+        sd = _format_metric(outcome, metric, spread["sd"][0], difference=True)
         yield f"{metric} has a mean of {lowest} and an sd of {sd}; 90 % of the runs give {ends}."
     elif lowest == highest:
         yield f"{subject} is {lowest} throughout."
@@ -89,40 +93,44 @@ def _metric(outcome: Outcome, metric: str) -> Iterator[str]:
         yield f"{subject} ranges from {lowest} ({plan.points[low].label}) to {highest} ({plan.points[high].label})."
 
 
-def _leaders(outcome: Outcome, indices: list[Index]) -> Iterator[str]:
+def _describe_sensitivities(outcome: Outcome, indices: list[Index]) -> Iterator[str]:
     for metric in list(outcome.metrics)[:MOST_METRICS]:
-        leaders = list({index.point: index for index in reversed(indices) if index.metric == metric}.values())
-        if len(leaders) == len(outcome.plan.points) == 1:
-            share = f"{100 * leaders[0].total:.0f} ± {100 * leaders[0].total_margin:.0f} %"
-            yield f"The largest share of the variance of {metric}, {share}, involves {leaders[0].input}."
-        elif leaders:
-            names = " or ".join(dict.fromkeys(index.input for index in leaders))
+        largest = list({index.point: index for index in reversed(indices) if index.metric == metric}.values())
+        if len(largest) == len(outcome.plan.points) == 1:
+            share = f"{100 * largest[0].total:.0f} ± {100 * largest[0].total_margin:.0f} %"
+            yield f"The largest share of the variance of {metric}, {share}, involves {largest[0].input}."
+        elif largest:
+            names = " or ".join(dict.fromkeys(index.input for index in largest))
             yield f"The largest share of the variance of {metric} involves {names}."
 
 
-def findings(outcome: Outcome, indices: list[Index]) -> list[str]:
+def describe_study(outcome: Outcome, indices: list[Index]) -> list[str]:
     if outcome.failed.all():
-        return [f"Every run failed. The first: {outcome.rows[0].failure}", _design(outcome)]
+        return [f"Every run failed. The first: {outcome.rows[0].failure}", _describe_design(outcome)]
     return [
-        *(_specification(outcome) if outcome.plan.study.spec else ()),
-        *(sentence for metric in list(outcome.metrics)[:MOST_METRICS] for sentence in _metric(outcome, metric)),
-        *_leaders(outcome, indices),
-        _design(outcome),
+        *(_describe_specification(outcome) if outcome.plan.study.spec else ()),
+        *(
+            sentence
+            for metric in list(outcome.metrics)[:MOST_METRICS]
+            for sentence in _describe_metric(outcome, metric)
+        ),
+        *_describe_sensitivities(outcome, indices),
+        _describe_design(outcome),
     ]
 
 
-def _kinds(texts: Iterable[tuple[int, str]]) -> list[tuple[int, int, str]]:
-    """Texts that differ only in their figures are one kind: its number of runs, its first run and that one's text."""
+def _group_messages(texts: Iterable[tuple[int, str]]) -> list[tuple[int, int, str]]:
+    """Group texts that differ only in their numbers. Return each group's count of runs, first run and first text."""
     kinds: dict[str, dict[int, str]] = {}
     for run, text in texts:
-        kinds.setdefault(_FIGURES.sub("", text), {}).setdefault(run, text)
+        kinds.setdefault(_NUMBERS.sub("", text), {}).setdefault(run, text)
     return sorted(((len(runs), *next(iter(runs.items()))) for runs in kinds.values()), key=lambda kind: -kind[0])
 
 
 def _warn_of_runs(outcome: Outcome) -> Iterator[str]:
     plan, rows = outcome.plan, outcome.rows
-    failures = _kinds((row.run, row.failure) for row in rows if row.failure)
-    run_warnings = _kinds((row.run, text) for row in rows for text in outcome.own_warnings(row))
+    failures = _group_messages((row.run, row.failure) for row in rows if row.failure)
+    run_warnings = _group_messages((row.run, text) for row in rows for text in outcome.own_warnings(row))
     for kinds, verb in ((failures, "failed"), (run_warnings, "gave a warning")):
         for count, run, text in kinds[:MOST_KINDS]:
             who = f"{count:,} of {len(rows):,} runs {verb}, such as run {run}" if count > 1 else f"Run {run} {verb}"
@@ -152,7 +160,7 @@ def _warn_of_sample_size(outcome: Outcome) -> Iterator[str]:
             )
 
 
-def warnings(outcome: Outcome) -> list[str]:
+def list_warnings(outcome: Outcome) -> list[str]:
     return [
         *outcome.warnings,
         *outcome.common,
