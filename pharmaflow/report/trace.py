@@ -23,12 +23,12 @@ from pharmaflow.scenarios.genealogy.queries import Source
 from pharmaflow.scenarios.tracking.propagation import Account
 
 if TYPE_CHECKING:
-    from pharmaflow.scenarios.genealogy.trace import BackwardTrace, ForwardTrace, Trace
+    from pharmaflow.scenarios.genealogy.trace import BackwardAnswer, ForwardAnswer, Trace
 
 MOST_NAMED = 6
 
 
-class _Answer(NamedTuple):
+class _AnswerReport(NamedTuple):
     """What the answer to a question adds to the report of the genealogy."""
 
     findings: list[str]
@@ -43,13 +43,13 @@ def _join_names(names: Sequence[str]) -> str:
     return " and ".join(filter(None, (", ".join(listed[:-1]), listed[-1])))
 
 
-def _name_material(trace: ForwardTrace, clock: Clock) -> str:
+def _name_material(trace: ForwardAnswer, clock: Clock) -> str:
     if trace.fed:
         return f"What {trace.feeder or 'the feeders'} fed {clock.between(*trace.fed)}"
     return f"Lot {trace.lot} of {_join_names(list(trace.spread.curves))}"
 
 
-def _describe_affected_product(trace: ForwardTrace, at: str, clock: Clock) -> list[str]:
+def _describe_affected_product(trace: ForwardAnswer, at: str, clock: Clock) -> list[str]:
     material, limit = _name_material(trace, clock), show(trace.threshold, "%")
     if not trace.periods:
         peak = show(max(np.fmax.reduce(curve, initial=0.0) for _, curve in trace.spread.curves.values()), "%", 3)
@@ -75,7 +75,7 @@ def _describe_balance(balance: Account, at: str) -> list[str]:
     return [f"All {part}." for part in parts]
 
 
-def _draw_spread(trace: ForwardTrace, at: str, clock: Clock) -> Chart:
+def _draw_spread(trace: ForwardAnswer, at: str, clock: Clock) -> Chart:
     axis, seconds = choose_time_axis(clock.duration)
     chart = Chart(f"{_name_material(trace, clock)}, at {at}", axis, "share of its feeder's material [%]")
     for feeder, (times, curve) in trace.spread.curves.items():
@@ -85,7 +85,7 @@ def _draw_spread(trace: ForwardTrace, at: str, clock: Clock) -> Chart:
     return label_time_origin(clock, chart)
 
 
-def _report_forward(trace: ForwardTrace, at: str, clock: Clock) -> _Answer:
+def _report_forward(trace: ForwardAnswer, at: str, clock: Clock) -> _AnswerReport:
     columns = ["portion", "start [s]", "end [s]", "product above the share [kg]", "traced material [kg]"]
     table = tabulate_with_clock(clock, trace.portions, columns)
     findings = [*_describe_affected_product(trace, at, clock), *_describe_balance(trace.spread.fate.account, at)]
@@ -96,7 +96,7 @@ def _report_forward(trace: ForwardTrace, at: str, clock: Clock) -> _Answer:
     section = Section(
         "Where it went", [_draw_spread(trace, at, clock), *([tidy_for_page(table)] if trace.portions else [])]
     )
-    return _Answer(findings, summary, table, section)
+    return _AnswerReport(findings, summary, table, section)
 
 
 def _describe_feeding_time(source: Source, clock: Clock) -> str:
@@ -107,7 +107,7 @@ def _describe_feeding_time(source: Source, clock: Clock) -> str:
     return f"fed {clock.between(source.earliest, source.latest)}"
 
 
-def _describe_sources(trace: BackwardTrace, at: str, clock: Clock) -> list[str]:
+def _describe_sources(trace: BackwardAnswer, at: str, clock: Clock) -> list[str]:
     start, end = trace.made
     when = f"at {clock.show(start)}" if start == end else clock.between(start, end)
     if not trace.sources:
@@ -120,7 +120,7 @@ def _describe_sources(trace: BackwardTrace, at: str, clock: Clock) -> list[str]:
     return findings
 
 
-def _report_backward(trace: BackwardTrace, at: str, clock: Clock) -> _Answer:
+def _report_backward(trace: BackwardAnswer, at: str, clock: Clock) -> _AnswerReport:
     total = sum(source.mass for source in trace.sources)
     rows, entries = [], []
     for source in trace.sources:
@@ -135,10 +135,10 @@ def _report_backward(trace: BackwardTrace, at: str, clock: Clock) -> _Answer:
     note = f"The times of feeding leave out the oldest and the newest {tail}. An empty time is before the run."
     summary = {"sources": entries, "portions": trace.portions}
     section = Section("Where it came from", [tidy_for_page(table), note])
-    return _Answer(_describe_sources(trace, at, clock), summary, table, section)
+    return _AnswerReport(_describe_sources(trace, at, clock), summary, table, section)
 
 
-def _add_answer(document: Document, answer: _Answer) -> Document:
+def _add_answer(document: Document, answer: _AnswerReport) -> Document:
     return replace(
         document,
         findings=answer.findings,

@@ -37,7 +37,7 @@ class AffectedPortion(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ForwardTrace:
+class ForwardAnswer:
     """Where a lot went, or what was fed in a period."""
 
     lot: str | None
@@ -51,7 +51,7 @@ class ForwardTrace:
 
 
 @dataclass(frozen=True, eq=False)
-class BackwardTrace:
+class BackwardAnswer:
     """Where the product of a period, or of an instant, came from."""
 
     made: tuple[float, float]
@@ -65,12 +65,12 @@ class BackwardTrace:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A run with its genealogy. One of the two traces is given if a question was asked."""
+    """A run with its genealogy. One of the two answers is given if a question was asked."""
 
     run: Run
     genealogy: Genealogy
-    forward: ForwardTrace | None = None
-    backward: BackwardTrace | None = None
+    forward: ForwardAnswer | None = None
+    backward: BackwardAnswer | None = None
 
 
 def _read_period(clock: Clock, first: object, last: object, keys: tuple[str, str]) -> tuple[float, float]:
@@ -122,14 +122,14 @@ def _find_affected_portions(tree: Genealogy, spread: queries.Spread) -> list[Aff
     return affected
 
 
-def _trace_backward(tree: Genealogy, feeders: Sequence[str], made: tuple[float, float], tail: float) -> BackwardTrace:
+def _trace_backward(tree: Genealogy, feeders: Sequence[str], made: tuple[float, float], tail: float) -> BackwardAnswer:
     start, end = made
     sources = queries.sources(tree.lots, feeders, start, end, tail)
     if start == end:
         names = [portion.name] if (portion := tree.portion_at(start)) else []
     else:
         names = [part.name for part in tree.portions if np.ptp(np.clip(part.periods, start, end), axis=1).any()]
-    return BackwardTrace(made, feeders, tail, sources, names)
+    return BackwardAnswer(made, feeders, tail, sources, names)
 
 
 def trace_material(
@@ -165,4 +165,4 @@ def trace_material(
     else:
         return Trace(run, tree)
     periods, portions = _find_affected_periods(tree, spread), _find_affected_portions(tree, spread)
-    return Trace(run, tree, forward=ForwardTrace(lot, feeder, fed, threshold, spread, periods, portions))
+    return Trace(run, tree, forward=ForwardAnswer(lot, feeder, fed, threshold, spread, periods, portions))

@@ -30,5 +30,5 @@ def analyse_study(
     """Run `[study]`. With `out`, each run is saved there as it arrives, and those saved before are not run again."""
     folder = None if out is None else Path(out)
     runs = conduct(case, folder, workers, scheduler)
-    sobol_indices, index_warnings = indices(runs)
-    return StudyAnalysis(runs, sobol_indices, index_warnings, folder)
+    found_indices, index_warnings = indices(runs)
+    return StudyAnalysis(runs, found_indices, index_warnings, folder)
