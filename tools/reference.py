@@ -25,7 +25,8 @@ Every table, unit, controller and key, generated from their declarations by `mak
 A unit of measure in the second column stands for any unit of that dimension. ↻ marks a key that an event, a log or a
 controller can change during a run. Every unit with streams also gives the tags `flow` and `fraction.<component>`, and
 `holdup` if it holds anything; see [the case file](case-file.md#tags). The examples' constants are illustrative unless
-a paper is named. In the equations, E ∗ inflow is the inflow convolved with the residence time distribution.
+a paper is named. In the equations, E ∗ inflow is the inflow convolved with the residence time distribution,
+which is stretched in time when the mean changes.
 """
 
 

@@ -13,10 +13,10 @@ from pharmaflow.units.balances.rtd_unit import RtdUnit
 class Blender(RtdUnit):
     """A continuous powder blender: n equal CSTRs in series and a dead time θ, with a mean residence time τ.
 
-    For each component, with mᵢ its mass in tank i and F its mass flow:
+    For each component, with mᵢ its mass in tank i and Fᵢ its mass flow out of that tank:
 
         dmᵢ/dt = Fᵢ₋₁ − Fᵢ,   Fᵢ = mᵢ/τ_tank,   F₀ = inflow,   τ_tank = (τ − θ)/n
-        outflow(t) = Fₙ(t − θ)
+        outflow(t) = Fₙ(t − θ)   while θ is constant; otherwise, plug flow that covers 1/θ of its length in unit time
 
     While τ is constant, the outflow is the inflow convolved with the residence time distribution (RTD), which holds
     for any n > 0 (Toson 2019, Eq. 16, whose exponent lacks a factor n as printed):

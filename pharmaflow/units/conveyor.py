@@ -9,7 +9,7 @@ from pharmaflow.units.balances.rtd_unit import RtdUnit
 class Conveyor(RtdUnit):
     """A belt, chute or pneumatic line, which is mostly dead time.
 
-    With the model "plug" it is an ideal PFR (Hurley 2022, Eq. 3), and for each component:
+    With the model "plug" it is an ideal PFR (Hurley 2022, Eq. 3), and while the mean is constant, for each component:
 
         outflow(t) = inflow(t − mean)
 

@@ -43,7 +43,7 @@ TYPICAL_SUPERSATURATION = 0.1
 
 
 class Crystallizer(Vessel):
-    """An MSMPR crystalliser of variable volume V, by the method of moments.
+    """A mixed-suspension, mixed-product-removal (MSMPR) crystalliser of variable volume V, by the method of moments.
 
     μₖ is moment k of the crystals' length in the whole vessel, for k from 0 to 4. With D = (outflow + overflow)/V the
     dilution rate, the population balance and the solute's balances are:
