@@ -14,8 +14,8 @@ from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.flow_paths import Way, way
 from pharmaflow.rtd.in_series import series
 from pharmaflow.rtd.plug import Plug
+from pharmaflow.units.balances.feeder_base import FeederBase
 from pharmaflow.units.balances.rtd_unit import RtdUnit
-from pharmaflow.units.feeder import FeederBase
 from pharmaflow.units.sensor import Sensor
 from pharmaflow.units.tables.composition import resolved
 from pharmaflow.units.tablet_press import TabletPress
