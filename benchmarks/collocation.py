@@ -13,9 +13,9 @@ import pyomo.environ as pyo
 
 import pharmaflow as pf
 from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.solve.collocate.equations import Equations
+from pharmaflow.flowsheet.solve.collocate.equations import CollocationEquations
 from pharmaflow.flowsheet.solve.collocate.mesh import Mesh
-from pharmaflow.flowsheet.solve.collocate.nlp import Embedded, Program, piece
+from pharmaflow.flowsheet.solve.collocate.nlp import EmbeddedIpopt, NonlinearProgram, make_block
 from pharmaflow.flowsheet.solve.collocate.pilot import Pilot
 from pharmaflow.flowsheet.solve.compile.translate import Translator
 from pharmaflow.flowsheet.solve.routes import solve
@@ -37,11 +37,11 @@ CASE = pf.load(
 SCENARIO = CASE._description.scenario
 
 
-def error(times, values):
+def worst_error(times, values):
     return np.abs(values - solve(SCENARIO, times, [TAG], "convolve")[TAG]).max()
 
 
-def timed(work, repeats):
+def time_best_of(work, repeats):
     seconds = []
     for _ in range(repeats):
         began = time.process_time()
@@ -50,24 +50,24 @@ def timed(work, repeats):
     return min(seconds), found
 
 
-def by_route(route, times=SECONDS, tolerance=1e-8, repeats=5):
-    seconds, found = timed(lambda: solve(SCENARIO, times, [TAG], route, tolerance), repeats)
-    return seconds, error(times, found[TAG])
+def time_route(route, times=SECONDS, tolerance=1e-8, repeats=5):
+    seconds, found = time_best_of(lambda: solve(SCENARIO, times, [TAG], route, tolerance), repeats)
+    return seconds, worst_error(times, found[TAG])
 
 
 def fewest_elements():
     """Found with the collocate route's equations on the same mesh, which are far quicker to build."""
     pilot = Pilot(ModelSpec(SCENARIO))
     for count in range(48, 600, 12):
-        equations = Equations(pilot, mesh := Mesh(np.linspace(0, 3600, count + 1), 3))
-        unknowns, times = equations.solved()[0], mesh.points.ravel().clip(max=3600)
-        found = pilot.observed((TAG,), [times], lambda t: equations.states_at(unknowns, t))  # noqa: B023
-        if error(times, found[TAG]) <= TOLERANCE:
+        equations = CollocationEquations(pilot, mesh := Mesh(np.linspace(0, 3600, count + 1), 3))
+        unknowns, times = equations.solve()[0], mesh.points.ravel().clip(max=3600)
+        found = pilot.evaluate_tags((TAG,), [times], lambda t: equations.states_at(unknowns, t))  # noqa: B023
+        if worst_error(times, found[TAG]) <= TOLERANCE:
             return count
     raise SystemExit("no mesh is accurate enough")
 
 
-def by_plain_collocation(count):
+def time_plain_collocation(count):
     began, model = time.process_time(), CASE.to_pyomo()
     # Pyomo halves the longest element until it has enough, and notes the elements only then: one edge is left to it.
     for edge in np.linspace(0, 3600, count + 1).round(6)[2:].tolist():
@@ -78,22 +78,28 @@ def by_plain_collocation(count):
     symbols = ca.SX.sym("x", len(free))
     translate = Translator(dict(zip(map(id, free), ca.vertsplit(symbols), strict=True)))
     rows = translate.column(row.body - row.upper for row in model.component_data_objects(pyo.Constraint, active=True))
-    whole, unbounded = piece(symbols, ca.SX(0, 1), rows, np.arange(len(free)), []), np.full(len(free), np.inf)
+    whole, unbounded = make_block(symbols, ca.SX(0, 1), rows, np.arange(len(free)), []), np.full(len(free), np.inf)
     # Ipopt has the collocate route's options, without which MUMPS is many times slower.
-    solver = Embedded(Program(np.array([own.value for own in free]), -unbounded, unbounded, [whole], None, 600.0))
+    solver = EmbeddedIpopt(
+        NonlinearProgram(np.array([variable.value for variable in free]), -unbounded, unbounded, [whole], None, 600.0)
+    )
     building = time.process_time() - began
-    seconds, found = timed(solver.solve, 2)
+    seconds, solution = time_best_of(solver.solve, 2)
     tags = ca.Function("tags", [symbols], [translate.column(model.tags[TAG, t] for t in model.time)])
-    return seconds, error(list(model.time), tags(found.unknowns).full().ravel()), building, len(free), found
+    return seconds, worst_error(list(model.time), tags(solution.unknowns).full().ravel()), building, len(free), solution
 
 
 if __name__ == "__main__":
     times = np.linspace(0, 3600, 3 * (count := fewest_elements()) + 1)
-    tolerance = next(own for own in 10.0 ** -np.arange(3, 10) if by_route("integrate", times, own, 1)[1] <= TOLERANCE)
-    fast, fast_error = by_route("integrate", times, tolerance)
-    usual, usual_error = by_route("integrate")
-    route, route_error = by_route("collocate", repeats=2)
-    slow, slow_error, building, unknowns, found = by_plain_collocation(count)
+    tolerance = next(
+        candidate
+        for candidate in 10.0 ** -np.arange(3, 10)
+        if time_route("integrate", times, candidate, 1)[1] <= TOLERANCE
+    )
+    fast, fast_error = time_route("integrate", times, tolerance)
+    usual, usual_error = time_route("integrate")
+    route, route_error = time_route("collocate", repeats=2)
+    slow, slow_error, building, unknowns, found = time_plain_collocation(count)
     print(f"One hour of Hurley's line, four steps. CPU time of a repeat solve, and the worst error of {TAG}:")
     print(f"  integrate, at {len(times)} times, tolerance {tolerance:g}: {fast * 1e3:.0f} ms, {fast_error:.1e}")
     print(f"  integrate, every second, at its usual tolerance: {usual * 1e3:.0f} ms, {usual_error:.1e}")

@@ -39,7 +39,7 @@ AGREEMENT = 0.01
 """In % of the label claim. A loop that is further off is shown, but is not what the target is held to."""
 
 
-def units(speed1, speed2, flow=50.0):
+def unit_time_constants(speed1, speed2, flow=50.0):
     """Each unit's tank time and delay (Hurley 2022, Table 5)."""
     means = [
         465 / flow + 3540 / speed1 + 3.49e5 / (flow * speed1) + 23.2,
@@ -49,24 +49,24 @@ def units(speed1, speed2, flow=50.0):
     return [(r * mean / (1 + 2 * r), mean / (1 + 2 * r)) for mean, r in zip(means, (2.03e4, 0.378, 0.389), strict=True)]
 
 
-def powders(t):
+def powder_rates(t):
     return POWDERS[max(np.searchsorted(STARTS, t, side="right") - 1, 0)]
 
 
-def summed_up(outflow):
+def potency_statistics(outflow):
     potency = 100 * outflow[0] / outflow.sum(axis=0) / 0.3
     mean = np.trapezoid(potency, TIMES) / TIMES[-1]
     return potency.min(), potency.max(), np.sqrt(np.trapezoid((potency - mean) ** 2, TIMES) / TIMES[-1])
 
 
-def one_system(speed1, speed2, order, elements):
+def solve_as_one_system(speed1, speed2, order, elements):
     """The whole line as one ODE: tanks, and each delay as Galerkin elements. An element of order 1 is a tank."""
     count = 6 + 2 * order * elements
     rates, fed, lubricated = np.zeros((count, count)), np.zeros(count), np.zeros(count)
     modes = np.arange(order)
     within = (2 * modes + 1)[:, None] * (2 * ((modes[:, None] > modes) & ((modes[:, None] + modes) % 2 == 1)) - 1)
     upstream, at, picks = np.zeros(count), 0, np.eye(count)
-    for unit, (tank, delay) in enumerate(units(speed1, speed2)):
+    for unit, (tank, delay) in enumerate(unit_time_constants(speed1, speed2)):
         for second in (False, True):
             rates[at] += upstream / tank
             rates[at, at] -= 1 / tank
@@ -75,41 +75,41 @@ def one_system(speed1, speed2, order, elements):
             upstream, at = picks[at], at + 1
         # The first blender's delay is 2 ms.
         for _ in range(elements if unit else 0):
-            own = slice(at, at + order)
-            rates[own] += np.outer((2 * modes + 1) * (-1.0) ** modes, upstream) * elements / delay
-            rates[own, own] += within * elements / delay
-            upstream, at = picks[own].sum(axis=0), at + order
+            element = slice(at, at + order)
+            rates[element] += np.outer((2 * modes + 1) * (-1.0) ** modes, upstream) * elements / delay
+            rates[element, element] += within * elements / delay
+            upstream, at = picks[element].sum(axis=0), at + order
     state = -np.linalg.solve(rates, np.outer(fed, POWDERS[0]) + np.outer(lubricated, LUBRICANTS))
     rates = csr_array(rates) if count > 100 else rates
     outflow = np.empty((6, len(TIMES)))
     for start, end in pairwise([*STARTS, TIMES[-1]]):
-        source = np.outer(fed, powders(start)) + np.outer(lubricated, LUBRICANTS)
+        source = np.outer(fed, powder_rates(start)) + np.outer(lubricated, LUBRICANTS)
 
-        def slopes(_, y, source=source):
+        def derivatives(_, y, source=source):
             return (rates @ y.reshape(count, 6) + source).ravel()
 
         rows = slice(int(start), int(end) + 1)
-        found = solve_ivp(slopes, (start, end), state.ravel(), "RK45", TIMES[rows], **TOLERANCES).y
-        found = found.reshape(count, 6, -1)
-        state, outflow[:, rows] = found[..., -1], np.tensordot(upstream, found, 1)
-    return summed_up(outflow)
+        solution = solve_ivp(derivatives, (start, end), state.ravel(), "RK45", TIMES[rows], **TOLERANCES).y
+        solution = solution.reshape(count, 6, -1)
+        state, outflow[:, rows] = solution[..., -1], np.tensordot(upstream, solution, 1)
+    return potency_statistics(outflow)
 
 
-def unit_by_unit(speed1, speed2):
+def solve_unit_by_unit(speed1, speed2):
     """Written for this line alone: each unit's two tanks, fed from the stored outflow of the one before, delayed."""
-    inflow, level, starts = powders, POWDERS[0], STARTS
-    for unit, (tank, delay) in enumerate(units(speed1, speed2)):
+    inflow, level, starts = powder_rates, POWDERS[0], STARTS
+    for unit, (tank, delay) in enumerate(unit_time_constants(speed1, speed2)):
         added = LUBRICANTS * (unit == 1)
         level = level + added
         state, pieces = np.tile(level, 2), []
         for start, end in pairwise([*starts, TIMES[-1]]):
 
-            def slopes(t, y, inflow=inflow, added=added, tank=tank, last=end - 1e-9):
+            def derivatives(t, y, inflow=inflow, added=added, tank=tank, last=end - 1e-9):
                 return np.concatenate([inflow(min(t, last)) + added - y[:6], y[:6] - y[6:]]) / tank
 
-            found = solve_ivp(slopes, (start, end), state, "LSODA", dense_output=True, **TOLERANCES)
-            state = found.y[:, -1]
-            pieces.append(found.sol)
+            solution = solve_ivp(derivatives, (start, end), state, "LSODA", dense_output=True, **TOLERANCES)
+            state = solution.y[:, -1]
+            pieces.append(solution.sol)
 
         def inflow(t, pieces=pieces, starts=starts, delay=delay):
             then = max(t - delay, 0.0)
@@ -117,13 +117,13 @@ def unit_by_unit(speed1, speed2):
 
         then = np.maximum(TIMES - delay, 0)
         parts, starts = np.split(then, np.searchsorted(then, starts[1:])), np.append(0, starts[1:] + delay)
-    return summed_up(np.hstack([piece(part)[6:] for piece, part in zip(pieces, parts, strict=True)]))
+    return potency_statistics(np.hstack([piece(part)[6:] for piece, part in zip(pieces, parts, strict=True)]))
 
 
 LOOPS = {
-    "each delay as 60 small tanks": partial(one_system, order=1, elements=60),
-    "each delay as two Galerkin elements": partial(one_system, order=4, elements=2),
-    "unit by unit, with exact delays": unit_by_unit,
+    "each delay as 60 small tanks": partial(solve_as_one_system, order=1, elements=60),
+    "each delay as two Galerkin elements": partial(solve_as_one_system, order=4, elements=2),
+    "unit by unit, with exact delays": solve_unit_by_unit,
 }
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from pharmaflow.case.study_variables import Link, Variable
+from pharmaflow.case.study_variables import Variable, VariableTable
 from pharmaflow.errors import InputError, Problem, collecting
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.parameters import Measure
@@ -19,12 +19,15 @@ _KEYS = {
     **dict.fromkeys(["uniform", "loguniform"], ("min", "max")),
     "triangular": ("min", "max", "mode"),
 }
-LEAST_KEPT = 1e-6
+LEAST_PROBABILITY = 1e-6
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """In SI. `centre` is the mean, or a triangle's peak. A normal or lognormal one is cut off at `low` and `high`."""
+    """A distribution in SI.
+
+    `centre` is the mean, or a triangle's peak. A normal or lognormal distribution is truncated at `low` and `high`.
+    """
 
     shape: Shape
     centre: float = math.nan
@@ -33,8 +36,8 @@ class Distribution:
     high: float = math.inf
     whole: bool = False
 
-    def _normal(self) -> tuple[float, float, float, float]:
-        """The underlying normal's mean and sd, and its probabilities below `low` and below `high`."""
+    def _underlying_normal(self) -> tuple[float, float, float, float]:
+        """Return the underlying normal's mean and sd, and its probabilities below `low` and below `high`."""
         from scipy.special import ndtr
 
         mean, sd, low, high = self.centre, self.sd, self.low, self.high
@@ -44,32 +47,32 @@ class Distribution:
             low, high = (math.log(end) if end > 0 else -math.inf for end in (low, high))
         return mean, sd, float(ndtr((low - mean) / sd)), float(ndtr((high - mean) / sd))
 
-    def kept(self) -> float:
-        """The share of the uncut distribution that lies between `low` and `high`."""
-        return float(np.diff(self._normal()[2:])[0]) if self.shape.endswith("normal") else 1.0
+    def probability_within_bounds(self) -> float:
+        """Return the probability that the untruncated distribution has between `low` and `high`."""
+        return float(np.diff(self._underlying_normal()[2:])[0]) if self.shape.endswith("normal") else 1.0
 
-    def quantile(self, share: Array) -> Array:
+    def quantile(self, probability: Array) -> Array:
         from scipy.special import ndtri
 
         low, high = self.low, self.high
         if self.shape == "uniform":
             # Rounding would otherwise give each end half the weight of the other whole numbers.
             low, high = low - self.whole / 2, high + self.whole / 2
-            values = low + share * (high - low)
+            values = low + probability * (high - low)
         elif self.shape == "loguniform":
-            values = low * (high / low) ** share
+            values = low * (high / low) ** probability
         elif self.shape == "triangular":
-            rising = low + np.sqrt(share * (high - low) * (self.centre - low))
-            falling = high - np.sqrt((1 - share) * (high - low) * (high - self.centre))
-            values = np.where(share * (high - low) < self.centre - low, rising, falling)
+            rising = low + np.sqrt(probability * (high - low) * (self.centre - low))
+            falling = high - np.sqrt((1 - probability) * (high - low) * (high - self.centre))
+            values = np.where(probability * (high - low) < self.centre - low, rising, falling)
         else:
-            mean, sd, below, within = self._normal()
-            values = mean + sd * ndtri(below + share * (within - below))
+            mean, sd, below_low, below_high = self._underlying_normal()
+            values = mean + sd * ndtri(below_low + probability * (below_high - below_low))
             values = np.exp(values) if self.shape == "lognormal" else values
         return np.clip(np.round(values) if self.whole else values, self.low, self.high)
 
 
-class Uncertain(Link):
+class Uncertain(VariableTable):
     """The distribution of one value. With `sd` or `rsd` it is normal, and with only `min` and `max` uniform."""
 
     distribution: Shape | None = None
@@ -89,8 +92,11 @@ class Uncertain(Link):
 
     @property
     def shape(self) -> Shape:
-        bell = self.sd is not None or self.rsd is not None or self.mean is not None
-        return self.distribution or ("normal" if bell else "uniform" if self.mode is None else "triangular")
+        if self.distribution:
+            return self.distribution
+        if self.sd is not None or self.rsd is not None or self.mean is not None:
+            return "normal"
+        return "uniform" if self.mode is None else "triangular"
 
     @property
     def numbers(self) -> dict[str, Any]:
@@ -108,16 +114,20 @@ class Uncertain(Link):
         elif (self.sd is None) == (self.rsd is None):
             yield Problem("sd", "give sd or rsd" + (", not both" if self.rsd else ""))
 
-    def resolved(self, variable: Variable) -> Distribution:
-        """The distribution in SI, with the case's own value where none is given."""
+    def _numbers_in_si(self, variable: Variable) -> dict[str, float]:
         problems: list[Problem] = []
-        read: dict[str, float] = {}
+        numbers: dict[str, float] = {}
         for key, given in self.numbers.items():
             with collecting(problems, key):
-                read[key] = float(quantity(given, variable.unit, difference=variable.difference or key == "sd"))
+                numbers[key] = float(quantity(given, variable.unit, difference=variable.difference or key == "sd"))
         if problems:
             raise InputError(problems)
-        shape, low, high = self.shape, read.get("min", -math.inf), read.get("max", math.inf)
+        return numbers
+
+    def resolve(self, variable: Variable) -> Distribution:
+        """Return the distribution in SI, centred on the case's own value where no centre is given."""
+        numbers = self._numbers_in_si(variable)
+        shape, low, high = self.shape, numbers.get("min", -math.inf), numbers.get("max", math.inf)
         if low >= high:
             raise InputError("must be above min", where="max")
         if shape.endswith("uniform"):
@@ -125,21 +135,25 @@ class Uncertain(Link):
                 raise InputError("must be above zero for a loguniform distribution", where="min")
             return Distribution(shape, low=low, high=high, whole=variable.whole)
         key = "mode" if shape == "triangular" else "mean"
-        if (centre := read.get(key, variable.own)) is None:
+        if (centre := numbers.get(key, variable.nominal)) is None:
             raise InputError("is missing, and the case has no one value to take in its place", where=key)
         if shape == "triangular":
             if not low <= centre <= high:
                 raise InputError(f"{variable.show(centre)} is not between min and max", where=key)
             return Distribution(shape, centre, low=low, high=high, whole=variable.whole)
+        sd = abs(centre) * self.rsd if self.rsd else numbers["sd"]
+        normal = Distribution(shape, centre, sd, low, high, variable.whole)
+        self._check_normal(normal, variable)
+        return normal
+
+    def _check_normal(self, normal: Distribution, variable: Variable) -> None:
+        """Refuse a normal or lognormal distribution that is ambiguous or cannot be sampled."""
         if self.rsd and scale(variable.unit or "").offset and not variable.difference:
             raise InputError("a share of a temperature is ambiguous; give sd", where="rsd")
-        if shape == "lognormal" and centre <= 0:
-            raise InputError("must be above zero for a lognormal distribution", where=key)
-        if (sd := abs(centre) * self.rsd if self.rsd else read["sd"]) <= 0:
-            raise InputError(
-                "a mean of zero needs sd in place of rsd" if self.rsd else "must be above zero", where="sd"
-            )
-        made = Distribution(shape, centre, sd, low, high, variable.whole)
-        if made.kept() < LEAST_KEPT:
-            raise InputError(f"min and max leave almost nothing of a distribution about {variable.show(centre)}")
-        return made
+        if normal.shape == "lognormal" and normal.centre <= 0:
+            raise InputError("must be above zero for a lognormal distribution", where="mean")
+        if normal.sd <= 0:
+            cause = "a mean of zero needs sd in place of rsd" if self.rsd else "must be above zero"
+            raise InputError(cause, where="sd")
+        if normal.probability_within_bounds() < LEAST_PROBABILITY:
+            raise InputError(f"min and max leave almost nothing of a distribution about {variable.show(normal.centre)}")

@@ -17,7 +17,7 @@ Effect = Literal["set", "scale", "total"]
 _EFFECTS: tuple[Effect, ...] = ("set", "scale", "total")
 
 
-class Link(Parameters):
+class VariableTable(Parameters):
     """A variable is named by its path, unless it lists several paths that it moves together."""
 
     set: tuple[str, ...] = ()
@@ -46,7 +46,7 @@ class Variable:
     effect: Effect
     unit: str | None
     """None where the values are not numbers."""
-    own: float | None = None
+    nominal: float | None = None
     """The value that leaves the case as it is, if there is one."""
     difference: bool = False
     whole: bool = False
@@ -55,7 +55,7 @@ class Variable:
         return str(value) if self.unit is None else show(value, self.unit, digits, difference=self.difference)
 
     def displayed(self, values: Any) -> Any:
-        """SI values in the variable's unit; text as it is."""
+        """Convert SI values to the variable's unit. Text is returned as it is."""
         return values if self.unit is None else scale(self.unit).from_si(np.array(values), difference=self.difference)
 
 
@@ -64,9 +64,9 @@ class Setting(NamedTuple):
 
     variable: Variable
     given: Any
-    """As a case file could hold it."""
+    """The value as a case file could hold it."""
     value: Any
-    """In SI, or as text."""
+    """The value in SI, or as text."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,28 +80,29 @@ class Variant:
     @cached_property
     def _events(self) -> dict[str, dict[str, Any]]:
         """For each path, what events give it, by the path of each such value."""
-        found: dict[str, dict[str, Any]] = {}
+        by_path: dict[str, dict[str, Any]] = {}
         for index, event in enumerate(self.case.scenario.events):
             for verb in ("set", "ramp") if event else ():
                 for path, given in getattr(event, verb).items():
-                    found.setdefault(path, {})[f"events.{index}.{verb}.{path}"] = given
-        return found
+                    by_path.setdefault(path, {})[f"events.{index}.{verb}.{path}"] = given
+        return by_path
 
-    def followers(self, path: str) -> list[str]:
+    def event_paths(self, path: str) -> list[str]:
+        """Return the paths of the values that events give to `path`."""
         return list(self._events.get(path, ()))
 
     def value_at(self, path: str) -> Any:
-        """What the case has at a path; None if it has nothing."""
+        """Return what the case has at a path, or None if it has nothing."""
         if leaf := self.case.scenario.plant.leaves.get(path):
             return leaf.value
         keys = keys_of(self.case.table, path, CORE_KEYS)
-        found: Any = self.case.table
-        while keys and isinstance(found, Mapping | list):
-            if isinstance(found, Mapping) and ".".join(keys) in (flat := flattened(found)):
+        node: Any = self.case.table
+        while keys and isinstance(node, Mapping | list):
+            if isinstance(node, Mapping) and ".".join(keys) in (flat := flattened(node)):
                 return flat[".".join(keys)]
-            entries = found if isinstance(found, Mapping) else {str(index): item for index, item in enumerate(found)}
-            found, keys = entries.get(keys[0]), keys[1:]
-        return None if keys else found
+            entries = node if isinstance(node, Mapping) else {str(index): item for index, item in enumerate(node)}
+            node, keys = entries.get(keys[0]), keys[1:]
+        return None if keys else node
 
     def number_at(self, path: str) -> Quantity | None:
         with collecting([]):
@@ -109,33 +110,37 @@ class Variant:
         return None
 
     def changes_for(self, settings: Iterable[Sequence[Setting]]) -> dict[str, Any]:
-        """The changes to the case for groups of settings. A total counts the values of its own and earlier groups."""
+        """Return the changes to the case that groups of settings make.
+
+        A total counts the values of its own group and of earlier ones.
+        """
         changes: dict[str, Any] = dict(self.changes)
         values: dict[str, Any] = {}
         factors: dict[str, float] = {}
 
-        def level(path: str) -> Quantity:
+        def current_value(path: str) -> Quantity:
             return quantity(values[path] if path in values else self.value_at(path))
 
         for group in settings:
-            for variable, given, value in sorted(group, key=lambda one: _EFFECTS.index(one.variable.effect)):
+            for variable, given, value in sorted(group, key=lambda setting: _EFFECTS.index(setting.variable.effect)):
                 if variable.effect == "set":
                     values |= dict.fromkeys(variable.paths, given)
                     continue
                 if variable.effect == "total":
-                    if not (whole := sum(level(path) * factors.get(path, 1.0) for path in variable.paths)):
+                    if not (total := sum(current_value(path) * factors.get(path, 1.0) for path in variable.paths)):
                         raise InputError("its paths add up to zero, so they cannot be scaled", where=variable.name)
-                    value /= whole
+                    value /= total
                 factors |= {path: factors.get(path, 1.0) * value for path in variable.paths}
         scaled = {}
         for path, factor in factors.items():
-            for place, given in {path: level(path), **self._events.get(path, {})}.items():
-                before = quantity(values.get(place, given))
-                scaled[place] = Quantity(before * factor, before.unit)
+            for target, given in {path: current_value(path), **self._events.get(path, {})}.items():
+                before = quantity(values.get(target, given))
+                scaled[target] = Quantity(before * factor, before.unit)
         return changes | values | scaled
 
 
-def _known(path: str, variant: Variant) -> None:
+def _check_path(path: str, variant: Variant) -> None:
+    """Refuse a path that the case cannot have, or that does not change the results."""
     leaves = variant.case.scenario.plant.leaves
     top = keys_of(variant.case.table, path, CORE_KEYS)[0]
     if top in ("title", "outputs"):
@@ -148,12 +153,16 @@ def _known(path: str, variant: Variant) -> None:
     except InputError as error:
         if any(cause.startswith(("unknown key", "no parameter", "no item")) for _, cause in error.problems):
             within = f" in the scenario {quoted(variant.name)}" if variant.name else ""
-            known = [*leaves, *(place for one in leaves for place in variant.followers(one)), "run.duration"]
+            known = [
+                *leaves,
+                *(event_path for leaf in leaves for event_path in variant.event_paths(leaf)),
+                "run.duration",
+            ]
             raise InputError(f"no parameter {quoted(path)}{within}{suggest(path, known)}") from None
 
 
 def _unit_of(examples: Sequence[Any]) -> str | None:
-    """The unit of the first value, if any of them is a number and none is a table, a list or the word for the rest."""
+    """Return the unit of the first number, or None if any value is a table, a list, a switch or "rest"."""
     if any(isinstance(given, Mapping | list | tuple | bool) or given == REST for given in examples):
         return None
     for given in examples:
@@ -162,33 +171,46 @@ def _unit_of(examples: Sequence[Any]) -> str | None:
     return None
 
 
-def variable(name: str, link: Link, examples: Sequence[Any], variants: Sequence[Variant]) -> Variable:
-    """`examples` are the values that were given for it, which decide the unit that it is shown in."""
-    effect, paths = link.effect, getattr(link, link.effect) or (name,)
-    owns: list[Any] = []
-    for variant in variants:
-        for path in paths:
-            _known(path, variant)
-        numbers = [variant.number_at(path) for path in paths]
-        for path, number in zip(paths, numbers, strict=True) if effect != "set" else ():
-            if number is None or scale(number.unit).offset:
-                raise InputError(f"{quoted(path)} has no number that can be scaled", where=effect)
-        present = [number for number in numbers if number is not None]
-        if effect != "scale" and len({number.dimension for number in present}) > 1:
-            raise InputError("these paths have different dimensions", where=effect)
-        owns += [1.0] if effect == "scale" else [sum(present)] if effect == "total" else numbers
-    own = None if len(set(owns)) > 1 or owns[0] is None else float(owns[0])
+def _nominal_values(paths: Sequence[str], effect: Effect, variant: Variant) -> list[float | None]:
+    """Check the paths in one scenario, and return the values of the variable that leave them as they are."""
+    for path in paths:
+        _check_path(path, variant)
+    numbers = [variant.number_at(path) for path in paths]
+    for path, number in zip(paths, numbers, strict=True):
+        if effect != "set" and (number is None or scale(number.unit).offset):
+            raise InputError(f"{quoted(path)} has no number that can be scaled", where=effect)
+    if effect == "scale":
+        return [1.0]
+    present = [number for number in numbers if number is not None]
+    if len({number.dimension for number in present}) > 1:
+        raise InputError("these paths have different dimensions", where=effect)
+    return [sum(present)] if effect == "total" else list(numbers)
+
+
+def _display_unit(examples: Sequence[Any], case_unit: str | None) -> str | None:
+    """Return the unit of the given values, unless it has another dimension than the case's unit."""
+    unit = _unit_of(examples) if examples else case_unit
+    if case_unit is None or any(isinstance(given, Mapping | list | tuple) or given == REST for given in examples):
+        return unit
+    # With the case's unit, a value of the wrong dimension is later refused for its dimension.
+    return unit if unit is not None and scale(unit).dimension == scale(case_unit).dimension else case_unit
+
+
+def resolve_variable(name: str, table: VariableTable, examples: Sequence[Any], variants: Sequence[Variant]) -> Variable:
+    """Check a variable against each scenario. `examples` are the values given for it, which decide its unit."""
+    effect, paths = table.effect, getattr(table, table.effect) or (name,)
+    nominals = [value for variant in variants for value in _nominal_values(paths, effect, variant)]
+    nominal = None if len(set(nominals)) > 1 or nominals[0] is None else float(nominals[0])
     leaf, number = variants[0].case.scenario.plant.leaves.get(paths[0]), variants[0].number_at(paths[0])
     measure = leaf.kind if leaf and isinstance(leaf.kind, Measure) and effect == "set" else Measure(None)
-    due = "%" if effect == "scale" else measure.unit if number is None else number.unit
     is_text = leaf is not None and leaf.value is not None and not isinstance(leaf.kind, Measure) and leaf.value != REST
-    unit = _unit_of(examples) if examples else due
     if is_text or paths[0].endswith((".lot", ".file")):
         unit = None
-    elif due is not None and not any(isinstance(given, Mapping | list | tuple) or given == REST for given in examples):
-        # A value of the wrong dimension is then refused for that.
-        unit = unit if unit is not None and scale(unit).dimension == scale(due).dimension else due
-    return Variable(name, paths, effect, unit, own, measure.difference, measure.whole)
+    elif effect == "scale":
+        unit = _display_unit(examples, "%")
+    else:
+        unit = _display_unit(examples, measure.unit if number is None else number.unit)
+    return Variable(name, paths, effect, unit, nominal, measure.difference, measure.whole)
 
 
 def _as_text(given: Any) -> str:
@@ -199,7 +221,7 @@ def _as_text(given: Any) -> str:
     return show(given, given.unit, 8) if isinstance(given, Quantity) else str(given)
 
 
-class Axis(Link):
+class Axis(VariableTable):
     """The values that one variable takes on a grid. A plain list stands for `values`."""
 
     values: tuple[Any, ...] = ()
@@ -219,20 +241,20 @@ class Axis(Link):
 
     def settings(self, name: str, variants: Sequence[Variant]) -> list[Setting]:
         examples = self.values or (self.min, self.max)
-        made = variable(name, self, examples, variants)
-        if made.unit is None:
-            if not self.values or made.effect != "set":
+        variable = resolve_variable(name, self, examples, variants)
+        if variable.unit is None:
+            if not self.values or variable.effect != "set":
                 raise InputError("needs numbers with units here")
-            settings = [Setting(made, given, _as_text(given)) for given in self.values]
+            settings = [Setting(variable, given, _as_text(given)) for given in self.values]
         else:
-            numbers = [quantity(given, made.unit, difference=made.difference) for given in examples]
+            numbers = [quantity(given, variable.unit, difference=variable.difference) for given in examples]
             if not self.values:
                 spaced = np.linspace(numbers[0], numbers[1], int(self.count or 0)).tolist()
-                numbers = [Quantity(number, made.unit) for number in spaced]
-            settings = [Setting(made, number, float(number)) for number in numbers]
+                numbers = [Quantity(number, variable.unit) for number in spaced]
+            settings = [Setting(variable, number, float(number)) for number in numbers]
         seen = set()
         for setting in settings:
             if setting.value in seen:
-                raise InputError(f"has the value {quoted(made.show(setting.value))} twice")
+                raise InputError(f"has the value {quoted(variable.show(setting.value))} twice")
             seen.add(setting.value)
         return settings

@@ -1,4 +1,4 @@
-"""`[optimise]`: what to make least, what may move, and what must hold."""
+"""`[optimise]`: the objective, the decision variables and the constraints."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ NO_TAGS = ("events.", "run.")
 _SPELLINGS = {"minimize": "minimise", "maximize": "maximise"}
 
 
-class Stretch(Parameters):
+class Period(Parameters):
     """A part of the run."""
 
     start: Instant | None = None
@@ -40,7 +40,7 @@ class Stretch(Parameters):
             raise InputError(f"is not within the run of {show_time(duration)}", where=key)
 
 
-class Limits(Stretch):
+class Limits(Period):
     """The range in which a metric must end up, or in which a tag must stay at every instant of a period."""
 
     min: Any = None
@@ -65,7 +65,7 @@ class Limits(Stretch):
         return {key: value for key, value in (("min", self.min), ("max", self.max)) if value is not None}
 
 
-class ProfileTable(Stretch):
+class ProfileTable(Period):
     """An input whose course over a period is sought. Before and after, it follows the case."""
 
     min: Any
@@ -135,6 +135,8 @@ TABLE = OptimiseTable
 
 @dataclass(frozen=True)
 class Profile:
+    """An input whose values over a period are decision variables."""
+
     variable: Variable
     """The input, with its bounds."""
     start: float
@@ -145,7 +147,7 @@ class Profile:
 
 
 @dataclass(frozen=True, eq=False)
-class Variant:
+class WeightedVariant:
     """One scenario. Its name is empty if the case lists none."""
 
     name: str
@@ -154,15 +156,15 @@ class Variant:
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """The table, checked as far as can be without a run. Which metrics there are, only a run shows."""
+class ProblemStatement:
+    """The table, checked as far as it can be without a run. Only a run shows which metrics there are."""
 
     sense: Literal["minimise", "maximise"]
     weights: Mapping[str, Quantity]
     variables: Sequence[Variable]
     profiles: Sequence[Profile]
     limits: Mapping[str, Limits]
-    variants: Sequence[Variant]
+    variants: Sequence[WeightedVariant]
     worst: bool
     trade_off: Mapping[str, Sequence[Any]]
     starts: int
@@ -181,7 +183,7 @@ def _require_term(name: str, case: "ValidatedCase", variables: Sequence[Variable
         raise InputError(f"{quoted(name)} is not varied{suggest(name, paths)}")
 
 
-def _weights(given: Any, case: "ValidatedCase", variables: Sequence[Variable]) -> dict[str, Quantity]:
+def _read_weights(given: Any, case: "ValidatedCase", variables: Sequence[Variable]) -> dict[str, Quantity]:
     if isinstance(given, str):
         _require_term(given, case, variables)
         return {given: Quantity(1.0)}
@@ -198,7 +200,7 @@ def _weights(given: Any, case: "ValidatedCase", variables: Sequence[Variable]) -
     return weights
 
 
-def _profile(path: str, table: ProfileTable, case: "ValidatedCase") -> Profile:
+def _read_profile(path: str, table: ProfileTable, case: "ValidatedCase") -> Profile:
     scenario = case.scenario
     variable = read_variable(path, Bounds(min=table.min, max=table.max), case)
     changeable(scenario.plant, path)
@@ -209,7 +211,9 @@ def _profile(path: str, table: ProfileTable, case: "ValidatedCase") -> Profile:
     return Profile(variable, float(table.start or 0), end, int(table.points), table.shape == "ramps")
 
 
-def _variant(name: str, table: ScenarioTable, case: "ValidatedCase", variables: Sequence[Variable]) -> Variant:
+def _read_variant(
+    name: str, table: ScenarioTable, case: "ValidatedCase", variables: Sequence[Variable]
+) -> WeightedVariant:
     for variable in variables:
         if variable.path in table.set:
             raise InputError("is varied, so it has one value for all scenarios", where=f"set.{quoted(variable.path)}")
@@ -219,38 +223,42 @@ def _variant(name: str, table: ScenarioTable, case: "ValidatedCase", variables: 
         changed = case.changed(({} if table.events is None else {"events": table.events}) | table.set)
     except InputError as error:
         raise InputError(error.problems) from None
-    return Variant(name, changed, float(table.weight))
+    return WeightedVariant(name, changed, float(table.weight))
 
 
-def _moves(profile: Profile, case: "ValidatedCase") -> set[tuple[float, float]]:
-    """When the events change a profile's input during it, and to what; and an earlier change that still holds."""
+def _input_changes(profile: Profile, case: "ValidatedCase") -> set[tuple[float, float]]:
+    """Return the (time, value) of each change to a profile's input during it, and an earlier one that still holds."""
     if not (signal := case.scenario.inputs.get(profile.variable.path)):
         return set()
-    moves = list(zip(signal.times.tolist(), signal.values.tolist(), strict=True))
-    earlier = [move for move in moves if move[0] < profile.start][-1:]
-    lasting = earlier if signal.at(profile.start, before=True) != signal.first else []
-    return {*lasting, *(move for move in moves if profile.start <= move[0] < (profile.end or case.scenario.duration))}
+    changes = list(zip(signal.times.tolist(), signal.values.tolist(), strict=True))
+    end = profile.end or case.scenario.duration
+    earlier = [(at, value) for at, value in changes if at < profile.start]
+    during = [(at, value) for at, value in changes if profile.start <= at < end]
+    lasting = earlier[-1:] if signal.at(profile.start, before=True) != signal.first else []
+    return {*lasting, *during}
 
 
-def _refuse_own_level(table: ScenarioTable, profiles: Sequence[Profile]) -> None:
+def _refuse_setting_profiled_input(table: ScenarioTable, profiles: Sequence[Profile]) -> None:
     for profile in profiles:
         if profile.end and profile.variable.path in table.set:
             cause = "has a profile that ends, and the optimised case could lead back to only one value for all"
             raise InputError(cause, where=f"set.{quoted(profile.variable.path)}")
 
 
-def _refuse_lost_upset(variant: Variant, case: "ValidatedCase", profiles: Sequence[Profile]) -> None:
+def _refuse_overridden_disturbance(
+    variant: WeightedVariant, case: "ValidatedCase", profiles: Sequence[Profile]
+) -> None:
     for profile in profiles:
-        if own := _moves(profile, variant.case) - _moves(profile, case):
+        if lost := _input_changes(profile, variant.case) - _input_changes(profile, case):
             raise InputError(
-                f"changes {quoted(profile.variable.path)} at {show_time(min(own)[0])}, which its profile would undo; "
+                f"changes {quoted(profile.variable.path)} at {show_time(min(lost)[0])}, which its profile would undo; "
                 "move the upset, or make it by another key, such as a feeder's calibration_error"
             )
 
 
-def read(table: Any, case: "ValidatedCase") -> Statement:
+def read(table: Any, case: "ValidatedCase") -> ProblemStatement:
     given = OptimiseTable.read(
-        {_SPELLINGS.get(k, k): v for k, v in table.items()} if isinstance(table, dict) else table
+        {_SPELLINGS.get(key, key): value for key, value in table.items()} if isinstance(table, dict) else table
     )
     sense: Literal["minimise", "maximise"] = "minimise" if given.maximise is None else "maximise"
     problems: list[Problem] = []
@@ -258,19 +266,19 @@ def read(table: Any, case: "ValidatedCase") -> Statement:
     with collecting(problems):
         variables = [] if given.profile and given.vary is None else read_variables(given.vary, case)
     with collecting(problems, sense):
-        weights = _weights(getattr(given, sense), case, variables)
+        weights = _read_weights(getattr(given, sense), case, variables)
     for path, profile in given.profile.items():
         with collecting(problems, f"profile.{quoted(path)}"):
-            profiles.append(_profile(path, profile, case))
+            profiles.append(_read_profile(path, profile, case))
     if (count := len(variables) + sum(profile.points for profile in profiles)) > MOST_DECISIONS:
         problems.append(Problem("", f"has {count} values to choose; the limit is {MOST_DECISIONS}"))
     for name, scenario in given.scenarios.items():
         with collecting(problems, f"scenarios.{name}"):
-            variants.append(_variant(name, scenario, case, variables))
-            _refuse_own_level(scenario, profiles)
+            variants.append(_read_variant(name, scenario, case, variables))
+            _refuse_setting_profiled_input(scenario, profiles)
             if scenario.events is not None or any(path.startswith("events") for path in scenario.set):
-                _refuse_lost_upset(variants[-1], case, profiles)
-    variants = variants or [Variant("", case)]
+                _refuse_overridden_disturbance(variants[-1], case, profiles)
+    variants = variants or [WeightedVariant("", case)]
     for name, limits in given.subject_to.items():
         with collecting(problems, f"subject_to.{quoted(name)}"):
             _require_unit(name, case)
@@ -278,4 +286,6 @@ def read(table: Any, case: "ValidatedCase") -> Statement:
     if problems:
         raise InputError(problems)
     worst, starts = given.over == "worst", int(given.starts)
-    return Statement(sense, weights, variables, profiles, given.subject_to, variants, worst, given.trade_off, starts)
+    return ProblemStatement(
+        sense, weights, variables, profiles, given.subject_to, variants, worst, given.trade_off, starts
+    )

@@ -11,14 +11,14 @@ from pydantic import BeforeValidator
 
 from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_distributions import Distribution, Uncertain
-from pharmaflow.case.study_variables import Axis, Setting, Variable, Variant, variable
+from pharmaflow.case.study_variables import Axis, Setting, Variable, Variant, resolve_variable
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.parameters import Measure, Parameters, Seed, flattened
 from pharmaflow.quantities import Quantity, quantity, scale
 
 MOST_RUNS = 1_000_000
 MOST_TRIALS = 50
-USUAL_SAMPLES = 128
+DEFAULT_SAMPLES = 128
 
 
 class Bounds(Parameters):
@@ -42,7 +42,7 @@ class Fit(Parameters):
 
 
 def _by_path(entry: type[Parameters]) -> Callable[[Any], Any]:
-    """TOML nests `grid.api.rate = …` unless the path is quoted."""
+    """Return a validator that keys a table by whole paths. TOML nests `grid.api.rate = …` unless it is quoted."""
 
     def is_entry(value: Any) -> bool:
         if not (isinstance(value, Mapping) and value):
@@ -50,28 +50,28 @@ def _by_path(entry: type[Parameters]) -> Callable[[Any], Any]:
         plain = [key for key, item in value.items() if not isinstance(item, Mapping)]
         return any(key in entry.model_fields for key in plain) if entry is Axis else bool(plain)
 
-    def flat(given: Any, prefix: str = "") -> Any:
+    def flatten(given: Any, prefix: str = "") -> Any:
         if not isinstance(given, Mapping):
             return given
-        found: dict[str, Any] = {}
+        by_path: dict[str, Any] = {}
         for key, value in given.items():
             if not is_entry(value):
-                found |= flat(value, f"{prefix}{key}.")
+                by_path |= flatten(value, f"{prefix}{key}.")
             elif entry is Axis and not isinstance(value, Mapping):
                 listed = value.tolist() if isinstance(value, np.ndarray) else value
-                found[prefix + key] = {"values": listed if isinstance(listed, list | tuple | range) else [listed]}
+                by_path[prefix + key] = {"values": listed if isinstance(listed, list | tuple | range) else [listed]}
             else:
-                found[prefix + key] = value
-        return found
+                by_path[prefix + key] = value
+        return by_path
 
-    return flat
+    return flatten
 
 
-def _flat(given: Any) -> Any:
+def _flatten_table(given: Any) -> Any:
     return flattened(given) if isinstance(given, Mapping) else given
 
 
-_Units = Annotated[dict[str, str], BeforeValidator(_flat)]
+_Units = Annotated[dict[str, str], BeforeValidator(_flatten_table)]
 
 
 class StudyTable(Parameters):
@@ -121,7 +121,7 @@ class StudyTable(Parameters):
 TABLE = StudyTable
 
 
-class Limits(NamedTuple):
+class SpecLimits(NamedTuple):
     low: float
     high: float
     unit: str
@@ -135,21 +135,21 @@ class Study:
     variants: Sequence[Variant]
     axes: Sequence[Sequence[Setting]]
     uncertain: Sequence[tuple[Variable, Distribution]]
-    spec: Mapping[str, Limits]
+    spec: Mapping[str, SpecLimits]
     metrics: Mapping[str, str]
     """The unit of each metric that was asked for."""
 
     @property
     def samples(self) -> int:
-        return int(self.table.samples or USUAL_SAMPLES) if self.uncertain or self.table.fit else 1
+        return int(self.table.samples or DEFAULT_SAMPLES) if self.uncertain or self.table.fit else 1
 
 
 def is_difference(metric: str) -> bool:
-    """Whether 1 °C of a metric is 1 K."""
+    """Return whether 1 °C of a metric is 1 K."""
     return not metric.endswith((".min", ".max", ".mean", ".final"))
 
 
-def _limits(metric: str, bounds: Bounds) -> Limits:
+def _read_limits(metric: str, bounds: Bounds) -> SpecLimits:
     unit = quantity(bounds.max if bounds.min is None else bounds.min).unit
     low, high = (
         absent if given is None else float(quantity(given, unit, difference=is_difference(metric)))
@@ -157,36 +157,36 @@ def _limits(metric: str, bounds: Bounds) -> Limits:
     )
     if low > high:
         raise InputError("cannot be below min", where="max")
-    return Limits(low, high, unit)
+    return SpecLimits(low, high, unit)
 
 
-def _paths(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A scenario's changes by path. Tables merge with the case's, unless they name a type, a law or a model."""
-    found: dict[str, Any] = {}
+def _changes_by_path(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Key a scenario's changes by path. Tables merge with the case's, unless they name a type, a law or a model."""
+    by_path: dict[str, Any] = {}
     for key, value in changes.items():
         if isinstance(value, Mapping) and value and not {"type", "law", "model"} & set(value) and key != "to":
-            found |= _paths(value, f"{prefix}{key}.")
+            by_path |= _changes_by_path(value, f"{prefix}{key}.")
         else:
-            found[prefix + key] = value
-    return found
+            by_path[prefix + key] = value
+    return by_path
 
 
-def _changed(case: ValidatedCase, changes: Mapping[str, Any]) -> ValidatedCase:
+def _apply_changes(case: ValidatedCase, changes: Mapping[str, Any]) -> ValidatedCase:
     try:
         return case.changed(changes)
     except InputError as error:
         raise InputError(error.problems if error.source == case.origin.name else str(error)) from None
 
 
-def _variants(table: StudyTable, case: ValidatedCase) -> list[Variant]:
+def _read_variants(table: StudyTable, case: ValidatedCase) -> list[Variant]:
     problems: list[Problem] = []
     variants = []
     for name, given in table.scenarios.items():
-        for path in _paths(given):
+        for path in _changes_by_path(given):
             if path.partition(".")[0] == "study":
                 problems.append(Problem(f"scenarios.{quoted(name)}", f"cannot change {quoted(path)}, the study itself"))
         try:
-            variants.append(Variant(name, _paths(given), _changed(case, _paths(given))))
+            variants.append(Variant(name, _changes_by_path(given), _apply_changes(case, _changes_by_path(given))))
         except InputError as error:
             problems += [Problem(f"scenarios.{quoted(name)}", line) for line in str(error).splitlines()]
     if problems:
@@ -194,76 +194,87 @@ def _variants(table: StudyTable, case: ValidatedCase) -> list[Variant]:
     return variants or [Variant(None, {}, case)]
 
 
-def clashes(variants: Sequence[Variant], variables: Sequence[tuple[str, Variable]]) -> Iterator[Problem]:
-    """Paths that are given values twice, of which one would be lost, and names that two columns would share."""
+def find_clashes(variants: Sequence[Variant], variables: Sequence[tuple[str, Variable]]) -> Iterator[Problem]:
+    """Find paths that are given two values, of which one would be lost, and names that two columns would share."""
     setters = {path: f"the scenario {quoted(variant.name)}" for variant in variants for path in variant.changes}
     names = dict.fromkeys(["run", "scenario", "in_spec", "failure", "warnings"], "a column of study.csv")
-    for where, one in variables:
+    for where, variable in variables:
         # A table takes the place of every key in it.
-        taken = [set_ for path in one.paths for set_ in setters if f"{set_}.".startswith(f"{path}.")]
-        if taken and one.effect == "set":
+        taken = [set_path for path in variable.paths for set_path in setters if f"{set_path}.".startswith(f"{path}.")]
+        if taken and variable.effect == "set":
             yield Problem(where, f"{quoted(taken[0])} is also set by {setters[taken[0]]}")
-        elif one.name in names:
-            yield Problem(where, f"the name is taken by {names[one.name]}")
-        setters |= dict.fromkeys(one.paths if one.effect == "set" else (), where)
-        names[one.name] = where
+        elif variable.name in names:
+            yield Problem(where, f"the name is taken by {names[variable.name]}")
+        setters |= dict.fromkeys(variable.paths if variable.effect == "set" else (), where)
+        names[variable.name] = where
 
 
-def _try_points(study: Study, case: ValidatedCase) -> None:
-    """A value that makes an invalid case is a failed run, but a study with no valid point is a mistake."""
-    middles = [(one, float(spread.quantile(np.array([0.5]))[0])) for one, spread in study.uncertain]
-    drawn = [Setting(one, Quantity(value, one.unit or ""), value) for one, value in middles]
+def _require_valid_point(study: Study, case: ValidatedCase) -> None:
+    """Refuse a study that has no valid point. A single value that makes an invalid case is only a failed run."""
+    medians = [
+        (variable, float(distribution.quantile(np.array([0.5]))[0])) for variable, distribution in study.uncertain
+    ]
+    drawn = [Setting(variable, Quantity(value, variable.unit or ""), value) for variable, value in medians]
     for variant in study.variants:
-        refusals: list[InputError] = []
+        errors: list[InputError] = []
         for settings in itertools.islice(itertools.product(*study.axes), MOST_TRIALS):
             try:
-                _changed(case, variant.changes_for([settings, drawn]))
+                _apply_changes(case, variant.changes_for([settings, drawn]))
                 break
             except InputError as error:
-                refusals.append(error)
+                errors.append(error)
         else:
             if math.prod(map(len, study.axes)) <= MOST_TRIALS:
                 within = f" of the scenario {quoted(variant.name)}" if variant.name else ""
-                lines = str(refusals[0]).splitlines()
+                lines = str(errors[0]).splitlines()
                 raise InputError([Problem("", f"no point{within} is a valid case: {line}") for line in lines])
 
 
-def _trend_unit(tag: str, unit: str, variants: Sequence[Variant]) -> None:
+def _check_trend_unit(tag: str, unit: str, variants: Sequence[Variant]) -> None:
     for variant in variants:
         variant.case.scenario.require_unit(tag, unit)
 
 
-def read(given: Any, case: ValidatedCase) -> Study:
-    table = StudyTable.read(given)
-    variants = _variants(table, case)
-    problems: list[Problem] = []
-    axes, uncertain, spec, placed = [], [], {}, []
+def _read_variables(
+    table: StudyTable, variants: Sequence[Variant], problems: list[Problem]
+) -> tuple[list[list[Setting]], list[tuple[Variable, Distribution]]]:
+    """Return the grid's axes and the uncertain variables. What is wrong with them is added to `problems`."""
+    axes, uncertain, located = [], [], []
     for name, axis in table.grid.items():
         with collecting(problems, where := f"grid.{quoted(name)}"):
             axes.append(axis.settings(name, variants))
-            placed.append((where, axes[-1][0].variable))
+            located.append((where, axes[-1][0].variable))
     for name, entry in table.uncertain.items():
         with collecting(problems, where := f"uncertain.{quoted(name)}"):
-            one = variable(name, entry, list(entry.numbers.values()), variants)
-            if one.unit is None:
+            variable = resolve_variable(name, entry, list(entry.numbers.values()), variants)
+            if variable.unit is None:
                 raise InputError("is not a number; put its choices on the grid")
-            uncertain.append((one, entry.resolved(one)))
-            placed.append((where, one))
-    problems += clashes(variants, placed)
+            uncertain.append((variable, entry.resolve(variable)))
+            located.append((where, variable))
+    problems.extend(find_clashes(variants, located))
+    return axes, uncertain
+
+
+def read(given: Any, case: ValidatedCase) -> Study:
+    table = StudyTable.read(given)
+    variants = _read_variants(table, case)
+    problems: list[Problem] = []
+    axes, uncertain = _read_variables(table, variants, problems)
+    spec = {}
     for metric, bounds in table.spec.items():
         with collecting(problems, f"spec.{quoted(metric)}"):
-            spec[metric] = _limits(metric, bounds)
+            spec[metric] = _read_limits(metric, bounds)
     for metric, unit in table.report.items():
         with collecting(problems, f"report.{quoted(metric)}"):
             scale(unit)
     for tag, unit in (table.trends or {}).items():
         with collecting(problems, f"trends.{quoted(tag)}"):
-            _trend_unit(tag, unit, variants)
+            _check_trend_unit(tag, unit, variants)
     metrics = table.report | {metric: limits.unit for metric, limits in spec.items() if metric not in table.report}
     study = Study(table, variants, axes, uncertain, spec, metrics)
     if (count := len(variants) * math.prod(map(len, axes)) * study.samples) > MOST_RUNS:
         problems.append(Problem("", f"has {count:,} runs; the limit is {MOST_RUNS:,}"))
     if problems:
         raise InputError(problems)
-    _try_points(study, case)
+    _require_valid_point(study, case)
     return study

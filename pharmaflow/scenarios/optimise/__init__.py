@@ -1,1 +1,1 @@
-"""`[optimise]`: the decisions that make an objective least, within constraints, judged by exact simulation."""
+"""`[optimise]`: the decisions that minimise an objective within constraints, judged by exact simulation."""

@@ -1,25 +1,25 @@
-"""The objective and the constraints, in terms of the figures of each scenario's run."""
+"""The objective and the constraints, in terms of the criteria of each scenario's run."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from pharmaflow.case.tables.optimise import NO_TAGS, Limits, Statement
+from pharmaflow.case.tables.optimise import NO_TAGS, Limits, ProblemStatement
 from pharmaflow.errors import InputError, Problem, collecting, quoted
 from pharmaflow.quantities import Quantity, quantity, scale, show
-from pharmaflow.scenarios.optimise.figures import Figure, figure_of
+from pharmaflow.scenarios.optimise.criteria import Criterion, resolve_criterion
 from pharmaflow.scenarios.run import Run
 
 ROUNDING = 1e-9
-"""Of a limit: a figure that sits on it meets it, whatever the last digits say."""
-Values = Mapping[tuple[int, Figure], float]
-"""The exact value of each figure, by scenario."""
+"""A criterion within this fraction of its limit meets it, whatever the last digits say."""
+CriterionValues = Mapping[tuple[int, Criterion], float]
+"""The exact value of each criterion, by scenario."""
 
 
 class Term(NamedTuple):
     weight: float
     scenario: int
-    figure: Figure
+    figure: Criterion
 
     @property
     def sign(self) -> int:
@@ -27,24 +27,26 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Form:
-    """A weighted sum of figures and a constant."""
+class LinearForm:
+    """A weighted sum of criteria and a constant."""
 
     terms: tuple[Term, ...]
     constant: float = 0.0
 
-    def value(self, values: Values) -> float:
+    def value(self, values: CriterionValues) -> float:
         return self.constant + sum(term.weight * values[term.scenario, term.figure] for term in self.terms)
 
-    def times(self, factor: float) -> "Form":
-        return Form(tuple(term._replace(weight=term.weight * factor) for term in self.terms), self.constant * factor)
+    def times(self, factor: float) -> "LinearForm":
+        return LinearForm(
+            tuple(term._replace(weight=term.weight * factor) for term in self.terms), self.constant * factor
+        )
 
 
 @dataclass(frozen=True)
 class Constraint:
     """One side of one entry of `subject_to`. It holds in every scenario."""
 
-    figure: Figure
+    figure: Criterion
     side: str
     limit: Quantity
     scenarios: int
@@ -53,30 +55,30 @@ class Constraint:
     def name(self) -> str:
         return self.figure.name
 
-    def forms(self) -> list[Form]:
-        """For each scenario, by how much the limit is passed."""
+    def forms(self) -> list[LinearForm]:
+        """Return, for each scenario, the form that gives the excess over the limit."""
         sign = 1 if self.side == "max" else -1
-        return [Form((Term(sign, index, self.figure),), -sign * self.limit) for index in range(self.scenarios)]
+        return [LinearForm((Term(sign, index, self.figure),), -sign * self.limit) for index in range(self.scenarios)]
 
-    def tightest(self, values: Values) -> int:
-        """The scenario in which the figure is nearest its limit, or furthest past it."""
+    def tightest(self, values: CriterionValues) -> int:
+        """Return the scenario in which the criterion is nearest its limit, or furthest past it."""
         excesses = [form.value(values) for form in self.forms()]
         return excesses.index(max(excesses))
 
-    def reached(self, values: Values) -> float:
+    def reached(self, values: CriterionValues) -> float:
         return values[self.tightest(values), self.figure]
 
-    def excess(self, values: Values) -> float:
+    def excess(self, values: CriterionValues) -> float:
         return max(form.value(values) for form in self.forms())
 
-    def is_met(self, values: Values) -> bool:
+    def is_met(self, values: CriterionValues) -> bool:
         return all(form.value(values) <= ROUNDING * abs(self.limit) for form in self.forms())
 
     def show(self, value: float, digits: int = 4) -> str:
         return show(value, self.limit.unit, digits, difference=is_difference(self.figure))
 
     def with_limit(self, given: Any) -> "Constraint":
-        return replace(self, limit=_limit(given, self.figure))
+        return replace(self, limit=_read_limit(given, self.figure))
 
     def __str__(self) -> str:
         return f"{self.name} {'≤' if self.side == 'max' else '≥'} {self.show(self.limit, 6)}{self.figure.period}"
@@ -84,113 +86,127 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Goal:
-    """The greatest of `aims` is to be least."""
+    """A minimax problem: minimise the greatest of `objectives`, subject to `constraints`."""
 
-    aims: tuple[Form, ...]
+    objectives: tuple[LinearForm, ...]
     constraints: tuple[Constraint, ...] = ()
 
-    def objective(self, values: Values) -> float:
-        return max(aim.value(values) for aim in self.aims)
+    def objective(self, values: CriterionValues) -> float:
+        return max(form.value(values) for form in self.objectives)
 
-    def is_met(self, values: Values) -> bool:
+    def is_met(self, values: CriterionValues) -> bool:
         return all(constraint.is_met(values) for constraint in self.constraints)
 
     def terms(self) -> Iterator[Term]:
-        for form in (*self.aims, *(form for constraint in self.constraints for form in constraint.forms())):
+        for form in (*self.objectives, *(form for constraint in self.constraints for form in constraint.forms())):
             yield from form.terms
 
 
 @dataclass(frozen=True)
-class Aim:
+class StatedObjective:
     """The objective as the user states it, which for `maximise` is the negative of the goal's."""
 
     name: str
     unit: str
     sign: int
-    weights: Mapping[Figure, float]
+    weights: Mapping[Criterion, float]
 
-    def in_scenario(self, values: Values, index: int) -> float:
-        return sum(weight * values[index, figure] for figure, weight in self.weights.items())
+    def in_scenario(self, values: CriterionValues, index: int) -> float:
+        return sum(weight * values[index, criterion] for criterion, weight in self.weights.items())
 
     def show(self, value: float, digits: int = 4) -> str:
         return show(value, self.unit, digits)
 
 
-def is_difference(figure: Figure) -> bool:
-    """Whether "2 °C" would mean 2 K."""
-    return figure.statistic in ("range", "sd", "largest") or figure.name.endswith("error")
+def is_difference(criterion: Criterion) -> bool:
+    """Return whether "2 °C" would mean 2 K."""
+    return criterion.statistic in ("range", "sd", "largest") or criterion.name.endswith("error")
 
 
-def _limit(given: Any, figure: Figure) -> Quantity:
-    return quantity(given, figure.unit, difference=is_difference(figure))
+def _read_limit(given: Any, criterion: Criterion) -> Quantity:
+    return quantity(given, criterion.unit, difference=is_difference(criterion))
 
 
-def _constraints(name: str, limits: Limits, runs: Sequence[Run]) -> list[Constraint]:
+def _read_constraints(name: str, limits: Limits, runs: Sequence[Run]) -> list[Constraint]:
     problems: list[Problem] = []
-    found = []
+    constraints = []
     for side, given in limits.given().items():
-        figure = _shared(name, runs, side, limits)
+        criterion = _resolve_in_all(name, runs, side, limits)
         with collecting(problems, side):
-            found.append(Constraint(figure, side, _limit(given, figure), len(runs)))
+            constraints.append(Constraint(criterion, side, _read_limit(given, criterion), len(runs)))
     if problems:
         raise InputError(problems)
-    return found
+    return constraints
 
 
-def _shared(name: str, runs: Sequence[Run], side: str = "", limits: Limits | None = None) -> Figure:
-    """The figure, which every scenario must have. An input that changes in any of them is not a plain number."""
-    figures = [figure_of(name, run, side, limits) for run in runs]
-    return max(figures, key=lambda figure: figure.statistic != "final")
+def _resolve_in_all(name: str, runs: Sequence[Run], side: str = "", limits: Limits | None = None) -> Criterion:
+    """Resolve a criterion that every scenario must have. An input that changes in any of them is no plain number."""
+    criteria = [resolve_criterion(name, run, side, limits) for run in runs]
+    return max(criteria, key=lambda criterion: criterion.statistic != "final")
 
 
-def _aim(statement: Statement, runs: Sequence[Run]) -> Aim:
+def _read_objective(statement: ProblemStatement, runs: Sequence[Run]) -> StatedObjective:
     problems: list[Problem] = []
     weights = {}
     untagged = {
-        one.path: Figure(one.path, one.unit, given=one.first if one.given is None else one.given)
-        for one in statement.variables
-        if one.path.startswith(NO_TAGS)
+        variable.path: Criterion(
+            variable.path, variable.unit, given=variable.first if variable.given is None else variable.given
+        )
+        for variable in statement.variables
+        if variable.path.startswith(NO_TAGS)
     }
     for name, weight in statement.weights.items():
         with collecting(problems):
-            weights[untagged.get(name) or _shared(name, runs)] = weight
+            weights[untagged.get(name) or _resolve_in_all(name, runs)] = weight
     if problems:
         raise InputError(problems)
     first, *others = weights
-    due = scale(first.unit).dimension * weights[first].dimension
-    for figure in others:
-        if scale(figure.unit).dimension * weights[figure].dimension != due:
-            needed = (due / scale(figure.unit).dimension).si
+    dimension = scale(first.unit).dimension * weights[first].dimension
+    for criterion in others:
+        if scale(criterion.unit).dimension * weights[criterion].dimension != dimension:
+            needed = (dimension / scale(criterion.unit).dimension).si
             cause = f"cannot be added to {quoted(first.name)}; give its weight a unit, such as {quoted(f'1 {needed}')}"
-            problems.append(Problem(quoted(figure.name), cause if needed else "its weight must be a plain number"))
+            problems.append(Problem(quoted(criterion.name), cause if needed else "its weight must be a plain number"))
     if problems:
         raise InputError(problems)
     is_plain = not others and weights[first] == 1
     keeps_unit = not weights[first].unit and (is_plain or not scale(first.unit).offset)
-    return Aim(
+    return StatedObjective(
         first.name if is_plain else "the weighted sum",
-        first.unit if keeps_unit else due.si,
+        first.unit if keeps_unit else dimension.si,
         1 if statement.sense == "minimise" else -1,
-        {figure: float(weight) for figure, weight in weights.items() if weight},
+        {criterion: float(weight) for criterion, weight in weights.items() if weight},
     )
 
 
-def formulate(statement: Statement, runs: Sequence[Run]) -> tuple[Aim, Goal]:
-    """A run of each scenario shows which metrics there are. Mistakes are located within `[optimise]`."""
+def _objective_forms(statement: ProblemStatement, stated: StatedObjective) -> tuple[LinearForm, ...]:
+    """Return the objective of each weighted scenario if the worst one counts, or else their weighted mean."""
+    weights = {index: variant.weight for index, variant in enumerate(statement.variants) if variant.weight}
+    forms = {}
+    for index in weights:
+        forms[index] = LinearForm(
+            tuple(Term(stated.sign * weight, index, criterion) for criterion, weight in stated.weights.items())
+        )
+    if statement.worst:
+        return tuple(forms.values())
+    total = sum(weights.values())
+    weighted = [form.times(weights[index] / total) for index, form in forms.items()]
+    return (LinearForm(tuple(term for form in weighted for term in form.terms)),)
+
+
+def formulate(statement: ProblemStatement, runs: Sequence[Run]) -> tuple[StatedObjective, Goal]:
+    """Turn the statement into a goal. The run of each scenario shows which metrics there are."""
     problems: list[Problem] = []
     constraints: list[Constraint] = []
     with collecting(problems, f"optimise.{statement.sense}"):
-        aim = _aim(statement, runs)
+        stated = _read_objective(statement, runs)
     for name, limits in statement.limits.items():
         with collecting(problems, f"optimise.subject_to.{quoted(name)}"):
-            constraints += _constraints(name, limits, runs)
+            constraints += _read_constraints(name, limits, runs)
     for constraint in constraints:
         for index, given in enumerate(statement.trade_off.get(constraint.name, ())):
             with collecting(problems, f"optimise.trade_off.{quoted(constraint.name)}.{index}"):
                 constraint.with_limit(given)
     if problems:
         raise InputError(problems)
-    shares = {index: variant.weight for index, variant in enumerate(statement.variants) if variant.weight}
-    each = {i: Form(tuple(Term(aim.sign * w, i, figure) for figure, w in aim.weights.items())) for i in shares}
-    mean = Form(tuple(term for i in shares for term in each[i].times(shares[i] / sum(shares.values())).terms))
-    return aim, Goal(tuple(each.values()) if statement.worst else (mean,), tuple(constraints))
+    return stated, Goal(_objective_forms(statement, stated), tuple(constraints))

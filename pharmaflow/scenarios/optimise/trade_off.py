@@ -23,15 +23,18 @@ class TradeOff:
     """Each limit in rising order, with its optimum; None where it cannot be met."""
 
 
-def _with(goal: Goal, old: Constraint, new: Constraint | None) -> Goal:
-    return replace(goal, constraints=tuple(filter(None, (new if c == old else c for c in goal.constraints))))
+def _replace_constraint(goal: Goal, old: Constraint, new: Constraint | None) -> Goal:
+    return replace(
+        goal,
+        constraints=tuple(filter(None, (new if constraint == old else constraint for constraint in goal.constraints))),
+    )
 
 
-def _limits(search: Search, goal: Goal, constraint: Constraint) -> list[Quantity]:
-    """From the tightest limit that has been met to the one at which the constraint no longer binds."""
-    free = _with(goal, constraint, None)
-    loosest = constraint.reached(search.lowest(free, 1)[0].values)
-    reached = [constraint.reached(trial.values) for trial in search.trials.valid if free.is_met(trial.values)]
+def _default_limits(search: Search, goal: Goal, constraint: Constraint) -> list[Quantity]:
+    """Return limits from the tightest that has been met to the one at which the constraint no longer binds."""
+    relaxed = _replace_constraint(goal, constraint, None)
+    loosest = constraint.reached(search.minimise(relaxed, 1)[0].values)
+    reached = [constraint.reached(trial.values) for trial in search.trials.valid if relaxed.is_met(trial.values)]
     low, high = sorted([min(reached) if constraint.side == "max" else max(reached), loosest])
     if constraint.limit > 0 and low >= 0:
         low, high = np.clip([low, high], constraint.limit / REACH, constraint.limit * REACH)
@@ -40,15 +43,18 @@ def _limits(search: Search, goal: Goal, constraint: Constraint) -> list[Quantity
     return [constraint.with_limit(constraint.show(limit, digits)).limit for limit in spaced]
 
 
-def trade_off(search: Search, goal: Goal, constraint: Constraint, given: Sequence[Any] = ()) -> TradeOff:
-    """At the `given` limits, or else at a range of them. Each starts from the best trial so far that meets it."""
-    limits = [constraint.with_limit(one).limit for one in given] or _limits(search, goal, constraint)
+def trace_trade_off(search: Search, goal: Goal, constraint: Constraint, given: Sequence[Any] = ()) -> TradeOff:
+    """Solve at the `given` limits, or else at a range of them. Each starts from the best trial so far that meets it."""
+    limits = [constraint.with_limit(limit).limit for limit in given] or _default_limits(search, goal, constraint)
     goals = {
-        float(limit): _with(goal, constraint, replace(constraint, limit=limit))
+        float(limit): _replace_constraint(goal, constraint, replace(constraint, limit=limit))
         for limit in sorted({*limits, constraint.limit})
     }
-    for own in sorted(goals.keys() - {constraint.limit}, key=lambda limit: abs(limit - constraint.limit)):
-        if goals[own].is_met(search.nearest(goals[own].constraints, 1).values):
-            search.lowest(goals[own], 1)
-    best = {limit: search.trials.ranked(own)[0] for limit, own in goals.items()}
-    return TradeOff(constraint, [(limit, t if goals[limit].is_met(t.values) else None) for limit, t in best.items()])
+    for limit in sorted(goals.keys() - {constraint.limit}, key=lambda limit: abs(limit - constraint.limit)):
+        if goals[limit].is_met(search.find_feasible(goals[limit].constraints, 1).values):
+            search.minimise(goals[limit], 1)
+    points = []
+    for limit, goal_at_limit in goals.items():
+        best = search.trials.rank(goal_at_limit)[0]
+        points.append((limit, best if goal_at_limit.is_met(best.values) else None))
+    return TradeOff(constraint, points)

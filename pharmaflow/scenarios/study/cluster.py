@@ -5,17 +5,20 @@ import warnings
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 from pharmaflow.errors import InputError, PharmaflowError, SolverError, quoted
-from pharmaflow.scenarios.study.runner import Order, Row, run_batch
+from pharmaflow.scenarios.study.runner import Row, RunRequest, run_batch
 
 SECONDS_TO_CONNECT = 10
-SECONDS_A_BATCH = 0.5
-BATCHES_A_THREAD = 3
+SECONDS_PER_BATCH = 0.5
+BATCHES_PER_THREAD = 3
+
+DaskClient: TypeAlias = Any
+DaskFuture: TypeAlias = Any
 
 
-def connect(scheduler: str) -> Any:
+def connect(scheduler: str) -> DaskClient:
     from distributed import Client
 
     try:
@@ -25,45 +28,51 @@ def connect(scheduler: str) -> Any:
         raise InputError(cause, where="--scheduler") from None
 
 
-def _results(client: Any, packed: bytes, orders: Iterator[Order], size: int) -> Iterator[Row]:
+def _run_batches(
+    client: DaskClient, pickled_job: bytes, requests: Iterator[RunRequest], batch_size: int
+) -> Iterator[Row]:
     from distributed import KilledWorker, wait
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # Scattered data would be lost with the worker that held it. A task's result is made again.
-        job = client.submit(bytes, packed)
-    running: dict[Any, Sequence[Order]] = {}
-    suspects: list[Order] = []
+        job = client.submit(bytes, pickled_job)
+    running: dict[DaskFuture, Sequence[RunRequest]] = {}
+    suspects: list[RunRequest] = []
 
-    def submit(batch: Sequence[Order]) -> Any:
+    def submit(batch: Sequence[RunRequest]) -> DaskFuture:
         return client.submit(run_batch, job, batch, pure=False)
 
     while True:
-        room = BATCHES_A_THREAD * max(sum(client.nthreads().values()), 4)
-        while len(running) < room and (batch := list(itertools.islice(orders, size))):
+        capacity = BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 4)
+        while len(running) < capacity and (batch := list(itertools.islice(requests, batch_size))):
             running[submit(batch)] = batch
         if not running:
             break
         with suppress(TimeoutError):
             for future in wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done:
-                held = running.pop(future)
+                finished = running.pop(future)
                 try:
                     yield from future.result()
                 except KilledWorker:
-                    suspects += held
+                    suspects += finished
     # Dask blames all that a dying worker held, so each of those runs gets another chance with the cluster to itself.
-    for order in suspects:
+    for request in suspects:
         try:
-            yield from submit([order]).result()
+            yield from submit([request]).result()
         except KilledWorker:
-            yield Row(order.run, "each worker that took this run died")
+            yield Row(request.run, "each worker that took this run died")
 
 
-def on_cluster(client: Any, packed: bytes, orders: Iterator[Order], seconds: float) -> Generator[Row, None, None]:
-    """A row for each order, as its batch is finished. `seconds` is about what one run takes."""
+def run_on_cluster(
+    client: DaskClient, pickled_job: bytes, requests: Iterator[RunRequest], seconds_per_run: float
+) -> Generator[Row, None, None]:
+    """Yield a row for each request as its batch finishes."""
     try:
         with client.as_current():
-            yield from _results(client, packed, orders, max(1, min(int(SECONDS_A_BATCH / seconds), 100)))
+            yield from _run_batches(
+                client, pickled_job, requests, max(1, min(int(SECONDS_PER_BATCH / seconds_per_run), 100))
+            )
     except PharmaflowError:
         raise
     except (Exception, CancelledError) as error:  # Dask passes on whatever a worker raised.

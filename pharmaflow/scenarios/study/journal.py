@@ -21,27 +21,29 @@ FOLDER = "runs"
 SECONDS_BETWEEN_SYNCS = 5.0
 
 
-def _number(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _line(row: Row, values: Mapping[str, Any]) -> dict[str, Any]:
+def _encode_row(row: Row, values: Mapping[str, Any]) -> dict[str, Any]:
     if row.failure:
         return {"run": row.run, "values": values, "failure": row.failure}
     return {
         "run": row.run,
         "values": values,
-        "metrics": {name: _number(value) for name, value in row.metrics.items()},
+        "metrics": {name: _finite_or_none(value) for name, value in row.metrics.items()},
         "warnings": row.warnings,
         "route": row.route,
-        "balance_error": _number(row.balance_error),
+        "balance_error": _finite_or_none(row.balance_error),
         "duration": row.duration,
         # Nine digits give back the same single-precision number.
-        "trends": {tag: [_number(float(f"{x:.9g}")) for x in own.tolist()] for tag, own in row.trends.items()},
+        "trends": {
+            tag: [_finite_or_none(float(f"{x:.9g}")) for x in trend.tolist()] for tag, trend in row.trends.items()
+        },
     }
 
 
-def _row(line: Mapping[str, Any]) -> Row:
+def _decode_row(line: Mapping[str, Any]) -> Row:
     if "failure" in line:
         return Row(int(line["run"]), str(line["failure"]))
     return Row(
@@ -56,7 +58,7 @@ def _row(line: Mapping[str, Any]) -> Row:
 
 
 def read(path: Path) -> tuple[dict[str, Any], dict[int, Row]]:
-    """The header and the latest row of each run. A line that was cut short or damaged is left out."""
+    """Return the header and the latest row of each run. A line that was cut short or damaged is left out."""
     header: dict[str, Any] = {}
     rows = {}
     with path.open("rb") as lines:
@@ -66,7 +68,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[int, Row]]:
                 if "format" in line:
                     header = dict(line)
                 elif header.get("format") == FORMAT:
-                    row = _row(line)
+                    row = _decode_row(line)
                     rows[row.run] = row
             except (ValueError, KeyError, TypeError, AttributeError):
                 continue
@@ -74,9 +76,9 @@ def read(path: Path) -> tuple[dict[str, Any], dict[int, Row]]:
 
 
 class Journal:
-    """Nothing that is saved is ever changed or removed."""
+    """The file of one study's runs. Nothing that is saved in it is ever changed or removed."""
 
-    def __init__(self, folder: Path, fingerprint: str, about: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path, fingerprint: str, description: Mapping[str, Any]) -> None:
         self.path = folder / FOLDER / f"{fingerprint[:16]}.jsonl"
         self._synced = time.monotonic()
         try:
@@ -90,11 +92,11 @@ class Journal:
                 self._file.seek(-1, os.SEEK_END)
                 self._file.write(b"" if self._file.read(1) == b"\n" else b"\n")
         except OSError as error:
-            raise self._refusal(error) from None
+            raise self._save_error(error) from None
         if not header:
-            self._write({"format": FORMAT, "fingerprint": fingerprint, **about})
+            self._write({"format": FORMAT, "fingerprint": fingerprint, **description})
 
-    def _refusal(self, error: OSError) -> InputError:
+    def _save_error(self, error: OSError) -> InputError:
         return InputError(f"cannot save the runs: {error.strerror or error}", source=str(self.path.parent))
 
     def _write(self, line: Mapping[str, Any]) -> None:
@@ -104,10 +106,10 @@ class Journal:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
-            raise self._refusal(error) from None
+            raise self._save_error(error) from None
 
     def add(self, row: Row, values: Mapping[str, Any]) -> None:
-        self._write(_line(row, values))
+        self._write(_encode_row(row, values))
 
     def close(self) -> None:
         self._file.close()

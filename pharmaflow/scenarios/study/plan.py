@@ -1,4 +1,4 @@
-"""Every run of a study, by its number: scenarios vary slowest, then the grid's axes in order, then the samples."""
+"""The design of a study, which numbers its runs: scenarios vary slowest, then the grid's axes, then the samples."""
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
@@ -10,14 +10,15 @@ import numpy as np
 
 from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_variables import Setting, Variable, Variant
-from pharmaflow.case.tables.study import MOST_RUNS, Study, clashes
+from pharmaflow.case.tables.study import MOST_RUNS, Study, find_clashes
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import Quantity
-from pharmaflow.scenarios.study.fitted import Fitted, read_fit
+from pharmaflow.scenarios.study.estimates import FittedDistribution, read_fit
+from pharmaflow.scenarios.study.runner import RunRequest
 
 MOST_TRENDS = 5000
-EDGE = 2.0**-33
+CUBE_MARGIN = 2.0**-33
 """A Sobol point can be exactly 0, where a normal distribution has no quantile."""
 
 
@@ -34,14 +35,16 @@ class Point(NamedTuple):
 
     @property
     def label(self) -> str:
-        parts = [f"{one.name} = {one.show(value)}" for one, _, value in self.settings]
+        parts = [f"{variable.name} = {variable.show(value)}" for variable, _, value in self.settings]
         return ", ".join(parts if self.variant.name is None else [self.variant.name, *parts])
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The points of the grid and the random draws. Every point is run with every draw."""
+
     study: Study
-    fitted: Fitted | None
+    fitted: FittedDistribution | None
 
     @cached_property
     def points(self) -> list[Point]:
@@ -50,32 +53,33 @@ class Plan:
 
     @cached_property
     def sampled(self) -> list[Variable]:
-        return [one for one, _ in self.study.uncertain] + list(self.fitted.variables if self.fitted else ())
+        return [variable for variable, _ in self.study.uncertain] + list(self.fitted.variables if self.fitted else ())
 
     @cached_property
     def problem(self) -> dict[str, Any]:
         """The unit cube, as SALib describes it. A fit's values are correlated, so they count as one input."""
-        names = [one.name for one in self.sampled]
+        names = [variable.name for variable in self.sampled]
         count = len(self.study.uncertain)
-        together = names[count:] if len(names) - count < 2 else ["the fitted values"] * (len(names) - count)
+        uncertain, fitted = names[:count], names[count:]
+        fitted_groups = fitted if len(fitted) < 2 else ["the fitted values"] * len(fitted)
         return {
             "num_vars": len(names),
             "names": names,
             "bounds": [[0.0, 1.0]] * len(names),
-            "groups": names[:count] + together,
+            "groups": uncertain + fitted_groups,
         }
 
     @property
     def inputs(self) -> list[str]:
-        """What a sensitivity index is given for."""
+        """The inputs that each get a sensitivity index."""
         return list(dict.fromkeys(self.problem["groups"]))
 
     @property
     def runs_a_sample(self) -> int:
         return len(self.inputs) + 2 if self.study.table.sensitivity else 1
 
-    def _shares(self) -> Array:
-        table, count, width = self.study.table, self.study.samples, len(self.sampled)
+    def _sample_unit_cube(self) -> Array:
+        table, count, dimensions = self.study.table, self.study.samples, len(self.sampled)
         if table.sensitivity:
             from SALib.sample import sobol
 
@@ -83,64 +87,73 @@ class Plan:
         if table.sampling == "sobol":
             from scipy.stats import qmc
 
-            return qmc.Sobol(width, seed=int(table.seed)).random(count)
+            return qmc.Sobol(dimensions, seed=int(table.seed)).random(count)
         # Importing SciPy's Latin hypercube takes longer than a small study.
         random = np.random.default_rng(int(table.seed))
-        return np.column_stack([(random.permutation(count) + random.random(count)) / count for _ in range(width)])
+        return np.column_stack([(random.permutation(count) + random.random(count)) / count for _ in range(dimensions)])
 
     @cached_property
     def draws(self) -> Array:
-        """The sampled values in SI, a row for each run at one point."""
+        """The sampled values in SI, with a row for each run at one point."""
         if not self.sampled:
             return np.empty((1, 0))
-        shares, uncertain = np.clip(self._shares(), EDGE, 1 - EDGE), self.study.uncertain
-        columns = [spread.quantile(shares[:, index]) for index, (_, spread) in enumerate(uncertain)]
-        return np.column_stack(
-            [*columns, *([self.fitted.quantile(shares[:, len(uncertain) :])] if self.fitted else [])]
-        )
+        uniform, uncertain = np.clip(self._sample_unit_cube(), CUBE_MARGIN, 1 - CUBE_MARGIN), self.study.uncertain
+        columns = [distribution.quantile(uniform[:, index]) for index, (_, distribution) in enumerate(uncertain)]
+        if self.fitted:
+            columns.append(self.fitted.quantile(uniform[:, len(uncertain) :]))
+        return np.column_stack(columns)
 
     @cached_property
-    def independent(self) -> Any:
-        """Which draws count in statistics. Saltelli's scheme makes its others by mixing these."""
+    def independent(self) -> Array:
+        """A mask of the draws that count in statistics. Saltelli's scheme makes the others by mixing these."""
         return np.isin(np.arange(len(self.draws)) % self.runs_a_sample, [0, self.runs_a_sample - 1])
 
     @cached_property
-    def traced(self) -> Any:
-        """Which draws keep their trends."""
+    def keeps_trends(self) -> Array:
+        """A mask of the draws whose trends are kept."""
         return self.independent & (np.cumsum(self.independent) <= MOST_TRENDS // len(self.points))
 
     def __len__(self) -> int:
         return len(self.points) * len(self.draws)
 
-    def _parts(self, run: int) -> tuple[Point, list[Setting]]:
+    def _point_and_draw(self, run: int) -> tuple[Point, list[Setting]]:
         point, draw = divmod(run, len(self.draws))
         pairs = zip(self.sampled, self.draws[draw].tolist(), strict=True)
-        return self.points[point], [Setting(one, Quantity(value, one.unit or ""), value) for one, value in pairs]
+        return self.points[point], [
+            Setting(variable, Quantity(value, variable.unit or ""), value) for variable, value in pairs
+        ]
 
     def changes(self, run: int) -> dict[str, Any]:
-        point, drawn = self._parts(run)
+        point, drawn = self._point_and_draw(run)
         return point.variant.changes_for([point.settings, drawn])
 
     def values(self, run: int) -> dict[str, Any]:
-        """Each varied value by its name, in SI."""
-        point, drawn = self._parts(run)
+        """Return each varied value by its name, in SI."""
+        point, drawn = self._point_and_draw(run)
         return point.values | {setting.variable.name: setting.value for setting in drawn}
 
+    def request(self, run: int) -> RunRequest:
+        return RunRequest(run, self.changes(run), bool(self.keeps_trends[run % len(self.draws)]))
+
     def warnings(self, changed: Collection[str]) -> Iterator[str]:
-        """`changed` holds the paths that the user set beyond the case's file."""
+        """Warn of values that are overridden. `changed` holds the paths that the user set beyond the case's file."""
+        on_grid = [axis[0].variable for axis in self.study.axes]
+        fitted = self.fitted.variables if self.fitted else ()
         yield from self.fitted.warnings if self.fitted else ()
-        fixed = [*(axis[0].variable for axis in self.study.axes), *(self.fitted.variables if self.fitted else ())]
-        for path in (path for one in fixed if one.effect == "set" for path in one.paths if path in changed):
-            yield f"The value that was set for {path} has no effect, since the study gives it its own."
-        varied = [*(axis[0].variable for axis in self.study.axes), *self.sampled]
-        paths = [path for one in varied if one.effect == "set" for path in one.paths]
-        for variant in self.study.variants:
-            for path in paths:
-                if later := [place for place in variant.followers(path) if place not in paths]:
-                    yield (
-                        f"{path} is varied only until an event sets it ({later[0]}); "
-                        f'scale = ["{path}"] moves the events\' values too.'
-                    )
+        for path in _paths_set_by([*on_grid, *fitted]):
+            if path in changed:
+                yield f"The value that was set for {path} has no effect, since the study gives it its own."
+        paths = _paths_set_by([*on_grid, *self.sampled])
+        for variant, path in itertools.product(self.study.variants, paths):
+            if later := [event_path for event_path in variant.event_paths(path) if event_path not in paths]:
+                yield (
+                    f"{path} is varied only until an event sets it ({later[0]}); "
+                    f'scale = ["{path}"] moves the events\' values too.'
+                )
+
+
+def _paths_set_by(variables: Sequence[Variable]) -> list[str]:
+    return [path for variable in variables if variable.effect == "set" for path in variable.paths]
 
 
 def plan(case: ValidatedCase) -> Plan:
@@ -153,10 +166,12 @@ def plan(case: ValidatedCase) -> Plan:
             fitted = read_fit(case.origin.folder / study.table.fit.file.replace("\\", "/"), study.variants)
         except InputError as error:
             raise InputError(error.under("study.fit.file")) from None
-        varied = [("grid", axis[0].variable) for axis in study.axes] + [("uncertain", v) for v, _ in study.uncertain]
-        if found := list(clashes(study.variants, [*varied, *(("study.fit", one) for one in fitted.variables)])):
-            raise InputError(found)
-    made = Plan(study, fitted)
-    if (count := len(made.points) * study.samples * made.runs_a_sample) > MOST_RUNS:
+        varied = [("grid", axis[0].variable) for axis in study.axes]
+        varied += [("uncertain", variable) for variable, _ in study.uncertain]
+        varied += [("study.fit", variable) for variable in fitted.variables]
+        if problems := list(find_clashes(study.variants, varied)):
+            raise InputError(problems)
+    design = Plan(study, fitted)
+    if (count := len(design.points) * study.samples * design.runs_a_sample) > MOST_RUNS:
         raise InputError(f"has {count:,} runs; the limit is {MOST_RUNS:,}", where="study")
-    return made
+    return design

@@ -16,26 +16,26 @@ from contextlib import suppress
 from typing import Any
 
 from pharmaflow.errors import SolverError
-from pharmaflow.scenarios.study.runner import Order, Row
+from pharmaflow.scenarios.study.runner import Row, RunRequest
 
 MOST_DEATHS = 3
 QUICK_SECONDS = 0.1
 DIED = f"the worker died {MOST_DEATHS} times in this run"
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _SERVE = "from pharmaflow.scenarios.study.worker import serve; serve()"
-_DEATH = (EOFError, OSError, pickle.UnpicklingError)
+_PIPE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 
 
 class _Worker:
     """One process, which is replaced when it dies."""
 
-    def __init__(self, packed: bytes) -> None:
-        self._packed = packed
+    def __init__(self, pickled_job: bytes) -> None:
+        self._pickled_job = pickled_job
         self._process: Any = None
         self._lock, self._stopped = threading.Lock(), False
 
-    def _send(self, question: object) -> None:
-        pickle.dump(question, self._process.stdin)
+    def _send(self, message: object) -> None:
+        pickle.dump(message, self._process.stdin)
         self._process.stdin.flush()
 
     def _start(self) -> None:
@@ -50,15 +50,15 @@ class _Worker:
                     command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
                 )
             try:
-                self._send(self._packed)
+                self._send(self._pickled_job)
                 if fault := pickle.load(self._process.stdout):
                     raise SolverError(fault)
                 return
-            except _DEATH:
-                self.bury()
+            except _PIPE_ERRORS:
+                self.discard_process()
         raise SolverError("a worker process could not start; run the study with one worker")
 
-    def bury(self) -> None:
+    def discard_process(self) -> None:
         if process := self._process:
             self._process = None
             process.kill()
@@ -71,54 +71,54 @@ class _Worker:
             if process := self._process:
                 process.kill()
 
-    def rows(self, take: Callable[[], Order | None]) -> Iterator[Row]:
-        """While runs are quick, the next order waits in the pipe, so that the worker is never idle."""
-        waiting: deque[Order] = deque()
-        sent, deaths, ahead = 0, 0, 1
+    def solve(self, next_request: Callable[[], RunRequest | None]) -> Iterator[Row]:
+        """Yield a row for each request. While runs are quick, the next request waits in the pipe."""
+        waiting: deque[RunRequest] = deque()
+        sent, deaths, queue_depth = 0, 0, 1
         while True:
-            while len(waiting) < ahead and (order := take()) is not None:
-                waiting.append(order)
+            while len(waiting) < queue_depth and (request := next_request()) is not None:
+                waiting.append(request)
             if not waiting:
                 return
             if self._process is None:
                 self._start()
             began = time.perf_counter()
             try:
-                for order in list(waiting)[sent:]:
-                    self._send(order)
+                for request in list(waiting)[sent:]:
+                    self._send(request)
                 row, sent = pickle.load(self._process.stdout), len(waiting) - 1
-            except _DEATH:
-                self.bury()
-                sent, deaths, ahead = 0, deaths + 1, 1
+            except _PIPE_ERRORS:
+                self.discard_process()
+                sent, deaths, queue_depth = 0, deaths + 1, 1
                 if deaths < MOST_DEATHS:
                     continue
                 row = Row(waiting[0].run, DIED)
             waiting.popleft()
-            deaths, ahead = 0, 2 if time.perf_counter() - began < QUICK_SECONDS else 1
+            deaths, queue_depth = 0, 2 if time.perf_counter() - began < QUICK_SECONDS else 1
             yield row
 
 
-def on_workers(packed: bytes, orders: Iterator[Order], count: int) -> Generator[Row, None, None]:
-    """A row for each order, as it is finished."""
+def run_on_workers(pickled_job: bytes, requests: Iterator[RunRequest], count: int) -> Generator[Row, None, None]:
+    """Yield a row for each request as it finishes, from `count` worker processes."""
     finished: queue.SimpleQueue[Row | Exception | None] = queue.SimpleQueue()
-    taking = threading.Lock()
+    request_lock = threading.Lock()
 
-    def take() -> Order | None:
-        with taking:
-            return next(orders, None)
+    def next_request() -> RunRequest | None:
+        with request_lock:
+            return next(requests, None)
 
-    def tend(worker: _Worker) -> None:
+    def supervise(worker: _Worker) -> None:
         try:
-            for row in worker.rows(take):
+            for row in worker.solve(next_request):
                 finished.put(row)
         except Exception as error:
             finished.put(error)
         finally:
-            worker.bury()
+            worker.discard_process()
             finished.put(None)
 
-    workers = [_Worker(packed) for _ in range(count)]
-    threads = [threading.Thread(target=tend, args=(worker,), daemon=True) for worker in workers]
+    workers = [_Worker(pickled_job) for _ in range(count)]
+    threads = [threading.Thread(target=supervise, args=(worker,), daemon=True) for worker in workers]
     for thread in threads:
         thread.start()
     try:

@@ -1,19 +1,21 @@
-"""Sobol indices from SALib: the share of a metric's variance that each input accounts for."""
+"""Sobol indices from SALib: the fraction of a metric's variance that each input accounts for."""
 
 import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.study.conduct import Outcome
+from pharmaflow.scenarios.study.plan import Plan
 
 RESAMPLES = 500
-CONSTANT = 1e-9
-"""A metric whose range is below this share of its size varies only by rounding."""
+CONSTANT_TOLERANCE = 1e-9
+"""A metric whose range is below this fraction of its size varies only by rounding."""
 
 
 class Index(NamedTuple):
-    """Each margin is half of a 95 % bootstrap interval."""
+    """The first-order and total indices of one input. Each margin is half of a 95 % bootstrap interval."""
 
     point: int
     metric: str
@@ -24,33 +26,40 @@ class Index(NamedTuple):
     total_margin: float
 
 
-def indices(outcome: Outcome) -> tuple[list[Index], list[str]]:
-    """The indices, the largest total first for each point and metric, and why any are missing."""
-    plan, found = outcome.plan, []
-    if not plan.study.table.sensitivity:
-        return [], []
+def _analyse(design: Plan, point: int, metric: str, values: Array) -> list[Index]:
+    """Return the indices of one metric at one point, with the largest total index first."""
     from SALib.analyze import sobol
 
-    gaps: dict[str, None] = {}
+    # SALib takes a seed of 0 for none.
+    seed = int(design.study.table.seed) + 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = sobol.analyze(dict(design.problem), values, False, num_resamples=RESAMPLES, seed=seed)
+    rows = zip(design.inputs, result["S1"], result["S1_conf"], result["ST"], result["ST_conf"], strict=True)
+    return sorted((Index(point, metric, *row) for row in rows), key=lambda index: -index.total)
+
+
+def indices(outcome: Outcome) -> tuple[list[Index], list[str]]:
+    """Return the indices of each metric at each point, and a warning for each metric that lacks some."""
+    design = outcome.plan
+    if not design.study.table.sensitivity:
+        return [], []
+    found: list[Index] = []
+    incomplete: dict[str, None] = {}
     constant: dict[str, None] = {}
-    for point in range(len(plan.points)):
+    for point in range(len(design.points)):
         for metric in outcome.metrics:
             values = outcome.values[metric][point]
             # Leaving out the samples that failed would give the indices of another, narrower distribution.
             if np.isnan(values).any():
-                gaps[metric] = None
-            elif np.ptp(values[plan.independent]) <= CONSTANT * np.abs(values).max():
+                incomplete[metric] = None
+            elif np.ptp(values[design.independent]) <= CONSTANT_TOLERANCE * np.abs(values).max():
                 constant[metric] = None
             else:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    # SALib takes a seed of 0 for none.
-                    seed = int(plan.study.table.seed) + 1
-                    got = sobol.analyze(dict(plan.problem), values, False, num_resamples=RESAMPLES, seed=seed)
-                columns = zip(plan.inputs, got["S1"], got["S1_conf"], got["ST"], got["ST_conf"], strict=True)
-                found += sorted((Index(point, metric, *own) for own in columns), key=lambda index: -index.total)
-    where = " at some points" if len(plan.points) > 1 else ""
-    reasons = {"some of its runs gave no value": gaps, "it does not vary": constant}
-    return found, [
-        f"{name} has no sensitivity indices{where}, since {why}." for why in reasons for name in reasons[why]
+                found += _analyse(design, point, metric, values)
+    where = " at some points" if len(design.points) > 1 else ""
+    messages = [
+        f"{name} has no sensitivity indices{where}, since some of its runs gave no value." for name in incomplete
     ]
+    messages += [f"{name} has no sensitivity indices{where}, since it does not vary." for name in constant]
+    return found, messages

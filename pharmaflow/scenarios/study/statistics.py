@@ -1,10 +1,10 @@
-"""What a study's runs add up to at each point: spreads, probabilities, bands and swings."""
+"""The statistics of a study's runs at each point: spreads, probabilities, bands and the swings of a tornado chart."""
 
 import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,34 +12,36 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.study.conduct import Outcome
 
 Z = 1.959963984540054
-"""For two-sided 95 % intervals."""
+"""The normal quantile of a two-sided 95 % interval."""
 ROUNDING = 1e-9
 PERCENTILES = (5, 50, 95)
 
 
 @contextmanager
 def ignoring_gaps() -> Iterator[None]:
-    """NumPy warns where every value is missing, and gives NaN, which is wanted."""
+    """Silence NumPy's warning where every value is missing, since the NaN that it gives is wanted."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         yield
 
 
 def spread(outcome: Outcome, metric: str) -> dict[str, Array]:
-    """Each statistic at each point, over the runs that gave the metric."""
+    """Return the mean, sd and percentiles at each point, over the runs that gave the metric."""
     values = outcome.values[metric][:, outcome.plan.independent]
     with ignoring_gaps():
-        ranks = dict(zip((f"p{p}" for p in PERCENTILES), np.nanpercentile(values, PERCENTILES, axis=1), strict=True))
-        return {"mean": np.nanmean(values, axis=1), "sd": np.nanstd(values, axis=1, ddof=1), **ranks}
+        by_percentile = dict(
+            zip((f"p{p}" for p in PERCENTILES), np.nanpercentile(values, PERCENTILES, axis=1), strict=True)
+        )
+        return {"mean": np.nanmean(values, axis=1), "sd": np.nanstd(values, axis=1, ddof=1), **by_percentile}
 
 
-def within(outcome: Outcome, metric: str) -> Any:
-    """Whether each run meets one metric's limits. A run that failed or gave no value does not."""
+def within(outcome: Outcome, metric: str) -> Array:
+    """Return whether each run meets one metric's limits. A run that failed or gave no value does not."""
     values, (low, high, _) = outcome.values[metric], outcome.plan.study.spec[metric]
     return (values >= low - ROUNDING * abs(low)) & (values <= high + ROUNDING * abs(high))
 
 
-def in_spec(outcome: Outcome) -> Any:
+def in_spec(outcome: Outcome) -> Array:
     return np.all([within(outcome, metric) for metric in outcome.plan.study.spec], axis=0)
 
 
@@ -49,28 +51,32 @@ class Probability(NamedTuple):
     high: Array
 
 
-def wilson(share: Array, count: int) -> Probability:
-    """Wilson's 95 % interval for a share of independent trials."""
-    centre = (share + Z**2 / (2 * count)) / (1 + Z**2 / count)
-    half = Z * np.sqrt(share * (1 - share) / count + Z**2 / (4 * count**2)) / (1 + Z**2 / count)
-    return Probability(share, np.where(share > 0, centre - half, 0.0), np.where(share < 1, centre + half, 1.0))
+def wilson(proportion: Array, count: int) -> Probability:
+    """Return Wilson's 95 % interval for a proportion of independent trials."""
+    centre = (proportion + Z**2 / (2 * count)) / (1 + Z**2 / count)
+    half_width = Z * np.sqrt(proportion * (1 - proportion) / count + Z**2 / (4 * count**2)) / (1 + Z**2 / count)
+    return Probability(
+        proportion,
+        np.where(proportion > 0, centre - half_width, 0.0),
+        np.where(proportion < 1, centre + half_width, 1.0),
+    )
 
 
 def probability(outcome: Outcome) -> Probability:
-    """Of staying in specification, at each point."""
+    """Return the probability of staying in specification at each point."""
     passed = in_spec(outcome)[:, outcome.plan.independent]
     return wilson(passed.mean(axis=1), passed.shape[1])
 
 
-def inside(outcome: Outcome, shares: Array) -> Any:
-    """Whether each probability is enough for the design space."""
-    return shares >= outcome.plan.study.table.probability - ROUNDING
+def inside(outcome: Outcome, probabilities: Array) -> Array:
+    """Return whether each probability is enough for the design space."""
+    return probabilities >= outcome.plan.study.table.probability - ROUNDING
 
 
 def curves(outcome: Outcome, point: int, tag: str) -> tuple[Array, Array] | None:
-    """Times, and a row for each run at a point that kept the tag's trend."""
-    each = len(outcome.plan.draws)
-    rows = [row for row in outcome.rows[point * each : (point + 1) * each] if tag in row.trends]
+    """Return the times, and a row of values for each run at a point that kept the tag's trend."""
+    runs_per_point = len(outcome.plan.draws)
+    rows = [row for row in outcome.rows[point * runs_per_point : (point + 1) * runs_per_point] if tag in row.trends]
     if not rows:
         return None
     count = len(rows[0].trends[tag])
@@ -88,26 +94,26 @@ class Swing(NamedTuple):
 
 
 def swings(outcome: Outcome, metric: str, point: int) -> list[Swing]:
-    """For each sampled value, from the lowest and the highest fifth of its draws. The largest is first."""
-    plan, values = outcome.plan, outcome.values[metric][point]
-    kept = plan.independent & np.isfinite(values)
-    if not (fifth := int(kept.sum()) // 5):
+    """Compare the lowest and the highest fifth of each sampled variable's draws. The largest swing comes first."""
+    design, values = outcome.plan, outcome.values[metric][point]
+    usable = design.independent & np.isfinite(values)
+    if not (fifth := int(usable.sum()) // 5):
         return []
-    ranked = (values[kept][np.argsort(column, kind="stable")] for column in plan.draws[kept].T)
-    found = [
-        Swing(one.name, own[:fifth].mean(), own[-fifth:].mean()) for one, own in zip(plan.sampled, ranked, strict=True)
-    ]
+    found = []
+    for variable, draws in zip(design.sampled, design.draws[usable].T, strict=True):
+        ranked = values[usable][np.argsort(draws, kind="stable")]
+        found.append(Swing(variable.name, ranked[:fifth].mean(), ranked[-fifth:].mean()))
     return sorted(found, key=lambda swing: -abs(swing.high - swing.low))
 
 
 def grid_swings(outcome: Outcome, metric: str, variant: int) -> list[Swing]:
-    """For each numeric axis, from its lowest and highest value, over the rest of the grid where both ends solved."""
+    """Compare the lowest and highest value of each numeric axis, averaged over the grid where both ends solved."""
     axes, found = outcome.plan.study.axes, []
     values = spread(outcome, metric)["mean"].reshape(-1, *map(len, axes))[variant]
-    for place, axis in enumerate(axes):
+    for position, axis in enumerate(axes):
         if axis[0].variable.unit is not None and len(axis) > 1:
             levels = [setting.value for setting in axis]
-            ends = np.moveaxis(values, place, 0)[[np.argmin(levels), np.argmax(levels)]].reshape(2, -1)
+            ends = np.moveaxis(values, position, 0)[[np.argmin(levels), np.argmax(levels)]].reshape(2, -1)
             if (both := np.isfinite(ends).all(axis=0)).any():
                 found.append(Swing(axis[0].variable.name, *ends[:, both].mean(axis=1)))
     return sorted(found, key=lambda swing: -abs(swing.high - swing.low))

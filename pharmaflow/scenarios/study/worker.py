@@ -1,4 +1,4 @@
-"""A local worker process: it takes a job and then orders from its input, and gives rows on its output."""
+"""A local worker process: it takes a job and then requests from its input, and gives rows on its output."""
 
 import gc
 import os
@@ -12,26 +12,26 @@ from pharmaflow.errors import SolverError
 def serve() -> None:
     # An interruption reaches the whole process group, and the study itself stops its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    orders, rows = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    requests, rows = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     # What a plugin or a solver prints must not get among the rows.
     os.dup2(2, 1)
     gc.set_threshold(100_000)
-    from pharmaflow.scenarios.study.runner import runner_of
+    from pharmaflow.scenarios.study.runner import load_runner
 
-    def give(answer: object) -> None:
+    def reply(answer: object) -> None:
         pickle.dump(answer, rows)
         rows.flush()
 
     try:
-        packed = pickle.load(orders)
+        pickled_job = pickle.load(requests)
         try:
-            runner = runner_of(packed)
+            runner = load_runner(pickled_job)
         except Exception as error:
-            own = isinstance(error, SolverError)
-            give(str(error) if own else f"a worker could not load the case: {type(error).__name__}: {error}")
+            is_explained = isinstance(error, SolverError)
+            reply(str(error) if is_explained else f"a worker could not load the case: {type(error).__name__}: {error}")
             return
-        give("")
+        reply("")
         while True:
-            give(runner(pickle.load(orders)))
+            reply(runner(pickle.load(requests)))
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
         os._exit(0)

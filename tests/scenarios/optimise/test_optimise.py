@@ -11,8 +11,8 @@ from scipy.special import ndtr
 from pharmaflow.api import Case
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.scenarios import run
+from pharmaflow.scenarios.optimise.criteria import resolve_criterion
 from pharmaflow.scenarios.optimise.decisions import Decisions
-from pharmaflow.scenarios.optimise.figures import figure_of
 from tests.lines import blender, described, feeder, line, rates
 
 FLOW, MIXING, SD = 30 / 3600, 40.0, 0.02
@@ -232,7 +232,7 @@ def test_the_time_of_an_event_can_be_chosen():
 def test_the_pieces_of_a_loops_metric_add_up_to_the_metric(name):
     solved = run.simulate(surge({"minimise": "lc.ise"})._description)
     for sign in (1, -1):
-        parts = figure_of(f"lc.{name}", solved).parts(solved, sign, 0.0)
+        parts = resolve_criterion(f"lc.{name}", solved).parts(solved, sign, 0.0)
         assert sum(part.max() for part in parts) == pytest.approx(sign * solved.metrics[f"lc.{name}"].value, rel=1e-12)
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from pharmaflow.errors import InputError
 from pharmaflow.scenarios.study.plan import plan
-from pharmaflow.scenarios.study.runner import reduced
+from pharmaflow.scenarios.study.runner import downsample
 from pharmaflow.scenarios.study.statistics import wilson
 from tests.lines import blender, described, doubled, feeder, line, step_response
 
@@ -198,7 +198,7 @@ def test_fitted_values_are_one_input_and_a_constant_has_no_indices(tmp_path):
 
 def test_a_trend_keeps_a_spike_between_its_points():
     time = np.arange(10_001.0)
-    kept = reduced(time, time / 1000 + 50 * (time == 4321) - 70 * (time == 777), 50)
+    kept = downsample(time, time / 1000 + 50 * (time == 4321) - 70 * (time == 777), 50)
     assert (kept.max(), kept.min(), kept[0], kept[-1]) == pytest.approx((54.321, -69.223, 0.05, 9.95))
 
 

@@ -1,17 +1,18 @@
 """A scenario's equations on a mesh, as the rows of one nonlinear program."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from pharmaflow.errors import SolverError
+from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
 from pharmaflow.flowsheet.model.assembly import Assembly
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.collocate.mesh import Mesh, lagrange
-from pharmaflow.flowsheet.solve.collocate.nlp import Piece, Program, piece
+from pharmaflow.flowsheet.solve.collocate.mesh import Mesh, lagrange_weights
+from pharmaflow.flowsheet.solve.collocate.nlp import Block, NonlinearProgram, make_block
 from pharmaflow.flowsheet.solve.collocate.nlp_executable import solve_program
 from pharmaflow.flowsheet.solve.collocate.pilot import Jump, Pilot
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
@@ -24,34 +25,43 @@ from pharmaflow.flowsheet.solve.outputs import inputs_at, used_in
 from pharmaflow.flowsheet.streams import component_of
 from pharmaflow.flowsheet.trajectory import Balance
 
-SECONDS = 120.0
+TIME_LIMIT = 120.0
 
 
-def _discretised(spec: ModelSpec, order: int) -> Any:
-    """The equations that `dae.collocation` adds to the model over one element of unit length.
+def _element_equations(spec: ModelSpec, order: int) -> CasadiFunction:
+    """Return the equations that `dae.collocation` adds to the model over one element of unit length.
 
     They are a function of the states, at the element's start and at its points, and of their rates at its points.
     """
     from pyomo.dae.plugins.colloc import Collocation_Discretization_Transformation as Collocation
 
     assembly = Assembly(spec, [0.0, 1.0])
-    found = inventory(assembly)
+    variables = inventory(assembly)
     Collocation().apply_to(assembly.model, nfe=1, ncp=order, scheme="LAGRANGE-RADAU")
     times = list(assembly.model.time)
-    states, rates = (ca.SX.sym(name, len(found.states), order + extra) for name, extra in (("x", 1), ("rate", 0)))
-    symbols = {id(slot.at(t)): states[i, k] for i, slot in enumerate(found.states) for k, t in enumerate(times)}
-    symbols |= {id(slot.at(t)): rates[i, k] for i, slot in found.rates.items() for k, t in enumerate(times[1:])}
+    states, rates = (ca.SX.sym(name, len(variables.states), order + extra) for name, extra in (("x", 1), ("rate", 0)))
+    symbols = {id(slot.at(t)): states[i, k] for i, slot in enumerate(variables.states) for k, t in enumerate(times)}
+    symbols |= {id(slot.at(t)): rates[i, k] for i, slot in variables.rates.items() for k, t in enumerate(times[1:])}
     # A state with no derivative is held from one point to the next.
     translate, rows = Translator(symbols), states[:, 1:] - states[:, :-1]
-    for i, slot in found.rates.items():
+    for i, slot in variables.rates.items():
         equation = slot.component.parent_block().component(f"{slot.component.local_name}_disc_eq")
         for k, t in enumerate(times[1:]):
             rows[i, k] = translate(equation[slot.key(t)].body)
     return ca.Function("element", [states, rates], [rows])
 
 
-class Equations:
-    """The unknowns are a shift along each direction, then the scaled states in columns.
+class _BlockData(NamedTuple):
+    """Numbers that differ between the uses of a block."""
+
+    expression: Symbolic
+    symbols: Symbolic
+    values: Array
+    """The values of the symbols, with a row for each use."""
+
+
+class CollocationEquations:
+    """The collocated model. Its unknowns are a shift along each direction, then the scaled states in columns.
 
     The first column is the start. Each jump adds one, and each element adds one for each of its points. Constants,
     inputs, pulses and the start are linear in the shifts; a direction that is None moves none of them.
@@ -59,156 +69,184 @@ class Equations:
 
     def __init__(self, pilot: Pilot, mesh: Mesh, directions: Sequence[Direction | None] = ()) -> None:
         self.pilot, self.mesh, self.system, self.directions = pilot, mesh, pilot.system, directions
-        self.count = len(self.system.states)
+        self.state_count = len(self.system.states)
         self.shifts = ca.SX.sym("shift", len(directions))
-        self._constants = self._linear(self._lines(self.system.constants_of))
+        self._constants = self._affine(self._linearise(self.system.constants_of))
         self._jumps: dict[tuple[str, str | int], list[tuple[Jump, int]]] = {}
-        waiting, firsts, times = pilot.jumps[::-1], [], [0.0]
+        pending, edge_columns, times = pilot.jumps[::-1], [], [0.0]
         for edge, points in zip(mesh.edges, [*mesh.points, np.zeros(0)], strict=True):
-            while waiting and waiting[-1].at <= edge:
-                jump = waiting.pop()
+            while pending and pending[-1].at <= edge:
+                jump = pending.pop()
                 self._jumps.setdefault((jump.unit, jump.cause), []).append((jump, len(times)))
                 times.append(edge)
-            firsts.append(len(times) - 1)
+            edge_columns.append(len(times) - 1)
             times += [*points[:-1], *(points[-1:] - 1e-6)]
-        self._columns = np.array(firsts[:-1])[:, None] + np.arange(mesh.order + 1)
-        self._last = firsts[-1]
-        guess = np.array([np.interp(times, pilot.time, own) for own in pilot.states.T]).reshape(-1, len(times)).T
-        guess[0] = pilot.start.states
-        self.guess = np.concatenate([np.zeros(len(directions)), (guess / pilot.scales).ravel()])
+        self._columns = np.array(edge_columns[:-1])[:, None] + np.arange(mesh.order + 1)
+        self._last_column = edge_columns[-1]
+        self.guess = self._initial_guess(times)
 
-    def _lines(self, of: Callable[[ModelSpec], Array]) -> Array:
-        """Numbers, with their value and then their slope along each direction in a last axis."""
-        value = of(self.pilot.spec)
-        slopes = [(of(way.above) - of(way.below)) / way.width if way else 0 * value for way in self.directions]
+    def _initial_guess(self, times: list[float]) -> Array:
+        """Return the unknowns with no shift, and with the pilot's states at the time of each column."""
+        pilot = self.pilot
+        states = np.array([np.interp(times, pilot.time, state) for state in pilot.states.T]).reshape(-1, len(times)).T
+        states[0] = pilot.start.states
+        return np.concatenate([np.zeros(len(self.directions)), (states / pilot.scales).ravel()])
+
+    def _linearise(self, numbers_of: Callable[[ModelSpec], Array]) -> Array:
+        """Return the numbers' value, and then their slope along each direction, in a last axis."""
+        value = numbers_of(self.pilot.spec)
+        slopes = [
+            (numbers_of(direction.above) - numbers_of(direction.below)) / direction.width if direction else 0 * value
+            for direction in self.directions
+        ]
         return np.stack([value, *slopes], axis=-1)
 
-    def _linear(self, lines: Any) -> Any:
-        lines = ca.sparsify(ca.DM(lines)) if isinstance(lines, np.ndarray) else lines
-        return ca.densify(ca.reshape(lines, lines.size1(), 1 + len(self.directions)) @ ca.vertcat(1, self.shifts))
+    def _affine(self, coefficients: Array | Symbolic) -> Symbolic:
+        coefficients = ca.sparsify(ca.DM(coefficients)) if isinstance(coefficients, np.ndarray) else coefficients
+        return ca.densify(
+            ca.reshape(coefficients, coefficients.size1(), 1 + len(self.directions)) @ ca.vertcat(1, self.shifts)
+        )
 
-    def _given(self, lines: Array) -> tuple[Any, Any, Array]:
-        """For numbers that differ between the uses of a piece: their expression, its symbols, and the symbols' data."""
-        columns, rows = np.nonzero(lines.any(axis=0).T)
+    def _as_data(self, coefficients: Array) -> _BlockData:
+        """Express numbers that differ between the uses of a block through symbols for their nonzero coefficients."""
+        columns, rows = np.nonzero(coefficients.any(axis=0).T)
         symbols = ca.SX.sym("given", len(rows))
-        pattern = ca.Sparsity.triplet(*lines.shape[1:], rows.tolist(), columns.tolist())
-        return self._linear(ca.SX(pattern, symbols)), symbols, lines[:, rows, columns]
+        pattern = ca.Sparsity.triplet(*coefficients.shape[1:], rows.tolist(), columns.tolist())
+        return _BlockData(self._affine(ca.SX(pattern, symbols)), symbols, coefficients[:, rows, columns])
 
-    def _inputs_at(self, times: Array) -> tuple[Any, Any, Array]:
-        return self._given(self._lines(lambda own: inputs_at(own.scenario, self.system.inputs, times)))
+    def _inputs_at(self, times: Array) -> _BlockData:
+        return self._as_data(self._linearise(lambda spec: inputs_at(spec.scenario, self.system.inputs, times)))
 
     def _inputs_on_mesh(self, spec: ModelSpec) -> Array:
-        """By element, point and input."""
+        """Return the inputs by element, point and input."""
         values = np.empty((*self.mesh.points.shape, len(self.system.inputs)))
         for index, name in enumerate(self.system.inputs):
-            values[..., index] = self.mesh.sampled(spec.scenario.signals[name])
+            values[..., index] = self.mesh.sample(spec.scenario.signals[name])
         return values
 
-    def _places(self, columns: Any, states: Any = slice(None)) -> Any:
-        """For each row of columns: the places of the shifts, and of the columns' states."""
+    def _unknown_indices(self, columns: Array | list[list[int]], states: slice | list[int] = slice(None)) -> Array:
+        """Return, for each row of columns, the indices of the shifts and of those columns' states."""
         shifts = np.tile(np.arange(len(self.directions)), (len(columns), 1))
-        places = len(self.directions) + self.count * np.array(columns)[..., None] + np.arange(self.count)[states]
-        return np.hstack([shifts, places.reshape(len(columns), -1)])
+        indices = (
+            len(self.directions) + self.state_count * np.array(columns)[..., None] + np.arange(self.state_count)[states]
+        )
+        return np.hstack([shifts, indices.reshape(len(columns), -1)])
 
-    def _states(self, columns: int) -> tuple[Any, Any]:
-        """The unknowns of a piece, and the states that they stand for."""
-        scaled = ca.SX.sym("x", self.count, columns)
+    def _state_symbols(self, columns: int) -> tuple[Symbolic, Symbolic]:
+        """Return the unknowns of a block, and the states that they stand for."""
+        scaled = ca.SX.sym("x", self.state_count, columns)
         return ca.vertcat(self.shifts, ca.vec(scaled)), scaled * np.tile(self.pilot.scales[:, None], columns)
 
-    def _beginning(self) -> Piece:
-        pilot, (unknowns, states) = self.pilot, self._states(1)
-        start = self._linear(self._lines(lambda own: begin(self.system, own, pilot.start).states))
-        return piece(unknowns, ca.SX(0, 1), (states - start) / pilot.scales, self._places([[0]]), [])
+    def _initial_block(self) -> Block:
+        pilot, (unknowns, states) = self.pilot, self._state_symbols(1)
+        start = self._affine(self._linearise(lambda spec: begin(self.system, spec, pilot.start).states))
+        return make_block(unknowns, ca.SX(0, 1), (states - start) / pilot.scales, self._unknown_indices([[0]]), [])
 
-    def _elements(self) -> Piece:
+    def _element_block(self) -> Block:
         system, mesh, order = self.system, self.mesh, self.mesh.order
-        element = system.kept(("element", order), lambda: _discretised(self.pilot.spec, order))
-        flow, (unknowns, states) = system.function(system.rhs), self._states(order + 1)
-        lines = self._lines(self._inputs_on_mesh)
-        inputs = [self._given(lines[:, k]) for k in range(order)]
+        element = system.kept(("element", order), lambda: _element_equations(self.pilot.spec, order))
+        rhs, (unknowns, states) = system.function(system.rhs), self._state_symbols(order + 1)
+        coefficients = self._linearise(self._inputs_on_mesh)
+        inputs = [self._as_data(coefficients[:, k]) for k in range(order)]
         length, times = ca.SX.sym("length"), ca.SX.sym("t", order)
-        rates = ca.horzcat(*(flow(states[:, k + 1], inputs[k][0], self._constants, times[k]) for k in range(order)))
+        rates = ca.horzcat(
+            *(rhs(states[:, k + 1], inputs[k].expression, self._constants, times[k]) for k in range(order))
+        )
         # Over an element many times longer than a state's time constant, rounding error in its rate would be large.
         size = self.pilot.scales * (1 + length / (100 * self.pilot.scenario.resolution()))
         rows = ca.vec(element(states, length * rates) / ca.repmat(size, 1, order))
-        data = ca.vertcat(length, times, *(own[1] for own in inputs))
-        numbers = np.hstack([mesh.lengths[:, None], mesh.points, *(own[2] for own in inputs)])
-        return piece(unknowns, data, rows, self._places(self._columns), numbers)
+        data = ca.vertcat(length, times, *(at_point.symbols for at_point in inputs))
+        numbers = np.hstack([mesh.lengths[:, None], mesh.points, *(at_point.values for at_point in inputs)])
+        return make_block(unknowns, data, rows, self._unknown_indices(self._columns), numbers)
 
-    def _jumping(self, unit: str, cause: str | int) -> Piece:
+    def _jump_block(self, unit: str, cause: str | int) -> Block:
         system, (jumps, columns) = self.system, zip(*self._jumps[unit, cause], strict=True)
         declared, times = system.builders[unit].declared, np.array([jump.at for jump in jumps])
         if isinstance(cause, int):
-            after, masses = system.assigned(unit, declared.clocks[cause][2]), self._lines(lambda _: np.ones(len(jumps)))
+            after, masses = (
+                system.assigned(unit, declared.clocks[cause][2]),
+                self._linearise(lambda _: np.ones(len(jumps))),
+            )
         else:
-            landing = declared.pulse_targets(cause) if declared.pulse_targets else []
-            after = system.assigned(unit, [(state, state + share) for state, share in landing])
-            masses = self._lines(lambda own: np.array([own.scenario.pulses[jump.pulse].mass for jump in jumps]))
-        (unknowns, states), t = self._states(2), ca.SX.sym("t")
-        inputs, mass = self._inputs_at(times), self._given(masses[:, None])
-        change = mass[0] * system.function(after - system.x)(states[:, 0], inputs[0], self._constants, t)
+            targets = declared.pulse_targets(cause) if declared.pulse_targets else []
+            after = system.assigned(unit, [(state, state + share) for state, share in targets])
+            masses = self._linearise(lambda spec: np.array([spec.scenario.pulses[jump.pulse].mass for jump in jumps]))
+        (unknowns, states), t = self._state_symbols(2), ca.SX.sym("t")
+        inputs, mass = self._inputs_at(times), self._as_data(masses[:, None])
+        change = mass.expression * system.function(after - system.x)(
+            states[:, 0], inputs.expression, self._constants, t
+        )
         rows = (states[:, 1] - states[:, 0] - change) / self.pilot.scales
-        places = self._places([[column - 1, column] for column in columns])
-        return piece(unknowns, ca.vertcat(t, inputs[1], mass[1]), rows, places, np.c_[times, inputs[2], mass[2]])
+        indices = self._unknown_indices([[column - 1, column] for column in columns])
+        return make_block(
+            unknowns,
+            ca.vertcat(t, inputs.symbols, mass.symbols),
+            rows,
+            indices,
+            np.c_[times, inputs.values, mass.values],
+        )
 
-    def rows(self) -> list[Piece]:
-        jumps = [self._jumping(*kind) for kind in self._jumps]
-        return [self._beginning(), self._elements(), *jumps] if self.count else []
+    def blocks(self) -> list[Block]:
+        jumps = [self._jump_block(*kind) for kind in self._jumps]
+        return [self._initial_block(), self._element_block(), *jumps] if self.state_count else []
 
-    def solved(self) -> tuple[Array, tuple[str, ...]]:
-        """The unknowns, where there are no directions; and the solver's warnings."""
-        if not self.count:
+    def solve(self) -> tuple[Array, tuple[str, ...]]:
+        """Solve equations that have no directions, and return the unknowns and the solver's warnings."""
+        if not self.state_count:
             return self.guess, ()
         free = np.full(len(self.guess), np.inf)
-        found = solve_program(Program(self.guess, -free, free, self.rows(), None, SECONDS))
-        if not found.solved:
+        solution = solve_program(NonlinearProgram(self.guess, -free, free, self.blocks(), None, TIME_LIMIT))
+        if not solution.solved:
             raise SolverError(
-                f'run.route: {found.solver} failed on the collocated model ({found.status}); use "integrate"'
+                f'run.route: {solution.solver} failed on the collocated model ({solution.status}); use "integrate"'
             )
-        return found.unknowns, found.warnings
+        return solution.unknowns, solution.warnings
 
-    def _interpolation(self, times: Array) -> tuple[Any, Array]:
-        """For each time, the columns of its element and their weights. At an event, the state is that after it."""
-        element, share = self.mesh.locate(times)
+    def _interpolation(self, times: Array) -> tuple[Array, Array]:
+        """Return each time's columns and their weights. At an event, the state is the one after it."""
+        element, fraction = self.mesh.locate(times)
         columns = self._columns[element]
-        columns[times >= self.mesh.edges[-1], -1] = self._last
-        return columns, lagrange(np.append(0.0, self.mesh.nodes), share)
+        columns[times >= self.mesh.edges[-1], -1] = self._last_column
+        return columns, lagrange_weights(np.append(0.0, self.mesh.nodes), fraction)
 
-    def reading(self, tag: str, times: Array, places: Any, scale: float, drift: Array) -> Piece:
-        """Rows that make the unknowns at `places` a tag at `times`, over `scale`. `drift` × shifts is added to it."""
+    def tag_block(self, tag: str, times: Array, indices: Array, scale: float, drift: Array) -> Block:
+        """Return rows that set the unknowns at `indices` to (tag + `drift` × shifts) / `scale` at `times`."""
         system, (columns, weights) = self.system, self._interpolation(times)
         used = used_in(system.tag(tag), system.x)
-        scaled, shares = ca.SX.sym("x", len(used), weights.shape[1]), ca.SX.sym("share", weights.shape[1])
-        states, value, t = ca.SX.zeros(self.count), ca.SX.sym("value"), ca.SX.sym("t")
+        scaled, weight_symbols = ca.SX.sym("x", len(used), weights.shape[1]), ca.SX.sym("share", weights.shape[1])
+        states, value, t = ca.SX.zeros(self.state_count), ca.SX.sym("value"), ca.SX.sym("t")
         if used:
-            states[used] = (scaled @ shares) * self.pilot.scales[used]
-        inputs, more = self._inputs_at(times), self._given(np.pad(drift, ((0, 0), (1, 0)))[:, None])
-        row = value - (system.function(system.tag(tag))(states, inputs[0], self._constants, t) + more[0]) / scale
-        unknowns, data = ca.vertcat(self.shifts, ca.vec(scaled), value), ca.vertcat(t, shares, inputs[1], more[1])
-        places = np.column_stack([self._places(columns, used), places])
-        return piece(unknowns, data, row, places, np.c_[times, weights, inputs[2], more[2]])
+            states[used] = (scaled @ weight_symbols) * self.pilot.scales[used]
+        inputs, offset = self._inputs_at(times), self._as_data(np.pad(drift, ((0, 0), (1, 0)))[:, None])
+        reading = system.function(system.tag(tag))(states, inputs.expression, self._constants, t)
+        row = value - (reading + offset.expression) / scale
+        unknowns, data = (
+            ca.vertcat(self.shifts, ca.vec(scaled), value),
+            ca.vertcat(t, weight_symbols, inputs.symbols, offset.symbols),
+        )
+        indices = np.column_stack([self._unknown_indices(columns, used), indices])
+        return make_block(unknowns, data, row, indices, np.c_[times, weights, inputs.values, offset.values])
 
-    def _by_column(self, unknowns: Array) -> Array:
+    def _states_by_column(self, unknowns: Array) -> Array:
         scaled = unknowns[len(self.directions) : len(self.guess)]
-        return scaled.reshape(self._last + 1, self.count) * self.pilot.scales
+        return scaled.reshape(self._last_column + 1, self.state_count) * self.pilot.scales
 
     def states_at(self, unknowns: Array, times: Array) -> Array:
-        solved, (columns, weights) = self._by_column(unknowns), self._interpolation(times)
-        return sum((weights[:, [k]] * solved[columns[:, k]] for k in range(weights.shape[1])), np.zeros(1))
+        states, (columns, weights) = self._states_by_column(unknowns), self._interpolation(times)
+        return sum((weights[:, [k]] * states[columns[:, k]] for k in range(weights.shape[1])), np.zeros(1))
 
     def balances(self, unknowns: Array) -> dict[str, Balance]:
-        """What was fed, made and lost is summed by the elements' own quadrature."""
-        system, pilot, mesh, solved = self.system, self.pilot, self.mesh, self._by_column(unknowns)
+        """Return the mass balances, with what was fed, made and lost summed by the elements' own quadrature."""
+        system, pilot, mesh, states = self.system, self.pilot, self.mesh, self._states_by_column(unknowns)
         flows = Evaluator(system.function(ca.vertcat(*(system.accounts[kind] for kind in ACCOUNTS))))
         inputs = self._inputs_on_mesh(pilot.spec).reshape(mesh.points.size, -1)
-        rates = flows(solved[self._columns[:, 1:].ravel()], inputs, pilot.constants, mesh.points.ravel())
+        rates = flows(states[self._columns[:, 1:].ravel()], inputs, pilot.constants, mesh.points.ravel())
         fed, made, left = (mesh.weights.ravel() @ rates).reshape(len(ACCOUNTS), -1)
-        for drop in (pilot.scenario.pulses[jump.pulse] for jump in pilot.jumps if jump.pulse is not None):
-            fed[system.components.index(component_of(drop.key))] += drop.mass
+        for pulse in (pilot.scenario.pulses[jump.pulse] for jump in pilot.jumps if jump.pulse is not None):
+            fed[system.components.index(component_of(pulse.key))] += pulse.mass
         ends = mesh.edges[[0, -1]]
         inputs = np.array([inputs_at(pilot.scenario, system.inputs, ends, before=k == 0)[k] for k in (0, 1)])
-        first, last = Evaluator(system.function(system.accounts["held"]))(
-            solved[[0, -1]], inputs, pilot.constants, ends
-        )
+        holdups = Evaluator(system.function(system.accounts["held"]))
+        first, last = holdups(states[[0, -1]], inputs, pilot.constants, ends)
         rows = np.column_stack([first, fed, made, left, last]).tolist()
         return {name: Balance(*row) for name, row in zip(system.components, rows, strict=True)}

@@ -9,20 +9,21 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 import pyomo.core as pyo
 from pyomo.common.errors import ApplicationError
 
+from pharmaflow.flowsheet.aliases import CasadiFunction, Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
-from pharmaflow.flowsheet.solve.collocate.nlp import Embedded, Piece, Program, Solution
+from pharmaflow.flowsheet.solve.collocate.nlp import Block, EmbeddedIpopt, NlpSolution, NonlinearProgram
 
 LARGEST_COPY = 30
 """A shared expression of more operations than this is named, so that the file holds it once."""
 _NAMES = "exp log log10 sqrt sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh floor ceil"
-_OPERATIONS: dict[int, Callable[..., Any]] = {
+_OPERATIONS: dict[int, Callable[..., Expr]] = {
     **{getattr(ca, f"OP_{name.upper()}"): getattr(pyo, name) for name in _NAMES.split() if name != "log10"},
     ca.OP_ADD: operator.add,
     ca.OP_SUB: operator.sub,
@@ -50,61 +51,82 @@ class _UnusableError(Exception):
     """The executable cannot take this program."""
 
 
-def executable() -> str | None:
-    """The IDAES extensions' Ipopt, or else one on PATH."""
+def find_executable() -> str | None:
+    """Return the path of the IDAES extensions' Ipopt, or else of one on PATH."""
     return shutil.which("ipopt", path=os.pathsep.join([str(Path.home() / ".idaes" / "bin"), *os.get_exec_path()]))
 
 
-def _expressions(own: Piece, unknowns: list[Any], named: Any) -> Iterator[Any]:
-    """A piece's rows as Pyomo expressions, by running its CasADi instructions on Pyomo's variables."""
-    function = own.function
-    steps = [
-        (code := function.instruction_id(k), function.instruction_input(k), function.instruction_output(k))
-        + ((function.instruction_constant(k),) if code == ca.OP_CONST else (0.0,))
-        for k in range(function.n_instructions())
-    ]
-    if {step[0] for step in steps} - {*_OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}:
-        raise _UnusableError("the equations hold an implicit loop, which its file format cannot")
-    for places, data in zip(own.places.tolist(), own.data.tolist(), strict=True):
-        arguments, rows = ([unknowns[place] for place in places], data), [0.0] * function.numel_out(0)
-        work: dict[int, tuple[Any, int]] = {}
-        for code, given, made, constant in steps:
+class _Instruction(NamedTuple):
+    """One step of a CasADi function, which reads and writes slots of its work vector."""
+
+    code: int
+    inputs: list[int]
+    outputs: list[int]
+    constant: float
+
+
+def _read_instructions(function: CasadiFunction) -> list[_Instruction]:
+    instructions = []
+    for k in range(function.n_instructions()):
+        code = function.instruction_id(k)
+        if code not in _OPERATIONS and code not in (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT):
+            raise _UnusableError("the equations hold an implicit loop, which its file format cannot")
+        constant = function.instruction_constant(k) if code == ca.OP_CONST else 0.0
+        instructions.append(_Instruction(code, function.instruction_input(k), function.instruction_output(k), constant))
+    return instructions
+
+
+def _apply_operation(code: int, operands: list[tuple[Expr, int]], named: PyomoComponent) -> tuple[Expr, int]:
+    """Return the result and its count of operations, which each operand has too. A large result is added to `named`."""
+    try:
+        value = _OPERATIONS[code](*(operand for operand, _ in operands))
+    except (ArithmeticError, ValueError):
+        value = math.nan  # This is in a branch that is not taken.
+    size = 0 if isinstance(value, float | int) else 1 + sum(count for _, count in operands)
+    if size <= LARGEST_COPY:
+        return value, size
+    named[len(named)] = value
+    return named[len(named) - 1], 0
+
+
+def _to_pyomo(block: Block, unknowns: list[Expr], named: PyomoComponent) -> Iterator[Expr]:
+    """Yield a block's rows as Pyomo expressions, by running its CasADi instructions on Pyomo's variables."""
+    instructions = _read_instructions(block.function)
+    for indices, data in zip(block.indices.tolist(), block.data.tolist(), strict=True):
+        arguments = [unknowns[index] for index in indices], data
+        rows = [0.0] * block.function.numel_out(0)
+        work: dict[int, tuple[Expr, int]] = {}
+        for code, inputs, outputs, constant in instructions:
             if code == ca.OP_OUTPUT:
-                rows[made[1]] = work[given[0]][0]
-            elif code in (ca.OP_CONST, ca.OP_INPUT):
-                work[made[0]] = constant if code == ca.OP_CONST else arguments[given[0]][given[1]], 0
+                rows[outputs[1]] = work[inputs[0]][0]
+            elif code == ca.OP_CONST:
+                work[outputs[0]] = constant, 0
+            elif code == ca.OP_INPUT:
+                work[outputs[0]] = arguments[inputs[0]][inputs[1]], 0
             else:
-                try:
-                    value = _OPERATIONS[code](*(work[index][0] for index in given))
-                except (ArithmeticError, ValueError):
-                    value = math.nan  # In a branch that is not taken.
-                size = 0 if isinstance(value, float | int) else 1 + sum(work[index][1] for index in given)
-                if size > LARGEST_COPY:
-                    named[len(named)] = value
-                    value, size = named[len(named) - 1], 0
-                work[made[0]] = value, size
+                work[outputs[0]] = _apply_operation(code, [work[slot] for slot in inputs], named)
         yield from rows
 
 
-def _model(program: Program) -> Any:
+def _build_model(program: NonlinearProgram) -> PyomoBlock:
     model = pyo.ConcreteModel()
     low, high, guess = program.low.tolist(), program.high.tolist(), program.guess.tolist()
     model.x = pyo.Var(range(len(guess)), bounds=lambda _, i: (low[i], high[i]), initialize=lambda _, i: guess[i])
     model.named, model.rows = pyo.Expression(pyo.Any), pyo.ConstraintList()
     unknowns = list(model.x.values())
-    for own in program.rows:
-        for row, least, most in zip(_expressions(own, unknowns, model.named), *own.limits().tolist(), strict=True):
+    for block in program.blocks:
+        for row, lower, upper in zip(_to_pyomo(block, unknowns, model.named), *block.limits().tolist(), strict=True):
             if not isinstance(row, float | int):
-                model.rows.add(row == least if least == most else (least, row, most))
-    model.cost = pyo.Objective(expr=sum(_expressions(program.cost, unknowns, model.named)) if program.cost else 0.0)
+                model.rows.add(row == lower if lower == upper else (lower, row, upper))
+    model.cost = pyo.Objective(expr=sum(_to_pyomo(program.cost, unknowns, model.named)) if program.cost else 0.0)
     return model
 
 
-def _run(program: Program, path: str) -> Solution:
+def _solve_by_executable(program: NonlinearProgram, path: str) -> NlpSolution:
     import pyomo.environ as environment
     from pyomo.common.log import LoggingIntercept
 
-    model, solver = _model(program), environment.SolverFactory("ipopt", executable=path)
+    model, solver = _build_model(program), environment.SolverFactory("ipopt", executable=path)
     with tempfile.TemporaryDirectory() as folder, LoggingIntercept(module="pyomo", level=logging.WARNING):
         log = Path(folder) / "ipopt.log"
         try:
@@ -112,18 +134,18 @@ def _run(program: Program, path: str) -> Solution:
             model.solutions.load_from(results)
         except (ApplicationError, OSError, ValueError, RuntimeError) as error:
             raise _UnusableError(" ".join(str(error).split())[:200]) from None
-        counted = re.search(r"Number of Iterations\.*: *(\d+)", log.read_text(errors="replace"))
-    found = np.array([unknown.value for unknown in model.x.values()], dtype=float)
+        iterations = re.search(r"Number of Iterations\.*: *(\d+)", log.read_text(errors="replace"))
+    unknowns = np.array([unknown.value for unknown in model.x.values()], dtype=float)
     solved, status = environment.check_optimal_termination(results), str(results.solver.termination_condition)
-    return Solution(found, solved, status, int(counted[1]) if counted else 0, f"Ipopt ({path})")
+    return NlpSolution(unknowns, solved, status, int(iterations[1]) if iterations else 0, f"Ipopt ({path})")
 
 
-def solve_program(program: Program) -> Solution:
-    """By the executable if there is one that works, and otherwise by the embedded Ipopt."""
+def solve_program(program: NonlinearProgram) -> NlpSolution:
+    """Solve by the executable if there is one that works, and otherwise by the embedded Ipopt."""
     warnings: tuple[str, ...] = ()
-    if path := executable():
+    if path := find_executable():
         try:
-            return _run(program, path)
+            return _solve_by_executable(program, path)
         except _UnusableError as error:
             warnings = (f"The embedded Ipopt was used, because {path} could not be: {error}.",)
-    return Embedded(program).solve()._replace(warnings=warnings)
+    return EmbeddedIpopt(program).solve()._replace(warnings=warnings)

@@ -1,8 +1,8 @@
 """A first pass by `integrate`, which places the elements of collocation, starts Ipopt and measures the error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -21,33 +21,38 @@ from pharmaflow.quantities import show, show_time
 MANY_CHANGES = 100
 """An input that changes more often is a log or noise."""
 LEAST_FLOW = 5e-3
-"""Below this share of a stream's largest flow, its fractions would be mostly discretisation error."""
+"""Below this fraction of a stream's largest flow, its fractions would be mostly discretisation error."""
 NOTABLE_ERROR = 1e-3
-"""As a share of a tag's range."""
+"""An error of this fraction of a tag's range gets a warning."""
 ADVICE = 'use the route "integrate", which solves the same equations, or shorten the run'
 
 
 class Jump(NamedTuple):
+    """An instant at which a pulse or a sample changes a unit's states."""
+
     at: float
     unit: str
     cause: str | int
-    """The key of a pulse, or the place of a clock among its unit's."""
+    """The key of a pulse, or the index of a clock among its unit's."""
     pulse: int | None = None
-    """Its place among the scenario's pulses."""
+    """Its index among the scenario's pulses."""
 
 
-class Misfit(NamedTuple):
-    share: float
-    """Of the tag's range."""
+class Deviation(NamedTuple):
+    """The largest difference between the collocated run and the pilot."""
+
+    relative_error: float
+    """The difference as a fraction of the tag's range."""
     tag: str
     at: float
 
     def warnings(self) -> list[str]:
         warning = (
             f"The elements of collocation could not be made fine enough: {self.tag} differs from the integrate route "
-            f"by up to {show(self.share, '%', 2)} of its range, at {show_time(self.at)}, and no other result by more."
+            f"by up to {show(self.relative_error, '%', 2)} of its range, at {show_time(self.at)}, "
+            "and no other result by more."
         )
-        return [warning] if self.share > NOTABLE_ERROR else []
+        return [warning] if self.relative_error > NOTABLE_ERROR else []
 
 
 class Pilot:
@@ -58,21 +63,21 @@ class Pilot:
 
     @cached_property
     def jumps(self) -> list[Jump]:
-        """In the order of `integrate`: pulses come before samples, and units before controllers."""
+        """The jumps in the order of `integrate`: pulses come before samples, and units before controllers."""
         system, scenario = self.system, self.scenario
-        found = [Jump(drop.at, drop.into, drop.key, index) for index, drop in enumerate(scenario.pulses)]
+        jumps = [Jump(pulse.at, pulse.into, pulse.key, index) for index, pulse in enumerate(scenario.pulses)]
         inputs = inputs_at(scenario, system.inputs, np.zeros(1), before=True)[0]
-        for name, sheet in system.builders.items():
-            for index, (*timing, _) in enumerate(sheet.declared.clocks):
+        for name, builder in system.builders.items():
+            for index, (*timing, _) in enumerate(builder.declared.clocks):
                 evaluate = Evaluator(system.function(system.express(name, timing)))
                 period, first = evaluate.once(self.start.states, inputs, self.constants, 0.0)
                 if not period * 100_000 > scenario.duration:
                     raise InputError(f'is sampled too often for "collocate"; {ADVICE}', where=system.where(name))
-                found += [Jump(at, name, index) for at in every(period, scenario.duration, first).tolist()]
-        return sorted((jump for jump in found if jump.at <= scenario.duration), key=lambda jump: jump.at)
+                jumps += [Jump(at, name, index) for at in every(period, scenario.duration, first).tolist()]
+        return sorted((jump for jump in jumps if jump.at <= scenario.duration), key=lambda jump: jump.at)
 
-    def breaks(self, *, logs: bool) -> Array:
-        """Where elements must end. Without `logs`, only the few large changes of a log or of noise count."""
+    def breakpoints(self, *, logs: bool) -> Array:
+        """Return the times at which elements must end. Without `logs`, a log or noise gives only large changes."""
         jumps = np.array([jump.at for jump in self.jumps])
         times = [changes(self.scenario, self.system.inputs if logs else ()), jumps]
         for signal in () if logs else self.scenario.signals.values():
@@ -85,19 +90,21 @@ class Pilot:
 
     @cached_property
     def time(self) -> Array:
-        """Closest together just after each break, where the states change fastest."""
+        """The pilot's times, which are closest together just after each breakpoint, where the states change fastest."""
         duration, finest = self.scenario.duration, self.scenario.resolution()
-        widest, breaks = max(finest, duration / 4000), self.breaks(logs=False)
-        first, ages = finest / (500 if len(breaks) <= MANY_CHANGES else 4), [0.0]
-        while ages[-1] < duration:
-            ages.append(ages[-1] + min(widest, max(min(first + ages[-1] / 4, finest / 2), ages[-1] / 100)))
-        spans = zip(breaks, np.searchsorted(ages, np.diff(breaks)), strict=False)
-        times = [since + np.array(ages[:count]) for since, count in spans]
-        before = [jump.at - 10 * TICK for jump in self.jumps]
-        return np.unique(snapped(np.clip(np.concatenate([*times, before, self.breaks(logs=True)]), 0.0, duration)))
+        widest, breakpoints = max(finest, duration / 4000), self.breakpoints(logs=False)
+        first_step, ages = finest / (500 if len(breakpoints) <= MANY_CHANGES else 4), [0.0]
+        while (age := ages[-1]) < duration:
+            early_step = min(first_step + age / 4, finest / 2)
+            ages.append(age + min(widest, max(early_step, age / 100)))
+        spans = zip(breakpoints, np.searchsorted(ages, np.diff(breakpoints)), strict=False)
+        after_breakpoints = [start + np.array(ages[:count]) for start, count in spans]
+        before_jumps = [jump.at - 10 * TICK for jump in self.jumps]
+        times = np.concatenate([*after_breakpoints, before_jumps, self.breakpoints(logs=True)])
+        return np.unique(snapped(np.clip(times, 0.0, duration)))
 
     @cached_property
-    def _names(self) -> tuple[str, ...]:
+    def _state_tags(self) -> tuple[str, ...]:
         """The states, as tags that `integrate` can be asked for."""
         names = tuple(f":state{index}" for index in range(len(self.system.states)))
         for index, name in enumerate(names):
@@ -106,61 +113,63 @@ class Pilot:
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        found = integrate(self.spec, self.time, self._names, tolerance=1e-7)
-        for at, unit, label in found.crossings:
+        trajectory = integrate(self.spec, self.time, self._state_tags, tolerance=1e-7)
+        for at, unit, label in trajectory.crossings:
             what = f" ({quoted(label)})" if label else ""
             cause = f'switches{what} at {show_time(at)}, and "collocate" cannot locate a crossing; use "integrate"'
             raise InputError(cause, where=self.system.where(unit))
-        return found
+        return trajectory
 
     @cached_property
     def states(self) -> Array:
-        """A row for each time."""
+        """The states, with a row for each time."""
         series = self.trajectory.series
-        return np.array([series[name] for name in self._names]).reshape(-1, len(self.time)).T
+        return np.array([series[name] for name in self._state_tags]).reshape(-1, len(self.time)).T
 
     @cached_property
     def scales(self) -> Array:
         return np.maximum(self.start.scales, np.abs(self.states).max(axis=0))
 
     @cached_property
-    def course(self) -> Array:
-        """What the elements must follow, each as a share of how far it moves: the states, and the flows between units.
+    def scaled_profiles(self) -> Array:
+        """What the elements must follow, each as a fraction of its range: the states, and the flows between units.
 
         The tanks or the plug that hold one component are measured by their largest, since a tiny one matters only
         through its flow.
         """
-        system, flowing = self.system, [tag for tag in self.system.assembly.tags if ":out." in tag]
-        own = np.maximum(np.ptp(self.states, axis=0), 1e-2 * self.scales)
+        system, flow_tags = self.system, [tag for tag in self.system.assembly.tags if ":out." in tag]
+        state_ranges = np.maximum(np.ptp(self.states, axis=0), 1e-2 * self.scales)
         groups = [(id(slot.component), slot.place[:1]) for slot in self.system.states]
-        largest: dict[Any, float] = {}
-        for group, swing in zip(groups, own, strict=True):
-            largest[group] = max(largest.get(group, 0.0), swing)
+        largest: dict[Hashable, float] = {}
+        for group, state_range in zip(groups, state_ranges, strict=True):
+            largest[group] = max(largest.get(group, 0.0), state_range)
         # An input's own changes are no reason for more elements, so the flows are those with the inputs held still.
         flows = system.kept(
-            "flows", lambda: Evaluator(system.function(ca.vertcat(ca.SX(0, 1), *map(system.tag, flowing))))
+            "flows", lambda: Evaluator(system.function(ca.vertcat(ca.SX(0, 1), *map(system.tag, flow_tags))))
         )
-        usual = np.median(inputs_at(self.scenario, system.inputs, self.time), axis=0)
-        moving = np.nan_to_num(flows(self.states, np.tile(usual, (len(self.time), 1)), self.constants, self.time))
-        swings = np.maximum(np.ptp(moving, axis=0), 1e-2 * np.abs(moving).max(axis=0) + 1e-14)
-        return np.hstack([self.states / [largest[group] for group in groups], moving / swings])
+        median_inputs = np.median(inputs_at(self.scenario, system.inputs, self.time), axis=0)
+        flow_values = np.nan_to_num(
+            flows(self.states, np.tile(median_inputs, (len(self.time), 1)), self.constants, self.time)
+        )
+        flow_ranges = np.maximum(np.ptp(flow_values, axis=0), 1e-2 * np.abs(flow_values).max(axis=0) + 1e-14)
+        return np.hstack([self.states / [largest[group] for group in groups], flow_values / flow_ranges])
 
-    def observed(
+    def evaluate_tags(
         self, tags: tuple[str, ...], parts: Sequence[Array], states_at: Callable[[Array], Array]
     ) -> dict[str, Array]:
-        """The tags at any states. The times come in parts, so that all their states are never held at once."""
+        """Return the tags at any states. The times come in parts, so that all their states are never held at once."""
         system, scenario = self.system, self.scenario
-        observer = system.kept(("observer", tags), lambda: Outputs(system, tags))
-        evaluate = system.kept(("observe", tags), lambda: Evaluator(system.function(observer.column)))
+        outputs = system.kept(("observer", tags), lambda: Outputs(system, tags))
+        evaluate = system.kept(("observe", tags), lambda: Evaluator(system.function(outputs.column)))
         values = [evaluate(states_at(t), inputs_at(scenario, system.inputs, t), self.constants, t) for t in parts]
-        return observer.series(scenario, np.concatenate(parts), np.vstack(values), LEAST_FLOW)
+        return outputs.series(scenario, np.concatenate(parts), np.vstack(values), LEAST_FLOW)
 
-    def misfit(self, tags: tuple[str, ...], states: Array) -> Misfit:
-        """The worst difference that other states at `time` make to a tag."""
-        worst = Misfit(0.0, "", 0.0)
-        found = self.observed(tags, [self.time], lambda _: states)
-        for tag, values in self.observed(tags, [self.time], lambda _: self.states).items():
-            if len(there := values[np.isfinite(values)]) and (size := np.abs(there).max()) > 1e-14:
-                shares = np.nan_to_num(np.abs(found[tag] - values)) / max(np.ptp(there), size / 100)
-                worst = max(worst, Misfit(float(shares.max()), tag, float(self.time[shares.argmax()])))
+    def worst_deviation(self, tags: tuple[str, ...], states: Array) -> Deviation:
+        """Return the largest difference that other states at `time` make to a tag."""
+        worst = Deviation(0.0, "", 0.0)
+        other = self.evaluate_tags(tags, [self.time], lambda _: states)
+        for tag, values in self.evaluate_tags(tags, [self.time], lambda _: self.states).items():
+            if len(finite := values[np.isfinite(values)]) and (size := np.abs(finite).max()) > 1e-14:
+                errors = np.nan_to_num(np.abs(other[tag] - values)) / max(np.ptp(finite), size / 100)
+                worst = max(worst, Deviation(float(errors.max()), tag, float(self.time[errors.argmax()])))
         return worst

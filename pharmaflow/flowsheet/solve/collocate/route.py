@@ -7,13 +7,13 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.collocate.equations import Equations
-from pharmaflow.flowsheet.solve.collocate.mesh import mesh_for
+from pharmaflow.flowsheet.solve.collocate.equations import CollocationEquations
+from pharmaflow.flowsheet.solve.collocate.mesh import build_mesh
 from pharmaflow.flowsheet.solve.collocate.pilot import NOTABLE_ERROR, Pilot
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 TOLERANCES = (1e-4, 1e-5)
-"""Of the mesh: the second is tried if the first leaves a notable error."""
+"""The tolerances of the mesh. The second is tried if the first leaves a notable error."""
 MOST_UNKNOWNS = 250_000
 ROWS_AT_ONCE = 5000
 
@@ -22,20 +22,20 @@ def collocate(spec: ModelSpec, times: Array, tags: tuple[str, ...]) -> Trajector
     with progress.task("Collocating") as done:
         pilot = Pilot(spec)
         for tolerance in TOLERANCES:
-            mesh, as_asked = mesh_for(pilot, tolerance, MOST_UNKNOWNS)
+            mesh, meets_tolerance = build_mesh(pilot, tolerance, MOST_UNKNOWNS)
             done(0.2)
-            equations = Equations(pilot, mesh)
-            unknowns, warnings = equations.solved()
-            misfit = pilot.misfit(tags, equations.states_at(unknowns, pilot.time))
-            if misfit.share <= NOTABLE_ERROR or not as_asked or len(unknowns) > MOST_UNKNOWNS / 2:
+            equations = CollocationEquations(pilot, mesh)
+            unknowns, warnings = equations.solve()
+            deviation = pilot.worst_deviation(tags, equations.states_at(unknowns, pilot.time))
+            if deviation.relative_error <= NOTABLE_ERROR or not meets_tolerance or len(unknowns) > MOST_UNKNOWNS / 2:
                 break
         parts = np.split(times, range(ROWS_AT_ONCE, len(times), ROWS_AT_ONCE))
-        series = pilot.observed(tags, parts, lambda part: equations.states_at(unknowns, part))
+        series = pilot.evaluate_tags(tags, parts, lambda part: equations.states_at(unknowns, part))
     return replace(
         pilot.trajectory,
         route="collocate",
         time=times,
         series=series,
         balances=equations.balances(unknowns),
-        warnings=[*pilot.trajectory.warnings, *warnings, *misfit.warnings()],
+        warnings=[*pilot.trajectory.warnings, *warnings, *deviation.warnings()],
     )

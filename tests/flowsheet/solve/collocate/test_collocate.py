@@ -18,17 +18,17 @@ from pharmaflow.quantities import Quantity
 TAG, TIMES = "blender.fraction.api", np.arange(0.0, 401, 5)
 STEP = {"at": "50 s", "set": {"api.rate": "4 kg/h", "filler.rate": "16 kg/h"}}
 PI = {"measure": TAG, "manipulate": "api.rate", "setpoint": "10 %", "gain": "0.1 kg/h/%", "integral_time": "60 s"}
-FIND = nlp_executable.executable
+FIND = nlp_executable.find_executable
 
 
 @pytest.fixture(autouse=True)
 def embedded(monkeypatch):
-    monkeypatch.setattr(nlp_executable, "executable", lambda: None)
+    monkeypatch.setattr(nlp_executable, "find_executable", lambda: None)
 
 
 @pytest.fixture
 def folder_on_path(monkeypatch, tmp_path):
-    monkeypatch.setattr(nlp_executable, "executable", FIND)
+    monkeypatch.setattr(nlp_executable, "find_executable", FIND)
     monkeypatch.setattr(Path, "home", lambda: tmp_path)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     return tmp_path

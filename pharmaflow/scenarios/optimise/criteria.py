@@ -1,7 +1,7 @@
-"""One number about a run, exactly and in the form that a solver needs.
+"""A criterion is one number about a run. It is given exactly, and in the smooth form that a solver needs.
 
-An extreme has a kink wherever it passes from one peak to another, so it is given as the pieces whose largest it is.
-A metric that counts what lies beyond a limit is flat or jumps, so it is given with that limit blurred.
+An extreme has a kink wherever it passes from one peak to another, so it is given as the pieces whose largest it is. A
+metric that counts what lies beyond a limit is flat or jumps, so it is given with that limit smoothed.
 """
 
 import math
@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pharmaflow.case.tables.optimise import Stretch
+from pharmaflow.case.tables.optimise import Period
 from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import share_above
 from pharmaflow.errors import InputError, quoted, suggest
@@ -23,9 +23,9 @@ from pharmaflow.scenarios.run import STATISTICS, Run
 from pharmaflow.scenarios.time_grid import JUST
 from pharmaflow.units.tablet_press import TabletPress
 
-STRETCHES = 16
-"""Each stretch of the run gives one piece of an extreme."""
-_OF_A_TAG: dict[type, dict[str, tuple[str, str]]] = {
+SEGMENTS = 16
+"""Each segment of the run gives one piece of an extreme."""
+_METRICS_AS_STATISTICS: dict[type, dict[str, tuple[str, str]]] = {
     Loop: {
         "ise": ("ise", "final"),
         "iae": ("iae", "final"),
@@ -42,7 +42,7 @@ EXTREMES = {"max": (1,), "min": (-1,), "range": (1, -1), "largest": (1,), "steep
 
 
 @dataclass(frozen=True)
-class Figure:
+class Criterion:
     """A metric, a statistic of a tag, or a metric that is such a statistic."""
 
     name: str
@@ -66,7 +66,7 @@ class Figure:
         return "".join(f" {word} {show_time(at)}" for word, at in ends if at)
 
     def has_pieces(self, sign: int) -> bool:
-        """Whether `sign` times the figure is a sum of greatest values."""
+        """Return whether `sign` times the criterion is a sum of greatest values."""
         return self.statistic in EXTREMES and sign == (-1 if self.statistic == "min" else 1)
 
     def series(self, run: Run) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ class Figure:
         return time, np.abs(np.nan_to_num(values)) if self.statistic == "largest" else values
 
     def value(self, run: Run) -> float:
-        """Exactly. NaN if the run does not give it."""
+        """Return the exact value, or NaN if the run does not give it."""
         if self.given is not None:
             chosen = run.case.changes.get(self.name)
             return float(chosen) if isinstance(chosen, Quantity) else self.given
@@ -93,65 +93,71 @@ class Figure:
         time, values = self.series(run)
         return math.nan if np.isnan(values).all() else float(STATISTICS[self.statistic](time, values))
 
-    def blurred(self, run: Run, width: float) -> float | None:
-        """The mean if its limits had a normal error of sd `width`, a share of their target; None if it has none."""
-        return _blurred(self, run, width) if self.is_metric else None
+    def smoothed(self, run: Run, width: float) -> float | None:
+        """Return the mean value if the limits had a normal error, or None if there are no limits.
+
+        `width` is the error's sd, as a fraction of the limits' target.
+        """
+        return _smoothed_value(self, run, width) if self.is_metric else None
 
     def parts(self, run: Run, sign: int, width: float) -> list[Array]:
-        """Arrays whose greatest values add up to `sign` times the figure, as blurred by `width`."""
+        """Return arrays whose greatest values add up to `sign` times the criterion, smoothed by `width`."""
         if not self.has_pieces(sign):
-            blurred = self.blurred(run, width) if width else None
-            return [np.array([sign * (self.value(run) if blurred is None else blurred)])]
+            smoothed = self.smoothed(run, width) if width else None
+            return [np.array([sign * (self.value(run) if smoothed is None else smoothed)])]
         time, values = self.series(run)
-        firsts = np.minimum(np.searchsorted(time, np.linspace(time[0], time[-1], STRETCHES + 1)[:-1]), len(time) - 1)
-        parts = [np.fmax.reduceat(way * values, firsts) for way in EXTREMES[self.statistic]]
-        # A stretch in which nothing flows has no value, and so repeats the least of the others.
+        segment_starts = np.linspace(time[0], time[-1], SEGMENTS + 1)[:-1]
+        first_rows = np.minimum(np.searchsorted(time, segment_starts), len(time) - 1)
+        parts = [np.fmax.reduceat(direction * values, first_rows) for direction in EXTREMES[self.statistic]]
+        # A segment in which nothing flows has no value, and so repeats the least of the others.
         return [np.where(np.isnan(part), np.fmin.reduce(part), part) for part in parts]
 
 
 @lru_cache(maxsize=16)
-def _tallies(decision: Decision, width: float) -> dict[str, Metric]:
+def _smoothed_diversion_metrics(decision: Decision, width: float) -> dict[str, Metric]:
     return decision.metrics(width)
 
 
-def _blurred(figure: Figure, run: Run, width: float) -> float | None:
-    name, trajectory = figure.owner, run.trajectory
-    key, context = figure.name.removeprefix(f"{name}."), run.case.scenario.contexts[name]
+def _smoothed_value(criterion: Criterion, run: Run, width: float) -> float | None:
+    name, trajectory = criterion.owner, run.trajectory
+    key, context = criterion.name.removeprefix(f"{name}."), run.case.scenario.contexts[name]
     unit, time = context.unit, trajectory.time
     for decision in run.decisions:
         if decision.name == name and key.endswith(("accepted", "rejected", "escaped")):
-            return _tallies(decision, width)[figure.name].value
+            return _smoothed_diversion_metrics(decision, width)[criterion.name].value
     if isinstance(unit, TabletPress) and unit.spec and key == "out_of_spec":
         potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
         excess = np.nan_to_num(np.maximum(unit.spec[0] - potency, potency - unit.spec[1]), nan=-1.0)
-        return float(np.mean([amount_while_positive(excess + by, rate, time) for by in width * SHIFTS]))
+        return float(np.mean([amount_while_positive(excess + shift, rate, time) for shift in width * SHIFTS]))
     if isinstance(unit, Loop) and key == "outside" and (allowed := unit.allowed(trajectory[f"{name}.setpoint"])):
         measurement = unit.judged(trajectory, context)
         excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
         # The band of ±10 % that is usual stands in for the target, since a temperature has no natural zero.
-        return float(np.mean([share_above(time, excess + by * 5 * (allowed[1] - allowed[0])) for by in width * SHIFTS]))
+        shifts = width * SHIFTS * 5 * (allowed[1] - allowed[0])
+        return float(np.mean([share_above(time, excess + shift) for shift in shifts]))
     return None
 
 
-def _metric(name: str, run: Run) -> Figure:
+def _metric_criterion(name: str, run: Run) -> Criterion:
     owner, _, key = name.partition(".")
     unit = run.case.scenario.plant.units[owner]
-    known = next((own for kind, own in _OF_A_TAG.items() if isinstance(unit, kind)), {})
-    if key not in known or (key == "max_error" and getattr(unit, "smoothing", None)):
-        return Figure(name, run.metrics[name].unit, True)
-    return Figure(name, run.metrics[name].unit, True, f"{owner}.{known[key][0]}", known[key][1])
+    statistics = next((by_key for kind, by_key in _METRICS_AS_STATISTICS.items() if isinstance(unit, kind)), {})
+    if key not in statistics or (key == "max_error" and getattr(unit, "smoothing", None)):
+        return Criterion(name, run.metrics[name].unit, True)
+    tag, statistic = statistics[key]
+    return Criterion(name, run.metrics[name].unit, True, f"{owner}.{tag}", statistic)
 
 
-def figure_of(name: str, run: Run, side: str = "", period: Stretch | None = None) -> Figure:
-    """What a name in `[optimise]` stands for. A bare tag means its extreme on the `side`, "min" or "max"."""
+def resolve_criterion(name: str, run: Run, side: str = "", period: Period | None = None) -> Criterion:
+    """Return what a name in `[optimise]` stands for. A bare tag means its extreme on the `side`, "min" or "max"."""
     scenario = run.case.scenario
     start, end = (period.start, period.end) if period else (None, None)
     tags = [*scenario.readings, *scenario.numbers, *scenario.drivers]
     tag, _, statistic = name.rpartition(".")
     if name in run.metrics and not (start or end):
-        return _metric(name, run)
+        return _metric_criterion(name, run)
     if name in tags:
-        is_fixed = not any(name in own for own in (scenario.readings, scenario.inputs, scenario.drivers))
+        is_fixed = not any(name in varying for varying in (scenario.readings, scenario.inputs, scenario.drivers))
         if not (side or is_fixed):
             raise InputError(f"{quoted(name)} changes over time; add one of .{', .'.join(STATISTICS)}")
         tag, statistic = name, "final" if is_fixed else side
@@ -162,4 +168,4 @@ def figure_of(name: str, run: Run, side: str = "", period: Stretch | None = None
         raise InputError(f"no metric or tag {quoted(name)}{suggest(name, known)}")
     unit = scenario.reading(tag).unit
     unit = difference_unit(unit) if statistic in ("range", "sd") else unit
-    return Figure(name, unit, False, tag, statistic, start, end)
+    return Criterion(name, unit, False, tag, statistic, start, end)
