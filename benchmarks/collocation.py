@@ -34,7 +34,7 @@ CASE = pf.load(
         ]
     },
 )
-SCENARIO = CASE._description.scenario
+SCENARIO = CASE._validated.scenario
 
 
 def worst_error(times, values):

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from pharmaflow.case.description import load
-from pharmaflow.estimation.plant.fit import fit
+from pharmaflow.case.validation import load
+from pharmaflow.estimation.plant.fit import fit_plant
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tools.make_blender_logs import NIR_SD, TRUTH, feeder_logs, outlet_percent
@@ -37,7 +37,7 @@ def one_fit(seed: int, folder: Path, drifting: bool):
         "inputs": {f"{name}.rate": {"tag": name} for name in ("api", "filler")},
         "measured": {"blender.fraction.api": {"tag": "nir"}},
     }
-    return fit(load("blender-fit", {"data": [data], "estimate.starts": 1}))
+    return fit_plant(load("blender-fit", {"data": [data], "estimate.starts": 1}))
 
 
 if __name__ == "__main__":

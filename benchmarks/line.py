@@ -17,7 +17,7 @@ def case(lines: int, hours: int):
     import pharmaflow as pf
     from pharmaflow.case import files
 
-    table = files.parsed((files.EXAMPLES / "direct-compression.toml").read_text(encoding="utf-8"))
+    table = files.parse_toml((files.EXAMPLES / "direct-compression.toml").read_text(encoding="utf-8"))
     units, last = table["units"], "frame"
     for copy in range(1, lines):
         for name in ("blender1", "blender2", "frame"):

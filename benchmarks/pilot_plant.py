@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from baselines.pilot_plant import pilot_plant
 
-from pharmaflow.case.description import load
+from pharmaflow.case.validation import load
 from pharmaflow.flowsheet.solve.routes import solve
 from pharmaflow.quantities import Quantity
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from pharmaflow.case.description import load
-from pharmaflow.estimation.plant.fit import TOLERANCE, fit
+from pharmaflow.case.validation import load
+from pharmaflow.estimation.plant.fit import TOLERANCE, fit_plant
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.baselines.pilot_plant import pilot_plant
@@ -27,7 +27,7 @@ MEDIAN_SD = math.sqrt(math.pi / 2 / BLOCK)
 
 def ours():
     sds = {f"data.0.measured.{tag}.sd": f"{sd * MEDIAN_SD} {unit}" for tag, (_, unit, _, sd) in INSTRUMENTS.items()}
-    return fit(load("pilot-plant-fit", {"estimate.loss": "least-squares", **sds}))
+    return fit_plant(load("pilot-plant-fit", {"estimate.loss": "least-squares", **sds}))
 
 
 def theirs(variables):

@@ -47,7 +47,7 @@ class SolverError(PharmaflowError):
 
 
 @contextmanager
-def blaming(source: str) -> Iterator[None]:
+def errors_in_source(source: str) -> Iterator[None]:
     """Name `source` as the file at fault in any InputError that names none yet."""
     try:
         yield
@@ -57,7 +57,7 @@ def blaming(source: str) -> Iterator[None]:
 
 
 @contextmanager
-def collecting(problems: list[Problem], key: str = "") -> Iterator[None]:
+def collect_problems(problems: list[Problem], key: str = "") -> Iterator[None]:
     """Add an InputError's problems to a list, under `key`, so that all mistakes can be listed at once."""
     try:
         yield

@@ -176,11 +176,11 @@ class Parameters(BaseModel):
         """Return a validated copy with the values at these dotted paths replaced."""
         table: Any = self.as_table()
         for path, value in values.items():
-            table = replaced(table, path.split("."), value)
+            table = replace_at(table, path.split("."), value)
         return self.read(table)
 
 
-def replaced(table: Any, keys: list[str], value: Any) -> Any:
+def replace_at(table: Any, keys: list[str], value: Any) -> Any:
     """Return a copy of nested dicts and lists with one value replaced, or removed if it is None."""
     if not keys:
         return value
@@ -188,25 +188,25 @@ def replaced(table: Any, keys: list[str], value: Any) -> Any:
     if isinstance(table, list):
         if not (key.isdecimal() and int(key) < len(table)):
             raise InputError(f"no item {quoted(key)} in a list of {len(table)}; items count from 0")
-        return [replaced(item, rest, value) if index == int(key) else item for index, item in enumerate(table)]
+        return [replace_at(item, rest, value) if index == int(key) else item for index, item in enumerate(table)]
     table = dict(table) if isinstance(table, Mapping) else {}
     # A key may itself hold dots, as those of `set` and `outputs` do.
     for length in range(len(keys), 1, -1):
         if ".".join(keys[:length]) in table:
             key, rest = ".".join(keys[:length]), keys[length:]
             break
-    table[key] = replaced(table.get(key), rest, value)
+    table[key] = replace_at(table.get(key), rest, value)
     if table[key] is None:
         del table[key]
     return table
 
 
-def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Flatten nested tables into one with dotted keys: TOML nests `api.rate = …` unless the key is quoted."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping):
-            flat |= flattened(value, f"{prefix}{key}.")
+            flat |= flatten(value, f"{prefix}{key}.")
         else:
             flat[f"{prefix}{key}"] = value
     return flat
@@ -222,7 +222,7 @@ def parts_of(annotation: Any) -> Iterator[Any]:
 _KINDS: dict[type, dict[str, Declaration | None]] = {}
 
 
-def kinds_of(table: type[Parameters]) -> dict[str, Any]:
+def declarations_of(table: type[Parameters]) -> dict[str, Any]:
     """Return the declaration of each field's numbers or text, or None for a field that has none."""
     if table not in _KINDS:
         _KINDS[table] = {name: _find_declaration(field) for name, field in table.model_fields.items()}
@@ -237,7 +237,7 @@ def _find_declaration(field: FieldInfo) -> Declaration | None:
 def _walk_leaves(path: str, value: object, kind: Declaration | None) -> Iterator[tuple[str, Leaf]]:
     prefix = f"{path}." if path else ""
     if isinstance(value, Parameters):
-        for name, inner in kinds_of(type(value)).items():
+        for name, inner in declarations_of(type(value)).items():
             yield from _walk_leaves(prefix + name, getattr(value, name), inner)
     elif isinstance(value, Mapping | tuple | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):

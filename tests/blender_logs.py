@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 from tests.lines import blender, feeder
 from tools.make_blender_logs import outlet_percent
 
@@ -42,7 +42,7 @@ def case(folder, *data, vary=(MEAN,), rtd=None, units=None, tables=None, **estim
     units = {"api": feeder("api", 6), "filler": feeder("filler", 24), "blender": blender(rtd), **(units or {})}
     vary = vary if isinstance(vary, dict) else {path: BOUNDS[path] for path in vary}
     table = {"run": {"step": "3 s"}, "units": units, "data": [logged(folder), *data], **(tables or {})}
-    return describe(table | {"estimate": {"vary": vary, "starts": 1, **estimate}}, Origin("line.toml", folder), {})
+    return validate_case(table | {"estimate": {"vary": vary, "starts": 1, **estimate}}, Origin("line.toml", folder), {})
 
 
 def reference(residuals, first):

@@ -5,8 +5,8 @@ import pytest
 from scipy.special import gammainc
 
 from pharmaflow.api import Case
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 
 both_routes = pytest.mark.parametrize("route", ["convolve", "integrate"])
 
@@ -24,7 +24,7 @@ def described(units, duration="600 s", step="1 s", start="steady", **tables):
     units = {"api": feeder("api", 3), "filler": feeder("filler", 27), **units}
     run = {"duration": duration, "step": step, "start": start}
     table = {"run": run, "units": {name: unit for name, unit in units.items() if unit}, **tables}
-    return describe(table, Origin("line.toml"), {})
+    return validate_case(table, Origin("line.toml"), {})
 
 
 def line(units, **more):

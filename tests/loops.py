@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 from pharmaflow.scenarios.run import simulate
 
 KG_H = 1 / 3600
@@ -21,7 +21,7 @@ def case(units, controllers=None, events=(), duration=400, changes=None, **run):
         "controllers": controllers or {},
         "events": [{"at": f"{at} s", "set": values} for at, values in events],
     }
-    return describe(table, Origin("loop.toml", Path()), changes or {})
+    return validate_case(table, Origin("loop.toml", Path()), changes or {})
 
 
 def given(table):

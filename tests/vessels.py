@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 from pharmaflow.scenarios.run import simulate
 
 LITRE, HOUR = 1e-3, 3600.0
@@ -30,7 +30,7 @@ def plant(units, hours=12, step="1 min", start="steady", components=None, **tabl
     usual = {name: {"density": "1000 kg/m^3", "heat_capacity": "4 kJ/kg/K"} for name in sorted(names)}
     run = {"duration": f"{hours} h", "step": step, "start": start}
     table = {"run": run, "components": usual | (components or {}), "units": units, **tables}
-    return describe(table, Origin("plant.toml"), {}).checked()
+    return validate_case(table, Origin("plant.toml"), {}).checked()
 
 
 class Solved:

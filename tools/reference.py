@@ -11,11 +11,11 @@ from pydantic.fields import FieldInfo
 
 from pharmaflow.case import catalogue
 from pharmaflow.case.data import DataTable
-from pharmaflow.case.description import RunTable, verb_tables
+from pharmaflow.case.validation import RunTable, verb_tables
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component
 from pharmaflow.flowsheet.unit import Unit
-from pharmaflow.parameters import Label, Measure, Parameters, Switch, kinds_of, parts_of
+from pharmaflow.parameters import Label, Measure, Parameters, Switch, declarations_of, parts_of
 from pharmaflow.quantities import Quantity, show
 
 HEAD = """# Reference
@@ -78,7 +78,7 @@ def default_of(field: FieldInfo) -> str:
 def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
     rows = []
     for name, field in table.model_fields.items():
-        kind = kinds_of(table)[name]
+        kind = declarations_of(table)[name]
         if name == "to" and issubclass(table, Unit) and not table.outlets:
             continue
         changes = in_plant and (isinstance(kind, Label | Switch) or (isinstance(kind, Measure) and not kind.constant))

@@ -21,8 +21,8 @@ import pharmaflow as pf
 from pharmaflow import historian
 from pharmaflow.case import catalogue
 from pharmaflow.case.columns import DataTable
-from pharmaflow.case.description import CORE_KEYS, RunTable, verb_tables
 from pharmaflow.case.files import EXAMPLES, example_names
+from pharmaflow.case.validation import CORE_KEYS, RunTable, verb_tables
 from pharmaflow.cli.main import app
 from pharmaflow.flowsheet import Unit
 from pharmaflow.flowsheet.events import Event

@@ -5,10 +5,10 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pharmaflow.api.result import Result
-from pharmaflow.errors import blaming, quoted
+from pharmaflow.errors import errors_in_source, quoted
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
     from pharmaflow.flowsheet.aliases import PyomoBlock
 
 
@@ -16,35 +16,35 @@ class Case:
     """A validated case. It is immutable: `set` returns a changed copy."""
 
     def __init__(self, description: "ValidatedCase") -> None:
-        self._description = description
+        self._validated = description
 
     @property
     def title(self) -> str:
-        return self._description.title
+        return self._validated.title
 
     @property
     def tags(self) -> list[str]:
         """The name of every result."""
-        return list(self._description.scenario.readings)
+        return list(self._validated.scenario.readings)
 
     @property
     def parameters(self) -> dict[str, float]:
         """Every numeric parameter by its path, in SI."""
-        return {path: float(value) for path, value in self._description.scenario.numbers.items()}
+        return {path: float(value) for path, value in self._validated.scenario.numbers.items()}
 
     def set(self, values: Mapping[str, Any]) -> "Case":
         """A copy with these paths changed, such as {"blender1.speed": "400 rpm"}. None removes a key."""
-        return Case(self._description.changed(values).checked())
+        return Case(self._validated.changed(values).checked())
 
     def _with_route(self, route: str | None) -> "ValidatedCase":
-        return self._description.changed({"run.route": route}) if route else self._description
+        return self._validated.changed({"run.route": route}) if route else self._validated
 
     def check(self) -> Result:
         """Build the equations without solving them, and list the tags and parameters."""
         from pharmaflow.report.check import build_document
         from pharmaflow.scenarios.check import check_case
 
-        check = check_case(self._description)
+        check = check_case(self._validated)
         return Result(check, build_document(check))
 
     def run(self, *, route: str | None = None) -> Result:
@@ -60,7 +60,7 @@ class Case:
         from pharmaflow.report.rtd.show import build_document
         from pharmaflow.scenarios.rtd_design.analysis import analyse_line
 
-        analysis = analyse_line(self._description, **options)
+        analysis = analyse_line(self._validated, **options)
         return Result(analysis, build_document(analysis))
 
     def estimate(self, *, route: str | None = None, **options: Any) -> Result:
@@ -76,7 +76,7 @@ class Case:
         from pharmaflow.estimation.campaign.hurley import fit_campaign
         from pharmaflow.report.rtd.campaign import build_document
 
-        campaign = fit_campaign(self._description)
+        campaign = fit_campaign(self._validated)
         return Result(campaign, build_document(campaign))
 
     def trace(self, **options: Any) -> Result:
@@ -84,7 +84,7 @@ class Case:
         from pharmaflow.report.trace import build_document
         from pharmaflow.scenarios.genealogy.trace import trace_material
 
-        trace = trace_material(self._description, **options)
+        trace = trace_material(self._validated, **options)
         return Result(trace, build_document(trace))
 
     def optimise(self, *, route: str | None = None, **options: Any) -> Result:
@@ -110,8 +110,8 @@ class Case:
         from pharmaflow.flowsheet.model.spec import ModelSpec
         from pharmaflow.flowsheet.solve.to_pyomo import pyomo_model
 
-        with blaming(self._description.origin.name):
-            return pyomo_model(ModelSpec(self._description.scenario)).model
+        with errors_in_source(self._validated.origin.name):
+            return pyomo_model(ModelSpec(self._validated.scenario)).model
 
     def __repr__(self) -> str:
         return f"<Case {quoted(self.title)}>"
@@ -121,6 +121,6 @@ def load(
     case: str | PathLike[str], *, set: Mapping[str, Any] | None = None, plugins: Iterable[str | PathLike[str]] = ()
 ) -> Case:
     """Open a case file or a shipped example. `set` changes it before it is checked; `plugins` define units."""
-    from pharmaflow.case import description
+    from pharmaflow.case import validation
 
-    return Case(description.load(case, set or {}, [plugins] if isinstance(plugins, str | PathLike) else plugins))
+    return Case(validation.load(case, set or {}, [plugins] if isinstance(plugins, str | PathLike) else plugins))

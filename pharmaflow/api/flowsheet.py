@@ -43,11 +43,13 @@ class Flowsheet:
         """The validated case. `tables` are any others of a case file, such as outputs or study."""
         from copy import deepcopy
 
-        from pharmaflow.case.description import describe
         from pharmaflow.case.files import Origin
+        from pharmaflow.case.validation import validate_case
 
         run = {key: value for key, value in {"duration": duration, "step": step, "start": start}.items() if value}
-        return Case(describe(deepcopy({**self._table, "run": run, **tables}), Origin("", Path.cwd()), {}).checked())
+        return Case(
+            validate_case(deepcopy({**self._table, "run": run, **tables}), Origin("", Path.cwd()), {}).checked()
+        )
 
     def run(self, duration: str, step: str = "1 s", *, route: str | None = None, **more: Any) -> Result:
         """Simulate. `more` is as for `case`."""

@@ -21,7 +21,7 @@ def compare(*cases: Case, **options: Any) -> Result:
     from pharmaflow.report.compare import build_document
     from pharmaflow.scenarios.compare import compare_cases
 
-    comparison = compare_cases([case._description for case in cases], **options)
+    comparison = compare_cases([case._validated for case in cases], **options)
     return Result(comparison, build_document(comparison))
 
 

@@ -9,8 +9,8 @@ from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
-from pharmaflow.case.imports import own_imports
-from pharmaflow.errors import InputError, blaming, quoted, suggest
+from pharmaflow.case.imports import hash_user_imports
+from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet.model.user_units import failure_in_users_code
 from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
 
@@ -61,7 +61,7 @@ def _register_again(module: str) -> None:
 def load_plugin(path: Path) -> str:
     """Run a user's Python file, which defines units, and return its SHA-256. An unchanged file runs once."""
     _load_built_in()
-    with blaming(str(path)):
+    with errors_in_source(str(path)):
         try:
             source = path.read_bytes()
         except OSError as error:
@@ -81,5 +81,5 @@ def load_plugin(path: Path) -> str:
             del sys.modules[name]
             raise InputError(f"the plugin failed to load: {failure_in_users_code(error, name)}") from None
         # This caches the imported files' text now, while they are as Python read them.
-        own_imports(source)
+        hash_user_imports(source)
         return digest

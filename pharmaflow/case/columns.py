@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import BeforeValidator
 
 from pharmaflow.case.vary import by_path
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.parameters import Instant, Measure, Parameters
 from pharmaflow.quantities import Quantity, Scale, scale
@@ -68,7 +68,7 @@ class DataTable(ReadOptions):
 
 
 def _file_scale(series: "Series") -> Scale | None:
-    with collecting([]):
+    with collect_problems([]):
         return scale(series.unit) if series.unit else None
     return None
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from pharmaflow.case.columns import Column, DataTable
 from pharmaflow.case.files import Origin
-from pharmaflow.case.logs import Log, read_log
+from pharmaflow.case.logs import LoggedInput, read_log
 from pharmaflow.case.measurements import Measurement, read_measurement
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.schedule import changeable
-from pharmaflow.flowsheet.signals import snapped
+from pharmaflow.flowsheet.signals import snap
 from pharmaflow.parameters import Label
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Records:
     raw: Sequence["Export"] = ()
     """The same, before any resampling."""
     _measurements: dict[Hashable, Measurement] = field(default_factory=dict)
-    _logs: dict[Hashable, Log] = field(default_factory=dict)
+    _logs: dict[Hashable, LoggedInput] = field(default_factory=dict)
 
     @property
     def origin(self) -> "pd.Timestamp | None":
@@ -53,16 +53,16 @@ class Records:
         ends = []
         for index, table in enumerate(self.tables):
             for column in (*table.inputs.values(), *table.measured.values()):
-                with collecting([]):
+                with collect_problems([]):
                     ends.append(self.raw[index].tag(column.tag).time[-1])
-        return float(snapped(max(ends))) if ends else None
+        return float(snap(max(ends))) if ends else None
 
-    def logs(self, plant: Plant, problems: list[Problem]) -> dict[str, Log]:
-        logs: dict[str, Log] = {}
+    def logs(self, plant: Plant, problems: list[Problem]) -> dict[str, LoggedInput]:
+        logs: dict[str, LoggedInput] = {}
         for index, table in enumerate(self.tables):
             for path, column in table.inputs.items():
                 where = f"data.{index}.inputs.{quoted(path)}"
-                with collecting(problems, where):
+                with collect_problems(problems, where):
                     if path.partition(".")[0] in plant.unread:
                         continue
                     if path in logs:
@@ -81,7 +81,7 @@ class Records:
         measurements = []
         for index, table in enumerate(self.tables):
             for tag, column in table.measured.items():
-                with collecting(problems, f"data.{index}.measured.{quoted(tag)}"):
+                with collect_problems(problems, f"data.{index}.measured.{quoted(tag)}"):
                     unit = scenario.reading(tag).unit
                     if (key := (index, tag, unit, scenario.duration)) not in self._measurements:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
@@ -117,11 +117,11 @@ def read_records(given: Sequence[object], plant: Plant, origin: Origin, problems
 
     tables, raw, exports, earlier = [], [], [], len(problems)
     for index, entry in enumerate(given):
-        with collecting(problems, f"data.{index}"):
+        with collect_problems(problems, f"data.{index}"):
             tables.append(table := DataTable.read(entry))
             raw.append(export := _read_export(table, plant, origin))
             exports.append(export.resampled(table.resample, table.resample_by or "mean") if table.resample else export)
     if len(problems) == earlier:
-        with collecting(problems, "data"):
+        with collect_problems(problems, "data"):
             origin.cache[key] = Records(tables, historian.on_one_clock(exports), historian.on_one_clock(raw))
     return origin.cache.get(key, Records())

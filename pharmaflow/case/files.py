@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pharmaflow.errors import InputError, blaming, nearest, quoted
+from pharmaflow.errors import InputError, errors_in_source, nearest, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.historian.formats.decoding import as_utf8
-from pharmaflow.historian.formats.grid import Account
-from pharmaflow.parameters import flattened, replaced
+from pharmaflow.historian.formats.grid import ReadNotes
+from pharmaflow.parameters import flatten, replace_at
 
 EXAMPLES = Path(__file__).with_name("examples")
 MOST_BASES = 21
@@ -60,7 +60,7 @@ def locate(name: str, folder: Path = Path()) -> Path:
 
 def _decode(content: bytes, name: str) -> tuple[str, list[str]]:
     """Return the text, and a warning if its encoding had to be guessed."""
-    account = Account()
+    account = ReadNotes()
     try:
         text = as_utf8(content, None, account).decode()
     except InputError:
@@ -69,7 +69,7 @@ def _decode(content: bytes, name: str) -> tuple[str, list[str]]:
     return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ").lstrip("\ufeff"), [guess] if account.warnings else []
 
 
-def parsed(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -126,11 +126,11 @@ def with_files(value: Any, change: Callable[[str], str], key: str = "") -> Any:
 
 def read(path: Path, display_name: str, descendants: tuple[Path, ...] = ()) -> tuple[dict[str, Any], Origin]:
     """Read a case's table, with what it extends merged in."""
-    with blaming(display_name):
+    with errors_in_source(display_name):
         content = _read_bytes(path)
         text, warnings = _decode(content, path.name)
         folder = path.resolve().parent
-        table = {"optimise" if key == "optimize" else key: value for key, value in parsed(text).items()}
+        table = {"optimise" if key == "optimize" else key: value for key, value in parse_toml(text).items()}
         texts, hashes = {path.name: text}, {path.name: hashlib.sha256(content).hexdigest()}
         parent, removed = table.pop("extends", None), table.pop("remove", [])
         if parent is None:
@@ -139,9 +139,9 @@ def read(path: Path, display_name: str, descendants: tuple[Path, ...] = ()) -> t
             return table, Origin(display_name, folder, texts, hashes, tuple(warnings))
         base, origin = _read_base(parent, folder, (*descendants, path.resolve()))
         for key in removed if isinstance(removed, list) else [removed]:
-            if not any(f"{known}.".startswith(f"{key}.") for known in flattened(base)):
+            if not any(f"{known}.".startswith(f"{key}.") for known in flatten(base)):
                 raise InputError(f"{quoted(parent)} has no key {quoted(key)}", where="remove")
-            base = replaced(base, key.split("."), None)
+            base = replace_at(base, key.split("."), None)
         texts |= {f"{name} (extended)" if name in texts else name: v for name, v in origin.texts.items()}
         hashes |= {f"{name} (extended)" if name in hashes else name: v for name, v in origin.hashes.items()}
         return merge(base, table), Origin(display_name, folder, texts, hashes, (*warnings, *origin.warnings))

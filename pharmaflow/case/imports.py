@@ -28,7 +28,7 @@ def _user_file(name: str) -> str | None:
     return file if file.endswith(".py") and not installed and name.partition(".")[0] != "pharmaflow" else None
 
 
-def own_imports(source: bytes) -> dict[str, str]:
+def hash_user_imports(source: bytes) -> dict[str, str]:
     """Return the SHA-256 of each user module that a loaded plugin imports, directly or not, by its name."""
     hashes: dict[str, str] = {}
     pending = list(_imported_names(source, ""))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pharmaflow.case.columns import InputColumn, resolve_unit, unit_warnings
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.flowsheet.signals import Array, Signal, snapped
+from pharmaflow.flowsheet.signals import Array, Signal, snap
 from pharmaflow.parameters import Declaration, Label, Measure, Switch
 from pharmaflow.quantities import Quantity, Scale, show_time
 
@@ -24,7 +24,7 @@ HEARTBEATS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Log:
+class LoggedInput:
     """A logged input."""
 
     where: str
@@ -36,7 +36,7 @@ class Log:
     first: Quantity | str | bool
     """The first good value, as the unit's table would give it."""
     warnings: tuple[str, ...]
-    pace: float | None
+    longest_usual_step: float | None
     """Its longest usual step; None if it is logged on change, so that silence is no fault."""
 
 
@@ -60,7 +60,7 @@ def _longest_usual_step(raw: "Series", on_change: bool | None) -> float | None:
 
 
 def _gap_warnings(
-    name: str, path: str, time: Array, period: float | None, column: InputColumn, pace: float | None
+    name: str, path: str, time: Array, period: float | None, column: InputColumn, longest_usual_step: float | None
 ) -> list[str]:
     steps = np.diff(time)
     if column.on_change or not period or not len(steps):
@@ -70,7 +70,7 @@ def _gap_warnings(
         return []
     since, until = show_time(time[longest]), show_time(time[longest + 1])
     gap = f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."
-    if not pace or pace > LONG_GAP * period:
+    if not longest_usual_step or longest_usual_step > LONG_GAP * period:
         return [f"{gap} The tag is taken as logged on change; on_change = true or false settles that."]
     return [gap]
 
@@ -83,9 +83,9 @@ def read_log(
     column: InputColumn,
     kind: Declaration,
     given: str | None,
-) -> Log:
+) -> LoggedInput:
     """Bind a tag to the parameter at `path`. `given` is the case's own text for a label, and otherwise its unit."""
-    time, values, name = snapped(series.time[series.good]), series.values[series.good], quoted(column.tag)
+    time, values, name = snap(series.time[series.good]), series.values[series.good], quoted(column.tag)
     warnings = []
     case_label = given if isinstance(kind, Label) and time[0] > 0 else None
     if time[0] > 0:
@@ -93,8 +93,8 @@ def read_log(
         warnings.append(f"{name} has its first good sample at {show_time(time[0])}; {path} {until_then} until then.")
     if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
-    pace = _longest_usual_step(raw, column.on_change)
-    warnings += _gap_warnings(name, path, time, series.period, column, pace)
+    longest_usual_step = _longest_usual_step(raw, column.on_change)
+    warnings += _gap_warnings(name, path, time, series.period, column, longest_usual_step)
 
     # The last sample up to time 0 gives the initial value.
     start = max(int(np.searchsorted(time, 0.0, side="right")) - 1, 0)
@@ -103,16 +103,18 @@ def read_log(
         labels = _label_changes(name, time, values, raw, warnings)
         if case_label and case_label != values[0]:
             labels.insert(0, (float(time[0]), str(values[0])))
-        return Log(where, raw, None, labels, case_label or str(values[0]), tuple(warnings), pace)
+        return LoggedInput(where, raw, None, labels, case_label or str(values[0]), tuple(warnings), longest_usual_step)
     if isinstance(kind, Switch):
         codes = _switch_codes(name, path, values, kind, warnings)
         position = _switch_positions(kind)[int(codes[0])]
-        return Log(where, raw, Signal.steps(codes[0], time, codes), [], position, tuple(warnings), pace)
+        return LoggedInput(
+            where, raw, Signal.steps(codes[0], time, codes), [], position, tuple(warnings), longest_usual_step
+        )
     unit = resolve_unit(series, column, given if kind.unit is None else kind.unit)
     warnings += unit_warnings(series, column)
     numbers = _to_si_within_bounds(name, time, values, unit, kind, warnings)
     first = Quantity(numbers[0], unit.text)
-    return Log(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), pace)
+    return LoggedInput(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), longest_usual_step)
 
 
 def _label_changes(

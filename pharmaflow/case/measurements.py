@@ -8,7 +8,7 @@ import numpy as np
 
 from pharmaflow.case.columns import DataTable, resolve_unit, unit_warnings
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.flowsheet.signals import TICK, Array, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, snap
 from pharmaflow.quantities import Quantity, Scale, quantity, show_time
 
 if TYPE_CHECKING:
@@ -51,11 +51,11 @@ class Measurement:
 
 def _probe_times(series: "Series", raw: "Series", kept: np.ndarray, period: float | None) -> Array:
     if period is None or series.block_centres is None:
-        return snapped(series.centres[kept, None])
+        return snap(series.centres[kept, None])
     times = raw.time[raw.good]
     first, end = (np.searchsorted(times, series.time[kept] + edge - TICK)[:, None] for edge in (0.0, period))
     places = np.clip(first + (np.arange(PROBES) + 0.5) / PROBES * (end - first) - 0.5, first, end - 1)
-    return snapped(np.interp(places, np.arange(len(times)), times))
+    return snap(np.interp(places, np.arange(len(times)), times))
 
 
 def _read_error_size(given: Quantity | None, unit: Scale, key: str) -> float | None:
@@ -74,7 +74,7 @@ def read_measurement(
     tag: str, series: "Series", raw: "Series", table: DataTable, like: str, duration: float
 ) -> Measurement:
     """`raw` is the series before any resampling, and `like` is the unit of the model's tag."""
-    column, time = table.measured[tag], snapped(series.centres)
+    column, time = table.measured[tag], snap(series.centres)
     unit, name = resolve_unit(series, column, like), quoted(column.tag)
     since, until = -math.inf if table.since is None else table.since, math.inf if table.until is None else table.until
     if not (kept := series.good & (time >= since) & (time <= until)).any():

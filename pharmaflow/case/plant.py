@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pharmaflow.case.catalogue import find_type
-from pharmaflow.errors import InputError, Problem, collecting, nearest, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, nearest, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component, Plant
 from pharmaflow.flowsheet.unit import Unit
-from pharmaflow.units.tables.composition import name_mistakes
+from pharmaflow.units.tables.composition import check_names
 
 RESERVED = ("run", "components")
 
@@ -78,21 +78,21 @@ def read_plant(case: Mapping[str, Any], problems: list[Problem]) -> Plant:
     units: dict[str, Unit] = {}
     for key, group in groups.items():
         for name, given in group.items():
-            with collecting(problems, f"{key}.{name if name.isprintable() else quoted(name)}"):
-                if mistakes := list(name_mistakes("", [name])):
+            with collect_problems(problems, f"{key}.{name if name.isprintable() else quoted(name)}"):
+                if mistakes := list(check_names("", [name])):
                     raise InputError(mistakes)
                 if name in RESERVED or (key == "controllers" and name in groups["units"]):
                     raise InputError(f"the name {quoted(name)} is taken; choose another")
                 units[name] = _read_cached(_READERS[key], given)
     components = {}
     for name, given in get_section(case, "components", dict, problems).items():
-        with collecting(problems, f"components.{name}"):
+        with collect_problems(problems, f"components.{name}"):
             components[name] = Component.read(given)
     unread = {name: given for group in groups.values() for name, given in group.items() if name not in units}
     plant = Plant(units, components, frozenset(unread))
     for name, given in unread.items():
         if isinstance(given, Mapping) and isinstance(given.get("to"), str):
-            with collecting(problems, f"units.{name}.to"):
+            with collect_problems(problems, f"units.{name}.to"):
                 plant.inlet_at(given["to"])
     return plant
 
@@ -102,6 +102,6 @@ def read_events(case: Mapping[str, Any], problems: list[Problem]) -> list[Event 
     _check_limit("events", len(tables), limits.EVENTS)
     events: list[Event | None] = [None] * len(tables)
     for index, given in enumerate(tables):
-        with collecting(problems, f"events.{index}"):
+        with collect_problems(problems, f"events.{index}"):
             events[index] = _read_cached(_READERS["events"], given)
     return events

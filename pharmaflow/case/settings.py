@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
 from typing import Any
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
-from pharmaflow.parameters import replaced
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
+from pharmaflow.parameters import replace_at
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     return changes
 
 
-def keys_of(table: Mapping[str, Any], path: str, tables: Collection[str]) -> list[str]:
+def resolve_path(table: Mapping[str, Any], path: str, tables: Collection[str]) -> list[str]:
     """Return where a path stands in a case's table: "api.rate" is ["units", "api", "rate"]."""
     keys = path.split(".")
     groups = {group: members for group in ("units", "controllers") if isinstance(members := table.get(group), Mapping)}
@@ -48,8 +48,8 @@ def apply_changes(table: Mapping[str, Any], changes: Mapping[str, Any], tables: 
     problems: list[Problem] = []
     changed = dict(table)
     for path, value in changes.items():
-        with collecting(problems, str(path)):
-            changed = replaced(changed, keys_of(changed, str(path).replace('"', ""), tables), deepcopy(value))
+        with collect_problems(problems, str(path)):
+            changed = replace_at(changed, resolve_path(changed, str(path).replace('"', ""), tables), deepcopy(value))
     if problems:
         raise InputError(problems)
     return changed

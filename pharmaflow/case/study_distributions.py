@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from pharmaflow.case.study_variables import Variable, VariableTable
-from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, quantity, scale
@@ -118,7 +118,7 @@ class Uncertain(VariableTable):
         problems: list[Problem] = []
         numbers: dict[str, float] = {}
         for key, given in self.numbers.items():
-            with collecting(problems, key):
+            with collect_problems(problems, key):
                 numbers[key] = float(quantity(given, variable.unit, difference=variable.difference or key == "sd"))
         if problems:
             raise InputError(problems)

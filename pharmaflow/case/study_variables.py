@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import CORE_KEYS, ValidatedCase
-from pharmaflow.case.settings import keys_of
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
-from pharmaflow.parameters import REST, Measure, Parameters, flattened
+from pharmaflow.case.settings import resolve_path
+from pharmaflow.case.validation import CORE_KEYS, ValidatedCase
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
+from pharmaflow.parameters import REST, Measure, Parameters, flatten
 from pharmaflow.quantities import Quantity, quantity, scale, show
 
 Effect = Literal["set", "scale", "total"]
@@ -54,7 +54,7 @@ class Variable:
     def show(self, value: Any, digits: int = 4) -> str:
         return str(value) if self.unit is None else show(value, self.unit, digits, difference=self.difference)
 
-    def displayed(self, values: Any) -> Any:
+    def to_display_unit(self, values: Any) -> Any:
         """Convert SI values to the variable's unit. Text is returned as it is."""
         return values if self.unit is None else scale(self.unit).from_si(np.array(values), difference=self.difference)
 
@@ -95,17 +95,17 @@ class Variant:
         """Return what the case has at a path, or None if it has nothing."""
         if leaf := self.case.scenario.plant.leaves.get(path):
             return leaf.value
-        keys = keys_of(self.case.table, path, CORE_KEYS)
+        keys = resolve_path(self.case.table, path, CORE_KEYS)
         node: Any = self.case.table
         while keys and isinstance(node, Mapping | list):
-            if isinstance(node, Mapping) and ".".join(keys) in (flat := flattened(node)):
+            if isinstance(node, Mapping) and ".".join(keys) in (flat := flatten(node)):
                 return flat[".".join(keys)]
             entries = node if isinstance(node, Mapping) else {str(index): item for index, item in enumerate(node)}
             node, keys = entries.get(keys[0]), keys[1:]
         return None if keys else node
 
     def number_at(self, path: str) -> Quantity | None:
-        with collecting([]):
+        with collect_problems([]):
             return quantity(self.value_at(path))
         return None
 
@@ -142,7 +142,7 @@ class Variant:
 def _check_path(path: str, variant: Variant) -> None:
     """Refuse a path that the case cannot have, or that does not change the results."""
     leaves = variant.case.scenario.plant.leaves
-    top = keys_of(variant.case.table, path, CORE_KEYS)[0]
+    top = resolve_path(variant.case.table, path, CORE_KEYS)[0]
     if top in ("title", "outputs"):
         raise InputError(f"{quoted(path)} does not change the results")
     if path in leaves or variant.value_at(path) is not None:
@@ -166,7 +166,7 @@ def _unit_of(examples: Sequence[Any]) -> str | None:
     if any(isinstance(given, Mapping | list | tuple | bool) or given == REST for given in examples):
         return None
     for given in examples:
-        with collecting([]):
+        with collect_problems([]):
             return quantity(given).unit
     return None
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.parameters import Leaf, Measure, Parameters
 from pharmaflow.quantities import Quantity, quantity, show
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
 
 CaseValue: TypeAlias = Any
 """A value as the case file gives it, before it is checked."""
@@ -156,7 +156,7 @@ def read_variable(path: str, bounds: Bounds, case: "ValidatedCase") -> Variable:
     problems: list[Problem] = []
     ends: list[Quantity] = []
     for key, end in (("min", bounds.min), ("max", bounds.max)):
-        with collecting(problems, key):
+        with collect_problems(problems, key):
             ends.append(
                 quantity(
                     end, ends[0].unit if ends and expected_unit is None else expected_unit, difference=kind.difference
@@ -197,7 +197,7 @@ def read_variables(given: object, case: "ValidatedCase") -> list[Variable]:
     problems: list[Problem] = []
     variables = []
     for path, table in by_path(given).items():
-        with collecting(problems, f"vary.{quoted(path)}"):
+        with collect_problems(problems, f"vary.{quoted(path)}"):
             variables.append(read_variable(path, Bounds.read(table), case))
     if problems:
         raise InputError(problems)
@@ -211,7 +211,7 @@ def changes(variables: Sequence[Variable], values: ArrayLike) -> dict[str, Quant
     }
 
 
-def varied(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLike) -> "ValidatedCase":
+def with_values(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLike) -> "ValidatedCase":
     """The case at these values. An invalid corner of the bounds is an InputError."""
     return case.changed(changes(variables, values))
 

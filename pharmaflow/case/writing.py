@@ -9,9 +9,9 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import Comment, Table, Whitespace
 
 from pharmaflow.case import files
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError
-from pharmaflow.parameters import Parameters, replaced
+from pharmaflow.parameters import Parameters, replace_at
 from pharmaflow.quantities import Quantity, scale, show
 
 DIGITS = 10
@@ -100,7 +100,7 @@ def _with_us_spelling(table: dict[str, Any]) -> dict[str, Any]:
 
 def _edit_text(text: str, target: dict[str, Any], folder: Path) -> str | None:
     """Edit the text so that it reads back as `target`, or return None if that fails."""
-    document, current = tomlkit.parse(text), files.parsed(text)
+    document, current = tomlkit.parse(text), files.parse_toml(text)
     base, head = {}, {}
     if parent := current.get("extends"):
         path = files.locate(parent, folder)
@@ -110,12 +110,12 @@ def _edit_text(text: str, target: dict[str, Any], folder: Path) -> str | None:
         if removed := list(_removed_keys(base, target)):
             head["remove"] = removed
         for key in removed:
-            base = replaced(base, key.split("."), None)
+            base = replace_at(base, key.split("."), None)
     if "optimize" in current:
         base, target = _with_us_spelling(base), _with_us_spelling(target)
     _edit_node(document, current, base, head | target)
     written = tomlkit.dumps(document)
-    return written if files.merge(base, files.parsed(written)) == head | target else None
+    return written if files.merge(base, files.parse_toml(written)) == head | target else None
 
 
 def case_text(case: ValidatedCase, notes: Sequence[str] = ()) -> str:

@@ -100,14 +100,14 @@ class LevelController(Loop):
     def measured(self) -> str:
         return self.measure or f"{self.tank}.volume"
 
-    def manipulated(self) -> str:
+    def manipulated_path(self) -> str:
         return f"{self.tank}.outflow"
 
     def reads(self) -> dict[str, str]:
         return {"measure" if self.measure else "tank": self.measured()}
 
     def drives(self) -> dict[str, str]:
-        return {"tank": self.manipulated()}
+        return {"tank": self.manipulated_path()}
 
     def sampling_period(self, context: UnitContext) -> float | None:
         return self.sample_time

@@ -8,14 +8,14 @@ import numpy as np
 from pharmaflow.control import performance
 from pharmaflow.control.loop_review import find_disturbances, review_loop
 from pharmaflow.control.performance import LoopPerformance
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, grouped, mismatch, parameter_unit
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Controller, Reading, Review
-from pharmaflow.flowsheet.validity import meaning, needs
+from pharmaflow.flowsheet.validity import read_validity, validity_condition
 from pharmaflow.parameters import AnyQuantity, Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, scale
 
@@ -44,7 +44,7 @@ class Smoothing(Parameters):
 class Loop(Controller):
     """The base of the feedback controllers.
 
-    A subclass names `measured` and `manipulated`. Its `build` writes the control law and ends with `drive_output`.
+    A subclass names `measured` and `manipulated_path`. Its `build` writes the control law and ends with `drive_output`.
     """
 
     convolvable: ClassVar[bool] = False
@@ -64,7 +64,7 @@ class Loop(Controller):
         """The tag that is controlled."""
         raise NotImplementedError
 
-    def manipulated(self) -> str:
+    def manipulated_path(self) -> str:
         """The path of the parameter that the output sets."""
         raise NotImplementedError
 
@@ -79,17 +79,17 @@ class Loop(Controller):
 
     def error(self, sheet: UnitBuilder) -> Rule:
         """setpoint − measurement, which is zero while the measurement is not valid."""
-        measurement, is_valid = sheet.read(self.measured()), meaning(sheet)
+        measurement, is_valid = sheet.read(self.measured()), read_validity(sheet)
         return lambda t: is_valid(t) * (self.setpoint[t] - measurement[t])
 
     def drive_output(self, sheet: UnitBuilder, output: Rule, saturation: Rule) -> None:
         """Set the manipulated parameter and give the loop's tags. `saturation` is 1 while a limit holds the output."""
         measurement, error = sheet.read(self.measured()), self.error(sheet)
         measurement_scale = sheet.derived["measurement_scale"]
-        sheet.drive(self.manipulated(), output)
+        sheet.drive(self.manipulated_path(), output)
         sheet.report("output", output)
-        sheet.report("measurement", lambda t: measurement[t], where=meaning(sheet))
-        sheet.report("error", error, where=meaning(sheet))
+        sheet.report("measurement", lambda t: measurement[t], where=read_validity(sheet))
+        sheet.report("error", error, where=read_validity(sheet))
         sheet.report("saturation", saturation)
         sheet.integral("ise", lambda t: error(t) ** 2, scale=measurement_scale**2)
         sheet.integral("iae", lambda t: abs(error(t)), scale=100 * measurement_scale)
@@ -97,11 +97,13 @@ class Loop(Controller):
     # The controller's place in the plant
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
-        unit, known = self.setpoint.unit or "%", self.manipulated() in context.scenario.plant.leaves
+        unit, known = self.setpoint.unit or "%", self.manipulated_path() in context.scenario.plant.leaves
         return {
             "measurement": Reading(unit, "What the controller reads; empty while nothing flows there"),
             "error": Reading(difference_unit(unit), "Setpoint − measurement", difference=True),
-            "output": Reading(parameter_unit(context.scenario, self.manipulated()) if known else "", "What it sets"),
+            "output": Reading(
+                parameter_unit(context.scenario, self.manipulated_path()) if known else "", "What it sets"
+            ),
             "saturation": Reading("", "1 while a limit holds the output, otherwise 0"),
             "ise": Reading(f"{grouped(unit)}²·s", "The integral of the squared error so far", least=0),
             "iae": Reading(f"{grouped(unit)}·s", "The integral of the absolute error so far", least=0),
@@ -116,7 +118,7 @@ class Loop(Controller):
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         return {
             "measurement_scale": max(map(abs, self.setpoints(context))) or 1e-3,
-            **needs(context.scenario, self.measured()),
+            **validity_condition(context.scenario, self.measured()),
         }
 
     # Checks
@@ -124,7 +126,7 @@ class Loop(Controller):
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         problems: list[Problem] = []
         measure_key = next((key for key, tag in self.reads().items() if tag == self.measured()), "")
-        with collecting(problems, measure_key):
+        with collect_problems(problems, measure_key):
             if self.measured().partition(".")[0] == context.name:
                 raise InputError("a controller cannot measure itself")
             unit, what = context.scenario.reading(self.measured()).unit, quoted(self.measured())
@@ -148,7 +150,7 @@ class Loop(Controller):
             return None
         return setpoint - self.action_limit * np.abs(setpoint), setpoint + self.action_limit * np.abs(setpoint)
 
-    def judged(self, trajectory: Trajectory, context: UnitContext) -> Array:
+    def smoothed_measurement(self, trajectory: Trajectory, context: UnitContext) -> Array:
         """The measurement, after any smoothing."""
         values = trajectory[f"{context.name}.measurement"]
         if not (smoothing := self.smoothing):
@@ -156,9 +158,9 @@ class Loop(Controller):
         period = smoothing.period or self.sampling_period(context) or context.scenario.step
         return performance.smooth(trajectory.time, values, period, int(smoothing.points), int(smoothing.order))
 
-    def course(self, trajectory: Trajectory, context: UnitContext) -> LoopPerformance:
+    def measure_performance(self, trajectory: Trajectory, context: UnitContext) -> LoopPerformance:
         time, band = trajectory.time, self.settling_band
-        setpoint, measurement = trajectory[f"{context.name}.setpoint"], self.judged(trajectory, context)
+        setpoint, measurement = trajectory[f"{context.name}.setpoint"], self.smoothed_measurement(trajectory, context)
         tolerance = SOLVER_TOLERANCE * float(np.abs(setpoint).max() or 1e-3)
         error = np.nan_to_num(setpoint - measurement)
         error = error if np.abs(error).max() > tolerance else np.zeros_like(error)
@@ -172,4 +174,6 @@ class Loop(Controller):
         )
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
-        return review_loop(trajectory, context, self.course(trajectory, context), self.measured(), self.manipulated())
+        return review_loop(
+            trajectory, context, self.measure_performance(trajectory, context), self.measured(), self.manipulated_path()
+        )

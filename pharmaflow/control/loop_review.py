@@ -5,10 +5,16 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pharmaflow.control.performance import LoopPerformance, Oscillation, largest_rate, settling_time, share_above
+from pharmaflow.control.performance import (
+    LoopPerformance,
+    Oscillation,
+    largest_rate,
+    settling_time,
+    time_fraction_above,
+)
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, grouped
-from pharmaflow.flowsheet.signals import snapped
+from pharmaflow.flowsheet.signals import snap
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.quantities import show, show_time
@@ -33,7 +39,7 @@ def review_loop(
 def find_disturbances(context: UnitContext) -> list[float]:
     """The start, and each instant at which a lump falls or an input steps. A lot change or an idle event is none."""
     scenario = context.scenario
-    event_times = snapped(np.array([event.at for event in scenario.events if event], dtype=float))
+    event_times = snap(np.array([event.at for event in scenario.events if event], dtype=float))
     times = [0.0, *(pulse.at for pulse in scenario.pulses)]
     for name, signal in scenario.signals.items():
         if name.endswith(":noise"):
@@ -66,10 +72,10 @@ def _compute_metrics(trajectory: Trajectory, context: UnitContext, performance: 
         "max_rate": Metric(
             largest_rate(time, output, context.scenario.step), f"{grouped(units['output'])}/{time_unit}"
         ),
-        "saturated": Metric(share_above(time, trajectory[f"{name}.saturation"] - 0.5), "%"),
+        "saturated": Metric(time_fraction_above(time, trajectory[f"{name}.saturation"] - 0.5), "%"),
     }
     if performance.excess is not None:
-        metrics["outside"] = Metric(share_above(time, performance.excess), "%")
+        metrics["outside"] = Metric(time_fraction_above(time, performance.excess), "%")
     return metrics
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from pharmaflow.control.level import Gain, LevelController, Volume, add_states
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum, minimum
@@ -151,7 +151,7 @@ class Oalc(LevelController):
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         yield from super().check_in_plant(context)
         problems: list[Problem] = []
-        with collecting(problems, "inflow"):
+        with collect_problems(problems, "inflow"):
             if "inflow" in self.reads() and scale(context.scenario.reading(self.inflow).unit).dimension.si != "m^3/s":
                 raise InputError(f"{quoted(self.inflow)} is not a volume flow")
         yield from problems

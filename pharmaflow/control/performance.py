@@ -42,7 +42,7 @@ class LoopPerformance(NamedTuple):
     oscillation: Oscillation | None
 
 
-def share_above(time: Array, excess: Array) -> float:
+def time_fraction_above(time: Array, excess: Array) -> float:
     """The fraction of the time for which a curve, straight between its points, is above zero. NaN is not."""
     before, after = excess[:-1], excess[1:]
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -9,9 +9,9 @@ from pydantic import PlainValidator
 from pharmaflow.control.loop import Loop
 from pharmaflow.control.output_limits import Limits, can_drive, check_limit_order, check_setting, limit_constants
 from pharmaflow.control.pid_equations import InitialCondition, PidEquations, PidStructure
-from pharmaflow.control.process import Process, derive_process, instrument
+from pharmaflow.control.process import Process, derive_process, find_instrument
 from pharmaflow.control.tuning import Fopdt, PiSettings, Tuning
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.aliases import PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import grouped, mismatch, parameter_unit
@@ -112,7 +112,7 @@ class Pid(Loop):
     def measured(self) -> str:
         return self.measure
 
-    def manipulated(self) -> str:
+    def manipulated_path(self) -> str:
         return self.manipulate
 
     def reads(self) -> dict[str, str]:
@@ -125,7 +125,7 @@ class Pid(Loop):
         return self.integral_time is not None or self.tuning is not None
 
     def sampling_period(self, context: UnitContext) -> float | None:
-        return instrument(context.scenario, self.measure).period or self.sample_time
+        return find_instrument(context.scenario, self.measure).period or self.sample_time
 
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
         """`resets` counts the events that have asked for a reset."""
@@ -249,13 +249,13 @@ class Pid(Loop):
         problems += self._check_output_settings(context)
         problems += self.check_model(context)
         if not problems:
-            with collecting(problems):
+            with collect_problems(problems):
                 self.derive_constants(context)
         yield from problems
 
     def _check_setpoint(self, context: UnitContext) -> Iterator[Problem]:
         """Every value of the setpoint must be one that the measurement can take."""
-        scenario, sensors = context.scenario, instrument(context.scenario, self.measure)
+        scenario, sensors = context.scenario, find_instrument(context.scenario, self.measure)
         reading, name = scenario.reading(sensors.tag), sensors.tag.partition(".")[0]
         most = scenario.numbers.get(f"{name}.capacity") if sensors.tag == f"{name}.volume" else reading.most
         true_range = [-np.inf if reading.least is None else reading.least, np.inf if most is None else most]

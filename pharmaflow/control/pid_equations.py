@@ -11,7 +11,7 @@ from pharmaflow.flowsheet.aliases import Expr, PyomoComponent
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.lookup import along, from_constants
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
-from pharmaflow.flowsheet.validity import meaning
+from pharmaflow.flowsheet.validity import read_validity
 
 if TYPE_CHECKING:
     from pharmaflow.control.pid import Pid
@@ -55,7 +55,7 @@ class PidEquations:
 
     def close_loop(self, feedback: Rule) -> Rule:
         """Write the law, for a measurement or a prediction of it. The rule returned is 1 while a limit acts."""
-        pid, sheet, is_valid = self.pid, self.sheet, meaning(self.sheet)
+        pid, sheet, is_valid = self.pid, self.sheet, read_validity(self.sheet)
 
         error = self._add_expression("control_error", lambda t: is_valid(t) * (pid.setpoint[t] - feedback(t)))
         derivative_term = self._add_derivative_term(feedback, is_valid)

@@ -11,13 +11,13 @@ from pharmaflow.flowsheet.lookup import along
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.rtd.base import RTD
-from pharmaflow.rtd.flow_paths import Way, way
+from pharmaflow.rtd.flow_paths import FlowPath, reduce_flow_graph
 from pharmaflow.rtd.in_series import series
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.units.balances.feeder_base import FeederBase
 from pharmaflow.units.balances.rtd_unit import RtdUnit
 from pharmaflow.units.sensor import Sensor
-from pharmaflow.units.tables.composition import resolved
+from pharmaflow.units.tables.composition import resolve_shares
 from pharmaflow.units.tablet_press import TabletPress
 from pharmaflow.units.volumetric_feeder import Profile, VolumetricFeeder
 
@@ -35,7 +35,7 @@ class Instrument(NamedTuple):
     period: float | None = None
 
 
-def instrument(scenario: Scenario, tag: str) -> Instrument:
+def find_instrument(scenario: Scenario, tag: str) -> Instrument:
     """Follow a tag back through any sensors to what they measure."""
     chain = Instrument(tag)
     for _ in scenario.contexts:
@@ -119,7 +119,7 @@ def derive_process(scenario: Scenario, path: str, tag: str) -> Process:
 
     If the flowsheet cannot say, the error gives the reason.
     """
-    (feeder, _, key), plant, sensors = path.partition("."), scenario.plant, instrument(scenario, tag)
+    (feeder, _, key), plant, sensors = path.partition("."), scenario.plant, find_instrument(scenario, tag)
     if not (isinstance(plant.units[feeder], FeederBase) and key in ("rate", "drive")):
         raise InputError(f"{quoted(path)} is not a feeder's rate or drive")
     measured = _parse_measured_tag(plant, sensors)
@@ -177,11 +177,11 @@ def _mass_fraction(plant: Plant, name: str, component: str) -> float:
     """The fraction of a component in what a feeder delivers."""
     feeder = plant.units[name]
     assert isinstance(feeder, FeederBase)
-    composition = resolved(feeder.composition) if feeder.composition else {feeder.component: 1.0}
+    composition = resolve_shares(feeder.composition) if feeder.composition else {feeder.component: 1.0}
     return float(composition.get(component, 0.0))
 
 
-def _find_ways(scenario: Scenario, name: str) -> dict[str, Way]:
+def _find_ways(scenario: Scenario, name: str) -> dict[str, FlowPath]:
     """From each feeder that reaches a unit to its outlet. A change of rate does not pass a feeder's own hopper."""
     links = scenario.plant.running_links
     streams = [(link.source, link.target, fraction) for link, fraction in links.items() if link.target]
@@ -195,5 +195,9 @@ def _find_ways(scenario: Scenario, name: str) -> dict[str, Way]:
             raise InputError(f"{quoted(other)} is a {unit.type_name}, not a plain residence time distribution")
         rtds[other] = context.nominal_rtd.rtd if context.nominal_rtd and unit.inlets else series()
     upstream_streams = [(source, target, fraction) for source, target, fraction in streams if target in upstream]
-    ways = {feeder: way(rtds, upstream_streams, feeder, name) for feeder in scenario.plant.feeds if feeder in rtds}
+    ways = {
+        feeder: reduce_flow_graph(rtds, upstream_streams, feeder, name)
+        for feeder in scenario.plant.feeds
+        if feeder in rtds
+    }
     return {feeder: found for feeder, found in ways.items() if found}

@@ -14,7 +14,7 @@ from pharmaflow.flowsheet.dimensions import mismatch, parameter_unit
 from pharmaflow.flowsheet.lookup import along, as_constants, from_constants
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, TransportUnit
-from pharmaflow.flowsheet.validity import meaning
+from pharmaflow.flowsheet.validity import read_validity
 from pharmaflow.parameters import Instant, Measure, Period
 from pharmaflow.quantities import Quantity, scale
 from pharmaflow.rtd.base import RTD
@@ -86,7 +86,7 @@ class Smith(Pid, TransportUnit):
             # Eqs. 11 and 12.
             return measurement[t] + model.undelayed[_EFFECT, t] - model.outflow[_EFFECT, t]
 
-        sheet.report("prediction", prediction, where=meaning(sheet))
+        sheet.report("prediction", prediction, where=read_validity(sheet))
         return prediction
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:

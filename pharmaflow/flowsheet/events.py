@@ -7,10 +7,10 @@ from pydantic import AfterValidator
 
 from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.streams import Phase
-from pharmaflow.parameters import Instant, Mass, Parameters, Period, flattened
+from pharmaflow.parameters import Instant, Mass, Parameters, Period, flatten
 from pharmaflow.quantities import show, show_time
 
-Changes = Annotated[dict[str, Any], AfterValidator(flattened)]
+Changes = Annotated[dict[str, Any], AfterValidator(flatten)]
 
 
 class Pulse(Parameters):

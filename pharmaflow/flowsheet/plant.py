@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.streams import Phase
 from pharmaflow.flowsheet.unit import Controller, MaterialSource, Unit
 from pharmaflow.parameters import Leaf, Measure, Parameters
@@ -92,9 +92,9 @@ class Plant:
         links: list[Link] = []
         problems: list[Problem] = []
         for name, unit in self.units.items():
-            with collecting(problems, self.key(name)):
+            with collect_problems(problems, self.key(name)):
                 for port, destination in unit.destinations().items():
-                    with collecting(problems, f"{self.key(name)}.to"):
+                    with collect_problems(problems, f"{self.key(name)}.to"):
                         end = (None, None) if destination is None else self.inlet_at(destination)
                         links.append(Link(name, port, *end))
         return links, problems

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
 
-from pharmaflow.errors import InputError, Problem, collecting, nearest, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, nearest, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.events import Event, Pulse
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.schedule import Schedule, changeable, number_of, schedule
-from pharmaflow.flowsheet.signals import Signal, snapped
+from pharmaflow.flowsheet.signals import Signal, snap
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
@@ -100,13 +100,11 @@ class Scenario:
         impulses = []
         for event in self.events:
             if event and (pulse := event.pulse):
-                impulses.append(
-                    Impulse(float(snapped(event.at)), pulse.into, self.key_of_pulse(pulse), float(pulse.mass))
-                )
+                impulses.append(Impulse(float(snap(event.at)), pulse.into, self.key_of_pulse(pulse), float(pulse.mass)))
         for context in self.contexts.values():
             for at, key, mass in context.impulses:
                 into = (context.unit.destinations()[context.unit.outlets[0]] or "").partition(".")[0]
-                impulses.append(Impulse(float(snapped(at)), into, key, mass))
+                impulses.append(Impulse(float(snap(at)), into, key, mass))
         return sorted(impulses, key=lambda impulse: impulse.at)
 
     @cached_property
@@ -183,12 +181,12 @@ class Scenario:
             return
         problems: list[Problem] = []
         for name, context in self.contexts.items():
-            with collecting(problems, self.plant.key(name)):
+            with collect_problems(problems, self.plant.key(name)):
                 if found := list(context.unit.check_in_plant(context)):
                     raise InputError(found)
         for name, context in self.contexts.items() if not problems else ():
             for key, tag in context.unit.reads().items():
-                with collecting(problems, f"{self.plant.key(name)}.{key}"):
+                with collect_problems(problems, f"{self.plant.key(name)}.{key}"):
                     self.reading(tag)
         yield from problems
 
@@ -204,7 +202,7 @@ class Scenario:
         problems: list[Problem] = []
         for name, unit in self.plant.units.items():
             for key, path in unit.drives().items():
-                with collecting(problems, f"{self.plant.key(name)}.{key}"):
+                with collect_problems(problems, f"{self.plant.key(name)}.{key}"):
                     if path.partition(".")[0] in self.plant.unread:
                         continue
                     if not isinstance(changeable(self.plant, path, may_be_absent=True).kind, Measure):

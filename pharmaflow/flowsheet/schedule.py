@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Plant
-from pharmaflow.flowsheet.signals import Signal, snapped
+from pharmaflow.flowsheet.signals import Signal, snap
 from pharmaflow.parameters import Label, Leaf, Measure, Switch
 from pharmaflow.quantities import quantity
 
@@ -76,7 +76,7 @@ def _add(pieces: list[Piece], at: float, value: float, over: float | None) -> No
     while pieces[-1][0] > at:
         pieces.pop()
     since, level, slope = pieces[-1]
-    end = snapped(at + (over or 0.0))
+    end = snap(at + (over or 0.0))
     if end > at:
         level += slope * (at - since) if slope else 0.0
         pieces.append((at, level, (value - level) / (end - at)))
@@ -95,7 +95,7 @@ def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, s
     pieces: dict[str, list[Piece]] = {}
     ramped: set[str] = set()
     units = dict(plant.units)
-    listed = sorted(((float(snapped(e.at)), index, e) for index, e in enumerate(events) if e), key=lambda e: e[:2])
+    listed = sorted(((float(snap(e.at)), index, e) for index, e in enumerate(events) if e), key=lambda e: e[:2])
     for at, together in groupby(listed, key=lambda entry: entry[0]):
         values: dict[str, dict[str, Any]] = {}
         seen: dict[tuple[str, str], tuple[int, Any]] = {}
@@ -104,7 +104,7 @@ def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, s
                 name, _, key = path.partition(".")
                 if name in plant.unread:
                     continue
-                with collecting(made.problems, f"events.{index}.{verb}.{quoted(path)}"):
+                with collect_problems(made.problems, f"events.{index}.{verb}.{quoted(path)}"):
                     if path in taken:
                         raise InputError(f"has two drivers: this event and {taken[path]}")
                     leaf = changeable(plant, path)

@@ -12,7 +12,7 @@ TICK = 1e-7
 """Instants closer than this many seconds are one instant."""
 
 
-def snapped(times: Any) -> Any:
+def snap(times: Any) -> Any:
     """Times rounded to a tick, so that an event at 0.3 s meets the output at 3 × 0.1 s."""
     return np.round(times, 7)
 
@@ -25,16 +25,16 @@ def distinct(*times: Array) -> Array:
 
 def every(period: float, duration: float, first: float = 0.0) -> Array:
     """The instants `first`, `first + period`... up to and including `duration`."""
-    return snapped(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))
+    return snap(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))
 
 
-def masses(time: Array, rate: Array) -> Array:
+def interval_integrals(time: Array, rate: Array) -> Array:
     """The integral of a rate over each interval."""
     return np.diff(time) * (rate[1:] + rate[:-1]) / 2
 
 
 def running_total(time: Array, rate: Array) -> Array:
-    return np.append(0.0, np.cumsum(masses(time, rate)))
+    return np.append(0.0, np.cumsum(interval_integrals(time, rate)))
 
 
 def amount_while_positive(excess: Array, rate: Array, time: Array) -> float:
@@ -58,7 +58,7 @@ class Signal:
         """A signal that holds each value until the next. Repeats of a value are not changes."""
         held = np.asarray(values, dtype=float)
         changed = np.diff(held, prepend=first) != 0
-        return cls(float(first), snapped(np.asarray(times, dtype=float))[changed], held[changed])
+        return cls(float(first), snap(np.asarray(times, dtype=float))[changed], held[changed])
 
     def line(self, t: ArrayLike, *, before: bool = False) -> tuple[Array, Array]:
         """The offset and slope of the piece in force from each `t`, or up to it."""

@@ -13,7 +13,7 @@ _OF_A_STREAM = re.compile(r"(?P<port>[^.]+\.)?(fraction\.[^.]+|temperature|poten
 _NEEDS = "needs "
 
 
-def needs(scenario: Scenario, tag: str) -> Mapping[str, float]:
+def validity_condition(scenario: Scenario, tag: str) -> Mapping[str, float]:
     """For a reader's `derived`: the tag that gives `tag` its meaning, if any, with the least value that does."""
     name, _, key = tag.partition(".")
     context = scenario.contexts[name]
@@ -31,8 +31,8 @@ def needs(scenario: Scenario, tag: str) -> Mapping[str, float]:
     }
 
 
-def meaning(sheet: UnitBuilder) -> Rule:
-    """Inside `build`: 1 while the tag given to `needs` has a meaning and 0 while it has none, with a ramp between."""
+def read_validity(sheet: UnitBuilder) -> Rule:
+    """Inside `build`: 1 while the tag of `validity_condition` has a meaning, 0 while not, with a ramp between."""
     for key, least in sheet.derived.items():
         if key.startswith(_NEEDS):
             return _ramp(sheet.read(key.removeprefix(_NEEDS)), least)

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pharmaflow.errors import InputError, blaming, quoted, suggest
+from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
 from pharmaflow.historian.cells.headings import clean_name, fold_name, split_heading
 from pharmaflow.historian.export import Export
-from pharmaflow.historian.formats.grid import Account, Grid, counted, factorise, group_rows, some
+from pharmaflow.historian.formats.grid import Grid, ReadNotes, factorise, group_rows, list_some, pluralise
 from pharmaflow.historian.formats.source import file_grid, frame_grid
 from pharmaflow.historian.layout.notes import find_notes, sample_rows
 from pharmaflow.historian.layout.numbers import NumberReader, Numbers
@@ -44,8 +44,8 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
     if not isinstance(source, str | PathLike | pd.DataFrame):
         raise InputError(f"expected a file's path or a DataFrame, not {quoted(type(source).__name__)}")
     name = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name or str(source)
-    account = Account()
-    with blaming(name):
+    account = ReadNotes()
+    with errors_in_source(name):
         if isinstance(source, pd.DataFrame):
             grid, sha256 = frame_grid(source, account)
         else:
@@ -62,7 +62,7 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
 
 
 class _TableReader:
-    def __init__(self, grid: Grid, options: ReadOptions, account: Account) -> None:
+    def __init__(self, grid: Grid, options: ReadOptions, account: ReadNotes) -> None:
         self.options, self.account = options, account
         self.table = find_table(grid, options, account)
         self.numbers = NumberReader(self.table.columns, options.decimal, grid.separator, account)
@@ -124,7 +124,7 @@ class _TableReader:
         else:
             clock = ClockReader(self.table, self.numbers, self.options, self.account)(group.timing)
             clock = drop_footer(self.table, group.values, clock)
-            columns = some([quoted(column.label) for other in self.groups for column in other.timing])
+            columns = list_some([quoted(column.label) for other in self.groups for column in other.timing])
             self.account.understood["Time"] = f"{clock.description}, from {columns}"
             self._check_values_have_times(group, clock)
         for tag, tag_rows in self._rows_by_tag(group.names) if group.names else [("", None)]:
@@ -142,10 +142,12 @@ class _TableReader:
         tag_codes = [tags.setdefault(clean_name(text), len(tags)) for text in texts]
         spellings = Counter(map(fold_name, tags))
         if alike := [quoted(tag) for tag in tags if spellings[fold_name(tag)] > 1]:
-            self.account.warn(f"{some(alike)} differ only in letter case, and were kept as separate tags.")
+            self.account.warn(f"{list_some(alike)} differ only in letter case, and were kept as separate tags.")
         rows_by_tag = zip(tags, group_rows(np.array(tag_codes)[codes], len(tags)), strict=True)
         if any(tag.startswith("$RT_") for tag in tags):
-            self.account.understood["Rows that are not tags"] = some([tag for tag in tags if tag.startswith("$RT_")])
+            self.account.understood["Rows that are not tags"] = list_some(
+                [tag for tag in tags if tag.startswith("$RT_")]
+            )
         return [(tag, rows) for tag, rows in rows_by_tag if tag and not tag.startswith("$RT_")]
 
     def _check_values_have_times(self, group: ColumnGroup, clock: Clock) -> None:
@@ -154,7 +156,7 @@ class _TableReader:
             for column in group.values:
                 if len(lost := np.flatnonzero(np.isnan(clock.seconds) & ~np.isnan(self.numbers(column).values))):
                     self.account.warn(
-                        f"{quoted(column.label)} has {counted(len(lost), 'value')} with no time that can be read, "
+                        f"{quoted(column.label)} has {pluralise(len(lost), 'value')} with no time that can be read, "
                         f"first in row {self.table.first_row + lost[0]}; they were set aside."
                     )
 
@@ -166,7 +168,7 @@ class _TableReader:
         if backward_rows:
             first = self.table.first_row + min(backward_rows)
             self.account.warn(
-                f"Time goes back in {counted(len(backward_rows), 'place')}, first at row {first}; "
+                f"Time goes back in {pluralise(len(backward_rows), 'place')}, first at row {first}; "
                 "the rows were sorted by time."
             )
 
@@ -264,15 +266,15 @@ class _TableReader:
             tags[name] = builder.series(replace(cells, name=name) if copy > 1 else cells, as_text=as_text)
         builder.finish()
         if all_bad := [quoted(name) for name, tag in tags.items() if not tag.good.any()]:
-            self.account.warn(f"There is no good sample of {some(all_bad)}.")
+            self.account.warn(f"There is no good sample of {list_some(all_bad)}.")
         if partly_bad := [_describe_faults(name, tag) for name, tag in tags.items() if tag.faults and tag.good.any()]:
-            self.account.warn(f"Bad samples are left out of every figure: {some(partly_bad)}.")
+            self.account.warn(f"Bad samples are left out of every figure: {list_some(partly_bad)}.")
         return tags
 
 
 def _describe_faults(name: str, tag: Series) -> str:
     reasons = [reason if reason == EMPTY else quoted(reason) for reason in tag.faults]
-    return f"{sum(tag.faults.values()):,} of {quoted(name)} ({some(reasons, 3)})"
+    return f"{sum(tag.faults.values()):,} of {quoted(name)} ({list_some(reasons, 3)})"
 
 
 def _as_slice(rows: np.ndarray) -> np.ndarray | slice:

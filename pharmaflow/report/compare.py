@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.control.process import instrument
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.control.process import find_instrument
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.quantities import scale, show, show_time
@@ -104,7 +104,7 @@ def _draw_loops(comparison: Comparison, drawn_tags: set[str]) -> Iterator[Chart]
     for run in comparison.runs.values():
         scenario = run.case.scenario
         for name, loop in find_loops(scenario).items():
-            pair = [instrument(scenario, loop.measured()).tag, loop.manipulated()]
+            pair = [find_instrument(scenario, loop.measured()).tag, loop.manipulated_path()]
             units = [comparison.tags.get(tag) or scenario.reading(tag).unit for tag in pair]
             if set(pair) <= drawn_tags or all(map(comparison.has_same_trend, pair, units)):
                 continue

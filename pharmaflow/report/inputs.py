@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.quantities import Quantity, show, show_time
 from pharmaflow.report.diagram import draw_flowsheet
 from pharmaflow.report.document import Code, Content, Section

@@ -11,7 +11,7 @@ import pandas as pd
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.historian.export import Export
-from pharmaflow.historian.formats.grid import counted, some
+from pharmaflow.historian.formats.grid import list_some, pluralise
 from pharmaflow.historian.quality.health import FLAT_SAMPLES, Stretch
 from pharmaflow.historian.series import Series
 from pharmaflow.quantities import show_time
@@ -64,8 +64,8 @@ def _warn_of_gaps_and_stuck_tags(tags: list[TagInspection]) -> list[str]:
         f"{quoted(tag.name)} ({len(tag.gaps):,}, up to {_format_longest(tag.gaps)})" for tag in tags if tag.gaps
     ]
     stuck = [f"{quoted(tag.name)} ({_format_longest(tag.flat_stretches)})" for tag in tags if tag.stuck]
-    warnings = [f"There are gaps with no good sample in {some(with_gaps)}."] if with_gaps else []
-    return warnings + ([f"A tag that usually moves stays flat, and may be stuck: {some(stuck)}."] if stuck else [])
+    warnings = [f"There are gaps with no good sample in {list_some(with_gaps)}."] if with_gaps else []
+    return warnings + ([f"A tag that usually moves stays flat, and may be stuck: {list_some(stuck)}."] if stuck else [])
 
 
 def _format_origin(export: Export) -> str:
@@ -77,7 +77,7 @@ def _format_origin(export: Export) -> str:
 
 def _describe_tags(export: Export, tags: list[TagInspection]) -> list[str]:
     since = f", from {_format_origin(export)}" if export.origin is not None else ""
-    findings = [f"{counted(len(tags), 'tag')} over {show_time(export.duration)}{since}."]
+    findings = [f"{pluralise(len(tags), 'tag')} over {show_time(export.duration)}{since}."]
     for tag in tags[:MOST_TAGS_LISTED]:
         statistics, series = tag.statistics, tag.series
         parts = [f"{statistics['good']:,} good and {statistics['bad']:,} bad"]
@@ -86,7 +86,7 @@ def _describe_tags(export: Export, tags: list[TagInspection]) -> list[str]:
             [f"mean {statistics['mean']:.6g} {series.unit or ''}".rstrip()] if statistics["mean"] is not None else []
         )
         parts += (
-            [f"text: {some(list(map(quoted, _list_text_values(series))), 3)}"]
+            [f"text: {list_some(list(map(quoted, _list_text_values(series))), 3)}"]
             if series.is_text and statistics["good"]
             else []
         )

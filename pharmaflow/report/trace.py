@@ -19,8 +19,8 @@ from pharmaflow.report.run.diversion import shade_periods
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
 from pharmaflow.scenarios.genealogy.lots import UNNAMED
-from pharmaflow.scenarios.genealogy.queries import Source
-from pharmaflow.scenarios.tracking.propagation import Account
+from pharmaflow.scenarios.genealogy.queries import FeederContribution
+from pharmaflow.scenarios.tracking.propagation import TracerAccount
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.genealogy.trace import BackwardAnswer, ForwardAnswer, Trace
@@ -62,7 +62,7 @@ def _describe_affected_product(trace: ForwardAnswer, at: str, clock: Clock) -> l
     return findings
 
 
-def _describe_balance(balance: Account, at: str) -> list[str]:
+def _describe_balance(balance: TracerAccount, at: str) -> list[str]:
     masses = {
         f"passed {at}": balance.passed - balance.returned,
         "left elsewhere": balance.elsewhere,
@@ -88,7 +88,7 @@ def _draw_spread(trace: ForwardAnswer, at: str, clock: Clock) -> Chart:
 def _report_forward(trace: ForwardAnswer, at: str, clock: Clock) -> _AnswerReport:
     columns = ["portion", "start [s]", "end [s]", "product above the share [kg]", "traced material [kg]"]
     table = tabulate_with_clock(clock, trace.portions, columns)
-    findings = [*_describe_affected_product(trace, at, clock), *_describe_balance(trace.spread.fate.account, at)]
+    findings = [*_describe_affected_product(trace, at, clock), *_describe_balance(trace.spread.response.account, at)]
     summary = {
         "periods": [add_clock_times(clock, period._asdict(), "start", "end") for period in trace.periods],
         "portions": [portion.name for portion in trace.portions],
@@ -99,7 +99,7 @@ def _report_forward(trace: ForwardAnswer, at: str, clock: Clock) -> _AnswerRepor
     return _AnswerReport(findings, summary, table, section)
 
 
-def _describe_feeding_time(source: Source, clock: Clock) -> str:
+def _describe_feeding_time(source: FeederContribution, clock: Clock) -> str:
     if source.latest is None:
         return "fed before the run"
     if source.earliest is None:

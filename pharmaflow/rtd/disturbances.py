@@ -12,7 +12,7 @@ _CELL_MASS = 2e-3
 
 
 @lru_cache(maxsize=32)
-def outline(rtd: RTD) -> tuple[Array, Array]:
+def tabulate_cumulative(rtd: RTD) -> tuple[Array, Array]:
     """Times that resolve the whole distribution, closer together where more leaves, and F at each."""
     spread = (rtd.mean - rtd.delay) or rtd.mean or 1.0
     reach = spread + min(8 * rtd.sd, 20 * spread)
@@ -33,7 +33,7 @@ def passed_share(rtd: RTD, durations: ArrayLike) -> Array:
     """The outlet's largest deviation, as a share of a square disturbance of each duration: max F(t) − F(t − d)."""
     lengths = np.asarray(durations, dtype=float)
     require(bool(np.all(np.isfinite(lengths) & (lengths >= 0))), "durations", "each must be a finite time, 0 or more")
-    column, (times, cumulative) = lengths.reshape(-1, 1), outline(rtd)
+    column, (times, cumulative) = lengths.reshape(-1, 1), tabulate_cumulative(rtd)
     # A window that opens just before an atom holds it.
     times, cumulative = np.append(np.nextafter(times[0], -1), times), np.append(0.0, cumulative)
     best = np.argmax(np.interp(times + column, times, cumulative) - cumulative, axis=1)
@@ -56,7 +56,7 @@ def funnel(rtd: RTD, sizes: ArrayLike, durations: ArrayLike) -> Array:
     return 1 + np.multiply.outer(np.asarray(sizes, dtype=float), passed_share(rtd, durations))
 
 
-def longest_upset(rtd: RTD, share: float) -> float:
+def longest_disturbance(rtd: RTD, share: float) -> float:
     """The longest square disturbance of which no more than `share` gets through."""
     if share >= 1:
         return math.inf
@@ -74,7 +74,7 @@ def peak_density(rtd: RTD, window: float = 0.0) -> float:
         return float(passed_share(rtd, window)) / window
     if rtd.atoms:
         return math.inf
-    times, cumulative = outline(rtd)
+    times, cumulative = tabulate_cumulative(rtd)
     windows = np.ptp(np.interp([0.25, 0.75], cumulative, times)) * np.array([1e-6, 1e-4])
     fine, coarse = passed_share(rtd, windows) / windows
     return math.inf if fine > 1.01 * coarse else float(fine)

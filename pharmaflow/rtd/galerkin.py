@@ -56,7 +56,9 @@ class Sizing(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def sized(delay: float, smoothing: Sequence[Sequence[RTD]], pulsed: RTD | None = None, fewest: int = 1) -> Sizing:
+def size_elements(
+    delay: float, smoothing: Sequence[Sequence[RTD]], pulsed: RTD | None = None, fewest: int = 1
+) -> Sizing:
     """The fewest elements that carry a step, and any pulse, within tolerance.
 
     `smoothing` lists, for each inlet path, the distributions that a step passes first.

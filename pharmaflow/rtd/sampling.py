@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pharmaflow.rtd.base import RTD, Array, bisect, require
-from pharmaflow.rtd.disturbances import outline, peak_density
+from pharmaflow.rtd.disturbances import peak_density, tabulate_cumulative
 
 
 def sampling_interval(rtd: RTD, samples: float) -> float:
@@ -51,7 +51,7 @@ def random_detection_chance(share: float, samples: ArrayLike) -> Array:
 
 @lru_cache(maxsize=16)
 def _density(rtd: RTD) -> tuple[Array, Array]:
-    times = outline(rtd)[0]
+    times = tabulate_cumulative(rtd)[0]
     times = np.interp(np.arange(4 * len(times) - 3) / 4, np.arange(len(times)), times)
     return times, rtd.E(times)
 

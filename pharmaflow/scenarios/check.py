@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import blaming
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import errors_in_source
 from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.outputs import check_inputs
 from pharmaflow.flowsheet.solve.routes import select_route
 
@@ -28,10 +28,10 @@ class CaseCheck:
 def check_case(case: ValidatedCase) -> CaseCheck:
     """Build and compile the model, so that any fault in it is found before a run."""
     scenario = case.scenario
-    with blaming(case.origin.name):
+    with errors_in_source(case.origin.name):
         route = select_route(scenario, case.route)
         spec = ModelSpec(scenario, convolved=route == "convolve")
-        system = compiled(spec)
+        system = compile_system(spec)
         warnings = [*case.warnings, *scenario.warnings(), *check_inputs(system, spec)]
     unknowns, equations = system.size
     return CaseCheck(case, route, unknowns, equations, warnings)

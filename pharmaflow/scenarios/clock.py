@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pandas as pd
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.quantities import quantity, show
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.control.loop import Loop
-from pharmaflow.errors import InputError, Problem, SolverError, blaming, collecting
+from pharmaflow.errors import InputError, Problem, SolverError, collect_problems, errors_in_source
 from pharmaflow.flowsheet.dimensions import difference_unit
 from pharmaflow.parameters import Instant, Parameters
 from pharmaflow.quantities import Quantity, scale, show, show_time
@@ -130,7 +130,7 @@ def _name_cases(cases: Sequence[ValidatedCase]) -> list[str]:
 
 def has_tag(case: ValidatedCase, tag: str, unit: str | None = None) -> bool:
     """Whether a case has the tag, and in the dimension of `unit`."""
-    with collecting([]):
+    with collect_problems([]):
         found = case.scenario.reading(tag).unit
         return unit is None or scale(found).dimension == scale(unit).dimension
     return False
@@ -148,7 +148,7 @@ def _choose_tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[s
     units: dict[str, str] = {}
     problems: list[Problem] = []
     for tag in asked or [tag for case in cases for tag in case.outputs]:
-        with collecting(problems, "tag"):
+        with collect_problems(problems, "tag"):
             units[tag] = given.get(tag, _find_own_unit(cases, tag))
     if problems:
         raise InputError(problems)
@@ -209,7 +209,7 @@ def _simulate_all(cases: Sequence[ValidatedCase]) -> dict[str, Run]:
     with progress.task("Comparing") as done:
         for name, case in zip(_name_cases(cases), cases, strict=True):
             try:
-                with blaming(case.origin.name):
+                with errors_in_source(case.origin.name):
                     runs[name] = simulate(case)
             except SolverError as error:
                 raise SolverError(f"{name}: {error}") from None
@@ -228,7 +228,7 @@ def compare_cases(cases: Sequence[ValidatedCase], /, **given: object) -> Compari
     rows: list[MetricRow] = []
     problems: list[Problem] = []
     for name in dict.fromkeys(options.metrics or [*run_metrics, *statistics]):
-        with collecting(problems, "metric"):
+        with collect_problems(problems, "metric"):
             rows += _collect_metric(runs, name, tags, options)
     if problems:
         raise InputError(problems)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.estimate import Experiment
-from pharmaflow.errors import blaming
-from pharmaflow.estimation.plant.bands import Band, bands
-from pharmaflow.estimation.plant.fit import Fit, fit
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import errors_in_source
+from pharmaflow.estimation.plant.bands import Band, prediction_bands
+from pharmaflow.estimation.plant.fit import PlantFit, fit_plant
 from pharmaflow.estimation.plant.fitted_cases import fitted_cases
-from pharmaflow.estimation.plant.profiles import Profile, profile_warnings, profiles
+from pharmaflow.estimation.plant.profiles import Profile, profile_warnings, trace_profiles
 from pharmaflow.estimation.plant.scores import Score, tag_metrics
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.run import Run, simulate
@@ -35,7 +35,7 @@ class Estimation:
     """A fit with its profile likelihoods, its predictions and the case files that hold its estimates."""
 
     case: ValidatedCase
-    fit: Fit
+    fit: PlantFit
     profiles: Sequence[Profile]
     """One for each parameter, or none if they were not asked for or the fit did not converge."""
     replays: Sequence[Replay]
@@ -51,10 +51,10 @@ class Estimation:
         return tag_metrics([score for replay in self.replays for score in replay.run.scores.each])
 
 
-def _replay_experiment(plant_fit: Fit, experiment: Experiment) -> Replay:
+def _replay_experiment(plant_fit: PlantFit, experiment: Experiment) -> Replay:
     case = plant_fit.fitted(experiment)
     case = case.changed({"run.route": "integrate"}) if case.route == "collocate" else case
-    return Replay(experiment, simulate(case), bands(plant_fit, experiment))
+    return Replay(experiment, simulate(case), prediction_bands(plant_fit, experiment))
 
 
 def _check_diversion(replay: Replay) -> list[str]:
@@ -73,10 +73,10 @@ def _check_diversion(replay: Replay) -> list[str]:
 
 def estimate_parameters(case: ValidatedCase, *, profile: bool = False) -> Estimation:
     """Fit the `[estimate]` parameters. With `profile`, also compute the profile likelihood of each."""
-    plant_fit = fit(case)
-    with blaming(case.origin.name):
+    plant_fit = fit_plant(case)
+    with errors_in_source(case.origin.name):
         wants_profiles = profile or plant_fit.plan.table.profile
-        likelihood_profiles = profiles(plant_fit) if wants_profiles and plant_fit.converged else []
+        likelihood_profiles = trace_profiles(plant_fit) if wants_profiles and plant_fit.converged else []
         replays = [_replay_experiment(plant_fit, experiment) for experiment in plant_fit.plan.experiments]
         case_files = fitted_cases(plant_fit)
     diversion_warnings = [warning for replay in replays for warning in _check_diversion(replay)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.diversion.decision import diverters
 

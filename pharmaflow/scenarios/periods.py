@@ -11,7 +11,7 @@ NEGLIGIBLE_FLOW = 1e-6
 """A flow below this share of the largest counts as none."""
 
 
-def merged(*groups: Array) -> Array:
+def merge_periods(*groups: Array) -> Array:
     """Sort periods, join those that touch or overlap, and leave out the empty ones."""
     periods = np.vstack([NO_PERIODS, *groups])
     periods = periods[periods[:, 1] > periods[:, 0]]

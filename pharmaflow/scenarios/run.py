@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import InputError, blaming, quoted, suggest
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
 from pharmaflow.estimation.plant.scores import Scores, score
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.routes import solve, wanted
+from pharmaflow.flowsheet.solve.routes import solve, tags_to_solve
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.diversion.data_gaps import find_gaps, unknown_periods
@@ -53,7 +53,7 @@ class Run:
     warnings: list[str]
     scores: Scores
     decisions: Sequence[Decision] = ()
-    ways: FlowPaths | None = None
+    flow_paths: FlowPaths | None = None
 
     def series(self, tag: str) -> tuple[Array, Array]:
         """Return the times and values on which a tag is judged."""
@@ -100,10 +100,10 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
     `tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run keeps its flow paths.
     """
     scenario, (times, outputs) = case.scenario, build_time_grid(case, tracing=tracing)
-    with blaming(case.origin.name):
+    with errors_in_source(case.origin.name):
         kinds = HoldupKinds(scenario, case.route) if tracing or any(find_gaps(case).values()) else None
         deferred = deferrable_tags(case, len(times)) if tags is None else []
-        immediate = [tag for tag in wanted(scenario, tags) if tag not in deferred]
+        immediate = [tag for tag in tags_to_solve(scenario, tags) if tag not in deferred]
         trajectory, decisions = _solve_case(case, times, immediate, kinds)
         if deferred:
             series = LazySeries(trajectory.series, deferred, lambda tag: _solve_case(case, times, [tag], kinds)[0][tag])
@@ -130,5 +130,5 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
         ],
         scores=scores,
         decisions=decisions,
-        ways=FlowPaths(kinds, trajectory, rejected) if kinds and tracing else None,
+        flow_paths=FlowPaths(kinds, trajectory, rejected) if kinds and tracing else None,
     )

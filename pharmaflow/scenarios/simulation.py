@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.flowsheet.solve.steady_flows import settled
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
 from pharmaflow.rtd.base import RTD
-from pharmaflow.scenarios.genealogy.batches import Genealogy, genealogy
+from pharmaflow.scenarios.genealogy.batches import Genealogy, build_genealogy
 from pharmaflow.scenarios.genealogy.lots import changes_lots
 from pharmaflow.scenarios.run import Run, simulate
 
@@ -23,7 +23,7 @@ class Simulation:
         """The RTD of each unit that holds moving material at the start. The first use solves for the steady flows."""
         return {
             name: nominal.rtd
-            for name, context in settled(self.run.case.scenario).contexts.items()
+            for name, context in with_steady_flows(self.run.case.scenario).contexts.items()
             if (nominal := context.nominal_rtd) and not nominal.stopped and "holdup" in context.readings
         }
 
@@ -32,4 +32,4 @@ def run_case(case: ValidatedCase) -> Simulation:
     """Simulate a case. Lots are traced if it has a `[trace]` table, or if a feeder changes lots."""
     tracing = "trace" in case.table or changes_lots(case.scenario)
     run = simulate(case, tracing=tracing)
-    return Simulation(run, genealogy(run) if tracing else None)
+    return Simulation(run, build_genealogy(run) if tracing else None)

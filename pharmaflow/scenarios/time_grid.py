@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import TICK, Array, every, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, every, snap
 from pharmaflow.quantities import show_time
 from pharmaflow.rtd.disturbances import peak_density
 from pharmaflow.scenarios.diversion.decision import diverters
@@ -16,7 +16,7 @@ MOST_FINE_POINTS = 100_000
 MOST_DECISION_POINTS = 800_000
 """The limit on points where product is released or traced on the result."""
 MOST_JUMPS = 10_000
-JUST = 10 * TICK
+BEFORE_JUMP = 10 * TICK
 """The time from the point just before a jump to the jump."""
 TRACING_REFINEMENT = 4
 SPIKE_POINTS = 200
@@ -24,7 +24,7 @@ SPIKE_POINTS = 200
 
 def both_sides(instants: Array) -> Array:
     """Return each instant and the moment before it, between which a result may jump."""
-    return snapped(np.concatenate([instants, np.maximum(instants - JUST, 0.0)]))
+    return snap(np.concatenate([instants, np.maximum(instants - BEFORE_JUMP, 0.0)]))
 
 
 def _largest_jumps(sizes: Array) -> Array:
@@ -38,7 +38,7 @@ def _impulse_times(scenario: Scenario) -> Array:
         for impulse in scenario.pulses
         if (nominal_rtd := scenario.contexts[impulse.into].nominal_rtd)
     ]
-    return np.append([impulse.at for impulse in scenario.pulses], np.array(fronts) + JUST / 2)
+    return np.append([impulse.at for impulse in scenario.pulses], np.array(fronts) + BEFORE_JUMP / 2)
 
 
 def _event_times(scenario: Scenario) -> Array:
@@ -82,7 +82,7 @@ def _spike_times(scenario: Scenario) -> Array:
     if not len(fronts):
         return fronts
     ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
-    instants = snapped(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
+    instants = snap(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
     return instants[(instants >= 0) & (instants <= scenario.duration)]
 
 
@@ -106,7 +106,7 @@ def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Arra
     halvings = math.ceil(math.log2(step / scenario.resolution() * (TRACING_REFINEMENT if tracing else 1)))
     most = MOST_DECISION_POINTS if decides_product else MOST_FINE_POINTS
     subdivisions = 2 ** max(0, min(halvings, int(math.log2(most / len(outputs)))))
-    fine = np.minimum(snapped(step * (np.arange(int(duration / step * subdivisions) + 1) / subdivisions)), duration)
+    fine = np.minimum(snap(step * (np.arange(int(duration / step * subdivisions) + 1) / subdivisions)), duration)
     others = [measurement.probes.ravel() for measurement in case.measurements] + [
         _jump_times(scenario) if decides_product else _event_times(scenario)
     ]

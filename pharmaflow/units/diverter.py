@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
@@ -141,7 +141,7 @@ class Diverter(Unit):
     def main_outlet(self) -> None:
         return None
 
-    def watched(self, context: UnitContext) -> tuple[str, bool]:
+    def measured_tag(self, context: UnitContext) -> tuple[str, bool]:
         """The tag that it acts on, and whether that is a potency already, and not a mass fraction."""
         if self.reading is not None:
             return f"{context.name}.reading", False
@@ -196,8 +196,8 @@ class Diverter(Unit):
             problems.append(
                 Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
             )
-        with collecting(problems, "measure"):
-            self.watched(context)
+        with collect_problems(problems, "measure"):
+            self.measured_tag(context)
         for key in ("lower_limit", "upper_limit", "force_reject", "reading"):
             if context.is_driven(key):
                 problems.append(Problem(key, "cannot be driven by a controller"))

@@ -20,7 +20,7 @@ from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.balances.volumes import check_property, typical_density, volume_inflow
 from pharmaflow.units.balances.zones import ZoneCount, add_zones
-from pharmaflow.units.tables.composition import name_mistakes
+from pharmaflow.units.tables.composition import check_names
 
 RateConstant = Annotated[Quantity, Measure("1/min", least=0)]
 Limit = Annotated[Quantity, Measure("%", least=0, most=1, constant=True)]
@@ -124,8 +124,8 @@ class Reactor(TransportUnit):
         return NominalRtd(Tanks(mean, float(self.n)), stopped=not context.inflow)
 
     def check_parameters(self) -> Iterator[Problem]:
-        yield from name_mistakes("product", [self.product])
-        yield from name_mistakes("impurity", [self.impurity] if self.impurity is not None else [])
+        yield from check_names("product", [self.product])
+        yield from check_names("impurity", [self.impurity] if self.impurity is not None else [])
         if (self.impurity is None) != (self.impurity_rate_constant is None):
             absent = "impurity" if self.impurity is None else "impurity_rate_constant"
             yield Problem(absent, "is missing; give impurity and impurity_rate_constant together")

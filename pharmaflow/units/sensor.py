@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, NamedTuple, cast
 from pyomo.core import Var
 from pyomo.dae import DerivativeVar
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, mismatch
@@ -15,7 +15,7 @@ from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.model.builder import Assignments, Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.unit import Reading, Unit
-from pharmaflow.flowsheet.validity import meaning, needs
+from pharmaflow.flowsheet.validity import read_validity, validity_condition
 from pharmaflow.parameters import Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import PLAIN, Quantity, scale
 from pharmaflow.units.tables.disturbances import periodic_times, random_generator
@@ -82,7 +82,7 @@ class Sensor(Unit):
     # The equations
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        tag, validity = sheet.read(self.measure), meaning(sheet)
+        tag, validity = sheet.read(self.measure), read_validity(sheet)
         if self.sample_time is None:
             sheet.report("value", lambda t: self._calibrate(tag[t], t), where=validity)
             sheet.report("valid", validity)
@@ -164,7 +164,7 @@ class Sensor(Unit):
         dimension = scale(unit).dimension * self.gain.dimension
         known = [self.gain.unit.partition("/")[0].strip(" ("), *([] if self.bias is None else [self.bias.unit])]
         for candidate in reversed(known):
-            with collecting([]):
+            with collect_problems([]):
                 if scale(candidate).dimension == dimension:
                     return candidate
         return dimension.si
@@ -172,7 +172,7 @@ class Sensor(Unit):
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
         unit = ""
         # An unknown tag is this sensor's problem, which `check_in_plant` names, and not its readers'.
-        with collecting([]):
+        with collect_problems([]):
             unit = self.unit or self._natural_unit(context)
         return {
             "value": Reading(unit, "What the sensor shows; empty if nothing flowed where it measures", default=True),
@@ -195,7 +195,7 @@ class Sensor(Unit):
         return {
             "first_shown": max((self.delay or 0.0) - max(waiting - 1, 0) * period, 0.0),
             "first_opened": max(windows * period - (self.averaging or 0.0), 0.0),
-            **needs(context.scenario, self.measure),
+            **validity_condition(context.scenario, self.measure),
         }
 
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
@@ -219,7 +219,7 @@ class Sensor(Unit):
             if self.sample_time and (getattr(self, key) or 0) > MOST_PERIODS * self.sample_time:
                 yield Problem(key, f"is more than {MOST_PERIODS} samples long, the limit; lengthen sample_time")
         problems: list[Problem] = []
-        with collecting(problems, "unit"):
+        with collect_problems(problems, "unit"):
             scale(self.unit or "")
         yield from problems
 

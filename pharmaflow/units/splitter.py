@@ -9,8 +9,8 @@ from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.aliases import PyomoBlock
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.unit import Unit
-from pharmaflow.parameters import Share, flattened
-from pharmaflow.units.tables.composition import check_shares, require_sum_of_one, resolved
+from pharmaflow.parameters import Share, flatten
+from pharmaflow.units.tables.composition import check_shares, require_sum_of_one, resolve_shares
 
 
 class Splitter(Unit):
@@ -26,14 +26,14 @@ class Splitter(Unit):
 
     type_name = "splitter"
 
-    to: Annotated[dict[str, Share], BeforeValidator(lambda to: flattened(to) if isinstance(to, dict) else to)]
+    to: Annotated[dict[str, Share], BeforeValidator(lambda to: flatten(to) if isinstance(to, dict) else to)]
     """Each destination's share, such as `{ press = 0.7, blender = 0.3 }`. They sum to one; one may be "rest"."""
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
 
         def send(port: str) -> None:
-            sheet.send(lambda key, t: resolved(self.to, lambda share: share[t])[port] * inlet.flow[key, t], port)
+            sheet.send(lambda key, t: resolve_shares(self.to, lambda share: share[t])[port] * inlet.flow[key, t], port)
 
         for port in self.to:
             send(port)
@@ -49,4 +49,4 @@ class Splitter(Unit):
         return None
 
     def shares(self) -> dict[str, float]:
-        return resolved(self.to)
+        return resolve_shares(self.to)

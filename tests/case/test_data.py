@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from pharmaflow.api import Case
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 from pharmaflow.errors import InputError
 from tests.blender_logs import TAG, TIME, case, measured, noise, response
 from tests.lines import blender, columns, feeder
@@ -33,7 +33,7 @@ def replay(tmp_path):
             {"file": "scale.csv", "date_order": "dmy", "measured": {"api.flow": {"tag": "WT", **column}}},
         ]
         table = {"run": {"step": "5 s", **(run or {})}, "units": {"api": feeder("api", 1, None)}, "data": data}
-        return Case(describe(table | {"outputs": {"api.flow": "kg/h"}}, Origin("line.toml", tmp_path), {}))
+        return Case(validate_case(table | {"outputs": {"api.flow": "kg/h"}}, Origin("line.toml", tmp_path), {}))
 
     return made
 

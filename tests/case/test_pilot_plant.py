@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.baselines.pilot_plant import pilot_plant
-from pharmaflow.case.description import load
+from pharmaflow.case.validation import load
 from pharmaflow.flowsheet.solve.routes import solve
 from pharmaflow.flowsheet.solve.sensitivity import solve_with_gradients
 from pharmaflow.quantities import Quantity

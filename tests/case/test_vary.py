@@ -1,7 +1,7 @@
 import pytest
 
-from pharmaflow.case.description import load
-from pharmaflow.case.vary import read_variables, varied
+from pharmaflow.case.validation import load
+from pharmaflow.case.vary import read_variables, with_values
 from pharmaflow.case.writing import case_text
 from pharmaflow.errors import InputError
 from pharmaflow.quantities import Quantity
@@ -53,7 +53,7 @@ def test_any_number_of_a_case_can_be_varied(case):
     }
     variables = read_variables(table, case)
     assert [v.first for v in variables] == pytest.approx([80, 20, 12 / 3600, 60, 0.5])
-    scenario = varied(case, variables, [100, 10, 0.005, 30, 0.3]).scenario
+    scenario = with_values(case, variables, [100, 10, 0.005, 30, 0.3]).scenario
     assert scenario.numbers["blender.initial.holdup"] == 0.3
     assert scenario.inputs["api.rate"].at([29.0, 31.0]) == pytest.approx([0.0025, 0.005])
 

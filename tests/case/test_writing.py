@@ -1,6 +1,6 @@
 import tomllib
 
-from pharmaflow.case.description import load
+from pharmaflow.case.validation import load
 from pharmaflow.case.writing import case_text
 
 

@@ -3,8 +3,8 @@
 import pytest
 
 from pharmaflow.api import Case
-from pharmaflow.case.description import describe
 from pharmaflow.case.files import Origin
+from pharmaflow.case.validation import validate_case
 from tests.lines import blender, columns, feeder
 
 RINGING = {"type": "pid", "measure": "blender.flow", "manipulate": "api.rate", "setpoint": "37 kg/h", "gain": 0.5}
@@ -22,7 +22,7 @@ def loop(tmp_path, events=(), log=None, **inputs):
     if log:
         (tmp_path / "log.csv").write_text("t (s),X\n" + "".join(f"{t},{log(t)}\n" for t in range(0, 601, 10)))
         table["data"] = [{"file": "log.csv", "inputs": {inputs.pop("path"): {"tag": "X", **inputs}}}]
-    return Case(describe(table, Origin("loop.toml", tmp_path), {})).run()
+    return Case(validate_case(table, Origin("loop.toml", tmp_path), {})).run()
 
 
 def response(result):

@@ -10,7 +10,7 @@ TIME = np.linspace(0, 1000, 4001)
 
 
 def test_a_sine_spends_a_third_of_its_time_above_half_its_amplitude():
-    assert performance.share_above(TIME, np.sin(2 * np.pi * TIME / 100) - 0.5) == approx(1 / 3, rel=1e-3)
+    assert performance.time_fraction_above(TIME, np.sin(2 * np.pi * TIME / 100) - 0.5) == approx(1 / 3, rel=1e-3)
 
 
 def test_the_largest_rate_is_over_one_step_however_fine_the_grid():

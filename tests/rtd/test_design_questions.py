@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from pharmaflow.rtd import Plug, Tanks, bypass, n_from_sd, parallel, series
-from pharmaflow.rtd.disturbances import funnel, largest_lump, longest_upset, passed_share, peak_density
+from pharmaflow.rtd.disturbances import funnel, largest_lump, longest_disturbance, passed_share, peak_density
 from pharmaflow.rtd.filtering import cutoff, filterability, fluctuations
 from pharmaflow.rtd.sampling import (
     detection_chance,
@@ -86,7 +86,7 @@ def test_hurleys_first_blender_damps_30_percent_for_50_s(flow, speed, left):
 def test_hurleys_slow_line_holds_30_percent_within_5_for_70_s_not_200():
     line = series(*hurley(15, 180, 150))
     assert funnel(line, 0.3, 200) == approx(1.136, abs=5e-4)
-    assert longest_upset(line, 0.05 / 0.3) == approx(70, abs=0.5)
+    assert longest_disturbance(line, 0.05 / 0.3) == approx(70, abs=0.5)
 
 
 def test_a_stirred_tank_passes_one_minus_an_exponential_of_a_square_upset():
@@ -98,7 +98,7 @@ def test_plug_flow_passes_any_upset_whole_and_a_bypass_passes_its_share():
     assert passed_share(Plug(50), [1e-3, 10]) == approx([1, 1])
     assert passed_share(bypass(Tanks(100, 20), 0.1), 0.01) == approx(0.1)
     assert passed_share(parallel([Tanks(10, 2), Plug(73.3)], [0.7, 0.3]), 0.01) == approx(0.3, abs=1e-6)
-    assert longest_upset(Plug(50), 0.5) == 0
+    assert longest_disturbance(Plug(50), 0.5) == 0
 
 
 def test_a_narrow_side_path_sets_the_peak():

@@ -8,7 +8,7 @@ from pharmaflow.errors import InputError, quoted, suggest
 
 
 def _read_example(name: str) -> dict[str, Any]:
-    return files.parsed((files.EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"))
+    return files.parse_toml((files.EXAMPLES / f"{name}.toml").read_text(encoding="utf-8"))
 
 
 def titles() -> dict[str, str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.parameters import Measure, Parameters
@@ -11,7 +11,7 @@ from pharmaflow.quantities import Quantity
 from pharmaflow.units.balances.rtd_unit import RtdUnit
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
 
 
 def _units_with_rtd(plant: Plant) -> list[str]:
@@ -102,7 +102,7 @@ def read(table: object, case: "ValidatedCase") -> CampaignTable:
     ]
     fitted_units = set()
     for index, trial in enumerate(spec.tests if not problems else ()):
-        with collecting(problems, f"tests.{index}"):
+        with collect_problems(problems, f"tests.{index}"):
             fitted_units.add(spec.fitted_unit(trial, plant))
     cause = "no test fits {}; list a unit after those that it is seen through"
     problems = problems or [

@@ -9,13 +9,13 @@ from pydantic import BeforeValidator
 
 from pharmaflow.case.measurements import Measurement
 from pharmaflow.case.vary import EXAMPLE, Bounds, Variable, by_path, read_variable
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.events import Changes
 from pharmaflow.parameters import Measure, Parameters, Seed
 from pharmaflow.quantities import Quantity
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
 
 
 class FittedParameter(Bounds):
@@ -107,7 +107,7 @@ def _read_experiments(table: EstimateTable, case: "ValidatedCase") -> list[Exper
     problems: list[Problem] = []
     experiments = [Experiment("", case)] if case.measurements or not table.experiments else []
     for name, given in table.experiments.items():
-        with collecting(problems, f"experiments.{name}"):
+        with collect_problems(problems, f"experiments.{name}"):
             events = {} if given.events is None else {"events": given.events}
             try:
                 changed = case.changed({"estimate": None, "data": given.data, **events, **given.set})
@@ -157,13 +157,13 @@ def read(given: Mapping[str, Any], case: "ValidatedCase") -> EstimationProblem:
     problems: list[Problem] = []
     variables: list[Variable] = []
     for path in table.vary:
-        with collecting(problems, f"vary.{quoted(path)}"):
+        with collect_problems(problems, f"vary.{quoted(path)}"):
             for variable, members in _expand_variable(path, table, experiments):
                 for index in members:
                     experiments[index] = experiments[index].with_variable(replace(variable, path=path), len(variables))
                 variables.append(variable)
     for tag in table.bands:
-        with collecting(problems, "bands"):
+        with collect_problems(problems, "bands"):
             for experiment in experiments:
                 experiment.case.scenario.reading(tag)
     if problems:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from pharmaflow.case.vary import Bounds, Variable, by_path, read_variable, read_variables
-from pharmaflow.errors import InputError, Problem, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.events import Changes
 from pharmaflow.flowsheet.schedule import changeable
-from pharmaflow.parameters import Instant, Measure, Parameters, flattened
+from pharmaflow.parameters import Instant, Measure, Parameters, flatten
 from pharmaflow.quantities import Quantity, quantity, show_time
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
 
 MOST_DECISIONS = 100
 NO_TAGS = ("events.", "run.")
@@ -53,7 +53,7 @@ class Limits(Period):
         problems: list[Problem] = []
         ends = []
         for key, given in self.given().items():
-            with collecting(problems, key):
+            with collect_problems(problems, key):
                 ends.append(quantity(given))
         yield from problems
         if not self.given():
@@ -106,7 +106,7 @@ class OptimiseTable(Parameters):
     """By name. Without any, the case is the one scenario."""
     over: Literal["mean", "worst"] = "mean"
     """Whether the objective is the scenarios' weighted mean, or the worst of them."""
-    trade_off: Annotated[dict[str, Any], BeforeValidator(lambda x: flattened(x) if isinstance(x, dict) else x)] = {}  # noqa: RUF012
+    trade_off: Annotated[dict[str, Any], BeforeValidator(lambda x: flatten(x) if isinstance(x, dict) else x)] = {}  # noqa: RUF012
     """One constraint's name, and a list of other limits for it at which to solve too."""
     starts: Annotated[Quantity, Measure("", least=1, most=100, whole=True)] = Quantity(2.0)
     """How many descents to make. More are less likely to miss a better optimum elsewhere."""
@@ -191,8 +191,8 @@ def _read_weights(given: Any, case: "ValidatedCase", variables: Sequence[Variabl
         raise InputError('expected a metric in quotes, or weights such as { "gate.rejected" = 1, "gate.escaped" = 50 }')
     problems: list[Problem] = []
     weights = {}
-    for name, weight in flattened(given).items():
-        with collecting(problems, quoted(name)):
+    for name, weight in flatten(given).items():
+        with collect_problems(problems, quoted(name)):
             _require_term(name, case, variables)
             weights[name] = quantity(weight, difference=True)
     if problems or not any(weights.values()):
@@ -263,24 +263,24 @@ def read(table: Any, case: "ValidatedCase") -> ProblemStatement:
     sense: Literal["minimise", "maximise"] = "minimise" if given.maximise is None else "maximise"
     problems: list[Problem] = []
     weights, variables, profiles, variants = {}, [], [], []
-    with collecting(problems):
+    with collect_problems(problems):
         variables = [] if given.profile and given.vary is None else read_variables(given.vary, case)
-    with collecting(problems, sense):
+    with collect_problems(problems, sense):
         weights = _read_weights(getattr(given, sense), case, variables)
     for path, profile in given.profile.items():
-        with collecting(problems, f"profile.{quoted(path)}"):
+        with collect_problems(problems, f"profile.{quoted(path)}"):
             profiles.append(_read_profile(path, profile, case))
     if (count := len(variables) + sum(profile.points for profile in profiles)) > MOST_DECISIONS:
         problems.append(Problem("", f"has {count} values to choose; the limit is {MOST_DECISIONS}"))
     for name, scenario in given.scenarios.items():
-        with collecting(problems, f"scenarios.{name}"):
+        with collect_problems(problems, f"scenarios.{name}"):
             variants.append(_read_variant(name, scenario, case, variables))
             _refuse_setting_profiled_input(scenario, profiles)
             if scenario.events is not None or any(path.startswith("events") for path in scenario.set):
                 _refuse_overridden_disturbance(variants[-1], case, profiles)
     variants = variants or [WeightedVariant("", case)]
     for name, limits in given.subject_to.items():
-        with collecting(problems, f"subject_to.{quoted(name)}"):
+        with collect_problems(problems, f"subject_to.{quoted(name)}"):
             _require_unit(name, case)
             limits.require_within(min(variant.case.scenario.duration for variant in variants))
     if problems:

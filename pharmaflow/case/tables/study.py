@@ -9,11 +9,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 import numpy as np
 from pydantic import BeforeValidator
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_distributions import Distribution, Uncertain
 from pharmaflow.case.study_variables import Axis, Setting, Variable, Variant, resolve_variable
-from pharmaflow.errors import InputError, Problem, collecting, quoted
-from pharmaflow.parameters import Measure, Parameters, Seed, flattened
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
+from pharmaflow.parameters import Measure, Parameters, Seed, flatten
 from pharmaflow.quantities import Quantity, quantity, scale
 
 MOST_RUNS = 1_000_000
@@ -21,7 +21,7 @@ MOST_TRIALS = 50
 DEFAULT_SAMPLES = 128
 
 
-class Bounds(Parameters):
+class SpecTable(Parameters):
     """The limits of one metric."""
 
     min: Any = None
@@ -34,7 +34,7 @@ class Bounds(Parameters):
             yield Problem("", "give min, max or both")
 
 
-class Fit(Parameters):
+class FitTable(Parameters):
     """A fit whose estimates are uncertain together."""
 
     file: str
@@ -50,13 +50,13 @@ def _by_path(entry: type[Parameters]) -> Callable[[Any], Any]:
         plain = [key for key, item in value.items() if not isinstance(item, Mapping)]
         return any(key in entry.model_fields for key in plain) if entry is Axis else bool(plain)
 
-    def flatten(given: Any, prefix: str = "") -> Any:
+    def by_dotted_path(given: Any, prefix: str = "") -> Any:
         if not isinstance(given, Mapping):
             return given
         by_path: dict[str, Any] = {}
         for key, value in given.items():
             if not is_entry(value):
-                by_path |= flatten(value, f"{prefix}{key}.")
+                by_path |= by_dotted_path(value, f"{prefix}{key}.")
             elif entry is Axis and not isinstance(value, Mapping):
                 listed = value.tolist() if isinstance(value, np.ndarray) else value
                 by_path[prefix + key] = {"values": listed if isinstance(listed, list | tuple | range) else [listed]}
@@ -64,11 +64,11 @@ def _by_path(entry: type[Parameters]) -> Callable[[Any], Any]:
                 by_path[prefix + key] = value
         return by_path
 
-    return flatten
+    return by_dotted_path
 
 
 def _flatten_table(given: Any) -> Any:
-    return flattened(given) if isinstance(given, Mapping) else given
+    return flatten(given) if isinstance(given, Mapping) else given
 
 
 _Units = Annotated[dict[str, str], BeforeValidator(_flatten_table)]
@@ -83,7 +83,7 @@ class StudyTable(Parameters):
     """The values of each path. The last axis varies fastest."""
     uncertain: Annotated[dict[str, Uncertain], BeforeValidator(_by_path(Uncertain))] = {}  # noqa: RUF012
     """The distribution of each path."""
-    fit: Fit | None = None
+    fit: FitTable | None = None
     """A fit, whose estimates are drawn together from a normal distribution with its covariance."""
     samples: Annotated[Quantity, Measure("", least=2, most=MOST_RUNS, whole=True)] | None = None
     """How many samples to draw; by default 128. Every point of the grid gets the same ones."""
@@ -95,7 +95,7 @@ class StudyTable(Parameters):
     """Whether to estimate Sobol indices. It samples by "sobol", and takes samples × (inputs + 2) runs at each point."""
     report: _Units = {}  # noqa: RUF012
     """The unit of each metric to record. Without this and `spec`, all that `run` gives."""
-    spec: Annotated[dict[str, Bounds], BeforeValidator(_by_path(Bounds))] = {}  # noqa: RUF012
+    spec: Annotated[dict[str, SpecTable], BeforeValidator(_by_path(SpecTable))] = {}  # noqa: RUF012
     """The limits of each metric. A run is in specification if it meets them all."""
     probability: Annotated[Quantity, Measure("%", above=0, most=1)] = Quantity(0.9, "%")
     """The design space is where the probability of staying in specification is at least this."""
@@ -149,7 +149,7 @@ def is_difference(metric: str) -> bool:
     return not metric.endswith((".min", ".max", ".mean", ".final"))
 
 
-def _read_limits(metric: str, bounds: Bounds) -> SpecLimits:
+def _read_limits(metric: str, bounds: SpecTable) -> SpecLimits:
     unit = quantity(bounds.max if bounds.min is None else bounds.min).unit
     low, high = (
         absent if given is None else float(quantity(given, unit, difference=is_difference(metric)))
@@ -241,11 +241,11 @@ def _read_variables(
     """Return the grid's axes and the uncertain variables. What is wrong with them is added to `problems`."""
     axes, uncertain, located = [], [], []
     for name, axis in table.grid.items():
-        with collecting(problems, where := f"grid.{quoted(name)}"):
+        with collect_problems(problems, where := f"grid.{quoted(name)}"):
             axes.append(axis.settings(name, variants))
             located.append((where, axes[-1][0].variable))
     for name, entry in table.uncertain.items():
-        with collecting(problems, where := f"uncertain.{quoted(name)}"):
+        with collect_problems(problems, where := f"uncertain.{quoted(name)}"):
             variable = resolve_variable(name, entry, list(entry.numbers.values()), variants)
             if variable.unit is None:
                 raise InputError("is not a number; put its choices on the grid")
@@ -262,13 +262,13 @@ def read(given: Any, case: ValidatedCase) -> Study:
     axes, uncertain = _read_variables(table, variants, problems)
     spec = {}
     for metric, bounds in table.spec.items():
-        with collecting(problems, f"spec.{quoted(metric)}"):
+        with collect_problems(problems, f"spec.{quoted(metric)}"):
             spec[metric] = _read_limits(metric, bounds)
     for metric, unit in table.report.items():
-        with collecting(problems, f"report.{quoted(metric)}"):
+        with collect_problems(problems, f"report.{quoted(metric)}"):
             scale(unit)
     for tag, unit in (table.trends or {}).items():
-        with collecting(problems, f"trends.{quoted(tag)}"):
+        with collect_problems(problems, f"trends.{quoted(tag)}"):
             _check_trend_unit(tag, unit, variants)
     metrics = table.report | {metric: limits.unit for metric, limits in spec.items() if metric not in table.report}
     study = Study(table, variants, axes, uncertain, spec, metrics)

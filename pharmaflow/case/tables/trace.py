@@ -11,7 +11,7 @@ from pharmaflow.parameters import Measure, Parameters, for_pydantic
 from pharmaflow.quantities import Quantity, scale
 
 if TYPE_CHECKING:
-    from pharmaflow.case.description import ValidatedCase
+    from pharmaflow.case.validation import ValidatedCase
 
 BY_LOT = "lot"
 _Bound = Annotated[Quantity, Measure("%", least=1e-6, most=1 - 1e-6)]

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.campaign import CampaignTable, TracerTest
-from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted
 from pharmaflow.estimation.campaign.law import LawFit, Means, fit_law
 from pharmaflow.estimation.campaign.stage import (
     DELAY_SHARE,
@@ -38,7 +38,7 @@ _UnitWithRtd: TypeAlias = Any
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class UnitFit:
     """The fit of one unit: its mean at each condition, its R, and the law through those means."""
 
     unit: str
@@ -147,7 +147,7 @@ class Stage:
         ]:
             warnings.append(f"The tests hardly determine the mean at {'; '.join(vague)}.")
         if self.law:
-            warnings += self.law.doubts()
+            warnings += self.law.diagnose()
         elif len(self.conditions) > 1:
             warnings.append(f"No law is fitted, and the fitted case keeps its old rtd: {self._law}.")
         return [f"{self.unit}: {warning}" for warning in warnings]
@@ -156,7 +156,7 @@ class Stage:
 @dataclass(frozen=True, eq=False)
 class Campaign:
     case: ValidatedCase
-    stages: list[Stage]
+    stages: list[UnitFit]
     hashes: dict[str, str]
     warnings: list[str]
 
@@ -222,7 +222,7 @@ def _read_tests(
     problems: list[Problem] = []
     hashes, warnings, first_use = dict[str, str](), list[str](), dict[bytes, str]()
     for index, trial in enumerate(spec.tests):
-        with collecting(problems, where := f"campaign.tests.{index}"):
+        with collect_problems(problems, where := f"campaign.tests.{index}"):
             options = {key: value for key in ("signal", "start", "end", "test") if (value := getattr(trial, key))}
             path = case.origin.folder / trial.file.replace("\\", "/")
             (curve,), (export,), reader_warnings = read_curves(path, TracerOptions(**trial.for_reading(), **options))
@@ -240,13 +240,13 @@ def _read_tests(
 
 
 def fit_campaign(case: ValidatedCase) -> Campaign:
-    with blaming(case.origin.name), progress.task("Fitting") as done:
+    with errors_in_source(case.origin.name), progress.task("Fitting") as done:
         if (spec := case.verb_table("campaign")) is None:
             raise InputError("has no [campaign] table; `pharmaflow examples pulse-campaign` copies out one to edit")
         tests, hashes, warnings = _read_tests(case, spec)
         known, stages = Estimates({}, np.zeros((0, 0))), []
         for unit, unit_tests in tests.items():
             known, own_covariance, converged = fit_stage(unit, unit_tests, known)
-            stages.append(Stage(unit, unit_tests, known, own_covariance, converged, spec))
+            stages.append(UnitFit(unit, unit_tests, known, own_covariance, converged, spec))
             done(len(stages) / len(tests))
     return Campaign(case, stages, hashes, warnings + [warning for stage in stages for warning in stage.diagnose()])

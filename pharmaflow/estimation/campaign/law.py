@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.rtd.base import Array
-from pharmaflow.units.tables.residence_laws import Law
+from pharmaflow.units.tables.residence_laws import ResidenceLaw
 
 UNITS = {"a": "s·kg/h", "b": "s·rpm", "c": "s·rpm·kg/h", "d": "s"}
 
@@ -56,7 +56,7 @@ class LawFit:
 
     def terms(self, flow: Array, speed: Array | None) -> Array:
         """What each coefficient multiplies, by the flowsheet's own law: a row for each condition."""
-        laws = [Law.read(self._table(values)) for values in np.eye(len(self.names))]
+        laws = [ResidenceLaw.read(self._table(values)) for values in np.eye(len(self.names))]
         conditions = zip((flow / 3600).tolist(), (0 * flow if speed is None else speed / 60).tolist(), strict=True)
         return np.array([[law.mean(*condition) for law in laws] for condition in conditions])
 
@@ -135,7 +135,7 @@ class LawFit:
                 table[key] = [f"{end:.10g} {unit}" for end in (tested.min(), tested.max())]
         return table
 
-    def doubts(self) -> list[str]:
+    def diagnose(self) -> list[str]:
         warnings, freedom, speed = [], len(self.design) - len(self.names), self.means.speed
         if self.means.covariance is not None and chdtrc(freedom, freedom * self.scatter**2) < 0.001:
             warnings.append(

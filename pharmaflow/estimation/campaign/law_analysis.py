@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pharmaflow.errors import blaming
+from pharmaflow.errors import errors_in_source
 from pharmaflow.estimation.campaign.law import LawFit, fit_law
 from pharmaflow.estimation.campaign.law_table import LawOptions, MeansTable, read_means
 
@@ -20,6 +20,6 @@ def analyse_means(source: object, **given: Any) -> LawAnalysis:
     options = LawOptions(**{key: value for key, value in given.items() if value is not None})
     table = read_means(source, options)
     law = options.law or ("flow" if "power" in options.model_fields_set else None)
-    with blaming(table.name):
+    with errors_in_source(table.name):
         fit = fit_law(table.means, law, options.power, options.weights)
-    return LawAnalysis(table, fit, [*table.warnings, *fit.doubts()])
+    return LawAnalysis(table, fit, [*table.warnings, *fit.diagnose()])

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.case.tables.campaign import LawFitOptions
-from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted
 from pharmaflow.estimation.campaign.law import Means
-from pharmaflow.historian.formats.grid import Account, some
+from pharmaflow.historian.formats.grid import ReadNotes, list_some
 from pharmaflow.historian.formats.source import file_grid, frame_grid
 from pharmaflow.historian.layout.notes import TOTAL
 from pharmaflow.historian.layout.numbers import NumberReader
-from pharmaflow.historian.layout.table import Column, Kind, Table, find_table
+from pharmaflow.historian.layout.table import CellKind, Column, Table, find_table
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.quantities import quantity
 from pharmaflow.rtd.base import Array
@@ -98,7 +98,7 @@ def _find_columns(table: Table, options: LawOptions) -> dict[str, Column]:
 
 
 class _MeansReader:
-    def __init__(self, table: Table, numbers: NumberReader, columns: dict[str, Column], account: Account) -> None:
+    def __init__(self, table: Table, numbers: NumberReader, columns: dict[str, Column], account: ReadNotes) -> None:
         self.table, self.numbers, self.columns, self.account = table, numbers, columns, account
         # A row with no number in these columns is a blank line or a note.
         self.rows = np.flatnonzero(np.any([np.isfinite(numbers(column).values) for column in columns.values()], axis=0))
@@ -121,7 +121,7 @@ class _MeansReader:
         if role not in ("flow", "speed") or filled.all():
             return self.rows[self.kept]
         label, empty = quoted(self.columns[role].label), self.table.first_row + self.rows[~filled]
-        listed = some([f"row {row}" for row in empty], 12)
+        listed = list_some([f"row {row}" for row in empty], 12)
         self.account.warn(f"Empty cells of {label} take the value above them, as merged cells do: {listed}.")
         return self.rows[np.maximum.accumulate(np.arange(len(filled)) * filled)][self.kept]
 
@@ -142,7 +142,7 @@ class _MeansReader:
                 found = "is empty" if (cell := column.cells[row].as_py()) is None else f"holds {quoted(cell)}"
                 problems.append(Problem(self._cell(column, row), f"{found}, but a number above 0 is needed"))
                 continue
-            with collecting(problems, quoted(column.label)):
+            with collect_problems(problems, quoted(column.label)):
                 unit = self._unit(role, row)
                 values.append(
                     value * (mean / 100 if (role, unit) == ("error", "%") else _conversion_factor(unit, role))
@@ -157,10 +157,10 @@ class _MeansReader:
     def check_unused_columns(self) -> None:
         """A table may hold several units, or errors under a heading that was not recognised."""
         for column in (column for column in self.table.columns if column not in self.columns.values()):
-            if column.kind is Kind.TEXT and re.search("unit|blender|mixer|equipment", column.key):
+            if column.kind is CellKind.TEXT and re.search("unit|blender|mixer|equipment", column.key):
                 if len(set(column.sample)) > 1:
                     raise InputError(f"{quoted(column.label)} names several units; give a table for each")
-            elif column.kind is Kind.NUMBER and (
+            elif column.kind is CellKind.NUMBER and (
                 missing := [f"--{role}" for role in UNITS if role not in self.columns]
             ):
                 self.account.warn(f"{quoted(column.label)} is not used; {' or '.join(missing)} would name it.")
@@ -170,8 +170,8 @@ def read_means(source: object, options: LawOptions) -> MeansTable:
     if not isinstance(source, str | PathLike | pd.DataFrame):
         raise InputError(f"expected a file's path or a DataFrame, not {quoted(type(source).__name__)}")
     reading = ReadOptions(**{key: value for key in _READER_OPTIONS if (value := getattr(options, key)) is not None})
-    name, account = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name or str(source), Account()
-    with blaming(name):
+    name, account = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name or str(source), ReadNotes()
+    with errors_in_source(name):
         if isinstance(source, pd.DataFrame):
             grid, sha256 = frame_grid(source, account)
         else:
@@ -187,7 +187,7 @@ def read_means(source: object, options: LawOptions) -> MeansTable:
         problems: list[Problem] = []
         read: dict[str, Array] = {}
         for role in (role for role in ("flow", "speed", "mean", "error") if role in columns):
-            with collecting(problems):
+            with collect_problems(problems):
                 read[role] = reader.read(role, read.get("mean", np.ones(reader.kept.sum())))
         if problems:
             raise InputError(problems)

@@ -20,12 +20,12 @@ MOST_ATTEMPTS = 3
 """How many times Ipopt is run in one descent."""
 
 
-class Value(NamedTuple):
+class Evaluation(NamedTuple):
     objective: float
     constraints: Array = NO_CONSTRAINTS
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives with respect to the variables in SI."""
 
     gradient: Array
@@ -36,12 +36,12 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Objective:
+class MinimisationProblem:
     """What to minimise. Either function may raise InputError or SolverError, and that point is then avoided."""
 
     variables: Sequence[Variable]
-    value: Callable[[Array], Value]
-    derivatives: Callable[[Array], Slopes]
+    value: Callable[[Array], Evaluation]
+    derivatives: Callable[[Array], Derivatives]
     limits: Sequence[tuple[float, float]] = ()
     """Each constraint's lowest and highest value; either may be infinite."""
     gauss_newton: bool = False
@@ -75,7 +75,7 @@ class DescentResult:
 
 
 _Shape = tuple[int, int]
-_Result = TypeVar("_Result", Value, Slopes)
+_Result = TypeVar("_Result", Evaluation, Derivatives)
 
 
 class _Callback(casadi.Callback):
@@ -111,7 +111,7 @@ class _Descent:
     objective is scaled to about 1, except in a `gauss_newton` problem.
     """
 
-    def __init__(self, problem: Objective, start: Array, report: Callable[[int], None]) -> None:
+    def __init__(self, problem: MinimisationProblem, start: Array, report: Callable[[int], None]) -> None:
         self.problem, self.report, variables = problem, report, problem.variables
         self.logarithmic = np.array([v.logarithmic for v in variables])
         self.scales = np.array([v.scale_at(x) for v, x in zip(variables, start, strict=True)])
@@ -119,8 +119,8 @@ class _Descent:
         self.origin = np.asarray(start, dtype=float)
         self.low, self.high = map(self.scale, self.bounds)
         self.limits = np.array(problem.limits, dtype=float).reshape(-1, 2).T
-        self.value_cache: dict[bytes, Value | None] = {}
-        self.derivative_cache: dict[bytes, Slopes | None] = {}
+        self.value_cache: dict[bytes, Evaluation | None] = {}
+        self.derivative_cache: dict[bytes, Derivatives | None] = {}
         self.best = np.zeros(len(variables))
         self.best_rank = (np.inf, np.inf)
         """The constraint violation (0 if feasible) and the objective at `best`."""
@@ -152,10 +152,10 @@ class _Descent:
             return None
         return result if all(part is None or np.isfinite(part).all() for part in result) else None
 
-    def violation(self, value: Value) -> float:
+    def violation(self, value: Evaluation) -> float:
         return float(np.max([self.limits[0] - value.constraints, value.constraints - self.limits[1]], initial=0.0))
 
-    def value(self, z: Array) -> Value | None:
+    def value(self, z: Array) -> Evaluation | None:
         if (key := z.tobytes()) not in self.value_cache:
             self.value_cache[key] = value = self._try_at(self.problem.value, z)
             if value:
@@ -166,11 +166,11 @@ class _Descent:
                     self.best_rank, self.best = rank, z.copy()
         return self.value_cache[key]
 
-    def derivatives(self, z: Array) -> Slopes | None:
+    def derivatives(self, z: Array) -> Derivatives | None:
         if (key := z.tobytes()) not in self.derivative_cache:
             if derivatives := self._try_at(self.problem.derivatives, z):
                 chain_factor = np.where(self.logarithmic, self.unscale(z), self.scales)
-                derivatives = Slopes(
+                derivatives = Derivatives(
                     derivatives.gradient * chain_factor,
                     np.zeros((0, len(z))) if derivatives.jacobian is None else derivatives.jacobian * chain_factor,
                     np.eye(len(z))
@@ -222,7 +222,7 @@ class _Descent:
         return bool((np.ptp(recent, axis=0) <= (FEASIBILITY_TOLERANCE / 10, 10 * self._negligible_fall())).all())
 
     def _values_callback(self, z: Array) -> list[Array]:
-        value = self.value(z) or Value(np.nan, np.full(self.limits.shape[1], np.nan))
+        value = self.value(z) or Evaluation(np.nan, np.full(self.limits.shape[1], np.nan))
         return [np.append(value.objective / self.objective_scale, value.constraints)]
 
     def _jacobian_callback(self, z: Array) -> list[Array]:
@@ -352,6 +352,8 @@ class _Descent:
         )
 
 
-def descend(problem: Objective, start: Array, report: Callable[[int], None] = lambda _: None) -> DescentResult | None:
+def descend(
+    problem: MinimisationProblem, start: Array, report: Callable[[int], None] = lambda _: None
+) -> DescentResult | None:
     """The best point found from `start`; None if the start is invalid. `report` is told the count of iterations."""
     return _Descent(problem, start, report).run()

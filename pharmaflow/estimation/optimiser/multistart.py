@@ -8,7 +8,7 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.case.vary import Variable
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.estimation.optimiser.ipopt import DescentResult, Objective, descend
+from pharmaflow.estimation.optimiser.ipopt import DescentResult, MinimisationProblem, descend
 from pharmaflow.flowsheet.signals import Array
 
 CANDIDATES = 4
@@ -17,7 +17,7 @@ MOST_ROUNDS = 8
 SCAN_POINTS = 12
 
 
-def scattered(variables: Sequence[Variable], count: int, generator: np.random.Generator) -> Array:
+def latin_hypercube(variables: Sequence[Variable], count: int, generator: np.random.Generator) -> Array:
     """Draw a Latin hypercube within the bounds, with a row for each point.
 
     SciPy's `qmc.LatinHypercube` is not used: importing `scipy.stats` adds half as much again to a fit's import time,
@@ -34,7 +34,7 @@ def scattered(variables: Sequence[Variable], count: int, generator: np.random.Ge
     return np.column_stack(columns)
 
 
-def _choose_further_starts(problem: Objective, count: int, seed: int) -> list[Array]:
+def _choose_further_starts(problem: MinimisationProblem, count: int, seed: int) -> list[Array]:
     """Return the best `count` valid points of a random sample, the least infeasible first."""
     generator = np.random.default_rng(seed)
     low, high = np.array(problem.limits).reshape(-1, 2).T
@@ -42,7 +42,7 @@ def _choose_further_starts(problem: Objective, count: int, seed: int) -> list[Ar
     for _ in range(MOST_ROUNDS):
         if len(valid) >= count:
             break
-        for point in scattered(problem.variables, CANDIDATES * count, generator):
+        for point in latin_hypercube(problem.variables, CANDIDATES * count, generator):
             try:
                 objective, constraints = problem.value(point)
             except (InputError, SolverError):
@@ -52,7 +52,7 @@ def _choose_further_starts(problem: Objective, count: int, seed: int) -> list[Ar
     return [point for *_, point in sorted(valid, key=lambda entry: entry[:2])[:count]]
 
 
-def _leave_plateau(problem: Objective, result: DescentResult) -> DescentResult:
+def _leave_plateau(problem: MinimisationProblem, result: DescentResult) -> DescentResult:
     """Scan each variable that has no effect at the result, and descend again from where it has one.
 
     A capacity that is never reached is an example: it may matter elsewhere in its range.
@@ -73,7 +73,9 @@ def _leave_plateau(problem: Objective, result: DescentResult) -> DescentResult:
     return result
 
 
-def minimise(problem: Objective, starts: int = 1, seed: int = 0, name: str = "Searching") -> list[DescentResult]:
+def minimise(
+    problem: MinimisationProblem, starts: int = 1, seed: int = 0, name: str = "Searching"
+) -> list[DescentResult]:
     """Return the result of each start, the best first. The first start is the variables' own first guess."""
     first = np.array([variable.first for variable in problem.variables])
     results: list[DescentResult] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pharmaflow.case.tables.estimate import Experiment
-from pharmaflow.estimation.plant.fit import Fit
+from pharmaflow.estimation.plant.fit import PlantFit
 from pharmaflow.estimation.plant.residuals import solve_experiment
 from pharmaflow.flowsheet.signals import Array, every
 
@@ -26,7 +26,7 @@ class Band:
     """The half-width of the prediction band for a new sample from the noisiest instrument, if the tag was fitted."""
 
 
-def bands(fit: Fit, experiment: Experiment) -> list[Band]:
+def prediction_bands(fit: PlantFit, experiment: Experiment) -> list[Band]:
     scenario, uncertainty = experiment.case.scenario, fit.uncertainty
     units = {tag: scenario.reading(tag).unit for tag in fit.plan.table.bands}
     units = {measurement.tag: measurement.unit for measurement in experiment.case.measurements} | {

@@ -8,7 +8,7 @@ import numpy as np
 from pharmaflow.quantities import show, show_time
 
 if TYPE_CHECKING:
-    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.estimation.plant.fit import PlantFit
     from pharmaflow.estimation.plant.uncertainty import NoiseEstimate
 
 RIVAL_MARGIN = 3.0
@@ -22,7 +22,7 @@ def _join_with_and(words: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def diagnose(fit: "Fit") -> list[str]:
+def diagnose(fit: "PlantFit") -> list[str]:
     """Return a warning for each reason not to trust the fit."""
     warnings = [*_check_search(fit), *_check_bounds(fit), *_check_sample_times(fit), *_check_identifiability(fit)]
     for noise in fit.uncertainty.noises:
@@ -30,7 +30,7 @@ def diagnose(fit: "Fit") -> list[str]:
     return [*warnings, *_check_validation(fit), *_check_experiments(fit)]
 
 
-def _check_search(fit: "Fit") -> Iterator[str]:
+def _check_search(fit: "PlantFit") -> Iterator[str]:
     best = fit.outcomes[0]
     if not best.converged:
         yield (
@@ -48,7 +48,7 @@ def _check_search(fit: "Fit") -> Iterator[str]:
             return
 
 
-def _check_bounds(fit: "Fit") -> Iterator[str]:
+def _check_bounds(fit: "PlantFit") -> Iterator[str]:
     for index, (variable, value) in enumerate(zip(fit.variables, fit.values, strict=True)):
         if index in fit.uncertainty.insensitive:
             yield f"{variable.path} has no effect on the fitted measurements, so the data cannot determine it."
@@ -60,7 +60,7 @@ def _check_bounds(fit: "Fit") -> Iterator[str]:
             )
 
 
-def _check_sample_times(fit: "Fit") -> Iterator[str]:
+def _check_sample_times(fit: "PlantFit") -> Iterator[str]:
     plant = fit.plan.experiments[0].case.scenario.plant
     for path in dict.fromkeys(
         variable.path for experiment in fit.plan.experiments for variable in experiment.variables
@@ -73,7 +73,7 @@ def _check_sample_times(fit: "Fit") -> Iterator[str]:
             )
 
 
-def _check_identifiability(fit: "Fit") -> Iterator[str]:
+def _check_identifiability(fit: "PlantFit") -> Iterator[str]:
     uncertainty, paths, variables = fit.uncertainty, fit.paths, fit.variables
     widths = np.array([variable.high - variable.low for variable in variables])
     interval_widths = fit.intervals @ [-1, 1]
@@ -104,7 +104,7 @@ def _check_identifiability(fit: "Fit") -> Iterator[str]:
             yield f"The data say little about {paths[index]}: its 95 % interval spans nearly all of its bounds."
 
 
-def _check_residuals(fit: "Fit", noise: "NoiseEstimate") -> Iterator[str]:
+def _check_residuals(fit: "PlantFit", noise: "NoiseEstimate") -> Iterator[str]:
     group = noise.group
 
     def show_difference(value: float) -> str:
@@ -145,7 +145,7 @@ def _check_residuals(fit: "Fit", noise: "NoiseEstimate") -> Iterator[str]:
         yield f"The model fits {group.name} worse than a constant would. Check its unit, its clock and the bounds."
 
 
-def _check_experiments(fit: "Fit") -> Iterator[str]:
+def _check_experiments(fit: "PlantFit") -> Iterator[str]:
     experiments, unshared = fit.plan.experiments, [path for path, bounds in fit.plan.table.vary.items() if bounds.each]
     named = all(experiment.name for experiment in experiments)
     if named and (
@@ -170,7 +170,7 @@ def _check_experiments(fit: "Fit") -> Iterator[str]:
         )
 
 
-def _check_validation(fit: "Fit") -> Iterator[str]:
+def _check_validation(fit: "PlantFit") -> Iterator[str]:
     for experiment in fit.plan.experiments:
         for measurement in experiment.case.measurements:
             for block in () if experiment.fits(measurement) else fit.residuals.blocks:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.estimate import EstimationProblem, Experiment
-from pharmaflow.case.vary import EXAMPLE, Variable, varied
-from pharmaflow.errors import InputError, SolverError, blaming
-from pharmaflow.estimation.optimiser.ipopt import DescentResult, Objective, Value, descend
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.case.vary import EXAMPLE, Variable, with_values
+from pharmaflow.errors import InputError, SolverError, errors_in_source
+from pharmaflow.estimation.optimiser.ipopt import DescentResult, Evaluation, MinimisationProblem, descend
 from pharmaflow.estimation.optimiser.multistart import minimise
 from pharmaflow.estimation.plant.diagnostics import diagnose
 from pharmaflow.estimation.plant.losses import Loss
@@ -26,7 +26,7 @@ NEARLY_SINGULAR = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class PlantFit:
     """A case fitted to plant data. Values are in SI, in the order of `paths`."""
 
     case: ValidatedCase
@@ -78,13 +78,13 @@ class Fit:
         return [*diagnose(self), *self.loss.warnings, *of_variables, *self.notes]
 
     def fitted(self, experiment: Experiment) -> ValidatedCase:
-        return varied(experiment.case, experiment.variables, self.values[list(experiment.columns)])
+        return with_values(experiment.case, experiment.variables, self.values[list(experiment.columns)])
 
 
-def build_objective(residuals: Residuals, loss: Loss) -> Objective:
-    return Objective(
+def build_objective(residuals: Residuals, loss: Loss) -> MinimisationProblem:
+    return MinimisationProblem(
         residuals.problem.variables,
-        lambda x: Value(loss.value(residuals.at(x))),
+        lambda x: Evaluation(loss.value(residuals.at(x))),
         lambda x: loss.derivatives(residuals.at(x), residuals.jacobian(x)),
         gauss_newton=True,
         tolerance=TOLERANCE,
@@ -146,9 +146,9 @@ def _uncertainty_at(values: Array, residuals: Residuals, loss: Loss) -> Uncertai
     return rough
 
 
-def fit(case: ValidatedCase) -> Fit:
+def fit_plant(case: ValidatedCase) -> PlantFit:
     """Estimate the case's parameters. A fit that does not converge is returned too, at its best point."""
-    with blaming(case.origin.name):
+    with errors_in_source(case.origin.name):
         problem = _read_problem(case)
         residuals, loss = _build_initial_loss(problem)
         notes: Sequence[str] = ()
@@ -161,4 +161,4 @@ def fit(case: ValidatedCase) -> Fit:
             starts, seed = int(problem.table.starts), int(problem.table.seed)
             results = minimise(build_objective(residuals, loss), starts, seed, "Fitting")
         residuals, loss, results = _refit_on_defined_samples(residuals, loss, results)
-        return Fit(case, residuals, loss, results, _uncertainty_at(results[0].values, residuals, loss), notes)
+        return PlantFit(case, residuals, loss, results, _uncertainty_at(results[0].values, residuals, loss), notes)

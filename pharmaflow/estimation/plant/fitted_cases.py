@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.case.vary import changes
 from pharmaflow.case.writing import case_text
-from pharmaflow.errors import collecting
-from pharmaflow.estimation.plant.fit import Fit
+from pharmaflow.errors import collect_problems
+from pharmaflow.estimation.plant.fit import PlantFit
 
 
-def _case_with_estimates(fit: Fit) -> ValidatedCase:
+def _case_with_estimates(fit: PlantFit) -> ValidatedCase:
     """A shared estimate goes into the case itself, and any other into its experiment's `set`."""
     table, case = fit.plan.table, fit.case
     first = next(experiment for experiment in fit.plan.experiments if experiment.fitted)
@@ -18,7 +18,7 @@ def _case_with_estimates(fit: Fit) -> ValidatedCase:
     if first.name:
         # The case is then only what the experiments have in common, and may lack an event that each of them has.
         for attempt in ({}, {path: value for path, value in shared.items() if not path.startswith("events.")}, shared):
-            with collecting([]):
+            with collect_problems([]):
                 case, placed = fit.case.changed(attempt), attempt
     else:
         case, placed = case.changed(shared), shared
@@ -32,7 +32,7 @@ def _case_with_estimates(fit: Fit) -> ValidatedCase:
     return case.changed(settings)
 
 
-def fitted_cases(fit: Fit) -> dict[str, str]:
+def fitted_cases(fit: PlantFit) -> dict[str, str]:
     """By file name: the whole case, and each experiment as a case of its own."""
     notes = ["Fitted by pharmaflow estimate. The errors of the values are in summary.json."]
     notes += [] if fit.converged else ["The fit did NOT converge: these are only the best values that it found."]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.estimation.optimiser.ipopt import Slopes
+from pharmaflow.estimation.optimiser.ipopt import Derivatives
 from pharmaflow.estimation.plant.residuals import Residuals, SampleBlock
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale, show
@@ -154,7 +154,7 @@ class Loss:
                 total += len(squares) * (math.log(sigma / group.floor) + (group.floor / sigma) ** 2 / 2)
         return float(total)
 
-    def derivatives(self, residuals: Array, jacobian: Array) -> Slopes:
+    def derivatives(self, residuals: Array, jacobian: Array) -> Derivatives:
         """Return the gradient and the Gauss–Newton Hessian.
 
         Each scale is at its own minimum, so its movement adds nothing to the gradient.
@@ -166,4 +166,4 @@ class Loss:
             weights = self.weights(standardised)
             gradient += rows.T @ (weights * standardised)
             hessian += self.information * (rows.T * weights) @ rows
-        return Slopes(gradient, hessian=hessian)
+        return Derivatives(gradient, hessian=hessian)

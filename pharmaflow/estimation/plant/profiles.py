@@ -7,8 +7,8 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.estimation.optimiser.ipopt import Slopes, descend
-from pharmaflow.estimation.plant.fit import Fit, build_objective
+from pharmaflow.estimation.optimiser.ipopt import Derivatives, descend
+from pharmaflow.estimation.plant.fit import PlantFit, build_objective
 from pharmaflow.flowsheet.signals import Array
 
 MOST_STEPS = 12
@@ -27,13 +27,13 @@ class Profile:
     """Where the deviance reaches the threshold; None if it does not within the bounds."""
 
 
-def _minimise_with_fixed(fit: Fit, index: int, start: Array) -> tuple[float, Array] | None:
+def _minimise_with_fixed(fit: PlantFit, index: int, start: Array) -> tuple[float, Array] | None:
     """The lowest loss with one parameter held at its value in `start`, and where that is."""
     full, free = build_objective(fit.residuals, fit.loss), np.arange(len(start)) != index
 
-    def derivatives(x: Array) -> Slopes:
+    def derivatives(x: Array) -> Derivatives:
         gradient, _, hessian = full.derivatives(np.insert(x, index, start[index]))
-        return Slopes(gradient[free], hessian=None if hessian is None else hessian[np.ix_(free, free)])
+        return Derivatives(gradient[free], hessian=None if hessian is None else hessian[np.ix_(free, free)])
 
     if not free.any():
         try:
@@ -52,7 +52,7 @@ def _minimise_with_fixed(fit: Fit, index: int, start: Array) -> tuple[float, Arr
 
 
 def _trace_side(
-    fit: Fit, index: int, sign: int, deviance_scale: float
+    fit: PlantFit, index: int, sign: int, deviance_scale: float
 ) -> tuple[list[tuple[float, float]], float | None]:
     """Points (value, deviance) from the estimate outwards, and the end of the interval."""
     variable, covariance = fit.variables[index], fit.uncertainty.finite_covariance
@@ -86,7 +86,7 @@ def _trace_side(
     return points, min(beyond, key=lambda value: sign * value, default=None)
 
 
-def profile(fit: Fit, index: int) -> Profile:
+def trace_profile(fit: PlantFit, index: int) -> Profile:
     uncertainty = fit.uncertainty
     deviance_scale = float(
         np.nan_to_num((uncertainty.curvature_errors[index] / uncertainty.std_errors[index]) ** 2, nan=1.0)
@@ -96,16 +96,16 @@ def profile(fit: Fit, index: int) -> Profile:
     return Profile(values, deviances, float(uncertainty.t_quantile[index] ** 2), low, high)
 
 
-def profiles(fit: Fit) -> list[Profile]:
+def trace_profiles(fit: PlantFit) -> list[Profile]:
     traced = []
     with progress.task("Profiling") as done:
         for index in range(len(fit.values)):
-            traced.append(profile(fit, index))
+            traced.append(trace_profile(fit, index))
             done((index + 1) / len(fit.values))
     return traced
 
 
-def profile_warnings(fit: Fit, traced: list[Profile]) -> list[str]:
+def profile_warnings(fit: PlantFit, traced: list[Profile]) -> list[str]:
     warnings = []
     for variable, curve, wald_interval in zip(fit.variables, traced, fit.intervals, strict=False):
         ends = np.array(

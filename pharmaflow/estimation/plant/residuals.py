@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pharmaflow.case.measurements import Measurement
 from pharmaflow.case.tables.estimate import EstimationProblem, Experiment
-from pharmaflow.case.vary import scales, varied
+from pharmaflow.case.vary import scales, with_values
 from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE
@@ -31,10 +31,10 @@ def solve_experiment(
     case, variables, own_values = experiment.case, experiment.variables, values[list(experiment.columns)]
     route: Route = "integrate" if case.route == "collocate" else case.route
     if not gradients:
-        return solve(varied(case, variables, own_values).scenario, times, tags, route)
+        return solve(with_values(case, variables, own_values).scenario, times, tags, route)
     tolerance = ROUGH_TOLERANCE if gradients == "rough" else TOLERANCE
     return solve_with_gradients(
-        lambda x: varied(case, variables, x).scenario,
+        lambda x: with_values(case, variables, x).scenario,
         own_values,
         scales(variables, own_values),
         times,

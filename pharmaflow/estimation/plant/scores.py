@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.measurements import Measurement
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import quoted
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.trajectory import Trajectory

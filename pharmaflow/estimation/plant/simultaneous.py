@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pyomo.core import exp, log
 
-from pharmaflow.case.vary import varied
+from pharmaflow.case.vary import with_values
 from pharmaflow.errors import InputError
 from pharmaflow.estimation.optimiser.ipopt import NO_CONSTRAINTS, DescentResult
 from pharmaflow.estimation.plant.losses import STUDENT_DOF, Loss
@@ -53,7 +53,7 @@ def fit_by_collocation(residuals: Residuals, loss: Loss) -> tuple[DescentResult,
         return total / residuals.count
 
     def scenario_at(values: Array) -> Scenario:
-        return varied(experiment.case, variables, values[:count]).scenario
+        return with_values(experiment.case, variables, values[:count]).scenario
 
     optimum = minimise(
         scenario_at,

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pharmaflow.estimation.tracer.diagnostics import doubts
+from pharmaflow.estimation.tracer.diagnostics import diagnose
 from pharmaflow.estimation.tracer.fit import TracerFit, fit_tracer
 
 
@@ -16,4 +16,4 @@ class TracerAnalysis(NamedTuple):
 def analyse_tracer_test(source: object, **options: object) -> TracerAnalysis:
     """Fit a file, a DataFrame or a list of replicates, and run the diagnostics, some of which fit it again."""
     tracer_fit = fit_tracer(source, **options)
-    return TracerAnalysis(tracer_fit, doubts(tracer_fit))
+    return TracerAnalysis(tracer_fit, diagnose(tracer_fit))

@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import BeforeValidator
 
 from pharmaflow import historian
-from pharmaflow.errors import InputError, Problem, blaming, quoted
+from pharmaflow.errors import InputError, Problem, errors_in_source, quoted
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.series import Series
@@ -149,7 +149,7 @@ def read_curves(source: Source, options: TracerOptions) -> tuple[list[TracerCurv
     warnings = [warning for export in exports for warning in export.warnings]
     curves = []
     for index, (export, tag) in enumerate(outlets):
-        with blaming(export.name):
+        with errors_in_source(export.name):
             start = _read_time(starts[index], export, "start", 0.0)
             since, until = -np.inf, _read_time(ends[index], export, "end", np.inf)
             name = f"{export.name}: {tag.name}" if len(exports) > 1 else tag.name

@@ -12,7 +12,7 @@ from pharmaflow.estimation.tracer.inlet import InletSignal
 from pharmaflow.estimation.tracer.intervals import lag1_autocorrelation
 from pharmaflow.estimation.tracer.models import select_families
 from pharmaflow.estimation.tracer.moments import STOPPED_EARLY, fraction_remaining
-from pharmaflow.estimation.tracer.search import Fit, ModelSearch
+from pharmaflow.estimation.tracer.search import ModelFit, ModelSearch
 from pharmaflow.quantities import show
 from pharmaflow.rtd.base import RTD, Array
 
@@ -20,7 +20,7 @@ POOR_R2 = 0.9
 NOTABLE_SHIFT = 0.05
 
 
-def doubts(test: TracerFit) -> list[str]:
+def diagnose(test: TracerFit) -> list[str]:
     if not test.found_tracer:
         nothing = "The signal shows no response that stands out from its noise, so the fitted figures mean nothing."
         return [*test.reading_warnings, f"{nothing} Check --signal, --start and --test."]
@@ -83,7 +83,7 @@ def _check_shape(test: TracerFit) -> Iterator[str]:
         yield f"Too few samples ({count}) fall where 90 % of the tracer leaves to settle the curve's shape."
 
 
-def _fit_as_other_test(best: Fit) -> Fit | None:
+def _fit_as_other_test(best: ModelFit) -> ModelFit | None:
     search = ModelSearch([curve.as_test(not curve.pulse) for curve in best.search.curves], best.search.drift)
     family = select_families("tanks")[1]
     return search.fit(family) if search.can_fit(family) else None

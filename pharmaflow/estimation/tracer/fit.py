@@ -11,7 +11,7 @@ from pharmaflow.estimation.tracer.curves import Source, TracerCurve, TracerOptio
 from pharmaflow.estimation.tracer.intervals import Interval, confidence_intervals
 from pharmaflow.estimation.tracer.models import select_families
 from pharmaflow.estimation.tracer.moments import Moments, sample_moments
-from pharmaflow.estimation.tracer.search import Fit, ModelSearch
+from pharmaflow.estimation.tracer.search import ModelFit, ModelSearch
 from pharmaflow.historian.export import Export
 
 
@@ -20,19 +20,19 @@ class TracerFit:
     options: TracerOptions
     exports: list[Export]
     curves: list[TracerCurve]
-    ranking: list[Fit]
+    ranking: list[ModelFit]
     """Every candidate, the lowest AICc first."""
     intervals: dict[str, Interval]
-    separate: list[Fit]
+    separate: list[ModelFit]
     """The best model, fitted to each replicate alone."""
-    other_baseline: Fit | None
+    other_baseline: ModelFit | None
     """The best model with a drifting baseline if a constant one was asked for, and the other way round."""
     moments: Moments
     with_tail: Moments | None
     reading_warnings: list[str]
 
     @property
-    def best(self) -> Fit:
+    def best(self) -> ModelFit:
         return self.ranking[0]
 
     @property
@@ -79,7 +79,7 @@ def fit_tracer(source: Source, **given: Any) -> TracerFit:
     )
 
 
-def _refit(best: Fit, other: ModelSearch) -> Fit:
+def _refit(best: ModelFit, other: ModelSearch) -> ModelFit:
     return min(other.fit(best.family), other.refit(best.family, best.x), key=lambda fit: fit.sum_of_squares)
 
 

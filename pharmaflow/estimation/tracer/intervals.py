@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from pharmaflow.estimation.tracer.search import Fit
+from pharmaflow.estimation.tracer.search import ModelFit
 from pharmaflow.rtd.base import RTD, Array
 
 CONFIDENCE = 0.95
@@ -35,13 +35,13 @@ def _flatten_numbers(table: object, prefix: str = "") -> dict[str, float]:
     return numbers
 
 
-def lag1_autocorrelation(fit: Fit) -> float:
+def lag1_autocorrelation(fit: ModelFit) -> float:
     """The correlation of each residual with the next, or 0 if chance could explain it."""
     rho = sum(residuals[1:] @ residuals[:-1] for residuals in fit.residuals) / max(fit.sum_of_squares, 1e-300)
     return float(rho) if rho > 2 / math.sqrt(fit.search.samples) else 0.0
 
 
-def confidence_intervals(ranking: Sequence[Fit], separate: Sequence[Fit] = ()) -> dict[str, Interval]:
+def confidence_intervals(ranking: Sequence[ModelFit], separate: Sequence[ModelFit] = ()) -> dict[str, Interval]:
     """Return the best fit's mean, sd and parameters, with intervals at least as wide as the replicates imply."""
     fit = ranking[0]
 
@@ -86,7 +86,7 @@ def _build_interval(name: str, value: float, error: float, half_width: float) ->
     return Interval(value, error, value / factor, value * factor)
 
 
-def _between_model_sd(ranking: Sequence[Fit], moment: str) -> float:
+def _between_model_sd(ranking: Sequence[ModelFit], moment: str) -> float:
     """How far the other models' values lie from the best one's, each counted by its Akaike weight."""
     weights = np.exp([(ranking[0].aicc - fit.aicc) / 2 for fit in ranking])
     values = np.array([getattr(fit.rtd, moment) for fit in ranking])
@@ -98,7 +98,7 @@ def _t_quantile(freedom: float) -> float:
     return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
 
 
-def _one_sided_jacobian(function: Callable[[Array], Array], fit: Fit) -> Array:
+def _one_sided_jacobian(function: Callable[[Array], Array], fit: ModelFit) -> Array:
     """The derivative by each coordinate, on whichever side is gentler: on the other a sample may cross a jump."""
     low, high = fit.family.bounds
     value, columns = function(fit.x), []
@@ -112,7 +112,7 @@ def _one_sided_jacobian(function: Callable[[Array], Array], fit: Fit) -> Array:
     return np.transpose(columns)
 
 
-def _covariance(fit: Fit, variance: float) -> Array:
+def _covariance(fit: ModelFit, variance: float) -> Array:
     search = fit.search
     jacobian = _one_sided_jacobian(lambda x: search.residuals(x, fit.family, search.responses), fit)
     rows = [jacobian / math.sqrt(max(variance, 1e-18)), np.eye(len(fit.x)) / _PRIOR_SD]
@@ -123,7 +123,7 @@ def _covariance(fit: Fit, variance: float) -> Array:
     return inverse @ inverse.T
 
 
-def _gap_at_jump(rtd: RTD, fit: Fit) -> float:
+def _gap_at_jump(rtd: RTD, fit: ModelFit) -> float:
     curves = fit.search.curves
     if not rtd.delay or not curves[0].pulse or curves[0].inlet:
         return 0.0

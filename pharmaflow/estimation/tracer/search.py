@@ -21,7 +21,7 @@ _EXACT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class ModelFit:
     """One family's best fit to all the replicates together."""
 
     family: ModelFamily
@@ -84,7 +84,7 @@ class ModelSearch:
         rtd = family.at(x, self.span).rtd
         return np.concatenate([response.residuals(rtd) for response in responses])
 
-    def fit(self, family: ModelFamily) -> Fit:
+    def fit(self, family: ModelFamily) -> ModelFit:
         """The best fit from several starts, taken from the samples and from the best fit of tanks."""
         tanks = self._tanks_guess
         delays = [tanks.delay, *self._onsets, *(share * max(tanks.mean - tanks.sd, 0) for share in (0.3, 0.7))]
@@ -101,12 +101,14 @@ class ModelSearch:
             fits.append(self.refit(family, family.starts(guess, self.span)[0]))
         return min(fits, key=lambda fit: fit.sum_of_squares)
 
-    def refit(self, family: ModelFamily, x: Array) -> Fit:
+    def refit(self, family: ModelFamily, x: Array) -> ModelFit:
         """The nearest optimum to `x`."""
         first = self._descend(family, np.clip(x, *family.bounds), self._fine, 1e-10, 100)
         # A jump in E makes the cost jump too, and the steps may then run out with nothing left to gain.
         second = self._descend(family, first.x, self._fine, 1e-10, 20) if first.status == 0 else first
-        return Fit(family, second.x, self, second.status > 0 or first.cost - second.cost < first.cost / self.samples)
+        return ModelFit(
+            family, second.x, self, second.status > 0 or first.cost - second.cost < first.cost / self.samples
+        )
 
     def _descend(
         self, family: ModelFamily, x: Array, responses: Sequence[ResponseModel], tolerance: float, steps: int

@@ -9,7 +9,7 @@ from pyomo.core import Block, ConcreteModel, Constraint, Expression, Param, Real
 from pyomo.dae import ContinuousSet
 from pyomo.network import Arc, Port
 
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
@@ -67,7 +67,7 @@ class Assembly:
         problems: list[Problem] = []
         for stage in (self._build, self._join):
             for context in self.scenario.contexts.values():
-                with collecting(problems, self.scenario.plant.key(context.name)):
+                with collect_problems(problems, self.scenario.plant.key(context.name)):
                     stage(context)
             if problems:
                 raise InputError(problems)

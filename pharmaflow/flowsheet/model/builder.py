@@ -179,7 +179,7 @@ class UnitBuilder:
         self.declared.crossings.append((condition, assignments, label))
 
     def takes_pulses(self, landing: Callable[[str], Assignments]) -> None:
-        """`pulse_targets(key)` lists the states that a pulse adds to, each with the amount for a kilogram."""
+        """`landing(key)` lists the states that a pulse adds to, each with the amount for a kilogram."""
         self.declared.pulse_targets = landing
 
     # Results and checks

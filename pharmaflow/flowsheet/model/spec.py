@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
-from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.model.tank_network import Network, network
 from pharmaflow.flowsheet.scenario import Scenario
@@ -24,7 +24,7 @@ class ModelSpec:
         problems: list[Problem] = []
         states = 0
         for name, context in self.scenario.contexts.items():
-            with collecting(problems, self.scenario.plant.key(name)):
+            with collect_problems(problems, self.scenario.plant.key(name)):
                 if context.nominal_rtd and not self.convolved:
                     made[name] = network(context, context.nominal_rtd)
                     states += (made[name].layout.tanks + MODES * made[name].layout.elements) * max(len(context.keys), 1)

@@ -75,10 +75,10 @@ def _plug_for(context: UnitContext, nominal_rtd: NominalRtd, delay: float) -> ga
     pulsed = nominal_rtd.rtd if context.pulsed_keys else None
     if delay == 0:
         return galerkin.Sizing(0 if nominal_rtd.fixed_shape else fewest, 0.0, 0.0)
-    sizing = galerkin.sized(delay, ((nominal_rtd.rtd,),), pulsed, fewest)
+    sizing = galerkin.size_elements(delay, ((nominal_rtd.rtd,),), pulsed, fewest)
     if sizing.elements > ENOUGH_ELEMENTS and not nominal_rtd.stopped:
         ways = tuple((nominal_rtd.rtd, *way) for way in dict.fromkeys(_upstream(context)))
-        return galerkin.sized(delay, ways, pulsed, fewest)
+        return galerkin.size_elements(delay, ways, pulsed, fewest)
     return sizing
 
 

@@ -29,8 +29,8 @@ from pharmaflow.flowsheet.solve.collocate.nlp_executable import solve_program
 from pharmaflow.flowsheet.solve.collocate.pilot import Pilot
 from pharmaflow.flowsheet.solve.compile.translate import Translator
 from pharmaflow.flowsheet.solve.integrate.route import Direction
-from pharmaflow.flowsheet.solve.routes import instants, solve
-from pharmaflow.flowsheet.solve.sensitivity import NUDGE, Maker, alike, sides_of, solve_with_gradients
+from pharmaflow.flowsheet.solve.routes import distinct_times, solve
+from pharmaflow.flowsheet.solve.sensitivity import SMALL_STEP, ScenarioFactory, alike, sides_of, solve_with_gradients
 
 Series = Mapping[str, Array]
 Objective = Callable[[Array, Series], Expr]
@@ -42,7 +42,7 @@ MOST_ROUNDS = 40
 TIME_LIMIT = 240.0
 FIRST_RADIUS = 0.5
 STEP_TOLERANCE = 2e-4
-SMALL_STEP = 0.01
+SHORT_MOVE = 0.01
 """A step this short keeps its mesh, and is taken on trust: what it gains may be less than the mesh's error."""
 GAIN_TOLERANCE = 1e-6
 MOST_CURVATURE = 20.0
@@ -65,7 +65,7 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Problem:
-    make: Maker
+    make: ScenarioFactory
     scales: Array
     bounds: Array
     times: Array
@@ -138,7 +138,7 @@ class _Iterate:
         problem, centre, scale = self.problem, self.pilot.spec, self.problem.scales[index]
         sides = {
             distance: ModelSpec(side)
-            for distance, side in sides_of(problem.make, self.values, index, NUDGE * scale).items()
+            for distance, side in sides_of(problem.make, self.values, index, SMALL_STEP * scale).items()
         }
         if not (near := {distance: side for distance, side in sides.items() if alike(centre, side)}):
             return None
@@ -229,7 +229,7 @@ def _line_search(point: _Iterate, step: Array, size: float) -> _Iterate | None:
         with suppress(PharmaflowError):
             after = _Iterate(problem, np.clip(point.values + trial * problem.scales, *problem.bounds.T))
             gain = point.merit(size) - after.merit(size)
-            if (gain > 0 or (np.isfinite(gain) and np.abs(trial).max() <= SMALL_STEP)) and after.pilot.trajectory:
+            if (gain > 0 or (np.isfinite(gain) and np.abs(trial).max() <= SHORT_MOVE)) and after.pilot.trajectory:
                 return after
     return None
 
@@ -242,7 +242,7 @@ def _damp(step: Array, last_proposed: Array, last_taken: Array) -> Array:
 
 
 def minimise(
-    make: Maker,
+    make: ScenarioFactory,
     values: ArrayLike,
     scales: ArrayLike,
     bounds: ArrayLike,
@@ -258,7 +258,7 @@ def minimise(
     """
     limits = np.asarray(bounds, dtype=float).reshape(-1, 2)
     start = np.clip(np.asarray(values, dtype=float), *limits.T)
-    distinct, indices = instants(make(start), times)
+    distinct, indices = distinct_times(make(start), times)
     unique = tuple(dict.fromkeys(tags))
     problem = _Problem(make, np.asarray(scales, dtype=float), limits, distinct[indices], unique, objective, constraints)
     if len(unique) * len(indices) > MOST_UNKNOWNS * 2:
@@ -304,12 +304,12 @@ def _search(point: _Iterate, report_progress: Callable[[float], None]) -> Optimu
         if after := _line_search(point, _damp(step, last_proposed, last_taken), size):
             last_proposed, last_taken = step * solution.solved, (after.values - point.values) / problem.scales
             length_taken = float(np.abs(last_taken).max())
-            if length_taken > SMALL_STEP or not alike(point.pilot.spec, after.pilot.spec):
+            if length_taken > SHORT_MOVE or not alike(point.pilot.spec, after.pilot.spec):
                 mesh = build_mesh(after.pilot, TOLERANCE, MOST_UNKNOWNS)[0]
             gain, point = abs(point.merit(size) - after.merit(size)), after
             best = min(best, point, key=lambda candidate: candidate.merit(size))
             if solution.solved and (
-                length < STEP_TOLERANCE or (length < min(SMALL_STEP, radius / 2) and gain < GAIN_TOLERANCE)
+                length < STEP_TOLERANCE or (length < min(SHORT_MOVE, radius / 2) and gain < GAIN_TOLERANCE)
             ):
                 failure = ""
                 break

@@ -145,9 +145,9 @@ class _SteadyStateSearch:
         return None
 
 
-def begin(system: System, spec: ModelSpec, near: InitialState | None = None) -> InitialState:
+def initialise(system: System, spec: ModelSpec, near: InitialState | None = None) -> InitialState:
     """`near` is the start of a scenario with almost the same numbers."""
-    rules, scenario = system.kept("starter", lambda: StartRules(system)), spec.scenario
+    rules, scenario = system.cached("starter", lambda: StartRules(system)), spec.scenario
     u, p = np.array([scenario.signals[name].first for name in system.inputs]), system.constants_of(spec)
     guess = np.zeros(len(system.states))
     for _ in range(len(system.builders) + 60):

@@ -79,7 +79,7 @@ def _guards(system: System) -> tuple[Guards, Guards]:
 
 def check_inputs(system: System, spec: ModelSpec) -> list[str]:
     """Judge, before any solve, the guards that the inputs alone decide."""
-    guards, scenario = system.kept("guards", lambda: _guards(system))[0], spec.scenario
+    guards, scenario = system.cached("guards", lambda: _guards(system))[0], spec.scenario
     if not guards.listed:
         return []
 
@@ -88,7 +88,7 @@ def check_inputs(system: System, spec: ModelSpec) -> list[str]:
         function = ca.Function("g", [ca.SX(0, 1), system.u[used, :], system.p, system.t], [ca.densify(guards.column)])
         return [system.inputs[index] for index in used], Evaluator(function)
 
-    names, evaluate = system.kept("input guards", make)
+    names, evaluate = system.cached("input guards", make)
     after = changes(scenario, names)
     if any(scenario.signals[name].slopes is not None for name in names):
         after = np.union1d(after, np.interp(np.linspace(0, len(after) - 1, RAMP_SAMPLES), range(len(after)), after))
@@ -110,7 +110,7 @@ class Outputs:
 
     def __init__(self, system: System, tags: tuple[str, ...]) -> None:
         self.tags = tags
-        self.guards: Guards = system.kept("guards", lambda: _guards(system))[1]
+        self.guards: Guards = system.cached("guards", lambda: _guards(system))[1]
         presences = {tag: found for tag in tags if (found := system.presence(tag)) is not None}
         flows = {id(found): found for found in presences.values()}
         place = {key: len(tags) + index for index, key in enumerate(flows)}

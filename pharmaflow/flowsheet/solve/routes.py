@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, snapped
-from pharmaflow.flowsheet.solve.convolve.route import convolve, obstacle
+from pharmaflow.flowsheet.signals import Array, snap
+from pharmaflow.flowsheet.solve.convolve.route import convolve, find_obstacle
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, integrate
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
@@ -30,13 +30,13 @@ def select_route(scenario: Scenario, route: Route = "auto") -> Route:
     """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`."""
     if route in ("integrate", "collocate"):
         return route
-    reason = obstacle(_for_convolving(scenario))
+    reason = find_obstacle(_for_convolving(scenario))
     if reason and route == "convolve":
         raise InputError(f'"convolve" cannot solve this case, because {reason}; use "integrate"', where="run.route")
     return "integrate" if reason else "convolve"
 
 
-def wanted(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:
+def tags_to_solve(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:
     """The tags that need solving for: a parameter that no controller drives is known already."""
     if tags is None:
         return (*scenario.readings, *(path for path in scenario.drivers if path not in scenario.readings))
@@ -46,15 +46,15 @@ def wanted(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(t for t in tags if ":" in t or t in scenario.readings or t in scenario.drivers))
 
 
-def instants(scenario: Scenario, times: ArrayLike) -> tuple[Array, Array]:
+def distinct_times(scenario: Scenario, times: ArrayLike) -> tuple[Array, Array]:
     """The distinct times in order, and the place among them of each one given."""
-    distinct, places = np.unique(snapped(np.asarray(times, dtype=float)), return_inverse=True)
+    distinct, places = np.unique(snap(np.asarray(times, dtype=float)), return_inverse=True)
     if not (len(distinct) and distinct[0] >= 0 and distinct[-1] <= scenario.duration):
         raise InputError(f"results can be given only from 0 s to {show_time(scenario.duration)}")
     return distinct, places
 
 
-def reordered(trajectory: Trajectory, places: Array) -> Trajectory:
+def reorder(trajectory: Trajectory, places: Array) -> Trajectory:
     if np.array_equal(places, np.arange(len(trajectory.time))):
         return trajectory
     series, gradients = (
@@ -71,8 +71,8 @@ def solve(
     tolerance: float = TOLERANCE,
 ) -> Trajectory:
     """The tags, by default every result, at any times within the run. `tolerance` is the integrator's."""
-    distinct, places = instants(scenario, times)
-    route, chosen = select_route(scenario, route), wanted(scenario, tags)
+    distinct, places = distinct_times(scenario, times)
+    route, chosen = select_route(scenario, route), tags_to_solve(scenario, tags)
     if route == "convolve":
         trajectory = convolve(_for_convolving(scenario), distinct, chosen)
     elif route == "integrate":
@@ -81,7 +81,7 @@ def solve(
         from pharmaflow.flowsheet.solve.collocate.route import collocate
 
         trajectory = collocate(ModelSpec(scenario), distinct, chosen)
-    return reordered(_check_trajectory(trajectory), places)
+    return reorder(_check_trajectory(trajectory), places)
 
 
 def _check_trajectory(trajectory: Trajectory) -> Trajectory:

@@ -13,21 +13,21 @@ from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
-from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, Direction, integrate
-from pharmaflow.flowsheet.solve.routes import Route, instants, reordered, select_route, solve, wanted
+from pharmaflow.flowsheet.solve.routes import Route, distinct_times, reorder, select_route, solve, tags_to_solve
 from pharmaflow.flowsheet.trajectory import Trajectory
 
-NUDGE = 1e-5
+SMALL_STEP = 1e-5
 """Of a number's scale, to differentiate what is worked out before the solve: coefficients, inputs and the start."""
 WIDE_STEP = 1e-3
 """Of a number's scale, for the difference of two whole solves."""
-Maker = Callable[[Array], Scenario]
+ScenarioFactory = Callable[[Array], Scenario]
 
 
 def _timing(spec: ModelSpec) -> list[Array]:
     """All that decides the instants at which the integrator stops."""
-    scenario, system = spec.scenario, compiled(spec)
+    scenario, system = spec.scenario, compile_system(spec)
 
     def clocks() -> Evaluator:
         sheets = system.builders.items()
@@ -35,7 +35,7 @@ def _timing(spec: ModelSpec) -> list[Array]:
         return Evaluator(system.function(ca.vertcat(ca.SX(0, 1), *columns)))
 
     inputs = np.array([scenario.signals[name].first for name in system.inputs])
-    sampling = system.kept("clocks", clocks).once(np.zeros(len(system.states)), inputs, system.constants_of(spec), 0)
+    sampling = system.cached("clocks", clocks).once(np.zeros(len(system.states)), inputs, system.constants_of(spec), 0)
     return [
         sampling,
         np.array([impulse.at for impulse in scenario.pulses]),
@@ -47,7 +47,7 @@ def alike(one: ModelSpec, other: ModelSpec) -> bool:
     return one.key == other.key and all(map(np.array_equal, _timing(one), _timing(other)))
 
 
-def sides_of(make: Maker, values: Array, index: int, step: float) -> dict[float, Scenario]:
+def sides_of(make: ScenarioFactory, values: Array, index: int, step: float) -> dict[float, Scenario]:
     """The valid scenarios a step below and above, by their distance."""
     sides, refusal = {}, None
     for distance in (-step, step):
@@ -61,7 +61,7 @@ def sides_of(make: Maker, values: Array, index: int, step: float) -> dict[float,
 
 
 def solve_with_gradients(
-    make: Maker,
+    make: ScenarioFactory,
     values: ArrayLike,
     scales: ArrayLike,
     times: ArrayLike,
@@ -81,14 +81,16 @@ def solve_with_gradients(
     if route == "integrate":
         centre = ModelSpec(scenario)
         for index, scale in enumerate(scales):
-            for small_step in (NUDGE, -NUDGE):
+            for small_step in (SMALL_STEP, -SMALL_STEP):
                 with suppress(InputError):
                     side = ModelSpec(make(values + small_step * scale * (np.arange(len(values)) == index)))
                     if alike(centre, side):
                         exact[index] = Direction(centre, side, small_step)
                         break
-        distinct, places = instants(scenario, times)
-        solved = reordered(integrate(centre, distinct, wanted(scenario, tags), [*exact.values()], tolerance), places)
+        distinct, places = distinct_times(scenario, times)
+        solved = reorder(
+            integrate(centre, distinct, tags_to_solve(scenario, tags), [*exact.values()], tolerance), places
+        )
     else:
         solved = solve(scenario, times, tags, route)
 

@@ -13,8 +13,8 @@ from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator, silenced
-from pharmaflow.flowsheet.solve.compile.system import NOW, compiled
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.compile.system import NOW, compile_system
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.routes import select_route
 
 
@@ -22,7 +22,7 @@ def steady_flows(scenario: Scenario) -> dict[tuple[str, str], dict[str, float]]:
     """Each component's flow by each outlet, at the steady state of the first values."""
     steady = replace(scenario, start="steady")
     spec = ModelSpec(steady, convolved=select_route(steady) == "convolve")
-    system, names = compiled(spec), scenario.components
+    system, names = compile_system(spec), scenario.components
     outlets = system.assembly.outlets
 
     def flows() -> Evaluator:
@@ -31,13 +31,13 @@ def steady_flows(scenario: Scenario) -> dict[tuple[str, str], dict[str, float]]:
 
     inputs = np.array([steady.signals[name].first for name in system.inputs])
     with silenced():
-        states = begin(system, spec).found
-    found = system.kept("flows", flows).once(states, inputs, system.constants_of(spec), 0.0)
+        states = initialise(system, spec).found
+    found = system.cached("flows", flows).once(states, inputs, system.constants_of(spec), 0.0)
     rows = np.where(found > 1e-12 * found.max(), found, 0.0).reshape(len(outlets), len(names)).tolist()
     return {outlet: dict(zip(names, row, strict=True)) for outlet, row in zip(outlets, rows, strict=True)}
 
 
-def settled(scenario: Scenario) -> Scenario:
+def with_steady_flows(scenario: Scenario) -> Scenario:
     """The scenario itself if its nominal flows are right, or if it has no steady state."""
     plant = scenario.plant
     try:

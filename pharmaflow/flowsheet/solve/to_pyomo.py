@@ -12,9 +12,9 @@ from pharmaflow.flowsheet.aliases import PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.assembly import Assembly
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
-from pharmaflow.flowsheet.solve.compile.system import System, compiled
+from pharmaflow.flowsheet.solve.compile.system import System, compile_system
 from pharmaflow.flowsheet.solve.compile.variables import Slot, inventory
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.outputs import changes, check_inputs
 
 MOST_INPUT_CHANGES = 20_000
@@ -39,7 +39,7 @@ def pyomo_model(spec: ModelSpec) -> Assembly:
     """Arcs are expanded, states are fixed at the start, and every event is a point of `model.time`."""
     from pyomo.network.plugins.expand_arcs import ExpandArcs
 
-    system, scenario = compiled(spec), spec.scenario
+    system, scenario = compile_system(spec), spec.scenario
     check_inputs(system, spec)
     if problems := discrete_behaviour(system, spec):
         raise InputError(problems)
@@ -48,9 +48,9 @@ def pyomo_model(spec: ModelSpec) -> Assembly:
         raise InputError(f"the inputs change {len(times)} times; a Pyomo model is limited to {MOST_INPUT_CHANGES}")
     assembly = Assembly(spec, times.tolist())
     model, found = assembly.model, inventory(assembly)
-    start = begin(system, spec).states
+    start = initialise(system, spec).states
     inputs = np.array([scenario.signals[name].first for name in system.inputs])
-    evaluate = system.kept("unknowns", lambda: Evaluator(system.function(system.unknowns)))
+    evaluate = system.cached("unknowns", lambda: Evaluator(system.function(system.unknowns)))
     others = evaluate.once(start, inputs, system.constants_of(spec), 0.0)
     _initialise([*found.states, *found.rates.values(), *found.others], [*start, *others], model.time)
     for index, slot in enumerate(found.states):

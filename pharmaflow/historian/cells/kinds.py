@@ -9,7 +9,7 @@ from pharmaflow.historian.cells.stamp_formats import find_stamp_format
 from pharmaflow.historian.cells.values import is_fault, match_number
 
 
-class Kind(Enum):
+class CellKind(Enum):
     EMPTY = auto()
     NUMBER = auto()
     STAMP = auto()
@@ -17,16 +17,19 @@ class Kind(Enum):
 
 
 @lru_cache(maxsize=4096)
-def kind_of(cell: str) -> Kind:
+def kind_of(cell: str) -> CellKind:
     if not cell:
-        return Kind.EMPTY
+        return CellKind.EMPTY
     if match_number(cell):
-        return Kind.NUMBER
-    return Kind.STAMP if find_stamp_format(cell) else Kind.TEXT
+        return CellKind.NUMBER
+    return CellKind.STAMP if find_stamp_format(cell) else CellKind.TEXT
 
 
-def usual_kind(cells: Sequence[str]) -> Kind:
-    kinds = Counter(kind for cell in cells if (kind := kind_of(cell)) is not Kind.TEXT or not is_fault(cell))
+def usual_kind(cells: Sequence[str]) -> CellKind:
+    kinds = Counter(kind for cell in cells if (kind := kind_of(cell)) is not CellKind.TEXT or not is_fault(cell))
     if not any(cells):
-        return Kind.EMPTY
-    return max((Kind.NUMBER, Kind.STAMP, Kind.TEXT), key=lambda kind: kinds[kind] / (2 if kind is Kind.TEXT else 1))
+        return CellKind.EMPTY
+    return max(
+        (CellKind.NUMBER, CellKind.STAMP, CellKind.TEXT),
+        key=lambda kind: kinds[kind] / (2 if kind is CellKind.TEXT else 1),
+    )

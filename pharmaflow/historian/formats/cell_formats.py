@@ -7,7 +7,7 @@ import zipfile
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from pharmaflow.historian.formats.grid import Account
+from pharmaflow.historian.formats.grid import ReadNotes
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
@@ -19,7 +19,7 @@ _ERROR = rb' t="e"'
 _UNCALCULATED = rb'<c (?![^>]*t="str")[^>]*><f[ >][^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 
 
-def shown_cells(content: bytes, sheet: str, account: Account) -> dict[tuple[int, int], DisplayedCell] | None:
+def shown_cells(content: bytes, sheet: str, account: ReadNotes) -> dict[tuple[int, int], DisplayedCell] | None:
     """Return each such cell by its row and column from 0, or None if the formats cannot be read."""
     if not content.startswith(b"PK"):
         return None

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.formats.grid import Account
+from pharmaflow.historian.formats.grid import ReadNotes
 from pharmaflow.historian.options import option
 
 _BYTE_ORDER_MARKS = {
@@ -21,7 +21,7 @@ _CONTROLS = bytes(set(range(32)) - set(b"\0\t\n\r\x0c\x1a\x1b"))
 _INVALID_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def as_utf8(content: bytes, given: str | None, account: Account) -> bytes:
+def as_utf8(content: bytes, given: str | None, account: ReadNotes) -> bytes:
     from_bom = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
     encoding = from_bom or given or _detect_utf16(content[:4096])
     if not encoding and len(head := content[:4096]) - len(head.translate(None, _CONTROLS)) > len(head) / 50:
@@ -52,7 +52,7 @@ def _detect_utf16(head: bytes) -> str | None:
     return None
 
 
-def _guess_encoding(content: bytes, account: Account) -> tuple[str, bytes]:
+def _guess_encoding(content: bytes, account: ReadNotes) -> tuple[str, bytes]:
     try:
         content.decode()
     except UnicodeDecodeError:

@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from pharmaflow.errors import InputError
-from pharmaflow.historian.cells.kinds import Kind, kind_of
+from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.formats.grid import (
     HEAD_ROWS,
     MOST_COLUMNS,
-    Account,
     ArrowColumn,
     Grid,
+    ReadNotes,
     rows_to_columns,
     to_mask,
 )
@@ -30,7 +30,7 @@ _NAMES = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", NO_SEPARATOR:
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 
-def delimited_grid(text: bytes, options: ReadOptions, account: Account) -> Grid:
+def delimited_grid(text: bytes, options: ReadOptions, account: ReadNotes) -> Grid:
     """Return the cells of UTF-8 text."""
     declared = re.match(rb'"?sep=([\t -/:-@|])"?[\t;,]*(?=[\r\n])', text[:64], re.IGNORECASE)
     if declared:
@@ -68,9 +68,9 @@ def _detect_separator(lines: list[str], options: ReadOptions) -> str:
     def score(separator: str) -> int:
         rows = [_parse_rows(line, separator)[0] for line in sample]
         if separator == NO_SEPARATOR:
-            return sum(len(cell) for (cell, *_) in rows if kind_of(cell.strip()) is Kind.NUMBER)
+            return sum(len(cell) for (cell, *_) in rows if kind_of(cell.strip()) is CellKind.NUMBER)
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
-        return sum(len(cell) for cell in cells if kind_of(cell) in (Kind.NUMBER, Kind.STAMP)) if cells else -1
+        return sum(len(cell) for cell in cells if kind_of(cell) in (CellKind.NUMBER, CellKind.STAMP)) if cells else -1
 
     best = max(_NAMES, key=score)
     return "," if best == NO_SEPARATOR and _are_two_columns(lines, options) else best
@@ -93,13 +93,13 @@ def _spaces_to_tabs(text: bytes, lines: list[str]) -> bytes:
     """Replace the spaces that set columns apart by tabs."""
     with_digits = [line.strip() for line in lines if re.search(r"\d", line)]
     cells = [cell for line in with_digits[-5:] for cell in re.split(r"\s{2,}", line)]
-    padded = all(kind_of(cell) is not Kind.TEXT or not re.search(r"\d\S* | \S*\d", cell) for cell in cells)
+    padded = all(kind_of(cell) is not CellKind.TEXT or not re.search(r"\d\S* | \S*\d", cell) for cell in cells)
     gap = rb"[ \t]{2,}|\t" if padded else rb'("[^"\n]*")|[ \t]+(?![ \t(\[]|[AaPp][Mm]\b)'
     text = re.sub(rb"(?m)^#?[ \t]+", b"", text)
     return re.sub(gap, b"\t" if padded else lambda found: found[1] or b"\t", text)
 
 
-def _parse_grid(text: bytes, separator: str, account: Account) -> Grid:
+def _parse_grid(text: bytes, separator: str, account: ReadNotes) -> Grid:
     head_end = max((line.end() for line in islice(_LINE.finditer(text), HEAD_ROWS)), default=0)
     # Arrow takes a quote after a space as part of the field.
     if text.count(b'"', 0, head_end) % 2 or f'{separator} "'.encode() in text[:head_end]:

@@ -18,7 +18,7 @@ HEAD_ROWS = 500
 
 
 @dataclass
-class Account:
+class ReadNotes:
     """What the reader found and assumed, for the report."""
 
     understood: dict[str, str] = field(default_factory=dict)
@@ -101,10 +101,10 @@ def group_rows(codes: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(order, np.cumsum(np.bincount(codes, minlength=count))[:-1])
 
 
-def counted(count: int, noun: str) -> str:
+def pluralise(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def some(items: Sequence[str], most: int = 4) -> str:
+def list_some(items: Sequence[str], most: int = 4) -> str:
     """Return the first few of a list, and how many more there are."""
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")

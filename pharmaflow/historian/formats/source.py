@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from pharmaflow.errors import InputError, nearest, quoted
 from pharmaflow.historian.cells.headings import is_unit
-from pharmaflow.historian.cells.kinds import Kind, kind_of
+from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.formats.decoding import as_utf8
 from pharmaflow.historian.formats.delimited import MOST_CELLS, delimited_grid
-from pharmaflow.historian.formats.grid import Account, Grid, is_text
+from pharmaflow.historian.formats.grid import Grid, ReadNotes, is_text
 from pharmaflow.historian.formats.workbook import cell_text, workbook_grid
 from pharmaflow.historian.options import ReadOptions
 
@@ -28,7 +28,7 @@ _REFUSED_TEXT = {
 }
 
 
-def file_grid(path: Path, options: ReadOptions, account: Account) -> tuple[Grid, str]:
+def file_grid(path: Path, options: ReadOptions, account: ReadNotes) -> tuple[Grid, str]:
     """Return the cells of a file, and its SHA-256."""
     content = _read_bytes(path)
     with ThreadPoolExecutor(1) as pool:
@@ -36,7 +36,7 @@ def file_grid(path: Path, options: ReadOptions, account: Account) -> tuple[Grid,
         return _bytes_to_grid(content, options, account), digest.result().hexdigest()
 
 
-def _bytes_to_grid(content: bytes, options: ReadOptions, account: Account) -> Grid:
+def _bytes_to_grid(content: bytes, options: ReadOptions, account: ReadNotes) -> Grid:
     _refuse_formats(content, _REFUSED)
     is_workbook = content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     if is_workbook:
@@ -54,7 +54,7 @@ def _bytes_to_grid(content: bytes, options: ReadOptions, account: Account) -> Gr
     return grid
 
 
-def frame_grid(frame: pd.DataFrame, account: Account) -> tuple[Grid, str]:
+def frame_grid(frame: pd.DataFrame, account: ReadNotes) -> tuple[Grid, str]:
     """Return the cells of a DataFrame, and a SHA-256 of them."""
     account.understood["Format"] = "DataFrame"
     grid = _frame_to_grid(frame)
@@ -90,12 +90,15 @@ def _refuse_formats(content: bytes, causes: dict[bytes, str]) -> None:
             raise InputError(cause)
 
 
-def _split_single_column(grid: Grid, options: ReadOptions, account: Account) -> Grid:
+def _split_single_column(grid: Grid, options: ReadOptions, account: ReadNotes) -> Grid:
     """A spreadsheet that expects another separator puts each whole row into one cell, and saves it so."""
     if len(grid.columns) != 1:
         return grid
     cells = [cell for (cell,) in grid.head(50) if cell]
-    if sum(kind_of(cell) is Kind.TEXT and bool(re.search(r"[;,\t]\s?-?\d", cell)) for cell in cells) <= len(cells) / 2:
+    if (
+        sum(kind_of(cell) is CellKind.TEXT and bool(re.search(r"[;,\t]\s?-?\d", cell)) for cell in cells)
+        <= len(cells) / 2
+    ):
         return grid
     return delimited_grid("\n".join(cell or "" for cell in grid.columns[0].to_pylist()).encode(), options, account)
 

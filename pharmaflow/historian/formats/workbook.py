@@ -12,7 +12,7 @@ from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.historian.cells.headings import fold_name
 from pharmaflow.historian.cells.values import AMBIGUOUS_NUMBER
 from pharmaflow.historian.formats.cell_formats import shown_cells
-from pharmaflow.historian.formats.grid import Account, Grid, rows_to_columns, some
+from pharmaflow.historian.formats.grid import Grid, ReadNotes, list_some, rows_to_columns
 from pharmaflow.historian.options import ReadOptions, option
 
 CellValue = int | float | str | bool | time | date | datetime | timedelta
@@ -21,7 +21,7 @@ MOST_SHEET_CELLS = 50_000_000
 _ADVICE = "save the sheet as CSV"
 
 
-def workbook_grid(content: bytes, options: ReadOptions, account: Account) -> Grid:
+def workbook_grid(content: bytes, options: ReadOptions, account: ReadNotes) -> Grid:
     try:
         if content.startswith(b"PK"):
             _check_size(content)
@@ -71,7 +71,9 @@ def _sheet_extent(xml: bytes) -> tuple[bytes, int, int]:
     return letters, width, height
 
 
-def _choose_sheet(book: CalamineWorkbook, requested: str | None, account: Account) -> tuple[str, list[list[CellValue]]]:
+def _choose_sheet(
+    book: CalamineWorkbook, requested: str | None, account: ReadNotes
+) -> tuple[str, list[list[CellValue]]]:
     def rows(name: str) -> list[list[CellValue]]:
         return book.get_sheet_by_name(name).to_python(skip_empty_area=False)
 
@@ -93,7 +95,7 @@ def _choose_sheet(book: CalamineWorkbook, requested: str | None, account: Accoun
     # A cover sheet holds a few numbers too.
     chosen = next(name for name, size in sizes.items() if size >= max(sizes.values()) / 2)
     if others := [quoted(name) for name, size in sizes.items() if size and name != chosen]:
-        account.warn(f"Sheet {quoted(chosen)} was read, and not {some(others)}; choose with {option('sheet')}.")
+        account.warn(f"Sheet {quoted(chosen)} was read, and not {list_some(others)}; choose with {option('sheet')}.")
     return chosen, rows(chosen)
 
 

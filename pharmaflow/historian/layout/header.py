@@ -13,9 +13,9 @@ from pharmaflow.historian.cells.headings import (
     key,
     mentions_time,
 )
-from pharmaflow.historian.cells.kinds import Kind, kind_of, usual_kind
+from pharmaflow.historian.cells.kinds import CellKind, kind_of, usual_kind
 from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import HEAD_ROWS, Account, Grid, some, to_mask
+from pharmaflow.historian.formats.grid import HEAD_ROWS, Grid, ReadNotes, list_some, to_mask
 from pharmaflow.historian.options import option
 
 Row = Sequence[str]
@@ -27,22 +27,22 @@ class _DataShape:
     """What the rows of data look like, judged from the lower half of those that hold a value."""
 
     def __init__(self, rows: list[tuple[str, ...]]) -> None:
-        with_values = [row for row in rows if any(kind_of(cell) in (Kind.NUMBER, Kind.STAMP) for cell in row)]
+        with_values = [row for row in rows if any(kind_of(cell) in (CellKind.NUMBER, CellKind.STAMP) for cell in row)]
         if not with_values:
             raise InputError(f"has no rows of data: no number or time was found in its first {len(rows):,} rows")
         lower_half = with_values[len(with_values) // 2 :] if len(with_values) > 8 else with_values
         self.kinds = [usual_kind(cells) for cells in zip(*lower_half[:: len(lower_half) // 40 + 1], strict=True)]
-        self.used = [index for index, kind in enumerate(self.kinds) if kind is not Kind.EMPTY]
-        self.stamps = [index for index in self.used if self.kinds[index] is Kind.STAMP]
-        self.numbers = [index for index in self.used if self.kinds[index] is Kind.NUMBER]
+        self.used = [index for index, kind in enumerate(self.kinds) if kind is not CellKind.EMPTY]
+        self.stamps = [index for index in self.used if self.kinds[index] is CellKind.STAMP]
+        self.numbers = [index for index in self.used if self.kinds[index] is CellKind.NUMBER]
 
     def is_data(self, row: Row) -> bool:
         if self.stamps:
-            stamped = any(kind_of(row[index]) is Kind.STAMP for index in self.stamps)
+            stamped = any(kind_of(row[index]) is CellKind.STAMP for index in self.stamps)
             return stamped and (self.stamps[0] == 0 or not self.numbers or any(row[index] for index in self.numbers))
         cells = [row[index] for index in self.numbers if row[index]]
-        return any(kind_of(cell) is Kind.NUMBER for cell in cells) and (
-            kind_of(cells[0]) is Kind.NUMBER or is_fault(cells[0])
+        return any(kind_of(cell) is CellKind.NUMBER for cell in cells) and (
+            kind_of(cells[0]) is CellKind.NUMBER or is_fault(cells[0])
         )
 
     def could_be_header(self, row: Row) -> bool:
@@ -55,10 +55,10 @@ class _DataShape:
         return len(cells) >= len(self.used) / 2 or any(map(is_time_heading, cells))
 
     def count_words(self, row: Row) -> int:
-        return sum(kind_of(row[index]) is Kind.TEXT for index in self.used)
+        return sum(kind_of(row[index]) is CellKind.TEXT for index in self.used)
 
 
-def read_header(grid: Grid, header_row: int | None, account: Account) -> tuple[list[str], Row | None, int]:
+def read_header(grid: Grid, header_row: int | None, account: ReadNotes) -> tuple[list[str], Row | None, int]:
     """Return the headings, the row of units if there is one, and the index of the first row below them."""
     rows = grid.head(min(HEAD_ROWS, 50 + 50_000 // len(grid.columns)) + (header_row or 0))
     if header_row and header_row > len(rows):
@@ -70,7 +70,7 @@ def read_header(grid: Grid, header_row: int | None, account: Account) -> tuple[l
         return [""] * len(grid.columns), None, 0
     account.understood["Header"] = f"row {header + 1}"
     if titles := [quoted(" ".join(filter(None, row))) for row in rows[:header] if any(row)]:
-        account.understood["Above the header"] = some(titles, 6)
+        account.understood["Above the header"] = list_some(titles, 6)
     _check_width(grid, header)
     headings = _read_headings(rows, header)
     for below in range(header + 1, min(header + 5, len(rows))):
@@ -123,7 +123,7 @@ def _find_header_row(rows: list[tuple[str, ...]], shape: _DataShape) -> int:
 
     def rank(index: int) -> tuple[bool, bool, int, bool, int]:
         cells = [rows[index][used] for used in shape.used]
-        labelled = any(cell.endswith(":") for cell in cells) or Kind.STAMP in map(kind_of, cells)
+        labelled = any(cell.endswith(":") for cell in cells) or CellKind.STAMP in map(kind_of, cells)
         near = sum(any(row) for row in rows[index + 1 : first]) <= 4
         has_time = any(map(mentions_time, cells)) and shape.count_words(rows[index]) > 1
         # Historians put a tag's code above its description.
@@ -154,7 +154,7 @@ def _is_subheader(rows: Sequence[Row], shape: _DataShape) -> bool:
 def _is_unit_row(row: Row, header: Row, shape: _DataShape) -> bool:
     cells = [row[index] for index in shape.used if row[index]]
     time_words = [cell for cell in cells if is_time_heading(cell) and not is_unit(cell) and cell != "TS"]
-    if not cells or time_words or Kind.STAMP in map(kind_of, cells):
+    if not cells or time_words or CellKind.STAMP in map(kind_of, cells):
         return False
     if key(cells[0]) in ("unit", "units", "engunits", "einheit"):
         return True
@@ -163,7 +163,7 @@ def _is_unit_row(row: Row, header: Row, shape: _DataShape) -> bool:
     units = [
         cell
         for cell in cells
-        if kind_of(cell) is Kind.TEXT and is_unit(cell) and (header_has_time or not is_time_heading(cell))
+        if kind_of(cell) is CellKind.TEXT and is_unit(cell) and (header_has_time or not is_time_heading(cell))
     ]
     if units and len(units) >= len(cells) / (3 if header_has_time else 2):
         return True

@@ -6,9 +6,9 @@ import numpy as np
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import key
-from pharmaflow.historian.cells.kinds import Kind, kind_of
+from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import Account, counted, some
+from pharmaflow.historian.formats.grid import ReadNotes, list_some, pluralise
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import option
@@ -18,7 +18,7 @@ MOST_NOTES = 1000
 TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|avg|min(imum)?|max(imum)?|std ?dev|sd|count):?")
 
 
-def sample_rows(table: Table, value_columns: list[Column], numbers: NumberReader, account: Account) -> np.ndarray:
+def sample_rows(table: Table, value_columns: list[Column], numbers: NumberReader, account: ReadNotes) -> np.ndarray:
     """Return the rows that each take one period, in a table with no time column."""
     is_sample = np.any([~np.isnan(numbers(column).values) for column in value_columns], axis=0)
     if not is_sample.any():
@@ -27,7 +27,7 @@ def sample_rows(table: Table, value_columns: list[Column], numbers: NumberReader
     for row, cells in zip(others, table.rows(others), strict=True):
         words = [cell for cell in cells if cell]
         is_sample[row] = any(map(is_fault, words)) or any(
-            kind_of(word) in (Kind.NUMBER, Kind.STAMP) for word in words[1:]
+            kind_of(word) in (CellKind.NUMBER, CellKind.STAMP) for word in words[1:]
         )
     last = np.flatnonzero(is_sample)[-6:]
     for row, cells in zip(last, table.rows(last), strict=True):
@@ -39,13 +39,13 @@ def sample_rows(table: Table, value_columns: list[Column], numbers: NumberReader
         return is_sample | ~table.filled()
     if len(blank):
         account.warn(
-            f"{counted(len(blank), 'blank row')}, first row {table.first_row + blank[0]}, took no time. "
+            f"{pluralise(len(blank), 'blank row')}, first row {table.first_row + blank[0]}, took no time. "
             "If one stands for a missing sample, write NaN in it."
         )
     return is_sample
 
 
-def find_notes(table: Table, times: np.ndarray, account: Account) -> list[Note]:
+def find_notes(table: Table, times: np.ndarray, account: ReadNotes) -> list[Note]:
     """Return the index and the words of each row that holds something but has no time."""
     has_time = ~np.isnan(times)
     if has_time.all():
@@ -61,7 +61,7 @@ def find_notes(table: Table, times: np.ndarray, account: Account) -> list[Note]:
         if not words or (keys == header and not titled) or words[0].startswith(("$RT_", "```")):
             continue
         is_header = (
-            len(words) > 1 and all(kind_of(word) is Kind.TEXT for word in words) and set(keys) & set(header) - {""}
+            len(words) > 1 and all(kind_of(word) is CellKind.TEXT for word in words) and set(keys) & set(header) - {""}
         )
         if is_header and has_time[row:].any():
             raise InputError(
@@ -69,14 +69,14 @@ def find_notes(table: Table, times: np.ndarray, account: Account) -> list[Note]:
                 where=f"row {table.first_row + row}",
             )
         notes.append((int(row), " ".join(words)))
-        if len(words) >= len(cells) / 2 and any(kind_of(word) is Kind.NUMBER for word in words):
+        if len(words) >= len(cells) / 2 and any(kind_of(word) is CellKind.NUMBER for word in words):
             with_numbers.append(notes[-1])
     _report_notes(table, notes, with_numbers, len(rows), int(np.count_nonzero(has_time)), account)
     return notes
 
 
 def _report_notes(
-    table: Table, notes: list[Note], with_numbers: list[Note], untimed_rows: int, timed_rows: int, account: Account
+    table: Table, notes: list[Note], with_numbers: list[Note], untimed_rows: int, timed_rows: int, account: ReadNotes
 ) -> None:
     """Warn of the rows that were set aside, or refuse the table if many of them hold numbers."""
     if len(with_numbers) > 10 and len(with_numbers) * untimed_rows / min(untimed_rows, MOST_NOTES) > timed_rows / 4:
@@ -90,7 +90,9 @@ def _report_notes(
         count = len(notes) + max(untimed_rows - MOST_NOTES, 0)
         shown = [f"row {table.first_row + row} {quoted(words)}" for row, words in (with_numbers or notes)]
         what = "with no time that can be read, some holding numbers," if with_numbers else "of notes"
-        account.warn(f"{counted(count, 'row')} {what} {'was' if count == 1 else 'were'} set aside: {some(shown, 3)}.")
+        account.warn(
+            f"{pluralise(count, 'row')} {what} {'was' if count == 1 else 'were'} set aside: {list_some(shown, 3)}."
+        )
 
 
 def _starts_again(times: np.ndarray, row: int) -> bool:

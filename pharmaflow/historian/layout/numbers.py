@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.values import AMBIGUOUS_NUMBER, match_number
 from pharmaflow.historian.formats.grid import (
-    Account,
     ArrowColumn,
+    ReadNotes,
     factorise,
     is_text,
     map_chunks,
@@ -64,7 +64,7 @@ class Numbers:
 class NumberReader:
     """Reads the columns of one table, which lend each other evidence of the decimal mark."""
 
-    def __init__(self, columns: Iterable["Column"], given: str | None, separator: str, account: Account) -> None:
+    def __init__(self, columns: Iterable["Column"], given: str | None, separator: str, account: ReadNotes) -> None:
         self._given, self._separator, self._account = given, separator, account
         self._digits = {column: _digits(column.sample) for column in columns if is_text(column.cells)}
         self._proven_marks = {mark for digits in self._digits.values() for mark in map(_proven_mark, digits) if mark}

@@ -14,8 +14,8 @@ from pharmaflow.historian.cells.headings import (
     split_heading,
     strip_brackets,
 )
-from pharmaflow.historian.cells.kinds import Kind, usual_kind
-from pharmaflow.historian.formats.grid import Account, ArrowColumn, Grid, is_text, to_mask
+from pharmaflow.historian.cells.kinds import CellKind, usual_kind
+from pharmaflow.historian.formats.grid import ArrowColumn, Grid, ReadNotes, is_text, to_mask
 from pharmaflow.historian.layout.header import Row, read_header
 from pharmaflow.historian.options import ReadOptions
 
@@ -54,10 +54,10 @@ class Column:
         return [text for row in rows if (value := cells[row].as_py()) is not None and (text := str(value).strip())]
 
     @cached_property
-    def kind(self) -> Kind:
+    def kind(self) -> CellKind:
         if is_text(self.cells) or not self.sample:
             return usual_kind(self.sample)
-        return Kind.STAMP if pa.types.is_timestamp(self.cells.type) else Kind.NUMBER
+        return CellKind.STAMP if pa.types.is_timestamp(self.cells.type) else CellKind.NUMBER
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Table:
         return [[clean_name(cell or "") for cell in row] for row in zip(*cells, strict=True)]
 
 
-def find_table(grid: Grid, options: ReadOptions, account: Account) -> Table:
+def find_table(grid: Grid, options: ReadOptions, account: ReadNotes) -> Table:
     if not grid.columns or not len(grid.columns[0]):
         raise InputError("is empty")
     if grid.headings is not None:
@@ -100,8 +100,8 @@ def find_table(grid: Grid, options: ReadOptions, account: Account) -> Table:
         name, unit = split_heading(heading)
         below = strip_brackets(units[index]) if units and key(units[index]) not in ("unit", "units") else ""
         column = Column(index, heading, name, unit or (None if "--" in below else below) or None, cells[start:])
-        if heading or column.kind is not Kind.EMPTY:
+        if heading or column.kind is not CellKind.EMPTY:
             columns.append(column)
-    if all(column.kind is Kind.EMPTY for column in columns):
+    if all(column.kind is CellKind.EMPTY for column in columns):
         raise InputError("has no rows of data")
     return Table(columns, start + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import key
 from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import Account, factorise, some
+from pharmaflow.historian.formats.grid import ReadNotes, factorise, list_some
 from pharmaflow.historian.layout.table import Column
 from pharmaflow.historian.options import option
 
@@ -52,7 +52,7 @@ def looks_like_quality(column: Column, *, by_codes: bool) -> bool:
 
 
 def read_flags(
-    column: Column, role: str, keys: Collection[str], good_quality: Collection[str], account: Account
+    column: Column, role: str, keys: Collection[str], good_quality: Collection[str], account: ReadNotes
 ) -> Flags:
     """`role` is the column's word from QUALITY_KEYS, and `keys` are all the table's headings."""
     codes, texts = factorise(column.cells)
@@ -67,13 +67,13 @@ def read_flags(
     else:
         good = _infer_good_flags(column, role, keys, texts, np.bincount(codes).tolist(), account)
     if role != "questionable":
-        kept = some([text for text, is_good in zip(texts, good, strict=True) if is_good and text]) or "nothing"
+        kept = list_some([text for text, is_good in zip(texts, good, strict=True) if is_good and text]) or "nothing"
         account.understood[f"Good in {quoted(column.label)}"] = kept
     return Flags(codes, ["" if is_good else f"{column.name} {text}" for text, is_good in zip(texts, good, strict=True)])
 
 
 def _infer_good_flags(
-    column: Column, role: str, keys: Collection[str], texts: list[str], counts: list[int], account: Account
+    column: Column, role: str, keys: Collection[str], texts: list[str], counts: list[int], account: ReadNotes
 ) -> list[bool]:
     """Decide which of a column's distinct flags mean good, where the user has not listed them."""
     lowered = [text.lower() for text in texts]
@@ -91,7 +91,7 @@ def _infer_good_flags(
 
 
 def _good_codes(
-    column: Column, role: str, keys: Collection[str], counts: dict[int, int], account: Account
+    column: Column, role: str, keys: Collection[str], counts: dict[int, int], account: ReadNotes
 ) -> Collection[int]:
     if not counts:
         return ()
@@ -120,7 +120,7 @@ def _good_codes(
 
 def _unknown_flags_error(column: Column, texts: list[str]) -> InputError:
     return InputError(
-        f"it is not known which of the flags {some([quoted(text) for text in texts if text], 6)} mean good; "
+        f"it is not known which of the flags {list_some([quoted(text) for text in texts if text], 6)} mean good; "
         f"list them with {option('good_quality')}",
         where=f"column {quoted(column.label)}",
     )

@@ -7,8 +7,8 @@ import numpy as np
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import is_lot_heading, key, mentions_time, split_heading
-from pharmaflow.historian.cells.kinds import Kind
-from pharmaflow.historian.formats.grid import Account, factorise, some
+from pharmaflow.historian.cells.kinds import CellKind
+from pharmaflow.historian.formats.grid import ReadNotes, factorise, list_some
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import ReadOptions, option
 from pharmaflow.historian.quality.codes import QUALITY_KEYS, looks_like_quality
@@ -44,7 +44,7 @@ class ColumnGroup:
 
 
 def find_column_groups(
-    table: Table, times: TimeColumnFinder, options: ReadOptions, account: Account
+    table: Table, times: TimeColumnFinder, options: ReadOptions, account: ReadNotes
 ) -> list[ColumnGroup]:
     """Group the table's columns by the time that they share, and note which columns are left over."""
     groups = _paired_groups(table, times, options, account)
@@ -54,20 +54,20 @@ def find_column_groups(
     account.understood["Layout"] = "paired columns" if is_paired else "long" if groups[0].names else "wide"
     used = {column.index for group in groups for column in group.columns()}
     if unused := [column for column in table.columns if column.index not in used]:
-        account.understood["Columns not used"] = some([quoted(column.label) for column in unused], 12)
+        account.understood["Columns not used"] = list_some([quoted(column.label) for column in unused], 12)
     lost = [
         column
         for column in unused
-        if not times.is_time_or_counter(column) and column.key not in QUALITY_KEYS and column.kind is not Kind.EMPTY
+        if not times.is_time_or_counter(column) and column.key not in QUALITY_KEYS and column.kind is not CellKind.EMPTY
     ]
     if lost and not (is_paired and options.time):
-        account.warn(f"These columns were not used: {some([quoted(column.label) for column in lost], 8)}.")
+        account.warn(f"These columns were not used: {list_some([quoted(column.label) for column in lost], 8)}.")
     if not any(group.values for group in groups):
         raise InputError(f"has a time column but no values beside it; check {option('separator')}")
     return groups
 
 
-def _single_group(table: Table, times: TimeColumnFinder, options: ReadOptions, account: Account) -> ColumnGroup:
+def _single_group(table: Table, times: TimeColumnFinder, options: ReadOptions, account: ReadNotes) -> ColumnGroup:
     """Return the one group of a wide or a long table."""
     timing = () if options.period else times.find_single()
     others = [column for column in table.columns if column not in timing and not times.is_time_or_counter(column)]
@@ -76,7 +76,9 @@ def _single_group(table: Table, times: TimeColumnFinder, options: ReadOptions, a
     return _wide_group(timing, others, account)
 
 
-def _paired_groups(table: Table, times: TimeColumnFinder, options: ReadOptions, account: Account) -> list[ColumnGroup]:
+def _paired_groups(
+    table: Table, times: TimeColumnFinder, options: ReadOptions, account: ReadNotes
+) -> list[ColumnGroup]:
     """Return a group for each tag's own time column, or none if the table is not laid out in pairs."""
     timings = times.find_paired() if options.layout in (None, "paired") and options.period is None else []
     if not timings:
@@ -115,7 +117,7 @@ def _name_paired_column(column: Column, timing: Timing) -> Column:
     return replace(column, heading=column.heading or heading, name=name, unit=unit or column.unit)
 
 
-def _wide_group(timing: Timing, columns: list[Column], account: Account) -> ColumnGroup:
+def _wide_group(timing: Timing, columns: list[Column], account: ReadNotes) -> ColumnGroup:
     flags: dict[Column, list[tuple[Column, str]]] = {}
     flag_columns = {
         column: match for column in columns if not column.unit and (match := _FLAG_SUFFIX.fullmatch(column.name[:200]))
@@ -144,14 +146,14 @@ def _with_keys(columns: list[Column], *keys: str) -> list[Column]:
     return [column for heading in keys for column in columns if column.key == heading]
 
 
-def _long_group(timing: Timing, columns: list[Column], account: Account, *, forced: bool) -> ColumnGroup | None:
+def _long_group(timing: Timing, columns: list[Column], account: ReadNotes, *, forced: bool) -> ColumnGroup | None:
     """Return the group of a table with one row for each sample, or None if the table is not of that kind."""
     units = _with_keys(columns, *_UNIT_KEYS)
-    qualities = [column for column in _with_keys(columns, *QUALITY_KEYS) if column.kind is not Kind.EMPTY]
+    qualities = [column for column in _with_keys(columns, *QUALITY_KEYS) if column.kind is not CellKind.EMPTY]
     questionable = _with_keys(columns, "questionable")
     headed_values = _with_keys(columns, *_VALUE_KEYS)[:1] + _with_keys(columns, *_TYPED_VALUE_KEYS)
     others = [column for column in columns if column not in (*units, *qualities, *questionable, *headed_values)]
-    numeric = [column for column in others if column.kind is Kind.NUMBER]
+    numeric = [column for column in others if column.kind is CellKind.NUMBER]
 
     names = _tag_column_by_heading(columns, headed_values, has_quality=bool(qualities))
     if names is None:
@@ -199,9 +201,9 @@ def _tag_column_candidates(columns: list[Column], others: list[Column]) -> list[
     texts = [
         column
         for column in others
-        if column.kind is Kind.TEXT and not is_lot_heading(column.name) and not _STATE.search(column.key)
+        if column.kind is CellKind.TEXT and not is_lot_heading(column.name) and not _STATE.search(column.key)
     ]
-    identifiers = [column for column in _with_keys(columns, "id", *_NAME_KEYS) if column.kind is Kind.NUMBER]
+    identifiers = [column for column in _with_keys(columns, "id", *_NAME_KEYS) if column.kind is CellKind.NUMBER]
     return texts + identifiers
 
 

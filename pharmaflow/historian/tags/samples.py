@@ -9,7 +9,7 @@ import numpy as np
 from pharmaflow.errors import quoted
 from pharmaflow.historian.cells.headings import is_lot_heading, key
 from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import Account, counted, some
+from pharmaflow.historian.formats.grid import ReadNotes, list_some, pluralise
 from pharmaflow.historian.layout.numbers import Numbers
 from pharmaflow.historian.options import ReadOptions, option
 from pharmaflow.historian.quality.codes import Flags
@@ -41,7 +41,7 @@ class TagCells:
 @dataclass
 class SeriesBuilder:
     options: ReadOptions
-    account: Account
+    account: ReadNotes
     _repeats: Counter[str] = field(default_factory=Counter)
     _conflicts: dict[str, Counter[str]] = field(default_factory=dict)
 
@@ -88,7 +88,7 @@ class SeriesBuilder:
         )
         if word_count > number_count > 0 and not varied:
             self.account.warn(
-                f"{quoted(cells.name)} was read as text, though {counted(number_count, 'cell')} held a number."
+                f"{quoted(cells.name)} was read as text, though {pluralise(number_count, 'cell')} held a number."
             )
         return bool(word_count > number_count and not varied)
 
@@ -182,7 +182,7 @@ class SeriesBuilder:
 
 
 def _describe_counts(counts: Counter[str]) -> str:
-    return some([f"{count:,} of {quoted(name)}" for name, count in counts.items()])
+    return list_some([f"{count:,} of {quoted(name)}" for name, count in counts.items()])
 
 
 def _mark_bad(rows: np.ndarray, reason: str, good: np.ndarray, faults: Counter[str]) -> None:

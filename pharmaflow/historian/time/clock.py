@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import TIME_PARTS, split_time_unit
-from pharmaflow.historian.cells.kinds import Kind
-from pharmaflow.historian.formats.grid import Account, ArrowColumn, is_text
+from pharmaflow.historian.cells.kinds import CellKind
+from pharmaflow.historian.formats.grid import ArrowColumn, ReadNotes, is_text
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import CLOCK_UNITS, ReadOptions, option, seconds_in, seconds_in_word
@@ -41,7 +41,7 @@ class ClockReader:
     table: Table
     numbers: NumberReader
     options: ReadOptions
-    account: Account
+    account: ReadNotes
 
     def __call__(self, columns: tuple[Column, ...]) -> Clock:
         """Return the time from one column, or from a date, a time of day and perhaps milliseconds side by side."""
@@ -49,13 +49,13 @@ class ClockReader:
         compact = first.sample and all(re.fullmatch(r"(19|20)\d{12}", cell) for cell in first.sample)
         if pa.types.is_timestamp(first.cells.type) and not more:
             return _from_timestamps(first.cells)
-        if first.kind is not Kind.STAMP and more:
+        if first.kind is not CellKind.STAMP and more:
             return self._from_parts(columns)
-        if first.kind is not Kind.STAMP and not compact:
+        if first.kind is not CellKind.STAMP and not compact:
             return self._from_numbers(first)
         stamps = self._read_stamps(first)
         for column in more:
-            if column.kind is Kind.STAMP:
+            if column.kind is CellKind.STAMP:
                 times = self._read_stamps(column)
                 # A date may be written only when it changes.
                 days = np.where(np.isnan(times.seconds), np.nan, pd.Series(stamps.days).ffill())

@@ -6,9 +6,9 @@ import numpy as np
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import TIME_PARTS, fold_name, is_lot_heading, is_time_heading, mentions_time
-from pharmaflow.historian.cells.kinds import Kind
+from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.cells.stamp_formats import find_stamp_format
-from pharmaflow.historian.formats.grid import Account, some
+from pharmaflow.historian.formats.grid import ReadNotes, list_some
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import ReadOptions, option, seconds_in_word
@@ -21,7 +21,7 @@ _COUNTER = re.compile(r"|index|idx|no|nr|n|row|id|sample|sampleno|scan|record|po
 class TimeColumnFinder:
     """The columns of a table that might be its time."""
 
-    def __init__(self, table: Table, numbers: NumberReader, options: ReadOptions, account: Account) -> None:
+    def __init__(self, table: Table, numbers: NumberReader, options: ReadOptions, account: ReadNotes) -> None:
         self._table, self._numbers, self._options, self._account = table, numbers, options, account
         self._has_headings = any(column.heading for column in table.columns)
         self.stamp_columns = self._find_stamp_columns()
@@ -29,7 +29,7 @@ class TimeColumnFinder:
     def _is_stamps(self, column: Column) -> bool:
         """A lot's name may look like a date."""
         kept_as_text = {fold_name(column.name), fold_name(column.heading)} & set(map(fold_name, self._options.text))
-        return column.kind is Kind.STAMP and not kept_as_text and not is_lot_heading(column.name)
+        return column.kind is CellKind.STAMP and not kept_as_text and not is_lot_heading(column.name)
 
     def _find_stamp_columns(self) -> list[Timing]:
         columns = [column for column in self._table.columns if self._is_stamps(column) and column.key != "datevalue"]
@@ -43,7 +43,7 @@ class TimeColumnFinder:
         timings += [(column,) for column in columns]
         for position, timing in enumerate(timings):
             after = by_index.get(timing[-1].index + 1)
-            if after and after.kind is Kind.NUMBER and re.fullmatch("millitm|ms|msec|milliseconds?", after.key):
+            if after and after.kind is CellKind.NUMBER and re.fullmatch("millitm|ms|msec|milliseconds?", after.key):
                 timings[position] += (after,) if np.nanmax(self._numbers(after).values, initial=0) < 1000 else ()
         return sorted(timings, key=lambda timing: timing[0].index)
 
@@ -53,7 +53,7 @@ class TimeColumnFinder:
 
     def is_monotonic(self, column: Column) -> bool:
         """Return whether a column's numbers nearly always move one way."""
-        if column.kind is not Kind.NUMBER:
+        if column.kind is not CellKind.NUMBER:
             return False
         steps = self._steps(column)
         up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
@@ -62,7 +62,7 @@ class TimeColumnFinder:
     def counts_rows(self, column: Column) -> bool:
         if (
             not self._has_headings
-            or column.kind is not Kind.NUMBER
+            or column.kind is not CellKind.NUMBER
             or not _COUNTER.fullmatch(column.key)
             or column.unit
         ):
@@ -89,7 +89,7 @@ class TimeColumnFinder:
         if len(timings) < 2:
             timings = [(column,) for column in columns if mentions_time(column.title) and self.is_monotonic(column)]
         alternate = len(timings) >= 2 and _each_has_values_beside(timings, columns)
-        if alternate and (forced or timings[0][0].kind is Kind.STAMP or self._are_own_clocks(timings)):
+        if alternate and (forced or timings[0][0].kind is CellKind.STAMP or self._are_own_clocks(timings)):
             return timings
         if forced and len(columns) % 2:
             raise InputError(
@@ -119,7 +119,7 @@ class TimeColumnFinder:
         if self._options.time:
             column = self._table.column(self._options.time, "time")
             return next((timing for timing in self.stamp_columns if column in timing), (column,))
-        numeric = [column for column in self._table.columns if column.kind is Kind.NUMBER]
+        numeric = [column for column in self._table.columns if column.kind is CellKind.NUMBER]
         named = self._named_as_time(numeric)
         if self.stamp_columns:
             best = max(self.stamp_columns, key=_rank_stamps)
@@ -135,7 +135,7 @@ class TimeColumnFinder:
         if named:
             return (named[0],)
         for column in self._table.columns:
-            if column.kind is Kind.TEXT and is_time_heading(column.title) and len(column.key) > 2:
+            if column.kind is CellKind.TEXT and is_time_heading(column.title) and len(column.key) > 2:
                 raise InputError(
                     f"{quoted(column.sample[0])} is not a time that can be read; write it like 2026-03-13 23:58:00",
                     where=f"column {quoted(column.label)}",
@@ -166,7 +166,7 @@ class TimeColumnFinder:
             if not column.unit and ((leads and (even or not column.heading)) or (even and not self._has_headings)):
                 likely.append(column)
         if not likely:
-            labels = some([quoted(column.label) for column in self._table.columns], 8)
+            labels = list_some([quoted(column.label) for column in self._table.columns], 8)
             raise InputError(
                 f"no time column was found among {labels}; name it "
                 f'with {option("time")}, or give the time between rows with {option("period")}, such as "4 s"'

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.stamp_formats import SHAPE, Span, StampFormat, format_of_shape
-from pharmaflow.historian.formats.grid import Account, ArrowColumn, group_rows, map_chunks, translate_bytes
+from pharmaflow.historian.formats.grid import ArrowColumn, ReadNotes, group_rows, map_chunks, translate_bytes
 from pharmaflow.historian.options import option
 
 DAY = 86400.0
@@ -95,7 +95,7 @@ class _Shape:
 
 
 def read_stamps(
-    cells: ArrowColumn, first_row: int, order: str | None, account: Account, serials: Callable[[], np.ndarray | None]
+    cells: ArrowColumn, first_row: int, order: str | None, account: ReadNotes, serials: Callable[[], np.ndarray | None]
 ) -> Stamps:
     """Read a column of stamps. `serials` may give each row's days since 1970, to settle day against month."""
     shapes = [shape for found in map_chunks(_find_shapes, cells) for shape in found]
@@ -148,7 +148,7 @@ def _candidate_orders(ambiguous: list[_Shape]) -> list[str]:
 
 
 def _narrow_orders(
-    readings: dict[str, np.ndarray], serials: np.ndarray | None, dotted: bool, account: Account
+    readings: dict[str, np.ndarray], serials: np.ndarray | None, dotted: bool, account: ReadNotes
 ) -> dict[str, np.ndarray]:
     """Narrow down the date orders by a column of day numbers, by the span of the record and by custom."""
     if serials is not None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.errors import InputError
-from pharmaflow.historian.formats.grid import Account
+from pharmaflow.historian.formats.grid import ReadNotes
 from pharmaflow.historian.options import option
 from pharmaflow.historian.time.clock import Clock
 from pharmaflow.historian.time.stamps import DAY
@@ -46,7 +46,7 @@ class Timeline:
     zone: tzinfo | None = None
 
 
-def align(sequences: Sequence[RowSequence], zone: str | None, first_row: int, account: Account) -> Timeline:
+def align(sequences: Sequence[RowSequence], zone: str | None, first_row: int, account: ReadNotes) -> Timeline:
     """Set the seconds of each run to count from the earliest stamp of all. Elapsed time stays as it is."""
     sequences = [sequence for sequence in sequences if len(sequence.rows)]
     kinds = {
@@ -99,7 +99,7 @@ def _to_first_offset(sequences: Sequence[RowSequence], first_row: int) -> tzinfo
     return timezone(timedelta(seconds=first or 0))
 
 
-def _unwrap_midnight(sequences: Sequence[RowSequence], first_row: int, account: Account) -> None:
+def _unwrap_midnight(sequences: Sequence[RowSequence], first_row: int, account: ReadNotes) -> None:
     for sequence in sequences:
         cycle = sequence.clock.cycle
         passes = np.diff(sequence.seconds) < -cycle / 2
@@ -184,7 +184,7 @@ def _is_changeover(stamp: pd.Timestamp) -> bool:
     return stamp.day_of_week == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 3
 
 
-def _repair_clock_change(sequences: Sequence[RowSequence], day: int, first_row: int, account: Account) -> bool:
+def _repair_clock_change(sequences: Sequence[RowSequence], day: int, first_row: int, account: ReadNotes) -> bool:
     """With no zone given, undo a repeated hour, which is unmistakable, and warn of a missing one, which is not."""
     repeated: dict[float, int] = {}
     for sequence in sequences:
@@ -218,7 +218,7 @@ def _find_repeated_hours(sequence: RowSequence, day: int, first_row: int) -> dic
     return repeated
 
 
-def _warn_of_missing_hours(sequence: RowSequence, day: int, account: Account) -> None:
+def _warn_of_missing_hours(sequence: RowSequence, day: int, account: ReadNotes) -> None:
     steps = np.diff(sequence.seconds)
     for index in np.flatnonzero((steps > HOUR) & (steps < 1.5 * HOUR))[:1000]:
         missing = _to_timestamp(day, (sequence.seconds[index] // HOUR + 1) * HOUR)

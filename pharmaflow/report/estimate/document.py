@@ -19,7 +19,7 @@ from pharmaflow.report.trends import plot_tags
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.plant.bands import Band
-    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.estimation.plant.fit import PlantFit
     from pharmaflow.scenarios.estimate import Estimation, Replay
 
 MOST_LISTED = 12
@@ -41,7 +41,7 @@ def _describe_estimate(variable: Variable, value: float, error: float, interval:
     return f"{estimate}; standard error {standard_error}, 95 % interval {low} to {high}."
 
 
-def _describe_search(fit: Fit) -> str:
+def _describe_search(fit: PlantFit) -> str:
     if not fit.converged:
         return "The fit did NOT converge; these are the best values that it found."
     starts, best = len(fit.outcomes), fit.outcomes[0].objective
@@ -50,7 +50,7 @@ def _describe_search(fit: Fit) -> str:
     return f"The fit to {fit.residuals.count} samples converged {reached}."
 
 
-def _describe_fit(fit: Fit, replays: Sequence[Replay]) -> list[str]:
+def _describe_fit(fit: PlantFit, replays: Sequence[Replay]) -> list[str]:
     rows = zip(fit.variables, fit.values, fit.std_errors, fit.intervals, strict=True)
     estimates = [_describe_estimate(*row) for row in rows]
     if len(estimates) > MOST_LISTED:

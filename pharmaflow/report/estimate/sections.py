@@ -19,7 +19,7 @@ from pharmaflow.report.trends import start_time_chart
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.plant.bands import Band
-    from pharmaflow.estimation.plant.fit import Fit
+    from pharmaflow.estimation.plant.fit import PlantFit
     from pharmaflow.estimation.plant.profiles import Profile
     from pharmaflow.estimation.plant.scores import Score
     from pharmaflow.scenarios.estimate import Estimation, Replay
@@ -34,7 +34,7 @@ LOSSES = {
 }
 
 
-def tabulate_estimates(fit: Fit, profiles: Sequence[Profile]) -> pd.DataFrame:
+def tabulate_estimates(fit: PlantFit, profiles: Sequence[Profile]) -> pd.DataFrame:
     """Tabulate each estimate with its interval and its bounds, in the unit that the case gives it."""
     rows = []
     for index, variable in enumerate(fit.variables):
@@ -107,7 +107,7 @@ def _build_comparisons(replays: Sequence[Replay], *, fitted: bool) -> list[Conte
     return [_tabulate_scores(groups, fitted=fitted, named=len(replays) > 1), *charts]
 
 
-def _draw_correlations(fit: Fit) -> list[Content]:
+def _draw_correlations(fit: PlantFit) -> list[Content]:
     if len(fit.paths) < 2:
         return []
     labels = {"texttemplate": "%{z:.2f}"} if len(fit.paths) <= 12 else {}
@@ -132,7 +132,7 @@ def _draw_profile(variable: Variable, profile: Profile, value: float, error: flo
     return chart.level(profile.threshold, "95 %")
 
 
-def _build_uncertainty(fit: Fit, profiles: Sequence[Profile]) -> list[Content]:
+def _build_uncertainty(fit: PlantFit, profiles: Sequence[Profile]) -> list[Content]:
     charts = [_draw_profile(*row) for row in zip(fit.variables, profiles, fit.values, fit.std_errors, strict=False)]
     explanation = "Standard errors, intervals and bands come from the model's gradients at the estimates. "
     if profiles:
@@ -144,7 +144,7 @@ def _build_uncertainty(fit: Fit, profiles: Sequence[Profile]) -> list[Content]:
     return [explanation, *_draw_correlations(fit), *charts]
 
 
-def _build_search(fit: Fit) -> list[Content]:
+def _build_search(fit: PlantFit) -> list[Content]:
     best = fit.outcomes[0].objective
     rows = [
         {

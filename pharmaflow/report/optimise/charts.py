@@ -60,7 +60,7 @@ def _choose_unit_tags(scenario: Scenario, name: str) -> list[str]:
 def _choose_tags(solution: Solution) -> list[str]:
     """Return the tags that explain the objective, the constraints and the decisions."""
     scenario, tags = solution.after.runs[0].case.scenario, []
-    for figure in (term.figure for term in solution.goal.terms()):
+    for figure in (term.criterion for term in solution.goal.terms()):
         if figure.is_metric:
             tags += _choose_unit_tags(scenario, figure.owner)
         elif any(figure.tag in known for known in (scenario.readings, scenario.signals, scenario.drivers)):
@@ -91,8 +91,8 @@ def _add_setpoints(chart: Chart, seconds: float, run: Run, tag: str, unit: str) 
 
 def _add_constraints(chart: Chart, solution: Solution, tag: str, unit: str) -> None:
     for constraint in solution.goal.constraints:
-        if constraint.figure.tag == tag and constraint.figure.statistic in ("min", "max"):
-            chart.level(scale(unit).from_si(constraint.limit), constraint.side + constraint.figure.period)
+        if constraint.criterion.tag == tag and constraint.criterion.statistic in ("min", "max"):
+            chart.level(scale(unit).from_si(constraint.limit), constraint.side + constraint.criterion.period)
 
 
 def draw_trends(solution: Solution, index: int) -> list[Chart]:
@@ -116,17 +116,22 @@ def draw_trends(solution: Solution, index: int) -> list[Chart]:
 
 def draw_trade_off(solution: Solution, curve: TradeOff) -> Chart:
     """Draw the best objective against the limit of one constraint."""
-    aim, constraint = solution.aim, curve.constraint
+    stated_objective, constraint = solution.stated_objective, curve.constraint
 
     def to_x(value: float) -> float:
-        return float(scale(constraint.limit.unit).from_si(value, difference=is_difference(constraint.figure)))
+        return float(scale(constraint.limit.unit).from_si(value, difference=is_difference(constraint.criterion)))
 
-    to_y = scale(aim.unit).from_si
+    to_y = scale(stated_objective.unit).from_si
     limits, best = zip(
         *((to_x(limit), to_y(solution.objective(trial.values))) for limit, trial in curve.points if trial), strict=True
     )
     axis, is_wide = format_heading(constraint.name, constraint.limit.unit), 0 < 20 * min(limits) < max(limits)
-    chart = Chart(f"The best {aim.name} for each limit", axis, format_heading(aim.name, aim.unit), log_x=is_wide)
+    chart = Chart(
+        f"The best {stated_objective.name} for each limit",
+        axis,
+        format_heading(stated_objective.name, stated_objective.unit),
+        log_x=is_wide,
+    )
     chart.line("best possible", limits, best, colour=OTHER).points("", limits, best, colour=OTHER)
     for label, outcome in solution.outcomes().items():
         if math.isfinite(reached := to_x(constraint.reached(outcome.values))) and (reached > 0 or not is_wide):

@@ -17,7 +17,7 @@ from pharmaflow.report.trends import plot_tags
 from pharmaflow.scenarios.optimise.goal import Constraint
 
 if TYPE_CHECKING:
-    from pharmaflow.scenarios.optimise.solution import Outcome, Solution
+    from pharmaflow.scenarios.optimise.solution import ScenarioRuns, Solution
 
 OPTIMISED_CASE = "optimised.toml"
 DECISION_DIGITS = 10
@@ -25,17 +25,21 @@ DECISION_DIGITS = 10
 
 
 def _describe_objective(solution: Solution) -> str:
-    aim, statement, after = solution.aim, solution.statement, solution.objective(solution.after.values)
-    subject = aim.name
+    objective, statement, after = (
+        solution.stated_objective,
+        solution.statement,
+        solution.objective(solution.after.values),
+    )
+    subject = objective.name
     if (count := sum(1 for variant in statement.variants if variant.weight)) > 1:
         subject += f", {'in the worst' if statement.worst else 'as the mean'} of {count} scenarios,"
-    text = f"At the {'optimum' if solution.converged else 'best values found'}, {subject} is {aim.show(after)}"
+    text = f"At the {'optimum' if solution.converged else 'best values found'}, {subject} is {objective.show(after)}"
     if not solution.before or not math.isfinite(before := solution.objective(solution.before.values)):
         return f"{text}."
-    if aim.show(before) == aim.show(after):
+    if objective.show(before) == objective.show(after):
         text += ", as it is with the case's own values"
     else:
-        text += f", {'down' if after < before else 'up'} from {aim.show(before)} with the case's own values"
+        text += f", {'down' if after < before else 'up'} from {objective.show(before)} with the case's own values"
     if broken := [
         constraint for constraint in solution.goal.constraints if not constraint.is_met(solution.before.values)
     ]:
@@ -72,10 +76,11 @@ def _describe_trade_off(solution: Solution) -> Iterator[str]:
     if curve := solution.trade_off:
         feasible = [(limit, solution.objective(trial.values)) for limit, trial in curve.points if trial]
         ends = [
-            f"{solution.aim.show(value)} at {curve.constraint.show(limit)}"
+            f"{solution.stated_objective.show(value)} at {curve.constraint.show(limit)}"
             for limit, value in (feasible[0], feasible[-1])
         ]
-        yield f"With other limits on {curve.constraint.name}, {solution.aim.name} runs from {ends[0]} to {ends[1]}."
+        name = solution.stated_objective.name
+        yield f"With other limits on {curve.constraint.name}, {name} runs from {ends[0]} to {ends[1]}."
 
 
 def _list_warnings(solution: Solution) -> Iterator[str]:
@@ -89,7 +94,7 @@ def _list_warnings(solution: Solution) -> Iterator[str]:
         yield from (f"In {quoted(variant.name)}: {warning}" if variant.name else warning for warning in run.warnings)
 
 
-def _collect_metrics(solution: Solution, outcome: Outcome, index: int) -> dict[str, float]:
+def _collect_metrics(solution: Solution, outcome: ScenarioRuns, index: int) -> dict[str, float]:
     """Return the run's own metrics, and each statistic of a whole run that the problem names."""
     named = {
         figure.name: value
@@ -99,7 +104,7 @@ def _collect_metrics(solution: Solution, outcome: Outcome, index: int) -> dict[s
     return {name: metric.value for name, metric in outcome.runs[index].metrics.items()} | named
 
 
-def _summarise_outcome(solution: Solution, outcome: Outcome) -> Summary:
+def _summarise_outcome(solution: Solution, outcome: ScenarioRuns) -> Summary:
     summary = {"objective": solution.objective(outcome.values), "metrics": _collect_metrics(solution, outcome, 0)}
     scenarios = {
         variant.name: {"metrics": _collect_metrics(solution, outcome, index)}
@@ -151,7 +156,7 @@ def _summarise_solution(solution: Solution) -> Summary:
 
 
 def _format_optimised_case(solution: Solution, findings: list[str]) -> str:
-    case, statement = solution.decisions.applied(solution.case, solution.choice), solution.statement
+    case, statement = solution.decisions.apply(solution.case, solution.choice), solution.statement
     paths = [
         *(variable.path for variable in statement.variables),
         *(path for variant in statement.variants if variant.name for path in variant.case.changes),

@@ -13,10 +13,10 @@ from pharmaflow.report.document import Content, Section
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.optimise import charts as optimise_charts
 from pharmaflow.scenarios.optimise.goal import Constraint
-from pharmaflow.scenarios.optimise.search import POLLS
+from pharmaflow.scenarios.optimise.search import POLL_STEPS
 
 if TYPE_CHECKING:
-    from pharmaflow.scenarios.optimise.solution import Outcome, Solution
+    from pharmaflow.scenarios.optimise.solution import ScenarioRuns, Solution
 
 MOST_SCENARIOS_DRAWN = 4
 
@@ -31,7 +31,7 @@ def _tabulate_decisions(solution: Solution) -> pd.DataFrame:
 
 
 def _tabulate_constraints(solution: Solution) -> list[Content]:
-    def format_value(constraint: Constraint, outcome: Outcome | None) -> str:
+    def format_value(constraint: Constraint, outcome: ScenarioRuns | None) -> str:
         if not outcome or math.isnan(value := constraint.reached(outcome.values)):
             return ""
         return constraint.show(value, 5) + ("" if constraint.is_met(outcome.values) else " (broken)")
@@ -52,11 +52,13 @@ def _tabulate_constraints(solution: Solution) -> list[Content]:
 
 
 def _tabulate_scenarios(solution: Solution) -> list[Content]:
-    aim, variants = solution.aim, solution.statement.variants
+    stated_objective, variants = solution.stated_objective, solution.statement.variants
     table = {"Scenario": [variant.name for variant in variants], "Weight": [variant.weight for variant in variants]}
     for label, outcome in solution.outcomes().items():
-        values = [aim.in_scenario(outcome.values, index) for index in range(len(variants))]
-        table[format_heading(f"{aim.name} {label}", aim.unit)] = [scale(aim.unit).from_si(value) for value in values]
+        values = [stated_objective.in_scenario(outcome.values, index) for index in range(len(variants))]
+        table[format_heading(f"{stated_objective.name} {label}", stated_objective.unit)] = [
+            scale(stated_objective.unit).from_si(value) for value in values
+        ]
     note = f"The metrics below, and results.csv, are those of “{variants[0].name}”."
     return [pd.DataFrame(table), note] if len(variants) > 1 else []
 
@@ -76,8 +78,11 @@ def _tabulate_metrics(solution: Solution) -> list[Content]:
 
 
 def _build_before_and_after(solution: Solution) -> list[Content]:
-    aim, values = solution.aim, solution.after.values
-    order = sorted(range(len(solution.after.runs)), key=lambda index: -aim.sign * aim.in_scenario(values, index))
+    stated_objective, values = solution.stated_objective, solution.after.values
+    order = sorted(
+        range(len(solution.after.runs)),
+        key=lambda index: -stated_objective.sign * stated_objective.in_scenario(values, index),
+    )
     charts = [chart for index in order[:MOST_SCENARIOS_DRAWN] for chart in optimise_charts.draw_trends(solution, index)]
     return [*charts, *_tabulate_scenarios(solution), *_tabulate_metrics(solution)]
 
@@ -85,11 +90,11 @@ def _build_before_and_after(solution: Solution) -> list[Content]:
 def _build_trade_off(solution: Solution) -> list[Content]:
     if not (curve := solution.trade_off):
         return []
-    aim, constraint, rows = solution.aim, curve.constraint, []
+    stated_objective, constraint, rows = solution.stated_objective, curve.constraint, []
     for limit, trial in curve.points:
-        row = {f"Limit on {constraint.name}": constraint.show(limit), aim.name: "cannot be met"}
+        row = {f"Limit on {constraint.name}": constraint.show(limit), stated_objective.name: "cannot be met"}
         if trial:
-            row[aim.name] = aim.show(solution.objective(trial.values))
+            row[stated_objective.name] = stated_objective.show(solution.objective(trial.values))
             row |= {
                 decision.name: decision.show(value)
                 for decision, value in zip(solution.decisions.all, trial.choice, strict=True)
@@ -99,11 +104,17 @@ def _build_trade_off(solution: Solution) -> list[Content]:
 
 
 def _describe_search(solution: Solution) -> list[Content]:
-    aim = solution.aim
-    terms = " + ".join(f"{weight:g} × {figure.name}" for figure, weight in aim.weights.items()).replace("+ -", "− ")
-    check = f"No step of {POLLS[0]:.0%} in any one decision does notably better within the constraints. "
+    stated_objective = solution.stated_objective
+    terms = " + ".join(f"{weight:g} × {figure.name}" for figure, weight in stated_objective.weights.items()).replace(
+        "+ -", "− "
+    )
+    check = f"No step of {POLL_STEPS[0]:.0%} in any one decision does notably better within the constraints. "
     return [
-        *([f"The weighted sum, in SI, is {terms}."] if aim.name not in [figure.name for figure in aim.weights] else []),
+        *(
+            [f"The weighted sum, in SI, is {terms}."]
+            if stated_objective.name not in [figure.name for figure in stated_objective.weights]
+            else []
+        ),
         f"Ipopt searched by {solution.method}, from the best of a scatter of trials. {solution.trials} choices were "
         f"tried. {check * solution.converged}"
         "A search of this kind can miss a better optimum elsewhere; more starts make that less likely. The optimum "

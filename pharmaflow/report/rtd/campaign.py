@@ -21,7 +21,7 @@ from pharmaflow.report.rtd.law import (
 )
 
 if TYPE_CHECKING:
-    from pharmaflow.estimation.campaign.hurley import Campaign, Stage
+    from pharmaflow.estimation.campaign.hurley import Campaign, UnitFit
 
 _NOTE_ON_ERRORS = (
     "The error of a mean includes what the earlier units pass on to it, and the correlation of τ with R; it weights "
@@ -62,7 +62,7 @@ def _format_fitted_case(campaign: Campaign) -> tuple[dict[str, str], list[str]]:
         return {}, [f"No fitted case is written, because it would not be valid: {'; '.join(str(error).splitlines())}."]
 
 
-def _describe_stage(stage: Stage) -> list[str]:
+def _describe_stage(stage: UnitFit) -> list[str]:
     (delay_fraction, delay_error), (ratio, error), mean = stage.delay_share, stage.ratio, stage.means.mean
     shape = f"R = {ratio:.3g} ± {error:.2g}"
     if delay_fraction < 2 * delay_error:
@@ -80,7 +80,7 @@ def _describe_stage(stage: Stage) -> list[str]:
     ]
 
 
-def _summarise_stage(stage: Stage) -> Summary:
+def _summarise_stage(stage: UnitFit) -> Summary:
     rows = zip(stage.conditions, stage.means.mean, np.atleast_1d(stage.means.error), strict=True)  # type: ignore[arg-type]
     return {
         "rtd": stage.as_table(),
@@ -93,7 +93,7 @@ def _summarise_stage(stage: Stage) -> Summary:
     } | (summarise_law(stage.law) if stage.law else {})
 
 
-def _tabulate_means(stage: Stage) -> pd.DataFrame:
+def _tabulate_means(stage: UnitFit) -> pd.DataFrame:
     means = stage.means
     columns = {"flow [kg/h]": means.flow, "speed [rpm]": np.nan if means.speed is None else means.speed}
     columns |= {
@@ -105,7 +105,7 @@ def _tabulate_means(stage: Stage) -> pd.DataFrame:
     return pd.DataFrame({**columns, **errors, "law [s]": stage.law.fitted if stage.law else np.nan})
 
 
-def _tabulate_samples(stage: Stage) -> pd.DataFrame:
+def _tabulate_samples(stage: UnitFit) -> pd.DataFrame:
     return pd.concat(
         pd.DataFrame({"test": test.where, "time [s]": response.time, "measured": response.values}).assign(
             fitted=response.fitted(test.rtd(stage.known.values), response.time)
@@ -115,7 +115,7 @@ def _tabulate_samples(stage: Stage) -> pd.DataFrame:
     )
 
 
-def _draw_tests(stage: Stage, flow: float) -> Chart:
+def _draw_tests(stage: UnitFit, flow: float) -> Chart:
     """Draw the tests at one flow, less their baselines and divided by their doses."""
     tests = [test for test in stage.tests if test.conditions[stage.unit].flow == flow]
     end = max(min(test.response.time[-1], 2 * test.rtd(stage.known.values).quantile(0.99)) for test in tests)
@@ -136,7 +136,7 @@ def _draw_tests(stage: Stage, flow: float) -> Chart:
     return chart
 
 
-def _build_section(stage: Stage) -> Section:
+def _build_section(stage: UnitFit) -> Section:
     content: list[Content] = []
     if table := stage.as_table():
         content.append(Code("\n".join(f"rtd.{key} = {format_inline_toml(value)}" for key, value in table.items())))

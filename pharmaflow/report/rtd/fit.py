@@ -15,7 +15,7 @@ from pharmaflow.report.document import Code, Content, Document, Section, Summary
 if TYPE_CHECKING:
     from pharmaflow.estimation.tracer.analysis import TracerAnalysis
     from pharmaflow.estimation.tracer.fit import TracerFit
-    from pharmaflow.estimation.tracer.search import Fit
+    from pharmaflow.estimation.tracer.search import ModelFit
 
 _DIMENSIONLESS_KEYS = ("n", "bodenstein", "share")
 
@@ -36,7 +36,7 @@ def build_document(analysis: TracerAnalysis) -> Document:
     )
 
 
-def _format_rtd_line(fit: Fit) -> str:
+def _format_rtd_line(fit: ModelFit) -> str:
     """Return the fit as a line of a case file."""
     # A sharp peak after a long delay needs more digits to keep its width.
     width = float(np.diff(fit.rtd.quantile([0.25, 0.75]))[0])
@@ -93,10 +93,10 @@ def _describe_fit(test: TracerFit) -> list[str]:
 
 
 def _summarise_fit(test: TracerFit) -> Summary:
-    def summarise_moments(fit: Fit) -> Summary:
+    def summarise_moments(fit: ModelFit) -> Summary:
         return {"model": fit.family.model, "mean": fit.rtd.mean, "sd": fit.rtd.sd, "delay": fit.rtd.delay, "r2": fit.r2}
 
-    def summarise_model(fit: Fit) -> Summary:
+    def summarise_model(fit: ModelFit) -> Summary:
         return summarise_moments(fit) | {"aicc": fit.aicc, **tomllib.loads(_format_rtd_line(fit))}
 
     best, other = test.best, test.other_baseline
@@ -195,7 +195,7 @@ def _draw_fit(test: TracerFit) -> list[Content]:
     return [fit, residuals, *([inlets] if inlets.data else [])]
 
 
-def _draw_distribution(fit: Fit) -> list[Content]:
+def _draw_distribution(fit: ModelFit) -> list[Content]:
     rtd = fit.rtd
     time = np.linspace(0, 1.2 * rtd.quantile(0.99), 800)
     axis, seconds = choose_time_axis(time[-1])

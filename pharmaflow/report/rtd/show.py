@@ -13,9 +13,9 @@ from pharmaflow.quantities import show
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.rtd import show_charts as charts
 from pharmaflow.rtd.base import RTD
-from pharmaflow.scenarios.rtd_design.feeders import Record
-from pharmaflow.scenarios.rtd_design.line import Design
-from pharmaflow.scenarios.rtd_design.sampling import Advice
+from pharmaflow.scenarios.rtd_design.feeders import FeederRecord
+from pharmaflow.scenarios.rtd_design.line import LineDesign
+from pharmaflow.scenarios.rtd_design.sampling import SamplingAdvice
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.rtd_design.analysis import Funnel, LineAnalysis
@@ -76,7 +76,7 @@ def _describe_main_feeder(analysis: LineAnalysis) -> list[str]:
     return findings
 
 
-def _format_intervals(sampling: Advice) -> str:
+def _format_intervals(sampling: SamplingAdvice) -> str:
     return f"{_format_time(sampling.shortest_interval)} to {_format_time(sampling.longest_interval)}"
 
 
@@ -95,7 +95,7 @@ def _describe_line(analysis: LineAnalysis) -> list[str]:
     return findings
 
 
-def _group_feeders_by_rtd(line: Design) -> dict[str, RTD]:
+def _group_feeders_by_rtd(line: LineDesign) -> dict[str, RTD]:
     """Return each different RTD to the product, named by the feeders that share it."""
     feeders: dict[RTD, list[str]] = {}
     for path in line.paths:
@@ -103,7 +103,7 @@ def _group_feeders_by_rtd(line: Design) -> dict[str, RTD]:
     return {", ".join(names): rtd for rtd, names in feeders.items()}
 
 
-def _tabulate_curves(line: Design) -> pd.DataFrame:
+def _tabulate_curves(line: LineDesign) -> pd.DataFrame:
     rtds = {name: stage.rtd for name, stage in line.stages.items()} | {
         f"{path.feeder} to {line.product}": path.rtd for path in line.paths
     }
@@ -195,7 +195,7 @@ def _build_sections(analysis: LineAnalysis) -> list[Section]:
     ]
 
 
-def _build_spectra(records: dict[str, Record]) -> list[Content]:
+def _build_spectra(records: dict[str, FeederRecord]) -> list[Content]:
     if not records:
         return [
             "To see a feeder's spectrum before and after the line, bind its logged rate in [[data]] or give it noise."
@@ -213,7 +213,7 @@ def _build_spectra(records: dict[str, Record]) -> list[Content]:
     return [variances, *(charts.draw_spectrum(name, record.spectrum, record.mean) for name, record in records.items())]
 
 
-def _build_sampling(line: Design, sampling: Advice | None) -> list[Content]:
+def _build_sampling(line: LineDesign, sampling: SamplingAdvice | None) -> list[Content]:
     if sampling is None:
         return [
             "The response to a lump has no finite peak or no finite standard deviation, so no sampling interval "

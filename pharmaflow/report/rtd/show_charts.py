@@ -10,11 +10,11 @@ import numpy as np
 
 from pharmaflow.report.chart import ALERT, Chart, choose_time_axis, to_json_list
 from pharmaflow.rtd.base import RTD
-from pharmaflow.rtd.disturbances import outline, passed_share
+from pharmaflow.rtd.disturbances import passed_share, tabulate_cumulative
 from pharmaflow.rtd.filtering import Fluctuations, filterability
 from pharmaflow.rtd.sampling import detection_chance, random_detection_chance
-from pharmaflow.scenarios.rtd_design.line import Design, Path
-from pharmaflow.scenarios.rtd_design.sampling import Advice
+from pharmaflow.scenarios.rtd_design.line import FeederPath, LineDesign
+from pharmaflow.scenarios.rtd_design.sampling import SamplingAdvice
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.rtd_design.analysis import Funnel
@@ -29,7 +29,7 @@ def draw_distributions(rtds: Mapping[str, RTD]) -> list[Chart]:
     density = Chart("Response to a pulse, E", axis, "E [1/s]", half=True)
     cumulative = Chart("Response to a step, F", axis, "F [%]", half=True)
     for name, rtd in rtds.items():
-        times = np.union1d(outline(rtd)[0], [0.0, max(rtd.delay - 1e-6 * end, 0.0), end])
+        times = np.union1d(tabulate_cumulative(rtd)[0], [0.0, max(rtd.delay - 1e-6 * end, 0.0), end])
         times = times[times <= end]
         even = np.union1d(np.linspace(0, end, 500), times[:: max(len(times) // 300, 1)] + end / 2000)
         density.line(name, even / seconds, rtd.E(even))
@@ -39,7 +39,7 @@ def draw_distributions(rtds: Mapping[str, RTD]) -> list[Chart]:
     return [density, cumulative]
 
 
-def draw_funnel(line: Design, path: Path, funnel: Funnel) -> Chart:
+def draw_funnel(line: LineDesign, path: FeederPath, funnel: Funnel) -> Chart:
     """Draw the worst potency against the size and the duration of a feeder's disturbance."""
     sizes, durations, potency = funnel
     axis, seconds = choose_time_axis(durations[-1])
@@ -106,7 +106,7 @@ def draw_spectrum(feeder: str, spectrum: Fluctuations, mean: float) -> Chart:
     return _tick_by_decades(chart.line("in the product", centres, np.where(after > floor, after, np.nan)))
 
 
-def draw_detection_chance(line: Design, advice: Advice) -> Chart:
+def draw_detection_chance(line: LineDesign, advice: SamplingAdvice) -> Chart:
     batch = float(line.options.batch)
     samples = np.linspace(0, 110, 441)[1:]
     chart = Chart(

@@ -15,7 +15,7 @@ from pharmaflow.report.trends import start_time_chart
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.decision import Decision, Diversion
 from pharmaflow.scenarios.diversion.review import show_mass
-from pharmaflow.scenarios.periods import merged
+from pharmaflow.scenarios.periods import merge_periods
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.run import Run
@@ -74,7 +74,7 @@ def shade_periods(chart: Chart, periods: Array, seconds: float, colour: int | No
     """Shade periods on a chart. If there are very many, those with the least time between them are shaded as one."""
     if len(periods) > MOST_SPANS:
         gap = np.sort(periods[1:, 0] - periods[:-1, 1])[-MOST_SPANS]
-        periods = merged(periods + np.array([0.0, gap])) - np.array([0.0, gap])
+        periods = merge_periods(periods + np.array([0.0, gap])) - np.array([0.0, gap])
     for start, end in periods.tolist():
         chart.span(start / seconds, end / seconds, colour=colour)
 

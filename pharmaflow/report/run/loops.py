@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pharmaflow.control.loop import Loop
-from pharmaflow.control.performance import share_above
-from pharmaflow.control.process import instrument
+from pharmaflow.control.performance import time_fraction_above
+from pharmaflow.control.process import find_instrument
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, every
 from pharmaflow.quantities import scale, show, show_time
@@ -74,13 +74,13 @@ def add_targets(chart: Chart, run: Run, name: str, unit: str, seconds: float) ->
 
 def has_same_scale(scenario: Scenario, loop: Loop) -> bool:
     """Whether the measurement can share an axis with the tag that its sensor reads."""
-    process_value = scenario.reading(instrument(scenario, loop.measured()).tag)
+    process_value = scenario.reading(find_instrument(scenario, loop.measured()).tag)
     return scale(process_value.unit).dimension == loop.setpoint.dimension
 
 
 def _draw_measurement(run: Run, name: str, loop: Loop) -> Chart:
     scenario, trajectory = run.case.scenario, run.trajectory
-    unit, sensor = scenario.reading(f"{name}.measurement").unit, instrument(scenario, loop.measured())
+    unit, sensor = scenario.reading(f"{name}.measurement").unit, find_instrument(scenario, loop.measured())
     chart, seconds = start_time_chart(scenario, f"{name} controls {sensor.tag}", format_heading("", unit).strip())
     time, to_display = trajectory.time, scale(unit).from_si
     if sensor.period:
@@ -94,7 +94,12 @@ def _draw_measurement(run: Run, name: str, loop: Loop) -> Chart:
     if sensor.tag != loop.measured() and has_same_scale(scenario, loop):
         chart.line(sensor.tag, time / seconds, to_display(trajectory[sensor.tag]), colour=0 if sensor.period else 2)
     if loop.smoothing:
-        chart.line("smoothed", time / seconds, to_display(loop.judged(trajectory, scenario.contexts[name])), colour=1)
+        chart.line(
+            "smoothed",
+            time / seconds,
+            to_display(loop.smoothed_measurement(trajectory, scenario.contexts[name])),
+            colour=1,
+        )
     add_targets(chart, run, name, unit, seconds)
     return widen_flat_axis(chart)
 
@@ -102,8 +107,10 @@ def _draw_measurement(run: Run, name: str, loop: Loop) -> Chart:
 def _draw_output(run: Run, name: str, loop: Loop) -> Chart:
     scenario, trajectory = run.case.scenario, run.trajectory
     unit, time = scenario.reading(f"{name}.output").unit, trajectory.time
-    chart, seconds = start_time_chart(scenario, f"{name} sets {loop.manipulated()}", format_heading("", unit).strip())
-    chart.line(loop.manipulated(), time / seconds, scale(unit).from_si(trajectory[f"{name}.output"]), colour=0)
+    chart, seconds = start_time_chart(
+        scenario, f"{name} sets {loop.manipulated_path()}", format_heading("", unit).strip()
+    )
+    chart.line(loop.manipulated_path(), time / seconds, scale(unit).from_si(trajectory[f"{name}.output"]), colour=0)
     saturation_edges = np.diff(trajectory[f"{name}.saturation"] > 0.5, prepend=False, append=False)
     for first, last in np.flatnonzero(saturation_edges).reshape(-1, 2)[:100]:
         chart.span(time[first] / seconds, time[min(last, len(time) - 1)] / seconds)
@@ -130,7 +137,10 @@ def _tabulate_loops(run: Run, loops: dict[str, Loop]) -> pd.DataFrame:
 def _tabulate_disturbances(run: Run, name: str) -> pd.DataFrame:
     """Tabulate a loop's scores from each disturbance to the next, as in Table 3 of Gyürkés 2023."""
     context, time = run.case.scenario.contexts[name], run.trajectory.time
-    course, unit = find_loops(context.scenario)[name].course(run.trajectory, context), context.readings["error"].unit
+    course, unit = (
+        find_loops(context.scenario)[name].measure_performance(run.trajectory, context),
+        context.readings["error"].unit,
+    )
     rows = [
         (
             show_time(response.start),
@@ -139,7 +149,7 @@ def _tabulate_disturbances(run: Run, name: str) -> pd.DataFrame:
             100 * response.overshoot,
             math.nan
             if course.excess is None
-            else 100 * share_above(time[response.window], course.excess[response.window]),
+            else 100 * time_fraction_above(time[response.window], course.excess[response.window]),
         )
         for response in course.responses
     ]

@@ -76,7 +76,7 @@ def draw_lot_fractions(genealogy: Genealogy, clock: Clock) -> list[Chart]:
         parcels, total = lots.of(feeder), lots.summed(lots.of(feeder))
         for lot in dict.fromkeys(parcel.lot for parcel in parcels):
             times, fraction = share_of(
-                lots.ways.time, lots.summed([parcel for parcel in parcels if parcel.lot == lot]), total
+                lots.flow_paths.time, lots.summed([parcel for parcel in parcels if parcel.lot == lot]), total
             )
             percent = np.round(100 * fraction, 3)
             moving = np.append(True, np.diff(percent) != 0) | np.append(np.diff(percent) != 0, True)

@@ -14,7 +14,7 @@ from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
 from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION, Genealogy
 from pharmaflow.scenarios.genealogy.transitions import Transition
-from pharmaflow.scenarios.tracking.propagation import Account
+from pharmaflow.scenarios.tracking.propagation import TracerAccount
 
 MOST_NAMED = 3
 MOST_COLUMNS = 12
@@ -53,7 +53,7 @@ def describe_lots(genealogy: Genealogy, clock: Clock) -> list[str]:
 
 
 def _warn_of_double_counting(genealogy: Genealogy) -> Iterator[str]:
-    paths, at = genealogy.lots.ways, genealogy.lots.at
+    paths, at = genealogy.lots.flow_paths, genealogy.lots.at
     if any(account.returned > ROUNDING * account.passed for account in genealogy.accounts):
         yield f"Some of what passes {at} is recycled to it, and is counted each time that it passes."
     plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
@@ -63,18 +63,20 @@ def _warn_of_double_counting(genealogy: Genealogy) -> Iterator[str]:
 
 
 def _warn_of_mixing_assumptions(genealogy: Genealogy) -> Iterator[str]:
-    paths, at = genealogy.lots.ways, genealogy.lots.at
+    paths, at = genealogy.lots.flow_paths, genealogy.lots.at
     plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
-    if user_units := sorted(name for name in paths.makeup.mixed & upstream if not plant.units[name].is_built_in()):
+    if user_units := sorted(
+        name for name in paths.holdup_kinds.mixed & upstream if not plant.units[name].is_built_in()
+    ):
         yield f"Lots are traced through {' and '.join(user_units)} as through a well-mixed vessel."
-    for name in sorted(paths.makeup.transforming & upstream):
+    for name in sorted(paths.holdup_kinds.transforming & upstream):
         keys = mass_keys(paths.scenario.contexts[name].keys)
-        if name not in (at, *paths.makeup.zones) and len(keys) > len(components_in(keys)):
+        if name not in (at, *paths.holdup_kinds.zones) and len(keys) > len(components_in(keys)):
             yield f"Past {name}, the dissolved and the solid part of a component are given the same lots."
 
 
 def list_warnings(genealogy: Genealogy, clock: Clock) -> list[str]:
-    sentences, untraced = list(clock.warnings), genealogy.lots.untraced()
+    sentences, untraced = list(clock.warnings), genealogy.lots.untraced_share()
     if abs(untraced) > NOTABLE_UNTRACED:
         sentences.append(
             f"The lots account for {show(1 - untraced, '%')} of what passes {genealogy.lots.at}. The rest comes from "
@@ -144,7 +146,7 @@ def summarise_lots(genealogy: Genealogy, clock: Clock) -> Summary:
 
 def _tabulate_balances(genealogy: Genealogy) -> pd.DataFrame:
     kinds = np.array([portion.kind for portion in genealogy.portions])
-    accounts = pd.DataFrame(genealogy.accounts, columns=Account._fields)
+    accounts = pd.DataFrame(genealogy.accounts, columns=TracerAccount._fields)
     masses = {
         "Inside at first": accounts["first"],
         "Fed": accounts["fed"],

@@ -16,35 +16,35 @@ from pharmaflow.report.trends import start_time_chart
 from pharmaflow.scenarios.study import statistics
 
 if TYPE_CHECKING:
-    from pharmaflow.scenarios.study.conduct import Outcome
-    from pharmaflow.scenarios.study.sensitivity import Index
+    from pharmaflow.scenarios.study.execution import StudyOutcome
+    from pharmaflow.scenarios.study.sensitivity import SobolIndex
 
 MOST_DETAILED_POINTS = 4
 MOST_BARS = 15
 
 
-def choose_points(outcome: Outcome) -> list[int]:
+def choose_points(outcome: StudyOutcome) -> list[int]:
     """Return the points that get charts of their own: all of a few, or else the two extremes."""
     plan = outcome.plan
     if len(plan.points) <= MOST_DETAILED_POINTS:
         return list(range(len(plan.points)))
-    means = statistics.spread(outcome, next(iter(outcome.metrics)))["mean"]
+    means = statistics.summarise(outcome, next(iter(outcome.metrics)))["mean"]
     if np.isnan(means).all():
         return [0]
     return sorted({int(np.nanargmin(means)), int(np.nanargmax(means))})
 
 
-def format_title(outcome: Outcome, title: str, point: int) -> str:
+def format_title(outcome: StudyOutcome, title: str, point: int) -> str:
     return f"{title}: {outcome.plan.points[point].label}" if len(outcome.plan.points) > 1 else title
 
 
-def find_limits(outcome: Outcome, metric: str) -> list[float]:
+def find_limits(outcome: StudyOutcome, metric: str) -> list[float]:
     """Return a metric's finite specification limits, in its display unit."""
     ends = outcome.plan.study.spec.get(metric, ())[:2]
     return [float(to_display_unit(outcome, metric, end)) for end in ends if np.isfinite(end)]
 
 
-def draw_histogram(outcome: Outcome, metric: str, points: Sequence[int]) -> Chart:
+def draw_histogram(outcome: StudyOutcome, metric: str, points: Sequence[int]) -> Chart:
     chart = Chart(
         f"Distribution of {metric}", format_heading(metric, outcome.metrics[metric]), "share of runs [%]", half=True
     )
@@ -74,14 +74,16 @@ def _add_envelope(chart: Chart, curves: Mapping[int, tuple[Array, Array]], unit:
     chart.band("range of all runs", longest / seconds, np.fmin.reduce(values), np.fmax.reduce(values), colour=7)
 
 
-def draw_trend(outcome: Outcome, tag: str, points: Sequence[int]) -> Chart:
+def draw_trend(outcome: StudyOutcome, tag: str, points: Sequence[int]) -> Chart:
     """Draw a line for each of a few runs. Samples, or many runs, are drawn as a band."""
     if tag not in outcome.trends:
         raise InputError(f"{quoted(tag)} is not among the study's trends{suggest(tag, outcome.trends)}")
     plan, unit = outcome.plan, outcome.trends[tag]
     scenario = plan.points[points[0]].variant.case.scenario
     chart, seconds = start_time_chart(scenario, tag, format_heading(tag, unit))
-    curves = {point: curve for point in range(len(plan.points)) if (curve := statistics.curves(outcome, point, tag))}
+    curves = {
+        point: curve for point in range(len(plan.points)) if (curve := statistics.trend_curves(outcome, point, tag))
+    }
     if curves:
         chart.layout["xaxis"]["range"] = [0, max(time[-1] + time[0] for time, _ in curves.values()) / seconds]
     if not plan.sampled and len(plan.points) <= len(COLOURS):
@@ -110,7 +112,7 @@ def _start_bar_chart(title: str, x: str, count: int) -> Chart:
 
 
 def draw_tornado(
-    outcome: Outcome, metric: str, title: str, swings: Sequence[statistics.Swing], ends: Sequence[str]
+    outcome: StudyOutcome, metric: str, title: str, swings: Sequence[statistics.Swing], ends: Sequence[str]
 ) -> Chart:
     swings = swings[:MOST_BARS]
     chart = _start_bar_chart(title, format_heading(f"mean of {metric}", outcome.metrics[metric]), len(swings))
@@ -126,7 +128,7 @@ def draw_tornado(
     return chart.mark(float(values.mean()))
 
 
-def draw_sobol_indices(title: str, indices: Sequence[Index]) -> Chart:
+def draw_sobol_indices(title: str, indices: Sequence[SobolIndex]) -> Chart:
     indices = indices[:MOST_BARS]
     chart = _start_bar_chart(title, "share of the variance [%]", len(indices))
     for name, key in (("with its interactions", "total"), ("alone", "first")):

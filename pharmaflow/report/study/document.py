@@ -27,8 +27,8 @@ from pharmaflow.scenarios.study import statistics
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.study.analysis import StudyAnalysis
-    from pharmaflow.scenarios.study.conduct import Outcome
-    from pharmaflow.scenarios.study.sensitivity import Index
+    from pharmaflow.scenarios.study.execution import StudyOutcome
+    from pharmaflow.scenarios.study.sensitivity import SobolIndex
 
 MOST_METRICS_DRAWN = 8
 MOST_ROWS_SHOWN = 40
@@ -37,7 +37,7 @@ _PROBABILITY_COLOURS = ("#c8553d", "#f0b67f", "#f6efd9", "#6db5d9")
 """From never in specification to always. The pale one marks the probability that is needed."""
 
 
-def _build_design_space(outcome: Outcome) -> list[Content]:
+def _build_design_space(outcome: StudyOutcome) -> list[Content]:
     plan = outcome.plan
     if not plan.study.spec or len(plan.points) == 1:
         return []
@@ -49,7 +49,7 @@ def _build_design_space(outcome: Outcome) -> list[Content]:
         "colorscale": list(zip((0, 0.6 * edge, edge, 1), _PROBABILITY_COLOURS, strict=True)),
     }
     quantity = PointValues("In specification", "in specification [%]", 100 * probability.value, style=style)
-    quantity = quantity._replace(inside=statistics.inside(outcome, probability.value))
+    quantity = quantity._replace(inside=statistics.in_design_space(outcome, probability.value))
     text = f"A run is in specification if {format_specification(outcome)}."
     if plan.sampled:
         interval = ("its 95 % interval", 100 * probability.low, 100 * probability.high)
@@ -60,12 +60,12 @@ def _build_design_space(outcome: Outcome) -> list[Content]:
     return [text + " It is outlined." * (outlined and bool(plan.sampled)), *maps]
 
 
-def _draw_metrics(outcome: Outcome, metrics: Sequence[str], points: Sequence[int]) -> list[Content]:
+def _draw_metrics(outcome: StudyOutcome, metrics: Sequence[str], points: Sequence[int]) -> list[Content]:
     plan, content = outcome.plan, list[Content]()
     for metric in metrics:
         spread = {
             name: to_display_unit(outcome, metric, values)
-            for name, values in statistics.spread(outcome, metric).items()
+            for name, values in statistics.summarise(outcome, metric).items()
         }
         interval = ("5 to 95 % of the runs", spread["p5"], spread["p95"]) if plan.sampled else None
         title, name = f"Mean of {metric}" if plan.sampled else metric, format_heading(metric, outcome.metrics[metric])
@@ -76,7 +76,7 @@ def _draw_metrics(outcome: Outcome, metrics: Sequence[str], points: Sequence[int
 
 
 def _draw_sensitivities(
-    outcome: Outcome, metrics: Sequence[str], points: Sequence[int], indices: list[Index]
+    outcome: StudyOutcome, metrics: Sequence[str], points: Sequence[int], indices: list[SobolIndex]
 ) -> list[Content]:
     plan, content = outcome.plan, list[Content]()
     for metric in metrics:
@@ -94,18 +94,18 @@ def _draw_sensitivities(
     return content
 
 
-def _tabulate_draws(outcome: Outcome) -> list[Content]:
+def _tabulate_draws(outcome: StudyOutcome) -> list[Content]:
     plan, rows = outcome.plan, []
     shapes = [distribution.shape for _, distribution in plan.study.uncertain]
     for column, variable in enumerate(plan.sampled):
-        draws = variable.displayed(plan.draws[plan.independent, column])
+        draws = variable.to_display_unit(plan.draws[plan.independent, column])
         shape = shapes[column] if column < len(shapes) else "from the fit"
         rows.append((variable.name, shape, variable.unit, draws.mean(), draws.std(ddof=1), draws.min(), draws.max()))
     names = ["Sampled", "Distribution", "Unit", "Mean", "sd", "Lowest", "Highest"]
     return [pd.DataFrame(rows, columns=names)] if rows else []
 
 
-def _build_tables(outcome: Outcome, tables: dict[str, pd.DataFrame]) -> list[Content]:
+def _build_tables(outcome: StudyOutcome, tables: dict[str, pd.DataFrame]) -> list[Content]:
     name = "statistics.csv" if outcome.plan.sampled else "study.csv"
     table = tables[name].drop(columns="warnings", errors="ignore")
     if len(table) == 1:
@@ -121,7 +121,7 @@ def _widen_single_chart(content: list[Content]) -> list[Content]:
     return content
 
 
-def _build_sections(outcome: Outcome, indices: list[Index], tables: dict[str, pd.DataFrame]) -> list[Section]:
+def _build_sections(outcome: StudyOutcome, indices: list[SobolIndex], tables: dict[str, pd.DataFrame]) -> list[Section]:
     closing = [Section("Numbers", _build_tables(outcome, tables)), build_flowsheet_section(outcome.case)]
     if outcome.failed.all():
         return [*closing, build_inputs_section(outcome.case)]

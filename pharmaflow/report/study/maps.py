@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.report.chart import INK, Chart, PlotlyOptions, escape_text, format_heading, to_json_list
 from pharmaflow.report.document import Content
-from pharmaflow.scenarios.study.plan import Plan
+from pharmaflow.scenarios.study.design import StudyDesign
 
 MOST_PANELS = 12
 MOST_LABELLED_CELLS = 150
@@ -46,11 +46,11 @@ class PointValues(NamedTuple):
     style: PlotlyOptions | None = None
 
 
-def _list_axes(plan: Plan) -> list[GridAxis]:
+def _list_axes(plan: StudyDesign) -> list[GridAxis]:
     axes = [GridAxis("scenario", "", [str(variant.name) for variant in plan.study.variants], None)]
     for axis in plan.study.axes:
         variable = axis[0].variable
-        values = variable.displayed([setting.value for setting in axis])
+        values = variable.to_display_unit([setting.value for setting in axis])
         if variable.unit is None:
             axes.append(GridAxis(variable.name, "", values, None))
         else:
@@ -113,7 +113,7 @@ def _draw_along_axis(quantity: PointValues, x: GridAxis) -> Chart:
     return chart
 
 
-def draw_over_grid(plan: Plan, quantity: PointValues) -> list[Content]:
+def draw_over_grid(plan: StudyDesign, quantity: PointValues) -> list[Content]:
     """Draw maps over the first two axes, numbers before text, with a panel for each value of the others."""
     axes = _list_axes(plan)
     varying = [index for index, axis in enumerate(axes) if len(axis.labels) > 1]

@@ -4,14 +4,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.case.logs import Log
+from pharmaflow.case.logs import LoggedInput
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.plant import Plant, reachable
-from pharmaflow.flowsheet.signals import Array, masses
+from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.flowsheet.solve.outputs import largest_flow
 from pharmaflow.scenarios.diversion.decision import diverters, halted_at
 from pharmaflow.scenarios.diversion.gate import delay_periods, shift_in_running_time
-from pharmaflow.scenarios.periods import NO_PERIODS, coverage, integrate_over, merged, periods_above_share, true_ranges
+from pharmaflow.scenarios.periods import (
+    NO_PERIODS,
+    coverage,
+    integrate_over,
+    merge_periods,
+    periods_above_share,
+    true_ranges,
+)
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
 from pharmaflow.scenarios.tracking.propagation import Injection, propagate
 
@@ -21,19 +28,19 @@ SLOW_SHARE = 0.5
 """A unit whose log is held below this share of its usual flow may really have run much faster."""
 
 
-def gaps_in_log(log: Log, duration: float, longest: float) -> Array:
+def gaps_in_log(log: LoggedInput, duration: float, longest: float) -> Array:
     """Return the periods longer than `longest` in which a log is flagged bad, has not begun, or misses samples."""
     time, good, period = log.series.time, log.series.good, log.series.period
     ends = np.append(time[1:], max(duration, time[-1]))
     firsts, lasts = true_ranges(~good)
     gaps = [np.column_stack([time[firsts], ends[lasts]]), np.array([[0.0, time[0]]])]
-    if period and log.signal and log.pace:
+    if period and log.signal and log.longest_usual_step:
         # A logger may fall silent while its feeder stands still.
-        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * log.pace)
+        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * log.longest_usual_step)
         silent = silent[log.signal.at(time[silent]) != 0]
         gaps.append(np.column_stack([time[silent] + period, ends[silent]]))
-    periods = merged(*gaps)
-    return merged(np.clip(periods[periods[:, 1] - periods[:, 0] > longest], 0.0, duration))
+    periods = merge_periods(*gaps)
+    return merge_periods(np.clip(periods[periods[:, 1] - periods[:, 0] > longest], 0.0, duration))
 
 
 def find_gaps(case: ValidatedCase) -> dict[str, dict[str, Array]]:
@@ -59,7 +66,7 @@ def unknown_periods(paths: FlowPaths, gate: str, gaps: Mapping[str, Array]) -> d
     """Return, for each log, the periods in which a diverter receives material that the log's gaps affect."""
     plant, unknown = paths.scenario.plant, {}
     upstream, unit = plant.upstream_of(gate), diverters(paths.scenario)[gate]
-    probe = unit.watched(paths.scenario.contexts[gate])[0].partition(".")[0]
+    probe = unit.measured_tag(paths.scenario.contexts[gate])[0].partition(".")[0]
     for path, periods in gaps.items():
         name = path.partition(".")[0]
         affected = _units_acted_on(plant, name)
@@ -69,7 +76,7 @@ def unknown_periods(paths: FlowPaths, gate: str, gaps: Mapping[str, Array]) -> d
             reached += [marked, _periods_ahead(paths, other, gate, periods, marked)]
         if name == gate or probe in affected - upstream:
             reached.append(delay_periods(paths.time, halted_at(paths.trajectory, gate), periods, unit.delay))
-        unknown[path] = merged(*reached)
+        unknown[path] = merge_periods(*reached)
     return {path: periods for path, periods in unknown.items() if len(periods)}
 
 
@@ -80,7 +87,7 @@ def _periods_ahead(paths: FlowPaths, name: str, gate: str, gaps: Array, marked: 
     """
     time, flow = paths.time, paths.trajectory[f"{name}.flow"]
     flow = np.minimum(flow, largest_flow(paths.scenario, time, flow))
-    usual_flow = masses(time, flow**2).sum() / max(masses(time, flow).sum(), 1e-300)
+    usual_flow = interval_integrals(time, flow**2).sum() / max(interval_integrals(time, flow).sum(), 1e-300)
     slow = gaps[integrate_over(time, 1.0 * (flow < SLOW_SHARE * usual_flow), gaps) > 0]
     washout = paths.washout_time(sorted(paths.scenario.plant.upstream_of(gate)))
     flushed = shift_in_running_time(time, np.isnan(paths.trajectory[f"{gate}.potency"]), slow[:, 1], washout)
@@ -93,14 +100,14 @@ def _marked_periods(paths: FlowPaths, name: str, path: str, gaps: Array, gate: s
 
     At least the mean flow is marked, whatever flow the last good value implies.
     """
-    time, kinds = paths.time, paths.makeup
+    time, kinds = paths.time, paths.holdup_kinds
     threshold = diverters(paths.scenario)[gate].unknown_share
     is_source, components = name in kinds.sources, paths.scenario.components
     # A feeder's rate acts past its hopper, and its composition before it. Elsewhere, all that was inside is affected.
     at_outlet_choices = [".composition." not in path] if is_source else [True, False]
     marked, periods = coverage(gaps, time), [NO_PERIODS]
     first, last = (int(place) for place in np.flatnonzero(marked)[[0, -1]])
-    arriving = masses(time, paths.trajectory[f"{gate}.flow"])
+    arriving = interval_integrals(time, paths.trajectory[f"{gate}.flow"])
     has_earlier_gate = len(paths.scenario.plant.upstream_of(gate) & set(diverters(paths.scenario))) > 1
     for carrier in paths.carriers(name) if is_source and kinds.selective else [components]:
         flow = paths.carrier_outflow(name, carrier, slice(0, len(time))).sum(axis=0)
@@ -117,4 +124,4 @@ def _marked_periods(paths: FlowPaths, name: str, path: str, gaps: Array, gate: s
             reaching = account.passed / max(account.passed + account.elsewhere - account.returned, 1e-300)
             expected = arriving * total * reaching / max(arriving.sum(), 1e-300)
             periods.append(periods_above_share(time, passed, expected, threshold))
-    return merged(*periods)
+    return merge_periods(*periods)

@@ -8,12 +8,12 @@ import numpy as np
 
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, Signal, snapped
+from pharmaflow.flowsheet.signals import Array, Signal, snap
 from pharmaflow.flowsheet.solve.outputs import largest_flow
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.diversion.gate import Gate, Tally
-from pharmaflow.scenarios.periods import NO_PERIODS, integrate_over, merged, true_ranges
+from pharmaflow.scenarios.periods import NO_PERIODS, integrate_over, merge_periods, true_ranges
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
 
@@ -55,7 +55,7 @@ class Decision:
         gate, tablet_mass = self.gate, self.tablet_mass
         masses = tally(gate)
         metrics = {key: Metric(mass, "kg") for key, mass in masses._asdict().items()}
-        unknown_masses = integrate_over(gate.time, gate.flow, merged(*self.unknown.values()))
+        unknown_masses = integrate_over(gate.time, gate.flow, merge_periods(*self.unknown.values()))
         metrics["unknown"] = Metric(float(unknown_masses.sum()), "kg")
         metrics["lower_limit"] = Metric(float(np.ravel(gate.lower)[0]), "%")
         metrics["upper_limit"] = Metric(float(np.ravel(gate.upper)[0]), "%")
@@ -105,7 +105,7 @@ class Decision:
 
     def schedule(self) -> Signal:
         """Return a signal that is 1 while the gate rejects. The plant starts as though it had been accepting."""
-        edges = snapped(self.periods).ravel()
+        edges = snap(self.periods).ravel()
         edges = edges[edges < self.gate.time[-1]]
         return Signal(0.0, edges, 1.0 - np.arange(len(edges)) % 2)
 
@@ -118,7 +118,7 @@ def tags_needed(scenario: Scenario) -> list[str]:
     """Return the tags that `decide` reads from a trajectory."""
     gates, tags = diverters(scenario), list[str]()
     for name, unit in gates.items():
-        watched, _ = unit.watched(scenario.contexts[name])
+        watched, _ = unit.measured_tag(scenario.contexts[name])
         tags += dict.fromkeys([f"{name}.flow", f"{name}.potency", watched])
     return tags + [tag for name in gates for tag in _residence_time_tags(scenario, name)]
 
@@ -172,7 +172,7 @@ def decide(trajectory: Trajectory, name: str, unknown: UnknownPeriods | None = N
     """Work out one diverter's decisions. The parameters are those of `trajectory.scenario`, and nothing is solved."""
     scenario, unknown = trajectory.scenario, unknown or {}
     unit = diverters(scenario)[name]
-    tag, is_potency = unit.watched(scenario.contexts[name])
+    tag, is_potency = unit.measured_tag(scenario.contexts[name])
     imposed = {"forced": _forced_periods(scenario, name)}
     if unit.unknown == "reject":
         imposed |= {f"unknown ({path})": periods for path, periods in unknown.items()}
@@ -189,4 +189,4 @@ def decide(trajectory: Trajectory, name: str, unknown: UnknownPeriods | None = N
         imposed=imposed,
     )
     causes = gate.causes()
-    return Decision(name, gate, causes, merged(*causes.values()), unknown, tablet_mass_at(trajectory, name))
+    return Decision(name, gate, causes, merge_periods(*causes.values()), unknown, tablet_mass_at(trajectory, name))

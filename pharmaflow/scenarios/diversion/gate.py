@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pharmaflow.flowsheet.signals import Array, masses
+from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.scenarios.periods import (
     coverage,
     curvature,
     integrate_over,
     interpolate,
-    merged,
+    merge_periods,
     periods_above,
     true_ranges,
     within_periods,
@@ -25,7 +25,7 @@ ROUNDING = 1e-9
 """A potency that sits on a limit is inside it, whatever the last digits say."""
 NEGLIGIBLE_TIME = 1e-3
 """A stop in which less than this many seconds of full flow passes rejects nothing."""
-SHIFTS = ndtri((np.arange(24) + 0.5) / 24)
+NORMAL_QUANTILES = ndtri((np.arange(24) + 0.5) / 24)
 """Equally likely values of a standard normal error, over which a tally is averaged to smooth it."""
 
 
@@ -62,7 +62,7 @@ class Gate:
             cause: self._add_margins(delay_periods(self.time, self.halted, periods, self.unit.delay))
             for cause, periods in self._alarms().items()
         }
-        rejected = merged(*causes.values(), *self.imposed.values())
+        rejected = merge_periods(*causes.values(), *self.imposed.values())
         for cause, periods in self._stops().items():
             starts, ends = periods.T
             adjoins = within_periods(rejected, starts - NEGLIGIBLE_TIME) | within_periods(
@@ -70,7 +70,7 @@ class Gate:
             )
             has_flow = integrate_over(self.time, self.flow, periods) > NEGLIGIBLE_TIME * self.full_flow
             causes[cause] = periods[adjoins | has_flow]
-        causes = {cause: merged(periods) for cause, periods in {**causes, **self.imposed}.items()}
+        causes = {cause: merge_periods(periods) for cause, periods in {**causes, **self.imposed}.items()}
         return {cause: periods for cause, periods in causes.items() if len(periods)}
 
     def _alarms(self) -> dict[str, Array]:
@@ -96,14 +96,14 @@ class Gate:
         firsts, lasts = true_ranges(np.isnan(self.potency))
         stops = np.column_stack([time[firsts], time[lasts]])
         if unit.min_flow:
-            stops = merged(stops, periods_above(time, unit.min_flow * (1 - ROUNDING) - self.flow))
+            stops = merge_periods(stops, periods_above(time, unit.min_flow * (1 - ROUNDING) - self.flow))
         at_start = stops[:, 0] <= time[0]
         at_end = ~at_start & (stops[:, 1] >= time[-1])
         stops = np.clip(stops + np.array([-unit.before_stop, unit.after_start]), time[0], time[-1])
         return {"start-up": stops[at_start], "pause": stops[~at_start & ~at_end], "shutdown": stops[at_end]}
 
     def periods(self) -> Array:
-        return merged(*self.causes().values())
+        return merge_periods(*self.causes().values())
 
     def tally(self, periods: Array) -> Tally:
         """Return what is accepted, rejected and expected to escape, if these periods are rejected."""
@@ -112,7 +112,7 @@ class Gate:
         time = np.insert(self.time, places, edges)
         flow = np.insert(self.flow, places, np.interp(edges, self.time, self.flow))
         potency = np.insert(self.potency, places, interpolate(self.time, self.potency, edges))
-        mass, rejected = masses(time, flow), within_periods(periods, time[:-1])
+        mass, rejected = interval_integrals(time, flow), within_periods(periods, time[:-1])
         risk = _chance_outside(_fit_chords(time, potency), *self.unit.spec, self.unit.sd)
         return Tally(float(mass[~rejected].sum()), float(mass[rejected].sum()), float((mass * risk)[~rejected].sum()))
 
@@ -125,9 +125,11 @@ class Gate:
         if not width:
             return self.tally(self.periods())
         if unit.hysteresis or unit.margin_before or unit.margin_after or unit.delay:
-            shifted = (replace(self, lower=self.lower + shift, upper=self.upper - shift) for shift in width * SHIFTS)
+            shifted = (
+                replace(self, lower=self.lower + shift, upper=self.upper - shift) for shift in width * NORMAL_QUANTILES
+            )
             return Tally(*np.mean([gate.tally(gate.periods()) for gate in shifted], axis=0).tolist())
-        time, mass = self.time, masses(self.time, self.flow)
+        time, mass = self.time, interval_integrals(self.time, self.flow)
         excesses = (self.lower - self.seen, self.seen - self.upper)
         chance_rejected = sum(_chance_above(_fit_chords(time, excess), width) for excess in excesses)
         always_rejected = coverage(replace(self, lower=-np.inf, upper=np.inf).periods(), time)

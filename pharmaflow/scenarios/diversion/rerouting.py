@@ -160,7 +160,7 @@ def _units_affected_by(scenario: Scenario, gates: Collection[str]) -> set[str]:
     edges = [(link.source, link.target) for link in plant.links if link.target] + plant.read_edges + plant.drive_edges
     for name, unit in diverters(scenario).items():
         if unit.measure:
-            edges.append((unit.watched(scenario.contexts[name])[0].partition(".")[0], name))
+            edges.append((unit.measured_tag(scenario.contexts[name])[0].partition(".")[0], name))
     return reachable([target for source, target in edges if source in gates], edges)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, masses
+from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.flowsheet.streams import component_of, kind_of
 from pharmaflow.scenarios.periods import coverage
 from pharmaflow.scenarios.tracking.flow_paths import Carrier, FlowPaths
@@ -66,7 +66,7 @@ def trace_feed(
     in_period = coverage(np.array([[start, end]]), time[points])
     carriers = paths.carriers(feeder)
     # Unless some unit treats components differently, one tracer serves for all that the feeder delivers.
-    groups = [[carrier] for carrier in carriers] if paths.makeup.selective else [carriers]
+    groups = [[carrier] for carrier in carriers] if paths.holdup_kinds.selective else [carriers]
     responses = []
     for group in groups:
         carrier = sum(group, ())
@@ -98,7 +98,7 @@ def _initial_material(
     paths: FlowPaths, feeder: str, carriers: Sequence[Carrier], with_hopper: bool
 ) -> dict[str, Array]:
     """Return what each unit holds of a feeder's material at 0 s, by phase."""
-    initial = dict.fromkeys(paths.scenario.contexts, np.zeros(paths.makeup.phase_count))
+    initial = dict.fromkeys(paths.scenario.contexts, np.zeros(paths.holdup_kinds.phase_count))
     for carrier in carriers:
         for name, mass in initial_tracer(paths, feeder, carrier).items():
             initial[name] = initial[name] + mass * (with_hopper or name != feeder)
@@ -109,20 +109,20 @@ def _initial_material(
 class Lots:
     """All the material that passes the main outlet of the unit `at`, by where it came from."""
 
-    ways: FlowPaths
+    flow_paths: FlowPaths
     at: str
 
     @cached_property
     def feeders(self) -> list[str]:
         """The feeders whose material can reach the place of tracing."""
-        plant = self.ways.scenario.plant
+        plant = self.flow_paths.scenario.plant
         upstream = plant.upstream_of(self.at)
-        return [name for name in plant.units if name in upstream and name in self.ways.makeup.sources]
+        return [name for name in plant.units if name in upstream and name in self.flow_paths.holdup_kinds.sources]
 
     @cached_property
     def feeds(self) -> list[LotFeed]:
         """Every period of feeding of every lot, and then the pulses."""
-        paths, scenario, feeds = self.ways, self.ways.scenario, []
+        paths, scenario, feeds = self.flow_paths, self.flow_paths.scenario, []
         with progress.task("Tracing lots") as report_progress:
             for count, feeder in enumerate(self.feeders):
                 schedule = lot_schedule(scenario, feeder)
@@ -136,7 +136,7 @@ class Lots:
         return feeds + self._trace_pulses()
 
     def _trace_pulses(self) -> list[LotFeed]:
-        paths, feeds = self.ways, []
+        paths, feeds = self.flow_paths, []
         upstream = paths.scenario.plant.upstream_of(self.at)
         for event in paths.scenario.events:
             if event and (pulse := event.pulse) and pulse.into in upstream and event.at < paths.scenario.duration:
@@ -152,7 +152,7 @@ class Lots:
 
     def summed(self, feeds: Sequence[LotFeed]) -> Array:
         """Return the mass from these feeds that passes in each interval of the run."""
-        total = np.zeros(len(self.ways.time) - 1)
+        total = np.zeros(len(self.flow_paths.time) - 1)
         for feed in feeds:
             total[feed.response.intervals] += feed.response.passed
         return total
@@ -166,9 +166,9 @@ class Lots:
         return np.append(0.0, np.cumsum(self.summed(self.feeds)))
 
     def mass_between(self, start: float, end: float) -> float:
-        return float(np.diff(np.interp([start, end], self.ways.time, self.cumulative_mass))[0])
+        return float(np.diff(np.interp([start, end], self.flow_paths.time, self.cumulative_mass))[0])
 
-    def untraced(self) -> float:
+    def untraced_share(self) -> float:
         """Return the share of the solver's own flow at the place of tracing that the lots do not account for."""
-        solved = masses(self.ways.time, self.ways.trajectory[f"{self.at}.flow"]).sum()
+        solved = interval_integrals(self.flow_paths.time, self.flow_paths.trajectory[f"{self.at}.flow"]).sum()
         return float(1 - self.cumulative_mass[-1] / solved) if solved > 0 else 0.0

@@ -8,26 +8,26 @@ import numpy as np
 from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.rtd.base import bisect
-from pharmaflow.scenarios.genealogy.batches import passing
+from pharmaflow.scenarios.genealogy.batches import mass_passing
 from pharmaflow.scenarios.genealogy.lots import Lots, trace_feed
-from pharmaflow.scenarios.periods import NO_PERIODS, merged, periods_above, share_of
+from pharmaflow.scenarios.periods import NO_PERIODS, merge_periods, periods_above, share_of
 from pharmaflow.scenarios.tracking.propagation import TracerResponse, superpose
 
 INSTANT = 0.01
 """Product made "at" a time is that of this many seconds either side."""
 
 
-class Spread(NamedTuple):
+class ForwardTrace(NamedTuple):
     """Where some material went."""
 
-    fate: TracerResponse
+    response: TracerResponse
     curves: Mapping[str, tuple[Array, Array]]
     """For each of its feeders: times, and its share of that feeder's material in the product."""
     periods: Array
     """When any of those shares is above the threshold."""
 
 
-class Source(NamedTuple):
+class FeederContribution(NamedTuple):
     """What one feeder gave to some product. It was fed from `earliest` to `latest`; None is before the run."""
 
     feeder: str
@@ -39,7 +39,7 @@ class Source(NamedTuple):
     latest: float | None
 
 
-def chosen_feeders(lots: Lots, feeder: str | None) -> list[str]:
+def select_feeders(lots: Lots, feeder: str | None) -> list[str]:
     """Return the feeder that was asked for, or all that reach the place of tracing."""
     if feeder is not None and feeder not in lots.feeders:
         cause = f"no feeder {quoted(feeder)} reaches {quoted(lots.at)}{suggest(feeder, lots.feeders)}"
@@ -47,31 +47,33 @@ def chosen_feeders(lots: Lots, feeder: str | None) -> list[str]:
     return lots.feeders if feeder is None else [feeder]
 
 
-def _spread(lots: Lots, responses: Mapping[str, TracerResponse], threshold: float) -> Spread:
+def _forward_trace(lots: Lots, responses: Mapping[str, TracerResponse], threshold: float) -> ForwardTrace:
     curves, periods = {}, [NO_PERIODS]
     for feeder, response in responses.items():
-        passed = np.zeros(len(lots.ways.time) - 1)
+        passed = np.zeros(len(lots.flow_paths.time) - 1)
         passed[response.intervals] = response.passed
-        times, share = curves[feeder] = share_of(lots.ways.time, passed, lots.summed(lots.of(feeder)))
+        times, share = curves[feeder] = share_of(lots.flow_paths.time, passed, lots.summed(lots.of(feeder)))
         periods.append(periods_above(times, share - threshold))
-    return Spread(superpose(list(responses.values())), curves, merged(*periods))
+    return ForwardTrace(superpose(list(responses.values())), curves, merge_periods(*periods))
 
 
-def spread_of_lot(lots: Lots, feeders: Sequence[str], lot: str, threshold: float) -> Spread:
+def trace_lot(lots: Lots, feeders: Sequence[str], lot: str, threshold: float) -> ForwardTrace:
     """Trace a lot forward to the product."""
     responses = {name: [feed.response for feed in lots.of(name) if feed.lot == lot] for name in feeders}
     if not any(responses.values()):
         known = dict.fromkeys(feed.lot for name in feeders for feed in lots.of(name))
         raise InputError(f"no lot {quoted(lot)} is fed{suggest(lot, known)}", where="lot")
-    return _spread(lots, {name: superpose(parts) for name, parts in responses.items() if parts}, threshold)
+    return _forward_trace(lots, {name: superpose(parts) for name, parts in responses.items() if parts}, threshold)
 
 
-def spread_of_feeding(lots: Lots, feeders: Sequence[str], start: float, end: float, threshold: float) -> Spread:
+def trace_feeding(lots: Lots, feeders: Sequence[str], start: float, end: float, threshold: float) -> ForwardTrace:
     """Trace what was fed in a period forward to the product."""
-    return _spread(lots, {name: trace_feed(lots.ways, name, (start, end), lots.at) for name in feeders}, threshold)
+    return _forward_trace(
+        lots, {name: trace_feed(lots.flow_paths, name, (start, end), lots.at) for name in feeders}, threshold
+    )
 
 
-def sources(lots: Lots, feeders: Sequence[str], start: float, end: float, tail: float) -> list[Source]:
+def trace_back(lots: Lots, feeders: Sequence[str], start: float, end: float, tail: float) -> list[FeederContribution]:
     """Trace the product of a period back to its feeders.
 
     All but a share `tail` on either side was fed between the times given.
@@ -81,23 +83,23 @@ def sources(lots: Lots, feeders: Sequence[str], start: float, end: float, tail: 
     for feeder in feeders:
         masses: dict[str, float] = {}
         for feed in lots.of(feeder):
-            masses[feed.lot] = masses.get(feed.lot, 0.0) + float(passing(lots, feed.response, period)[0])
+            masses[feed.lot] = masses.get(feed.lot, 0.0) + float(mass_passing(lots, feed.response, period)[0])
         total = sum(masses.values())
-        mean_flow = lots.summed(lots.of(feeder)).sum() / lots.ways.time[-1]
+        mean_flow = lots.summed(lots.of(feeder)).sum() / lots.flow_paths.time[-1]
         if total > 1e-6 * mean_flow * np.ptp(period):
             shares = {lot: mass / total for lot, mass in masses.items() if mass > 1e-6 * total}
-            found.append(Source(feeder, total, shares, *_feeding_times(lots, feeder, period, total, tail)))
+            found.append(FeederContribution(feeder, total, shares, *_feeding_times(lots, feeder, period, total, tail)))
     return found
 
 
 def _feeding_times(lots: Lots, feeder: str, period: Array, total: float, tail: float) -> list[float | None]:
     """Return the times by which the shares `tail`, a half and 1 − `tail` of a period's material had been fed."""
-    paths, end = lots.ways, min(period[0, 1], lots.ways.time[-1])
+    paths, end = lots.flow_paths, min(period[0, 1], lots.flow_paths.time[-1])
     until = int(np.searchsorted(paths.time, end))
 
     def share_fed(since: float, to: float, with_initial: bool = False) -> float:
         response = trace_feed(paths, feeder, (since, to), lots.at, with_initial=with_initial, until=until)
-        return float(passing(lots, response, period)[0]) / total
+        return float(mass_passing(lots, response, period)[0]) / total
 
     # Go back until what was fed still earlier no longer counts.
     lookback = np.ptp(period) + paths.washout_time(list(paths.rtd_sections)) / 4

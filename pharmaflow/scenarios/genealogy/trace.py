@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, Problem
 from pharmaflow.parameters import Measure
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.genealogy import queries
-from pharmaflow.scenarios.genealogy.batches import Genealogy, genealogy, passing
+from pharmaflow.scenarios.genealogy.batches import Genealogy, build_genealogy, mass_passing
 from pharmaflow.scenarios.run import Run, simulate
 
 _QUESTIONS = "a lot, a period of feeding, or a time of making"
@@ -45,7 +45,7 @@ class ForwardAnswer:
     fed: tuple[float, float] | None
     """The period of feeding, if that was asked about and not a lot."""
     threshold: float
-    spread: queries.Spread
+    spread: queries.ForwardTrace
     periods: Sequence[AffectedPeriod]
     portions: Sequence[AffectedPortion]
 
@@ -58,7 +58,7 @@ class BackwardAnswer:
     feeders: Sequence[str]
     tail: float
     """The fraction of the oldest and of the newest material that the times of feeding leave out."""
-    sources: Sequence[queries.Source]
+    sources: Sequence[queries.FeederContribution]
     portions: Sequence[str]
     """The names of the portions that hold that product."""
 
@@ -103,17 +103,17 @@ def _check_one_question(questions: int, **qualifiers: object) -> None:
         raise InputError([Problem(key, f"belongs to a question: {_QUESTIONS}") for key in unused])
 
 
-def _find_affected_periods(tree: Genealogy, spread: queries.Spread) -> list[AffectedPeriod]:
-    traced_masses = passing(tree.lots, spread.fate, spread.periods)
+def _find_affected_periods(tree: Genealogy, spread: queries.ForwardTrace) -> list[AffectedPeriod]:
+    traced_masses = mass_passing(tree.lots, spread.response, spread.periods)
     return [
         AffectedPeriod(start, end, tree.lots.mass_between(start, end), traced)
         for (start, end), traced in zip(spread.periods.tolist(), traced_masses, strict=True)
     ]
 
 
-def _find_affected_portions(tree: Genealogy, spread: queries.Spread) -> list[AffectedPortion]:
+def _find_affected_portions(tree: Genealogy, spread: queries.ForwardTrace) -> list[AffectedPortion]:
     affected = []
-    for portion, traced in zip(tree.portions, tree.held_by(spread.fate), strict=True):
+    for portion, traced in zip(tree.portions, tree.mass_by_portion(spread.response), strict=True):
         overlaps = np.vstack([np.empty((0, 2)), *(np.clip(portion.periods, *period) for period in spread.periods)])
         overlaps = overlaps[overlaps[:, 1] - overlaps[:, 0] > queries.INSTANT]
         if len(overlaps):
@@ -124,7 +124,7 @@ def _find_affected_portions(tree: Genealogy, spread: queries.Spread) -> list[Aff
 
 def _trace_backward(tree: Genealogy, feeders: Sequence[str], made: tuple[float, float], tail: float) -> BackwardAnswer:
     start, end = made
-    sources = queries.sources(tree.lots, feeders, start, end, tail)
+    sources = queries.trace_back(tree.lots, feeders, start, end, tail)
     if start == end:
         names = [portion.name] if (portion := tree.portion_at(start)) else []
     else:
@@ -154,14 +154,14 @@ def trace_material(
     threshold = _read_threshold(share, below=0.5 if by_product else 1)
 
     run = simulate(case, tracing=True)
-    tree = genealogy(run)
-    feeders, threshold = queries.chosen_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
+    tree = build_genealogy(run)
+    feeders, threshold = queries.select_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
     if made:
         return Trace(run, tree, backward=_trace_backward(tree, feeders, made, threshold))
     if fed:
-        spread = queries.spread_of_feeding(tree.lots, feeders, *fed, threshold)
+        spread = queries.trace_feeding(tree.lots, feeders, *fed, threshold)
     elif lot is not None:
-        spread = queries.spread_of_lot(tree.lots, feeders, str(lot), threshold)
+        spread = queries.trace_lot(tree.lots, feeders, str(lot), threshold)
     else:
         return Trace(run, tree)
     periods, portions = _find_affected_periods(tree, spread), _find_affected_portions(tree, spread)

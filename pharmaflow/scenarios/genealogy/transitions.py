@@ -33,7 +33,7 @@ def find_transitions(lots: Lots, low: float, high: float) -> list[Transition]:
     """Return the lot changes in order. Each lasts while the new lot's share lies between `low` and `high`."""
     by_components: dict[frozenset[str], list[str]] = {}
     for feeder in lots.feeders:
-        components = frozenset(components_in(lots.ways.scenario.contexts[feeder].keys))
+        components = frozenset(components_in(lots.flow_paths.scenario.contexts[feeder].keys))
         by_components.setdefault(components, []).append(feeder)
     transitions: list[Transition] = []
     for feeders in by_components.values():
@@ -47,7 +47,7 @@ def find_transitions(lots: Lots, low: float, high: float) -> list[Transition]:
 def _transition(lots: Lots, new: LotFeed, old: str, changed: float, start: float | None, end: float) -> Transition:
     if start is None:
         return Transition(new.feeder, old, new.lot, changed, None, None, 0.0)
-    ended, end = end < lots.ways.time[-1], max(start, end)
+    ended, end = end < lots.flow_paths.time[-1], max(start, end)
     return Transition(new.feeder, old, new.lot, changed, start, end if ended else None, lots.mass_between(start, end))
 
 
@@ -56,7 +56,7 @@ def _single_feeder_transitions(lots: Lots, feeds: list[LotFeed], low: float, hig
 
     A lot that is itself replaced before it takes over counts together with those that follow it.
     """
-    time = lots.ways.time
+    time = lots.flow_paths.time
     total, older, older_until = lots.summed(feeds), np.zeros(len(time) - 1), 0
     for old, new in pairwise(feeds):
         older[old.response.intervals] += old.response.passed
@@ -78,7 +78,7 @@ def _intervals_fed(lots: Lots, feeders: list[str]) -> dict[str, Array]:
 
     A pause of all the feeders changes nothing.
     """
-    paths, time = lots.ways, lots.ways.time
+    paths, time = lots.flow_paths, lots.flow_paths.time
     components, points = paths.scenario.components, slice(0, len(time))
     flows = {name: paths.carrier_outflow(name, components, points).sum(axis=0) / np.diff(time) for name in feeders}
     idle_flow = IDLE * max(flow.max() for flow in flows.values())
@@ -96,7 +96,7 @@ def _shared_transitions(lots: Lots, feeders: list[str], low: float, high: float)
 
     A change is the entry of a lot into what they feed together.
     """
-    time, fed = lots.ways.time, _intervals_fed(lots, feeders)
+    time, fed = lots.flow_paths.time, _intervals_fed(lots, feeders)
     feeds = [feed for feeder in feeders for feed in lots.of(feeder)]
     total = lots.summed(feeds)
     entries = sorted((int(first), lot) for lot, during in fed.items() for first in true_ranges(during)[0] if first)

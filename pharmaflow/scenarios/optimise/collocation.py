@@ -19,9 +19,9 @@ MOST_TIMES = 600
 def require_collocable(goal: Goal, trials: Trials) -> None:
     """Refuse, by name, what cannot be written in terms of the collocated states."""
     causes = [
-        f"cannot state {quoted(term.figure.name)} as an equation"
+        f"cannot state {quoted(term.criterion.name)} as an equation"
         for term in goal.terms()
-        if not term.figure.tag or (term.figure.statistic in EXTREMES and not term.figure.has_pieces(term.sign))
+        if not term.criterion.tag or (term.criterion.statistic in EXTREMES and not term.criterion.has_pieces(term.sign))
     ]
     causes += ["takes one scenario"] * (len(trials.simulators) > 1)
     causes += ["cannot vary run.duration" for decision in trials.decisions.all if decision.path == "run.duration"]

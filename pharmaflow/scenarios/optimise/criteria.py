@@ -12,15 +12,15 @@ import numpy as np
 
 from pharmaflow.case.tables.optimise import Period
 from pharmaflow.control.loop import Loop, difference_unit
-from pharmaflow.control.performance import share_above
+from pharmaflow.control.performance import time_fraction_above
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.signals import Array, amount_while_positive, every, snapped
+from pharmaflow.flowsheet.signals import Array, amount_while_positive, every, snap
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import Quantity, show_time
 from pharmaflow.scenarios.diversion.decision import Decision
-from pharmaflow.scenarios.diversion.gate import SHIFTS
+from pharmaflow.scenarios.diversion.gate import NORMAL_QUANTILES
 from pharmaflow.scenarios.run import STATISTICS, Run
-from pharmaflow.scenarios.time_grid import JUST
+from pharmaflow.scenarios.time_grid import BEFORE_JUMP
 from pharmaflow.units.tablet_press import TabletPress
 
 SEGMENTS = 16
@@ -78,7 +78,7 @@ class Criterion:
             if max(self.start or 0.0, self.end or 0.0) > time[-1]:
                 raise InputError(f"the run ends at {show_time(time[-1])}, too soon for {self.name}{self.period}")
             # What an event does at the very end belongs to the time after the period.
-            ends = np.array([self.start or 0.0, snapped(self.end - JUST) if self.end else time[-1]])
+            ends = np.array([self.start or 0.0, snap(self.end - BEFORE_JUMP) if self.end else time[-1]])
             within = np.union1d(time[(time > ends[0]) & (time < ends[1])], ends)
             return within, np.interp(within, time, values)
         return time, np.abs(np.nan_to_num(values)) if self.statistic == "largest" else values
@@ -128,13 +128,13 @@ def _smoothed_value(criterion: Criterion, run: Run, width: float) -> float | Non
     if isinstance(unit, TabletPress) and unit.spec and key == "out_of_spec":
         potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
         excess = np.nan_to_num(np.maximum(unit.spec[0] - potency, potency - unit.spec[1]), nan=-1.0)
-        return float(np.mean([amount_while_positive(excess + shift, rate, time) for shift in width * SHIFTS]))
+        return float(np.mean([amount_while_positive(excess + shift, rate, time) for shift in width * NORMAL_QUANTILES]))
     if isinstance(unit, Loop) and key == "outside" and (allowed := unit.allowed(trajectory[f"{name}.setpoint"])):
-        measurement = unit.judged(trajectory, context)
+        measurement = unit.smoothed_measurement(trajectory, context)
         excess = np.maximum(allowed[0] - measurement, measurement - allowed[1])
         # The band of ±10 % that is usual stands in for the target, since a temperature has no natural zero.
-        shifts = width * SHIFTS * 5 * (allowed[1] - allowed[0])
-        return float(np.mean([share_above(time, excess + shift) for shift in shifts]))
+        shifts = width * NORMAL_QUANTILES * 5 * (allowed[1] - allowed[0])
+        return float(np.mean([time_fraction_above(time, excess + shift) for shift in shifts]))
     return None
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.optimise import ProblemStatement, Profile
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.case.vary import Variable, changes
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, snapped
-from pharmaflow.parameters import flattened
+from pharmaflow.flowsheet.signals import Array, snap
+from pharmaflow.parameters import flatten
 from pharmaflow.quantities import Quantity, quantity, show, show_time
 
 LOGARITHMIC_RATIO = 20.0
@@ -44,7 +44,7 @@ class Decision(Variable):
 def _edges(profile: Profile, duration: float) -> Array:
     """Return the ends of the profile's steps or ramps. A last ramp leads back to the case's own values."""
     count = profile.points + (profile.ramps and profile.end is not None)
-    return snapped(np.linspace(profile.start, profile.end or duration, count + 1))
+    return snap(np.linspace(profile.start, profile.end or duration, count + 1))
 
 
 def _case_values(scenario: Scenario, path: str, times: Array) -> Array:
@@ -65,7 +65,7 @@ def _remove_path(event: Mapping[str, Any], path: str) -> dict[str, Any] | None:
     """Return an event's table less what it does to one path, or None if that was all it did."""
     kept = {key: value for key, value in event.items() if key not in ("set", "ramp", "over")}
     for verb in ("set", "ramp"):
-        if others := {other: value for other, value in flattened(event.get(verb, {})).items() if other != path}:
+        if others := {other: value for other, value in flatten(event.get(verb, {})).items() if other != path}:
             kept |= {verb: others} | ({"over": event["over"]} if verb == "ramp" else {})
     return kept if {"set", "ramp", "pulse"} & set(kept) else None
 
@@ -82,8 +82,7 @@ def _insert_profile(events: list[Any], profile: Profile, edges: Array, values: A
     """Return the events, with the profile's own in place of those that set its input meanwhile."""
     path, end = profile.variable.path, profile.end or np.inf
     kept = [
-        _remove_path(event, path) if profile.start <= snapped(quantity(event["at"])) <= end else event
-        for event in events
+        _remove_path(event, path) if profile.start <= snap(quantity(event["at"])) <= end else event for event in events
     ]
     if profile.end is not None:
         values = np.append(values, _case_values(scenario, path, np.array([end])))
@@ -112,7 +111,7 @@ class Decisions:
         ]
         self.first = np.array([decision.first for decision in self.all])
 
-    def applied(self, case: ValidatedCase, values: Array) -> ValidatedCase:
+    def apply(self, case: ValidatedCase, values: Array) -> ValidatedCase:
         """Return the case at these values. An invalid combination is an InputError."""
         count = len(self.parameters)
         case = case.changed(changes(self.parameters, values[:count])) if count else case

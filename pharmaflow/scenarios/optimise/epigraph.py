@@ -53,7 +53,7 @@ class EpigraphProgram:
     @property
     def keys(self) -> list[PartsKey]:
         forms = (*self.objectives, *self.constraints)
-        return list(dict.fromkeys((term.scenario, term.figure, term.sign) for form in forms for term in form.terms))
+        return list(dict.fromkeys((term.scenario, term.criterion, term.sign) for form in forms for term in form.terms))
 
     def set_origin(self, parts: Parts) -> int:
         """Take the start's parts as the origin of the auxiliary unknowns, and return how many there are."""
@@ -83,7 +83,9 @@ class EpigraphProgram:
         def pieces_of(form: LinearForm) -> Array:
             """Return the pieces whose greatest is the form."""
             weighted = [
-                abs(term.weight) * part for term in form.terms for part in parts[term.scenario, term.figure, term.sign]
+                abs(term.weight) * part
+                for term in form.terms
+                for part in parts[term.scenario, term.criterion, term.sign]
             ]
             longest, *others = sorted(weighted, key=len, reverse=True)
             return longest + (sum(map(upper_bound, others)) + form.constant * one)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from pharmaflow.case.tables.optimise import NO_TAGS, Limits, ProblemStatement
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.quantities import Quantity, quantity, scale, show
 from pharmaflow.scenarios.optimise.criteria import Criterion, resolve_criterion
 from pharmaflow.scenarios.run import Run
@@ -19,7 +19,7 @@ CriterionValues = Mapping[tuple[int, Criterion], float]
 class Term(NamedTuple):
     weight: float
     scenario: int
-    figure: Criterion
+    criterion: Criterion
 
     @property
     def sign(self) -> int:
@@ -34,7 +34,7 @@ class LinearForm:
     constant: float = 0.0
 
     def value(self, values: CriterionValues) -> float:
-        return self.constant + sum(term.weight * values[term.scenario, term.figure] for term in self.terms)
+        return self.constant + sum(term.weight * values[term.scenario, term.criterion] for term in self.terms)
 
     def times(self, factor: float) -> "LinearForm":
         return LinearForm(
@@ -46,19 +46,19 @@ class LinearForm:
 class Constraint:
     """One side of one entry of `subject_to`. It holds in every scenario."""
 
-    figure: Criterion
+    criterion: Criterion
     side: str
     limit: Quantity
     scenarios: int
 
     @property
     def name(self) -> str:
-        return self.figure.name
+        return self.criterion.name
 
     def forms(self) -> list[LinearForm]:
         """Return, for each scenario, the form that gives the excess over the limit."""
         sign = 1 if self.side == "max" else -1
-        return [LinearForm((Term(sign, index, self.figure),), -sign * self.limit) for index in range(self.scenarios)]
+        return [LinearForm((Term(sign, index, self.criterion),), -sign * self.limit) for index in range(self.scenarios)]
 
     def tightest(self, values: CriterionValues) -> int:
         """Return the scenario in which the criterion is nearest its limit, or furthest past it."""
@@ -66,7 +66,7 @@ class Constraint:
         return excesses.index(max(excesses))
 
     def reached(self, values: CriterionValues) -> float:
-        return values[self.tightest(values), self.figure]
+        return values[self.tightest(values), self.criterion]
 
     def excess(self, values: CriterionValues) -> float:
         return max(form.value(values) for form in self.forms())
@@ -75,13 +75,13 @@ class Constraint:
         return all(form.value(values) <= ROUNDING * abs(self.limit) for form in self.forms())
 
     def show(self, value: float, digits: int = 4) -> str:
-        return show(value, self.limit.unit, digits, difference=is_difference(self.figure))
+        return show(value, self.limit.unit, digits, difference=is_difference(self.criterion))
 
     def with_limit(self, given: Any) -> "Constraint":
-        return replace(self, limit=_read_limit(given, self.figure))
+        return replace(self, limit=_read_limit(given, self.criterion))
 
     def __str__(self) -> str:
-        return f"{self.name} {'≤' if self.side == 'max' else '≥'} {self.show(self.limit, 6)}{self.figure.period}"
+        return f"{self.name} {'≤' if self.side == 'max' else '≥'} {self.show(self.limit, 6)}{self.criterion.period}"
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ def _read_constraints(name: str, limits: Limits, runs: Sequence[Run]) -> list[Co
     constraints = []
     for side, given in limits.given().items():
         criterion = _resolve_in_all(name, runs, side, limits)
-        with collecting(problems, side):
+        with collect_problems(problems, side):
             constraints.append(Constraint(criterion, side, _read_limit(given, criterion), len(runs)))
     if problems:
         raise InputError(problems)
@@ -156,7 +156,7 @@ def _read_objective(statement: ProblemStatement, runs: Sequence[Run]) -> StatedO
         if variable.path.startswith(NO_TAGS)
     }
     for name, weight in statement.weights.items():
-        with collecting(problems):
+        with collect_problems(problems):
             weights[untagged.get(name) or _resolve_in_all(name, runs)] = weight
     if problems:
         raise InputError(problems)
@@ -198,14 +198,14 @@ def formulate(statement: ProblemStatement, runs: Sequence[Run]) -> tuple[StatedO
     """Turn the statement into a goal. The run of each scenario shows which metrics there are."""
     problems: list[Problem] = []
     constraints: list[Constraint] = []
-    with collecting(problems, f"optimise.{statement.sense}"):
+    with collect_problems(problems, f"optimise.{statement.sense}"):
         stated = _read_objective(statement, runs)
     for name, limits in statement.limits.items():
-        with collecting(problems, f"optimise.subject_to.{quoted(name)}"):
+        with collect_problems(problems, f"optimise.subject_to.{quoted(name)}"):
             constraints += _read_constraints(name, limits, runs)
     for constraint in constraints:
         for index, given in enumerate(statement.trade_off.get(constraint.name, ())):
-            with collecting(problems, f"optimise.trade_off.{quoted(constraint.name)}.{index}"):
+            with collect_problems(problems, f"optimise.trade_off.{quoted(constraint.name)}.{index}"):
                 constraint.with_limit(given)
     if problems:
         raise InputError(problems)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pharmaflow.case.vary import Variable
-from pharmaflow.estimation.optimiser.multistart import scattered
+from pharmaflow.estimation.optimiser.multistart import latin_hypercube
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.collocation import descend_by_collocation
 from pharmaflow.scenarios.optimise.goal import Constraint, Goal
@@ -21,7 +21,7 @@ SAME_BASIN = 0.08
 """A descent that comes this near to the end of an earlier one is given up."""
 NOTABLE_GAIN = 2e-4
 """A gain of this fraction of the objective's scale is worth searching on for."""
-POLLS = (1e-2,)
+POLL_STEPS = (1e-2,)
 WIDER_POLL_STEPS = (0.2, 5e-2, 1e-2, 2e-3)
 MOST_ROUNDS = 6
 MOST_BISECTIONS = 10
@@ -30,7 +30,7 @@ ACTIVE_TOLERANCE = 1e-3
 
 
 def sample_latin_hypercube(decisions: Sequence[Variable], count: int, seed: int = 0) -> Array:
-    return scattered(decisions, count, np.random.default_rng(seed))
+    return latin_hypercube(decisions, count, np.random.default_rng(seed))
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Search:
 
     def _needs_smoothing(self, goal: Goal, trial: Trial) -> bool:
         runs = {term: self.trials.simulators[term.scenario].run(trial.choice) for term in goal.terms()}
-        return any(term.figure.smoothed(run, SMOOTHING_WIDTHS[0]) is not None for term, run in runs.items())
+        return any(term.criterion.smoothed(run, SMOOTHING_WIDTHS[0]) is not None for term, run in runs.items())
 
     def _descend(self, goal: Goal, start: Trial, width: float, known: Sequence[Trial] = ()) -> list[tuple[Trial, bool]]:
         """Return the descent's end and whether Ipopt converged there, or nothing if it nears a `known` end."""
@@ -152,7 +152,7 @@ class Search:
                 is_converged and trials.decisions.distance(end.choice, best.choice) < 0.02 for end, is_converged in ends
             )
             if self.is_satisfied() or self._poll(
-                goal, POLLS if is_converged_end and not is_smoothed else WIDER_POLL_STEPS
+                goal, POLL_STEPS if is_converged_end and not is_smoothed else WIDER_POLL_STEPS
             ):
                 return trials.rank(goal)[0], True
             ends = self._descend(goal, trials.rank(goal)[0], SMOOTHING_WIDTHS[1] * is_smoothed)
@@ -175,7 +175,7 @@ class Search:
         negligible, blocking = NOTABLE_GAIN * self.trials.objective_scale(goal, best), set()
         for trial in self.trials.valid:
             is_better = goal.objective(trial.values) < goal.objective(best.values) - negligible
-            if is_better and self.trials.decisions.distance(trial.choice, best.choice) < 1.5 * POLLS[0]:
+            if is_better and self.trials.decisions.distance(trial.choice, best.choice) < 1.5 * POLL_STEPS[0]:
                 violated = [c for c in goal.constraints if not c.is_met(trial.values)]
                 blocking |= set(violated) if len(violated) == 1 else set()
         return [

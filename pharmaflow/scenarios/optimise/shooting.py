@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pharmaflow.case.vary import Variable
-from pharmaflow.estimation.optimiser.ipopt import Objective, Slopes, Value, descend
+from pharmaflow.estimation.optimiser.ipopt import Derivatives, Evaluation, MinimisationProblem, descend
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.epigraph import EpigraphProgram, PartsKey
 from pharmaflow.scenarios.optimise.goal import Goal
@@ -79,12 +79,12 @@ class Shooting:
         objective, rows = self._program.evaluate(self._cached_parts[key], auxiliary)
         return np.concatenate([objective, *rows])
 
-    def _value(self, unknowns: Array) -> Value:
+    def _value(self, unknowns: Array) -> Evaluation:
         compressed = np.arcsinh(self._raw_rows(unknowns))
         if self._objective_count == 1:
-            return Value(1 + compressed[0], compressed[1:])
+            return Evaluation(1 + compressed[0], compressed[1:])
         compressed[: self._objective_count] -= unknowns[-1]
-        return Value(1 + unknowns[-1], compressed)
+        return Evaluation(1 + unknowns[-1], compressed)
 
     def _differentiate_parts(self, key: PartsKey, parts: list[Array], stencils: list[Stencil]) -> list[Array]:
         """Return the Jacobian of each part of one criterion, with a column for each unknown."""
@@ -107,7 +107,7 @@ class Shooting:
         known = self._cached_parts[choice.tobytes()]
         return {key: self._differentiate_parts(key, parts, stencils[key[0]]) for key, parts in known.items()}
 
-    def _derivatives(self, unknowns: Array) -> Slopes:
+    def _derivatives(self, unknowns: Array) -> Derivatives:
         choice, compression = unknowns[: self._decision_count].copy(), np.hypot(1.0, self._raw_rows(unknowns))
         if self._last_jacobians[0] != choice.tobytes():
             self._last_jacobians = choice.tobytes(), self._part_jacobians(choice)
@@ -115,14 +115,14 @@ class Shooting:
         objective, rows = self._program.evaluate(self._last_jacobians[1], auxiliary, one=0.0)
         jacobian = np.vstack([objective, *rows]) / compression[:, None]
         if self._objective_count == 1:
-            return Slopes(jacobian[0], jacobian[1:])
+            return Derivatives(jacobian[0], jacobian[1:])
         jacobian[: self._objective_count] -= auxiliary[-1]
-        return Slopes(auxiliary[-1], jacobian)
+        return Derivatives(auxiliary[-1], jacobian)
 
     def descend(self, should_stop: Callable[[Array], bool]) -> tuple[Trial, bool] | None:
         """Return the end and whether Ipopt converged there, or None if `should_stop` accepts a choice on the way."""
 
-        def derivatives(unknowns: Array) -> Slopes:
+        def derivatives(unknowns: Array) -> Derivatives:
             if should_stop(unknowns[: self._decision_count]):
                 raise _StopDescent
             return self._derivatives(unknowns)
@@ -142,7 +142,7 @@ class Shooting:
         variables = [*chosen, *[_LinearVariable("", "", -np.inf, np.inf)] * self._auxiliary_count]
         first = np.append(self._start.choice, np.zeros(self._auxiliary_count))
         limits = [(-np.inf, 0.0)] * len(self._value(first).constraints)
-        problem = Objective(variables, self._value, derivatives, limits, False, TOLERANCE, MOST_ITERATIONS)
+        problem = MinimisationProblem(variables, self._value, derivatives, limits, False, TOLERANCE, MOST_ITERATIONS)
         try:
             outcome = descend(problem, first)
         except _StopDescent:

@@ -7,11 +7,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.sensitivity import NUDGE, WIDE_STEP, solve_with_gradients
+from pharmaflow.flowsheet.solve.sensitivity import SMALL_STEP, WIDE_STEP, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.scenarios.diversion import decision as diversion
 from pharmaflow.scenarios.diversion import rerouting
@@ -74,7 +74,7 @@ def _build_stencil(
 ) -> Stencil:
     """Return the runs of a finite difference, leaving out a side that is out of bounds or cannot be solved."""
     # An integrator's noise calls for a wide step, and a wide step for a central difference.
-    step = decision.scale_at(value) * (WIDE_STEP if is_noisy else NUDGE)
+    step = decision.scale_at(value) * (WIDE_STEP if is_noisy else SMALL_STEP)
     stencil: Stencil = {0.0: centre}
     for distance in (step, -step):
         if (is_noisy or len(stencil) == 1) and decision.low <= value + distance <= decision.high:
@@ -132,7 +132,7 @@ class ScenarioSimulator:
         return replace(run, case=case, trajectory=trajectory, metrics=metrics, decisions=decided)
 
     def _run(self, values: Array) -> Run:
-        case, key = self._decisions.applied(self.case, values), values[~self.is_diversion_setting].tobytes()
+        case, key = self._decisions.apply(self.case, values), values[~self.is_diversion_setting].tobytes()
         if key in self._plant_runs:
             return self._rescore(self._plant_runs[key], case)
         run = self._simulate(case)
@@ -145,7 +145,7 @@ class ScenarioSimulator:
         return self._cached_run(values.tobytes())
 
     def scenario(self, values: Array) -> Scenario:
-        return self._decisions.applied(self.case, values).scenario
+        return self._decisions.apply(self.case, values).scenario
 
     def _gradients(self, run: Run, values: Array, chosen: list[int]) -> dict[str, Array]:
         def make_scenario(chosen_values: Array) -> Scenario:
@@ -175,7 +175,7 @@ class ScenarioSimulator:
         gradients = self._gradients(run, values, exact) if exact and self.tags else {}
 
         def perturb(index: int, distance: float) -> Run:
-            case = self._decisions.applied(self.case, values + distance * (np.arange(len(values)) == index))
+            case = self._decisions.apply(self.case, values + distance * (np.arange(len(values)) == index))
             if self.is_diversion_setting[index]:
                 return self._rescore(run, case)
             if index not in exact:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.optimise import ProblemStatement, Profile
-from pharmaflow.errors import InputError, PharmaflowError, SolverError, blaming
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, PharmaflowError, SolverError, errors_in_source
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.optimise.collocation import require_collocable
 from pharmaflow.scenarios.optimise.decisions import Decision, Decisions
 from pharmaflow.scenarios.optimise.goal import Constraint, CriterionValues, Goal, StatedObjective, formulate
 from pharmaflow.scenarios.optimise.infeasible import explain_infeasibility
-from pharmaflow.scenarios.optimise.search import NOTABLE_GAIN, POLLS, Search, sample_latin_hypercube
+from pharmaflow.scenarios.optimise.search import NOTABLE_GAIN, POLL_STEPS, Search, sample_latin_hypercube
 from pharmaflow.scenarios.optimise.simulator import ScenarioSimulator
 from pharmaflow.scenarios.optimise.trade_off import TradeOff, trace_trade_off
 from pharmaflow.scenarios.optimise.trials import Trial, Trials
@@ -25,7 +25,7 @@ DIGITS = (5, 6, 10)
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class ScenarioRuns:
     """A whole run of each scenario."""
 
     runs: Sequence[Run]
@@ -37,12 +37,12 @@ class Solution:
     case: ValidatedCase
     statement: ProblemStatement
     decisions: Decisions
-    aim: StatedObjective
+    stated_objective: StatedObjective
     goal: Goal
     choice: Array
-    before: Outcome | None
+    before: ScenarioRuns | None
     """None if the case cannot be solved as it stands."""
-    after: Outcome
+    after: ScenarioRuns
     active: Sequence[Constraint]
     converged: bool
     method: str
@@ -52,9 +52,9 @@ class Solution:
     warnings: Sequence[str]
 
     def objective(self, values: CriterionValues) -> float:
-        return self.aim.sign * self.goal.objective(values)
+        return self.stated_objective.sign * self.goal.objective(values)
 
-    def outcomes(self) -> dict[str, Outcome]:
+    def outcomes(self) -> dict[str, ScenarioRuns]:
         return ({"before": self.before} if self.before else {}) | {"after": self.after}
 
     def profiles(self, choice: Array | None = None) -> list[tuple[Profile, list[tuple[Decision, float]]]]:
@@ -68,9 +68,9 @@ class Solution:
         return profiles
 
 
-def _score_runs(runs: Sequence[Run], goal: Goal) -> Outcome:
-    criteria = dict.fromkeys(term.figure for term in goal.terms())
-    return Outcome(
+def _score_runs(runs: Sequence[Run], goal: Goal) -> ScenarioRuns:
+    criteria = dict.fromkeys(term.criterion for term in goal.terms())
+    return ScenarioRuns(
         runs, {(index, criterion): criterion.value(run) for index, run in enumerate(runs) for criterion in criteria}
     )
 
@@ -83,7 +83,7 @@ def _find_solvable_runs(cases: Sequence[ValidatedCase], decisions: Decisions, fa
     """Return a run of each scenario at any values that can be solved."""
     for choice in (decisions.first, *sample_latin_hypercube(decisions.all, 20)):
         try:
-            return [simulate(decisions.applied(case, choice)) for case in cases]
+            return [simulate(decisions.apply(case, choice)) for case in cases]
         except (InputError, SolverError):
             continue
     raise failure
@@ -91,12 +91,12 @@ def _find_solvable_runs(cases: Sequence[ValidatedCase], decisions: Decisions, fa
 
 def _find_idle_decisions(search: Search, goal: Goal, best: Trial) -> list[int]:
     """Return the indices of the decisions on which nothing depends near the optimum."""
-    at_best = {(term.scenario, term.figure): best.values[term.scenario, term.figure] for term in goal.terms()}
+    at_best = {(term.scenario, term.criterion): best.values[term.scenario, term.criterion] for term in goal.terms()}
 
     def differs(trial: Trial) -> bool:
         return any(abs(trial.values[key] - value) > 1e-7 * abs(value) for key, value in at_best.items())
 
-    influential = {index for index, trial in search.neighbours(best, POLLS[0]) if not trial or differs(trial)}
+    influential = {index for index, trial in search.neighbours(best, POLL_STEPS[0]) if not trial or differs(trial)}
     return sorted(set(range(len(best.choice))) - influential)
 
 
@@ -110,14 +110,14 @@ def _reset_idle_decisions(search: Search, goal: Goal, best: Trial, idle: Sequenc
     return best
 
 
-def _confirm(trials: Trials, goal: Goal, best: Trial) -> tuple[Array, Outcome]:
+def _confirm(trials: Trials, goal: Goal, best: Trial) -> tuple[Array, ScenarioRuns]:
     """Return the best choice that still meets the constraints when it is written out and simulated afresh."""
     negligible = NOTABLE_GAIN * trials.objective_scale(goal, best)
     for trial in [best, *(trial for trial in trials.rank(goal) if goal.is_met(trial.values))][:20]:
         for digits in DIGITS:
             choice = trials.decisions.round(trial.choice, digits)
             try:
-                runs = [simulate(trials.decisions.applied(simulator.case, choice)) for simulator in trials.simulators]
+                runs = [simulate(trials.decisions.apply(simulator.case, choice)) for simulator in trials.simulators]
                 after = _score_runs(runs, goal)
             except (InputError, SolverError):
                 continue
@@ -184,8 +184,8 @@ def _solve(case: ValidatedCase, wants_trade_off: bool, report_progress: Callable
         warnings.append(
             f"The case cannot be solved with its own values, so there is no before ({_first_line(error, case)})."
         )
-    aim, goal = formulate(statement, samples)
-    criteria = list(dict.fromkeys(term.figure for term in goal.terms()))
+    stated_objective, goal = formulate(statement, samples)
+    criteria = list(dict.fromkeys(term.criterion for term in goal.terms()))
     simulators = [
         ScenarioSimulator(scenario_case, decisions, criteria, sample)
         for scenario_case, sample in zip(cases, samples, strict=True)
@@ -210,7 +210,7 @@ def _solve(case: ValidatedCase, wants_trade_off: bool, report_progress: Callable
         case=case,
         statement=statement,
         decisions=decisions,
-        aim=aim,
+        stated_objective=stated_objective,
         goal=goal,
         choice=choice,
         before=_score_runs(runs_before, goal) if runs_before else None,
@@ -227,5 +227,5 @@ def _solve(case: ValidatedCase, wants_trade_off: bool, report_progress: Callable
 
 def optimise(case: ValidatedCase, *, trade_off: bool = False) -> Solution:
     """Solve the case's `[optimise]` table. Constraints that cannot be met are a SolverError that names them."""
-    with blaming(case.origin.name), progress.task("Optimising") as done:
+    with errors_in_source(case.origin.name), progress.task("Optimising") as done:
         return _solve(case, trade_off, lambda count: done(count / (count + 100)))

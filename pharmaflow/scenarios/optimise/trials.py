@@ -21,7 +21,7 @@ class Trial(NamedTuple):
 class Trials:
     def __init__(self, decisions: Decisions, simulators: Sequence[ScenarioSimulator], goal: Goal) -> None:
         self.decisions, self.simulators = decisions, simulators
-        self._criteria = list(dict.fromkeys((term.scenario, term.figure) for term in goal.terms()))
+        self._criteria = list(dict.fromkeys((term.scenario, term.criterion) for term in goal.terms()))
         self._results: dict[bytes, Trial | PharmaflowError] = {}
 
     def __len__(self) -> int:

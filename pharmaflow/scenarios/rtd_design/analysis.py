@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import blaming
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import errors_in_source
 from pharmaflow.rtd.base import RTD, Array
 from pharmaflow.rtd.disturbances import passed_share
 from pharmaflow.rtd.filtering import cutoff
-from pharmaflow.scenarios.rtd_design.line import Design, DesignOptions, Path, design
-from pharmaflow.scenarios.rtd_design.sampling import Advice, advice
+from pharmaflow.scenarios.rtd_design.line import DesignOptions, FeederPath, LineDesign, design_line
+from pharmaflow.scenarios.rtd_design.sampling import SamplingAdvice, advise_sampling
 
 BYPASS_TIME = 0.1
 """What has left by this fraction of the mean residence time has bypassed the unit (Toson 2019, §4.3)."""
@@ -34,12 +34,12 @@ class LineAnalysis:
     """The figures of each unit and each feeder are in SI, under the names that `summary.json` gives them."""
 
     case: ValidatedCase
-    line: Design
+    line: LineDesign
     units: Mapping[str, Mapping[str, float]]
     feeders: Mapping[str, Mapping[str, float]]
     funnels: Mapping[str, Funnel]
     """One for each feeder of the judged component."""
-    sampling: Advice | None
+    sampling: SamplingAdvice | None
 
 
 def _characterise_rtd(rtd: RTD) -> dict[str, float]:
@@ -48,7 +48,7 @@ def _characterise_rtd(rtd: RTD) -> dict[str, float]:
     return {"mean": rtd.mean, "sd": rtd.sd, "delay": rtd.delay} | percentiles | mixing
 
 
-def _characterise_feeder(line: Design, path: Path) -> dict[str, float]:
+def _characterise_feeder(line: LineDesign, path: FeederPath) -> dict[str, float]:
     """Return the largest disturbances that leave the product in specification, and the feeder's noise if known."""
     size, record = float(line.options.upset), line.records.get(path.feeder)
     tolerated = {
@@ -62,7 +62,7 @@ def _characterise_feeder(line: Design, path: Path) -> dict[str, float]:
     return tolerated | ({"rsd_fed": record.rsd_fed, "rsd_out": record.rsd_out} if record else {})
 
 
-def _compute_funnel(line: Design, path: Path) -> Funnel:
+def _compute_funnel(line: LineDesign, path: FeederPath) -> Funnel:
     early, late = path.rtd.quantile([0.05, 0.95])
     longest = path.longest_in_potency(line.options.upset)
     end = max(late - early, 1.2 * longest if math.isfinite(longest) else 0.0) or 60.0
@@ -75,9 +75,9 @@ def _compute_funnel(line: Design, path: Path) -> Funnel:
 def analyse_line(case: ValidatedCase, **options: Any) -> LineAnalysis:
     """Analyse the line at its first flows. The options are those of `rtd show`, and None stands for the default."""
     given = DesignOptions(**{key: value for key, value in options.items() if value is not None})
-    with blaming(case.origin.name):
-        line = design(case.scenario, given)
-    sampling = advice(line)
+    with errors_in_source(case.origin.name):
+        line = design_line(case.scenario, given)
+    sampling = advise_sampling(line)
     # Feeders that enter at one place share an RTD, whose percentiles are costly.
     by_rtd = {rtd: _characterise_rtd(rtd) for rtd in {path.rtd for path in line.paths}}
     return LineAnalysis(

@@ -15,7 +15,7 @@ from pharmaflow.rtd.filtering import Fluctuations, fluctuations
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 2**20
 
 
-class Record(NamedTuple):
+class FeederRecord(NamedTuple):
     """A feeder's flow over the run, and what the line leaves of its fluctuations."""
 
     mean: float
@@ -56,7 +56,7 @@ def _sampling_period(isolated: Scenario, feeder: str) -> float | None:
     return max(min(*periods, isolated.duration / _FEWEST_SAMPLES), isolated.duration / _MOST_SAMPLES)
 
 
-def record_feeder(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:
+def record_feeder(scenario: Scenario, feeder: str, rtd: RTD) -> FeederRecord | None:
     """Run a feeder alone and filter its flow through an RTD. Return None if the flow is steady."""
     isolated = _isolate_feeder(scenario, feeder)
     if (period := _sampling_period(isolated, feeder)) is None:
@@ -66,4 +66,4 @@ def record_feeder(scenario: Scenario, feeder: str, rtd: RTD) -> Record | None:
     flow = solve(isolated, times, [f"{feeder}.flow"])[f"{feeder}.flow"]
     if np.ptp(flow) <= 1e-9 * flow.mean():
         return None
-    return Record(float(flow.mean()), period, fluctuations(rtd, flow, period))
+    return FeederRecord(float(flow.mean()), period, fluctuations(rtd, flow, period))

@@ -10,15 +10,15 @@ from pharmaflow.errors import InputError, Problem, quoted, suggest
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.routes import solve
-from pharmaflow.flowsheet.solve.steady_flows import settled, steady_flows
+from pharmaflow.flowsheet.solve.steady_flows import steady_flows, with_steady_flows
 from pharmaflow.parameters import Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.base import RTD
-from pharmaflow.rtd.disturbances import longest_upset, peak_density
-from pharmaflow.rtd.flow_paths import way
+from pharmaflow.rtd.disturbances import longest_disturbance, peak_density
+from pharmaflow.rtd.flow_paths import reduce_flow_graph
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.scenarios.rtd_design.feeders import Record, record_feeder
+from pharmaflow.scenarios.rtd_design.feeders import FeederRecord, record_feeder
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
 
@@ -56,7 +56,7 @@ class UnitRtd(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Path:
+class FeederPath:
     """One feeder's material on its way to the product."""
 
     feeder: str
@@ -104,17 +104,17 @@ class Path:
 
     def longest(self, change: float) -> float:
         """How long the feeder's rate can be off by a share, with the others unchanged. −1 is a stoppage."""
-        return longest_upset(self.rtd, self.margin(1 if change > 0 else -1) / abs(change))
+        return longest_disturbance(self.rtd, self.margin(1 if change > 0 else -1) / abs(change))
 
     def longest_in_potency(self, size: float) -> float:
         """How long the component can be fed this share too high or too low at constant throughput, as in a funnel."""
         if not self.of_component:
             return math.nan
-        return longest_upset(self.rtd, min(1 - self.limits[0], self.limits[1] - 1) / (size * self.of_component))
+        return longest_disturbance(self.rtd, min(1 - self.limits[0], self.limits[1] - 1) / (size * self.of_component))
 
 
 @dataclass(frozen=True)
-class Design:
+class LineDesign:
     """A line's RTDs and its specification, from which the tolerable disturbances follow."""
 
     options: DesignOptions
@@ -124,9 +124,9 @@ class Design:
     potency: float
     """The potency at the start, as a share of the target."""
     stages: dict[str, UnitRtd]
-    paths: list[Path]
+    paths: list[FeederPath]
     """The judged component's largest source comes first."""
-    records: dict[str, Record]
+    records: dict[str, FeederRecord]
     """The flow of each feeder that fluctuates."""
     warnings: list[str]
 
@@ -142,10 +142,10 @@ _Deliveries = Mapping[str, Mapping[str, _Delivery]]
 """By feeder, and then by component."""
 
 
-def design(scenario: Scenario, options: DesignOptions) -> Design:
+def design_line(scenario: Scenario, options: DesignOptions) -> LineDesign:
     """Find each feeder's RTD to the product, and how much room the specification leaves for its disturbances."""
     product = _select_product(scenario, options.at)
-    scenario = settled(scenario)
+    scenario = with_steady_flows(scenario)
     stirred_tanks = _as_stirred_tanks(scenario)
     unit_rtds = _unit_rtds(scenario, stirred_tanks)
     # A feeder's own distribution is its hopper's, which a disturbance of its rate does not pass.
@@ -163,7 +163,7 @@ def design(scenario: Scenario, options: DesignOptions) -> Design:
     potency, spec = _potency_and_spec(scenario, options, component, component_flow / total_flow)
     limits = (spec[0] / potency, spec[1] / potency)
     paths = [
-        Path(
+        FeederPath(
             feeder,
             rtd,
             rate=scenario.plant.flows[feeder],
@@ -176,7 +176,7 @@ def design(scenario: Scenario, options: DesignOptions) -> Design:
     paths.sort(key=lambda path: -path.of_component)
     warnings = list(_warnings(scenario, list(stirred_tanks), paths, product))
     records = {path.feeder: record for path in paths if (record := record_feeder(scenario, path.feeder, path.rtd))}
-    return Design(options, product, component, spec, potency, unit_rtds, paths, records, warnings)
+    return LineDesign(options, product, component, spec, potency, unit_rtds, paths, records, warnings)
 
 
 def _unit_rtds(scenario: Scenario, stirred_tanks: Mapping[str, UnitRtd]) -> dict[str, UnitRtd]:
@@ -192,14 +192,14 @@ def _running_feeders(scenario: Scenario, rtds: Mapping[str, RTD], product: str) 
     """Return the feeders whose material reaches the product at the start, and refuse a line that stands still."""
     plant = scenario.plant
     streams = [(link.source, link.target, share) for link, share in plant.running_links.items() if link.target]
-    feeders = [name for name, rate in plant.feeds.items() if rate and way(rtds, streams, name, product)]
+    feeders = [name for name, rate in plant.feeds.items() if rate and reduce_flow_graph(rtds, streams, name, product)]
     if not feeders:
         cause = f"nothing flows through {quoted(product)} at the start; give the feeders' running rates with --set"
         raise InputError(cause)
     for name in plant.order:
         nominal = scenario.contexts[name].nominal_rtd
         is_blocked = nominal and nominal.stopped and plant.flows[name] > 0
-        if is_blocked and (name == product or way(rtds, streams, name, product)):
+        if is_blocked and (name == product or reduce_flow_graph(rtds, streams, name, product)):
             raise InputError("stands still at the start; give its running conditions with --set", where=plant.key(name))
     return feeders
 
@@ -210,7 +210,7 @@ def _deliveries(scenario: Scenario, rtds: Mapping[str, RTD], feeders: list[str],
     deliveries: dict[str, dict[str, _Delivery]] = {}
     for feeder in feeders:
         for component, rate in flows[feeder, plant.units[feeder].outlets[0]].items():
-            if rate and (path := way(rtds, _component_streams(plant, flows, component), feeder, product)):
+            if rate and (path := reduce_flow_graph(rtds, _component_streams(plant, flows, component), feeder, product)):
                 deliveries.setdefault(feeder, {})[component] = _Delivery(path.rtd, path.gain * rate)
     return deliveries
 
@@ -311,7 +311,7 @@ def _specification(scenario: Scenario, component: str) -> tuple[float, tuple[flo
     return None
 
 
-def _warnings(scenario: Scenario, stirred_tanks: list[str], paths: list[Path], product: str) -> Iterator[str]:
+def _warnings(scenario: Scenario, stirred_tanks: list[str], paths: list[FeederPath], product: str) -> Iterator[str]:
     plant = scenario.plant
     if stirred_tanks:
         names = ", ".join(map(quoted, stirred_tanks))

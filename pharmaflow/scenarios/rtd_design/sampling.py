@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from pharmaflow.rtd.sampling import sampling_interval, tightened_limit, time_in_view
-from pharmaflow.scenarios.rtd_design.line import Design
+from pharmaflow.scenarios.rtd_design.line import LineDesign
 
 SHARES_OF_BATCH = (0.01, 0.02, 0.05)
 
@@ -18,7 +18,7 @@ class Detection(NamedTuple):
     at_tightened_limit: float
 
 
-class Advice(NamedTuple):
+class SamplingAdvice(NamedTuple):
     longest_interval: float
     """Three samples across two standard deviations."""
     shortest_interval: float
@@ -28,7 +28,7 @@ class Advice(NamedTuple):
     detections: list[Detection]
 
 
-def advice(line: Design) -> Advice | None:
+def advise_sampling(line: LineDesign) -> SamplingAdvice | None:
     """Return the sampling advice, or None where the response to a lump has no finite peak or no finite width."""
     path = line.paths[0]
     rtd, limit = path.rtd, path.limits[1]
@@ -39,4 +39,4 @@ def advice(line: Design) -> Advice | None:
         Detection(share, *(time_in_view(rtd, share * line.options.batch, limit, at) for at in (limit, alarm)))
         for share in SHARES_OF_BATCH
     ]
-    return Advice(sampling_interval(rtd, 3), sampling_interval(rtd, 5), alarm * line.potency, detections)
+    return SamplingAdvice(sampling_interval(rtd, 3), sampling_interval(rtd, 5), alarm * line.potency, detections)

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.scenarios.study.conduct import Outcome, conduct
-from pharmaflow.scenarios.study.sensitivity import Index, indices
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.scenarios.study.execution import StudyOutcome, run_study
+from pharmaflow.scenarios.study.sensitivity import SobolIndex, sobol_indices
 
 
 @dataclass(frozen=True, eq=False)
 class StudyAnalysis:
     """A finished study. `folder` is where its runs were saved, if they were."""
 
-    runs: Outcome
-    indices: list[Index]
+    runs: StudyOutcome
+    indices: list[SobolIndex]
     index_warnings: list[str]
     """The reasons why any metric has no indices."""
     folder: Path | None
@@ -29,6 +29,6 @@ def analyse_study(
 ) -> StudyAnalysis:
     """Run `[study]`. With `out`, each run is saved there as it arrives, and those saved before are not run again."""
     folder = None if out is None else Path(out)
-    runs = conduct(case, folder, workers, scheduler)
-    found_indices, index_warnings = indices(runs)
+    runs = run_study(case, folder, workers, scheduler)
+    found_indices, index_warnings = sobol_indices(runs)
     return StudyAnalysis(runs, found_indices, index_warnings, folder)

@@ -11,9 +11,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.files import with_files
-from pharmaflow.case.imports import own_imports
+from pharmaflow.case.imports import hash_user_imports
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.quantities import Quantity
@@ -116,7 +116,7 @@ def canonical_bytes(value: Any) -> bytes:
 
 
 def hash_imports(plugins: Iterable[File]) -> dict[str, str]:
-    return {name: digest for file in plugins for name, digest in own_imports(file.content).items()}
+    return {name: digest for file in plugins for name, digest in hash_user_imports(file.content).items()}
 
 
 def _read_file(path: Path, expected_hashes: Iterable[str]) -> File:

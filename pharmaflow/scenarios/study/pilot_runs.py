@@ -4,12 +4,12 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.tables.study import is_difference
-from pharmaflow.errors import InputError, Problem, collecting, quoted
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.run import STATISTICS, Run
-from pharmaflow.scenarios.study.plan import MOST_TRENDS, Plan
+from pharmaflow.scenarios.study.design import MOST_TRENDS, StudyDesign
 from pharmaflow.scenarios.study.runner import Row, Runner, failed_row, find_required_tags, has_metric
 
 BINS_OF_A_LINE, BINS_OF_A_BAND = 1000, 150
@@ -45,7 +45,7 @@ def _check_metric(name: str, unit: str, runs: list[Run]) -> None:
         run.case.scenario.require_unit(name.rpartition(".")[0], unit)
 
 
-def _select_metrics(design: Plan, runs: list[Run]) -> dict[str, str]:
+def _select_metrics(design: StudyDesign, runs: list[Run]) -> dict[str, str]:
     """Return the unit of each metric to record, checked against the pilot runs that were solved."""
     study = design.study
     if not runs:
@@ -56,7 +56,7 @@ def _select_metrics(design: Plan, runs: list[Run]) -> dict[str, str]:
     requested += [("spec", name, limits.unit) for name, limits in study.spec.items()]
     problems: list[Problem] = []
     for key, name, unit in requested:
-        with collecting(problems, f"study.{key}.{quoted(name)}"):
+        with collect_problems(problems, f"study.{key}.{quoted(name)}"):
             _check_metric(name, unit, runs)
     if problems:
         raise InputError(problems)
@@ -73,7 +73,7 @@ def _statistic_tags(metrics: Mapping[str, str], runs: list[Run]) -> dict[str, st
     return tags
 
 
-def _may_add_metrics(design: Plan, case: ValidatedCase, runs: list[Run]) -> bool:
+def _may_add_metrics(design: StudyDesign, case: ValidatedCase, runs: list[Run]) -> bool:
     """Return whether a scenario needs a pilot run of its own."""
     if requested := design.study.metrics:
         return not all(any(has_metric(run, name) for run in runs) for name in requested)
@@ -81,7 +81,7 @@ def _may_add_metrics(design: Plan, case: ValidatedCase, runs: list[Run]) -> bool
     return any((name, type(unit)) not in known for name, unit in case.scenario.plant.units.items())
 
 
-def solve_pilot_runs(design: Plan, runner: Runner) -> PilotRuns:
+def solve_pilot_runs(design: StudyDesign, runner: Runner) -> PilotRuns:
     """Solve a run of each scenario that may add metrics, and tell the runner's job what to record."""
     rows: dict[int, Row] = {}
     solved: list[int] = []

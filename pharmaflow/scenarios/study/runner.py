@@ -14,8 +14,8 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.case.catalogue import load_plugin
-from pharmaflow.case.description import ValidatedCase, describe
 from pharmaflow.case.files import Origin, with_files
+from pharmaflow.case.validation import ValidatedCase, validate_case
 from pharmaflow.errors import InputError, PharmaflowError, SolverError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.unit import TYPES
@@ -127,7 +127,7 @@ class Runner:
     def case(self, changes: Mapping[str, Any]) -> ValidatedCase:
         # Another study on this worker may have given the same type names other meanings.
         TYPES.update(self._types)
-        return describe(self._table, self._origin, with_files(changes, self._paths.__getitem__))
+        return validate_case(self._table, self._origin, with_files(changes, self._paths.__getitem__))
 
     def simulate(self, changes: Mapping[str, Any]) -> Run:
         case = self.case(changes)

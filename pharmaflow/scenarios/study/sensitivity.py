@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.study.conduct import Outcome
-from pharmaflow.scenarios.study.plan import Plan
+from pharmaflow.scenarios.study.design import StudyDesign
+from pharmaflow.scenarios.study.execution import StudyOutcome
 
 RESAMPLES = 500
 CONSTANT_TOLERANCE = 1e-9
 """A metric whose range is below this fraction of its size varies only by rounding."""
 
 
-class Index(NamedTuple):
+class SobolIndex(NamedTuple):
     """The first-order and total indices of one input. Each margin is half of a 95 % bootstrap interval."""
 
     point: int
@@ -26,7 +26,7 @@ class Index(NamedTuple):
     total_margin: float
 
 
-def _analyse(design: Plan, point: int, metric: str, values: Array) -> list[Index]:
+def _analyse(design: StudyDesign, point: int, metric: str, values: Array) -> list[SobolIndex]:
     """Return the indices of one metric at one point, with the largest total index first."""
     from SALib.analyze import sobol
 
@@ -36,15 +36,15 @@ def _analyse(design: Plan, point: int, metric: str, values: Array) -> list[Index
         warnings.simplefilter("ignore")
         result = sobol.analyze(dict(design.problem), values, False, num_resamples=RESAMPLES, seed=seed)
     rows = zip(design.inputs, result["S1"], result["S1_conf"], result["ST"], result["ST_conf"], strict=True)
-    return sorted((Index(point, metric, *row) for row in rows), key=lambda index: -index.total)
+    return sorted((SobolIndex(point, metric, *row) for row in rows), key=lambda index: -index.total)
 
 
-def indices(outcome: Outcome) -> tuple[list[Index], list[str]]:
+def sobol_indices(outcome: StudyOutcome) -> tuple[list[SobolIndex], list[str]]:
     """Return the indices of each metric at each point, and a warning for each metric that lacks some."""
     design = outcome.plan
     if not design.study.table.sensitivity:
         return [], []
-    found: list[Index] = []
+    found: list[SobolIndex] = []
     incomplete: dict[str, None] = {}
     constant: dict[str, None] = {}
     for point in range(len(design.points)):

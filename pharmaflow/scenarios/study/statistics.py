@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.study.conduct import Outcome
+from pharmaflow.scenarios.study.execution import StudyOutcome
 
 Z = 1.959963984540054
 """The normal quantile of a two-sided 95 % interval."""
@@ -25,7 +25,7 @@ def ignoring_gaps() -> Iterator[None]:
         yield
 
 
-def spread(outcome: Outcome, metric: str) -> dict[str, Array]:
+def summarise(outcome: StudyOutcome, metric: str) -> dict[str, Array]:
     """Return the mean, sd and percentiles at each point, over the runs that gave the metric."""
     values = outcome.values[metric][:, outcome.plan.independent]
     with ignoring_gaps():
@@ -35,14 +35,14 @@ def spread(outcome: Outcome, metric: str) -> dict[str, Array]:
         return {"mean": np.nanmean(values, axis=1), "sd": np.nanstd(values, axis=1, ddof=1), **by_percentile}
 
 
-def within(outcome: Outcome, metric: str) -> Array:
+def meets_limits(outcome: StudyOutcome, metric: str) -> Array:
     """Return whether each run meets one metric's limits. A run that failed or gave no value does not."""
     values, (low, high, _) = outcome.values[metric], outcome.plan.study.spec[metric]
     return (values >= low - ROUNDING * abs(low)) & (values <= high + ROUNDING * abs(high))
 
 
-def in_spec(outcome: Outcome) -> Array:
-    return np.all([within(outcome, metric) for metric in outcome.plan.study.spec], axis=0)
+def in_spec(outcome: StudyOutcome) -> Array:
+    return np.all([meets_limits(outcome, metric) for metric in outcome.plan.study.spec], axis=0)
 
 
 class Probability(NamedTuple):
@@ -51,7 +51,7 @@ class Probability(NamedTuple):
     high: Array
 
 
-def wilson(proportion: Array, count: int) -> Probability:
+def wilson_interval(proportion: Array, count: int) -> Probability:
     """Return Wilson's 95 % interval for a proportion of independent trials."""
     centre = (proportion + Z**2 / (2 * count)) / (1 + Z**2 / count)
     half_width = Z * np.sqrt(proportion * (1 - proportion) / count + Z**2 / (4 * count**2)) / (1 + Z**2 / count)
@@ -62,18 +62,18 @@ def wilson(proportion: Array, count: int) -> Probability:
     )
 
 
-def probability(outcome: Outcome) -> Probability:
+def probability(outcome: StudyOutcome) -> Probability:
     """Return the probability of staying in specification at each point."""
     passed = in_spec(outcome)[:, outcome.plan.independent]
-    return wilson(passed.mean(axis=1), passed.shape[1])
+    return wilson_interval(passed.mean(axis=1), passed.shape[1])
 
 
-def inside(outcome: Outcome, probabilities: Array) -> Array:
+def in_design_space(outcome: StudyOutcome, probabilities: Array) -> Array:
     """Return whether each probability is enough for the design space."""
     return probabilities >= outcome.plan.study.table.probability - ROUNDING
 
 
-def curves(outcome: Outcome, point: int, tag: str) -> tuple[Array, Array] | None:
+def trend_curves(outcome: StudyOutcome, point: int, tag: str) -> tuple[Array, Array] | None:
     """Return the times, and a row of values for each run at a point that kept the tag's trend."""
     runs_per_point = len(outcome.plan.draws)
     rows = [row for row in outcome.rows[point * runs_per_point : (point + 1) * runs_per_point] if tag in row.trends]
@@ -93,7 +93,7 @@ class Swing(NamedTuple):
     high: float
 
 
-def swings(outcome: Outcome, metric: str, point: int) -> list[Swing]:
+def swings(outcome: StudyOutcome, metric: str, point: int) -> list[Swing]:
     """Compare the lowest and the highest fifth of each sampled variable's draws. The largest swing comes first."""
     design, values = outcome.plan, outcome.values[metric][point]
     usable = design.independent & np.isfinite(values)
@@ -106,10 +106,10 @@ def swings(outcome: Outcome, metric: str, point: int) -> list[Swing]:
     return sorted(found, key=lambda swing: -abs(swing.high - swing.low))
 
 
-def grid_swings(outcome: Outcome, metric: str, variant: int) -> list[Swing]:
+def grid_swings(outcome: StudyOutcome, metric: str, variant: int) -> list[Swing]:
     """Compare the lowest and highest value of each numeric axis, averaged over the grid where both ends solved."""
     axes, found = outcome.plan.study.axes, []
-    values = spread(outcome, metric)["mean"].reshape(-1, *map(len, axes))[variant]
+    values = summarise(outcome, metric)["mean"].reshape(-1, *map(len, axes))[variant]
     for position, axis in enumerate(axes):
         if axis[0].variable.unit is not None and len(axis) > 1:
             levels = [setting.value for setting in axis]

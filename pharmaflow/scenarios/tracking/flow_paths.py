@@ -12,8 +12,8 @@ from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.model.tank_network import FOLDED
 from pharmaflow.flowsheet.model.transport import STOPPED
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, masses, running_total
-from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.signals import Array, interval_integrals, running_total
+from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.convolve.kernel import Kernel, kernel_of
 from pharmaflow.flowsheet.solve.routes import Route, select_route, solve
 from pharmaflow.flowsheet.streams import PHASES, component_of, components_in, kind_of, mass_keys
@@ -39,7 +39,7 @@ class HoldupKinds:
     def __init__(self, scenario: Scenario, route: Route) -> None:
         self.scenario = scenario
         self.route = select_route(scenario, "integrate" if route == "collocate" else route)
-        builders = compiled(ModelSpec(scenario, convolved=self.route == "convolve")).builders
+        builders = compile_system(ModelSpec(scenario, convolved=self.route == "convolve")).builders
         declared = {name: builder.declared for name, builder in builders.items()}
         units = {name: context.unit for name, context in scenario.contexts.items()}
 
@@ -144,7 +144,7 @@ class FlowPaths:
     """
 
     def __init__(self, kinds: HoldupKinds, trajectory: Trajectory, rejected: Mapping[str, Array] | None = None) -> None:
-        self.makeup, self.trajectory, self.rejected = kinds, trajectory, rejected or {}
+        self.holdup_kinds, self.trajectory, self.rejected = kinds, trajectory, rejected or {}
         self.scenario, self.time = kinds.scenario, trajectory.time
         self.rtd_sections = {name: self._rtd_sections(name) for name in kinds.with_rtd}
 
@@ -178,17 +178,17 @@ class FlowPaths:
 
     def carrier_outflow(self, name: str, carrier: Carrier, points: slice) -> Array:
         """Return the mass of the carrier that leaves in each interval, with a row for each outlet."""
-        kinds, outlets = self.makeup, self.makeup.outlets[name]
+        kinds, outlets = self.holdup_kinds, self.holdup_kinds.outlets[name]
         if kinds.needs_component_flows(name):
             tags = [kinds.flow_tags(name, outlet, carrier) for outlet in outlets]
         else:
             tags = [[f"{name}.{outlet}.flow" if len(outlets) > 1 else f"{name}.flow"] for outlet in outlets]
         flows = [self.sum_tags(outlet_tags, points) for outlet_tags in tags]
-        return np.array([np.maximum(masses(self.time[points], flow), 0.0) for flow in flows])
+        return np.array([np.maximum(interval_integrals(self.time[points], flow), 0.0) for flow in flows])
 
     def split_fractions(self, name: str, carrier: Carrier, points: slice) -> Array:
         """Return each outlet's share of the carrier's outflow in each interval. An idle unit has its nominal split."""
-        outlets = self.makeup.outlets[name]
+        outlets = self.holdup_kinds.outlets[name]
         if len(outlets) == 1:
             return np.ones((1, 1))
         if name in self.rejected:
@@ -204,10 +204,12 @@ class FlowPaths:
         self, name: str, carrier: Carrier, points: slice, inflow: Array, initial: float, split: Array
     ) -> Array:
         """Return the mass of tracer that leaves a unit in each interval, with a row for each outlet."""
-        if name in self.makeup.zones and self.makeup.flow_tags(name, self.makeup.outlets[name][1], carrier):
+        if name in self.holdup_kinds.zones and self.holdup_kinds.flow_tags(
+            name, self.holdup_kinds.outlets[name][1], carrier
+        ):
             return self._zone_outflow(name, carrier, points, inflow, initial)
-        if name in self.makeup.mixed:
-            holdup = self.sum_tags(self.makeup.held_tags(name, carrier), points)
+        if name in self.holdup_kinds.mixed:
+            holdup = self.sum_tags(self.holdup_kinds.held_tags(name, carrier), points)
             carrier_outflow = self.carrier_outflow(name, carrier, points).sum(axis=0)
             return split * cstr_outflow(holdup, carrier_outflow, inflow, initial)
         for kernel, clock, holdup_share in self.rtd_sections.get(name, ()):
@@ -219,13 +221,17 @@ class FlowPaths:
 
         What evaporates on the way does not follow the RTD: the longer it stays, the less of it is left.
         """
-        time, count = self.time[points], self.makeup.zones[name]
+        time, count = self.time[points], self.holdup_kinds.zones[name]
         dilution_rate, evaporated = count / self.trajectory.series[f"{name}:mean"][points], np.zeros(len(inflow))
-        holdups = [self.sum_tags(self.makeup.zone_tags(name, zone, "held", carrier), points) for zone in range(count)]
+        holdups = [
+            self.sum_tags(self.holdup_kinds.zone_tags(name, zone, "held", carrier), points) for zone in range(count)
+        ]
         total_holdup = sum(holdup[0] for holdup in holdups) or 1.0
         for zone, holdup in enumerate(holdups):
-            evaporation = self.sum_tags(self.makeup.zone_tags(name, zone, "shed", carrier), points)
-            onward, lost = (np.maximum(masses(time, flow), 0.0) for flow in (dilution_rate * holdup, evaporation))
+            evaporation = self.sum_tags(self.holdup_kinds.zone_tags(name, zone, "shed", carrier), points)
+            onward, lost = (
+                np.maximum(interval_integrals(time, flow), 0.0) for flow in (dilution_rate * holdup, evaporation)
+            )
             outflow = cstr_outflow(holdup, onward + lost, inflow, initial * holdup[0] / total_holdup)
             inflow = outflow * np.divide(onward, onward + lost, out=np.ones(len(lost)), where=lost > 0)
             evaporated += outflow - inflow
@@ -245,7 +251,7 @@ class FlowPaths:
     @cached_property
     def initial_values(self) -> Mapping[str, float]:
         """The hold-ups and feeds of each component at 0 s. A short run finds them, so that the long one need not."""
-        kinds, components = self.makeup, self.scenario.components
+        kinds, components = self.holdup_kinds, self.scenario.components
         holdups = product(sorted(kinds.with_rtd | kinds.mixed), PHASES if kinds.phase_count > 1 else [None])
         tags = [tag for name, phase in holdups for tag in kinds.held_tags(name, components, phase)]
         tags += [tag for name in kinds.sources for tag in kinds.outflow_tags(name, components)]

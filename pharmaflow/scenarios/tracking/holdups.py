@@ -3,7 +3,7 @@
 import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.convolve.kernel import Kernel, convolutions
+from pharmaflow.flowsheet.solve.convolve.kernel import Kernel, overlap_add
 from pharmaflow.rtd.base import Curve
 
 MOST_CELLS = 2_000_000
@@ -28,7 +28,7 @@ def rtd_outflow(kernel: Kernel, clock: Array, inflow: Array, initial: float) -> 
         on_nodes[0] = 0.0
         ages = nodes[: int(kernel.reach / cell) + 3]
         weights = np.diff(np.diff(kernel.curve(Curve.RAMP, ages)), prepend=0.0) / cell
-        outflow = convolutions(np.diff(on_nodes)[:, None], weights[None])[0, :, 0]
+        outflow = overlap_add(np.diff(on_nodes)[:, None], weights[None])[0, :, 0]
         cumulative_out += np.interp(theta, nodes, np.append(0.0, np.cumsum(outflow)))
     # An atom of the RTD is a share that passes as plug flow.
     for age, share in rtd.atoms:

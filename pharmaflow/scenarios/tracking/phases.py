@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import Array, masses
+from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.flowsheet.streams import PHASES
 from pharmaflow.scenarios.tracking.flow_paths import Carrier, FlowPaths
 from pharmaflow.scenarios.tracking.holdups import two_phase_outflow
@@ -18,7 +18,7 @@ FIRST_INTERVAL = slice(0, 2)
 
 def phase_column(paths: FlowPaths, phase: str | None) -> Array:
     """Return a column of shares that puts a tracer into one phase, or evenly into both."""
-    phase_count = paths.makeup.phase_count
+    phase_count = paths.holdup_kinds.phase_count
     return (
         np.eye(phase_count)[:, [PHASES.index(phase)]]
         if phase and phase_count > 1
@@ -35,20 +35,23 @@ def _filter_split(paths: FlowPaths, name: str, port: str, points: slice) -> Arra
 
 def _phase_shares(paths: FlowPaths, name: str, outlet: str, carrier: Carrier, points: slice) -> Array:
     """Return how the carrier that leaves by an outlet is divided between the phases."""
-    tags = [paths.makeup.phase_tags(name, outlet, carrier, phase) for phase in PHASES]
+    tags = [paths.holdup_kinds.phase_tags(name, outlet, carrier, phase) for phase in PHASES]
     if not all(tags):
         return phase_column(paths, PHASES[bool(tags[1])])
     flows = (
-        np.maximum([masses(paths.time[points], paths.sum_tags(phase_tags, points)) for phase_tags in tags], 0.0) + 1e-30
+        np.maximum(
+            [interval_integrals(paths.time[points], paths.sum_tags(phase_tags, points)) for phase_tags in tags], 0.0
+        )
+        + 1e-30
     )
     return flows / flows.sum(axis=0)
 
 
 def _turnovers(paths: FlowPaths, name: str, carrier: Carrier, points: slice) -> tuple[Array, Array]:
     """Return a crystalliser's turnover by its outflow in each interval, and that of each phase into the other."""
-    held = np.array([paths.sum_tags(paths.makeup.held_tags(name, carrier, phase), points) for phase in PHASES])
+    held = np.array([paths.sum_tags(paths.holdup_kinds.held_tags(name, carrier, phase), points) for phase in PHASES])
     held = np.maximum((held[:, 1:] + held[:, :-1]) / 2, 1e-30)
-    crystallised = masses(paths.time[points], paths.trajectory.series[f"{name}:crystallising"][points])
+    crystallised = interval_integrals(paths.time[points], paths.trajectory.series[f"{name}:crystallising"][points])
     transfer = np.maximum([crystallised, -crystallised], 0.0) / np.maximum(held[::-1], 1e-12 * held.sum(axis=0))
     return paths.carrier_outflow(name, carrier, points).sum(axis=0) / held.sum(axis=0), transfer
 
@@ -66,7 +69,7 @@ def unit_outflow(
 
     `inflows` is the tracer that enters by each inlet, and `initial` is what the unit holds of it at first.
     """
-    kinds = paths.makeup
+    kinds = paths.holdup_kinds
     if name in kinds.filters:
         return sum((_filter_split(paths, name, port, points) * flow for port, flow in inflows.items()), np.zeros(1))
     first, *others = inflows.values()
@@ -86,9 +89,9 @@ def unit_outflow(
 
 def assign_phases(paths: FlowPaths, name: str, carrier: Carrier, points: slice, outflow: Array) -> Array:
     """Give the tracer that leaves a unit the phases of its carrier, if the unit makes or changes phases."""
-    if name not in paths.makeup.transforming:
+    if name not in paths.holdup_kinds.transforming:
         return outflow
-    by_outlet = zip(paths.makeup.outlets[name], outflow, strict=True)
+    by_outlet = zip(paths.holdup_kinds.outlets[name], outflow, strict=True)
     return np.array(
         [_phase_shares(paths, name, outlet, carrier, points) * flow.sum(axis=0) for outlet, flow in by_outlet]
     )
@@ -96,11 +99,11 @@ def assign_phases(paths: FlowPaths, name: str, carrier: Carrier, points: slice, 
 
 def _steady_holdup_matrix(paths: FlowPaths, name: str, carrier: Carrier) -> Array:
     """Return the matrix that turns a steady inflow by phase into a unit's hold-up by phase, but for a factor."""
-    if paths.makeup.solutes.get(name) not in carrier:
-        phase_count = paths.makeup.phase_count
+    if paths.holdup_kinds.solutes.get(name) not in carrier:
+        phase_count = paths.holdup_kinds.phase_count
         return (
             np.ones((phase_count, phase_count)) / phase_count
-            if name in paths.makeup.transforming
+            if name in paths.holdup_kinds.transforming
             else np.eye(phase_count)
         )
     turnover, transfer = _turnovers(paths, name, carrier, FIRST_INTERVAL)
@@ -110,7 +113,7 @@ def _steady_holdup_matrix(paths: FlowPaths, name: str, carrier: Carrier) -> Arra
 
 def _steady_outflow_matrix(paths: FlowPaths, name: str, port: str, outlet: str, carrier: Carrier) -> Array:
     """Return the matrix that turns a steady inflow by phase into the outflow through one outlet."""
-    kinds = paths.makeup
+    kinds = paths.holdup_kinds
     row = kinds.outlets[name].index(outlet)
     if name in kinds.filters:
         return np.diag(_filter_split(paths, name, port, FIRST_INTERVAL)[row, :, 0])
@@ -126,7 +129,7 @@ def _steady_inflows(paths: FlowPaths, source: str, carrier: Carrier) -> dict[str
 
     Each result has a row for each phase, and two columns: the flow from this source, and that from all sources.
     """
-    kinds, plant, phase_count = paths.makeup, paths.scenario.plant, paths.makeup.phase_count
+    kinds, plant, phase_count = paths.holdup_kinds, paths.scenario.plant, paths.holdup_kinds.phase_count
     inlets = {name: unit.inlets or ("",) for name, unit in plant.units.items()}
     ports = [(name, port) for name in inlets for port in inlets[name]]
     rows = {port: slice(phase_count * index, phase_count * (index + 1)) for index, port in enumerate(ports)}
@@ -149,7 +152,7 @@ def initial_tracer(paths: FlowPaths, source: str, carrier: Carrier) -> dict[str,
 
     The source's share of a hold-up is taken to be its share of the carrier's steady flow there.
     """
-    kinds, inflows = paths.makeup, _steady_inflows(paths, source, carrier)
+    kinds, inflows = paths.holdup_kinds, _steady_inflows(paths, source, carrier)
     phases: Sequence[str | None] = PHASES if kinds.phase_count > 1 else [None]
     initial = {name: np.zeros(kinds.phase_count) for name in kinds.with_rtd | kinds.mixed}
     for name, (row, phase) in product(initial, enumerate(phases)):

@@ -47,7 +47,7 @@ class Injection:
     phase: str | None = None
 
 
-class Account(NamedTuple):
+class TracerAccount(NamedTuple):
     """A tracer's mass balance in kg: first + fed + returned = passed + elsewhere + inside.
 
     `first` is what the plant held at 0 s, and `inside` is what it holds at the end.
@@ -67,7 +67,7 @@ class TracerResponse(NamedTuple):
 
     first: int
     passed: Array
-    account: Account
+    account: TracerAccount
 
     @property
     def intervals(self) -> slice:
@@ -83,7 +83,7 @@ def superpose(responses: Sequence[TracerResponse]) -> TracerResponse:
     for response in responses:
         passed[response.first - first :][: len(response.passed)] += response.passed
     return TracerResponse(
-        first, passed, Account(*np.sum([response.account for response in responses], axis=0).tolist())
+        first, passed, TracerAccount(*np.sum([response.account for response in responses], axis=0).tolist())
     )
 
 
@@ -114,10 +114,10 @@ class _TracerBalance:
     def __init__(self, paths: FlowPaths, injection: Injection, units: Sequence[str], points: slice) -> None:
         self.paths, self.injection, self.units, self.points = paths, injection, units, points
         self.plant, self.time = paths.scenario.plant, paths.time[points]
-        self.shape = (paths.makeup.phase_count, len(self.time) - 1)
+        self.shape = (paths.holdup_kinds.phase_count, len(self.time) - 1)
         self.added_at_inlet = self._injected_masses()
         self.added_at_outlet = self.added_at_inlet.pop(injection.unit) if injection.at_outlet else np.zeros(1)
-        self.initial = {name: injection.initial.get(name, np.zeros(paths.makeup.phase_count)) for name in units}
+        self.initial = {name: injection.initial.get(name, np.zeros(paths.holdup_kinds.phase_count)) for name in units}
         self.splits = {name: paths.split_fractions(name, injection.carrier, points) for name in units}
         self.inlet_links: dict[str, list[Link]] = {
             name: [link for link in self.plant.arriving[name] if link.source in units] for name in units
@@ -175,17 +175,17 @@ class _TracerBalance:
         inside = initial.sum() + sum(inflow.sum() for inflow in inflows.values()) - outflow.sum()
         if self.injection.at_outlet and name == self.injection.unit:
             outflow = outflow + assign_phases(paths, name, carrier, points, split[:, None] * self.added_at_outlet)
-        for outlet, flow in zip(paths.makeup.outlets[name], outflow, strict=True):
+        for outlet, flow in zip(paths.holdup_kinds.outlets[name], outflow, strict=True):
             self.flows[name, outlet] = flow
         return inside
 
     def _response(self, at: str, initial: float, fed: float, inside: float) -> TracerResponse:
         """Sort the streams into those that pass the place of tracing, come back to it, or leave elsewhere."""
         flows, main_outlet = self.flows, self.plant.units[at].main_outlet()
-        observed = [(at, outlet) for outlet in self.paths.makeup.outlets[at] if main_outlet in (None, outlet)]
+        observed = [(at, outlet) for outlet in self.paths.holdup_kinds.outlets[at] if main_outlet in (None, outlet)]
         internal = {(link.source, link.outlet) for links in self.inlet_links.values() for link in links}
         passed = sum(flows[stream].sum(axis=0) for stream in observed)
         returned = sum(flows[stream].sum() for stream in observed if stream in internal)
         elsewhere = sum(flows[stream].sum() for stream in flows if stream not in internal and stream not in observed)
-        account = Account(*map(float, (initial, fed, returned, np.sum(passed), elsewhere, inside)))
+        account = TracerAccount(*map(float, (initial, fed, returned, np.sum(passed), elsewhere, inside)))
         return TracerResponse(self.points.start, np.asarray(passed), account)

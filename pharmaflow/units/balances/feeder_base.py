@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pyomo.core import sin
 
-from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
@@ -16,7 +16,7 @@ from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Phase, component_of, 
 from pharmaflow.flowsheet.unit import MaterialSource, NominalRtd
 from pharmaflow.parameters import Label, Share, Temperature
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.tables.composition import check_shares, name_mistakes, require_sum_of_one, resolved
+from pharmaflow.units.tables.composition import check_names, check_shares, require_sum_of_one, resolve_shares
 from pharmaflow.units.tables.disturbances import Deviation, Lump, Noise, Refill, Sine
 from pharmaflow.units.tables.residence import Residence
 from pharmaflow.units.tables.residence_laws import STANDSTILL
@@ -75,7 +75,9 @@ class FeederBase(MaterialSource):
             """A mass fraction, or the temperature."""
             if key == TEMPERATURE_FLOW and self.temperature is not None:
                 return self.temperature[t]
-            return resolved(self.composition, lambda share: share[t])[component_of(key)] if self.composition else 1.0
+            return (
+                resolve_shares(self.composition, lambda share: share[t])[component_of(key)] if self.composition else 1.0
+            )
 
         def feed(key: str, t: float) -> Expr:
             return per_unit_mass(key, t) * block.delivered[t]
@@ -100,9 +102,9 @@ class FeederBase(MaterialSource):
         if self.component is not None and self.composition is not None:
             yield Problem("composition", "give component or composition, not both")
         elif self.component is not None:
-            yield from name_mistakes("component", [self.component])
+            yield from check_names("component", [self.component])
         elif self.composition is not None:
-            yield from name_mistakes("composition", self.composition)
+            yield from check_names("composition", self.composition)
             yield from check_shares("composition", self.composition)
         else:
             yield Problem("component", "is missing; give it, or a composition for a pre-blend")
@@ -110,7 +112,7 @@ class FeederBase(MaterialSource):
             yield Problem("rtd.mean", "a feeder's hopper takes a holdup or a mean, not a law")
 
     def _mass_fractions(self, context: UnitContext) -> dict[str, float]:
-        shares = resolved(self.composition) if self.composition else {self.component or "": 1.0}
+        shares = resolve_shares(self.composition) if self.composition else {self.component or "": 1.0}
         return {key_of(name, self.phase or context.scenario.phase_of(name)): share for name, share in shares.items()}
 
     def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
@@ -149,9 +151,9 @@ class FeederBase(MaterialSource):
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
         problems: list[Problem] = []
-        with collecting(problems, "rtd"):
+        with collect_problems(problems, "rtd"):
             self.nominal_rtd(context)
-        with collecting(problems):
+        with collect_problems(problems):
             self.signals(context)
         yield from problems
         if self.lumps and self.to is None:

@@ -7,7 +7,7 @@ from typing import Annotated, ClassVar, NamedTuple, cast
 import numpy as np
 from pyomo.core import inequality
 
-from pharmaflow.errors import Problem, collecting
+from pharmaflow.errors import Problem, collect_problems
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum
@@ -163,7 +163,7 @@ class RtdUnit(TransportUnit):
             yield Problem("rtd.mean", 'the unit is stopped but fed, so it has no steady state; set run.start = "empty"')
         else:
             problems: list[Problem] = []
-            with collecting(problems, "rtd"):
+            with collect_problems(problems, "rtd"):
                 self.nominal_rtd(context)
             yield from problems
 

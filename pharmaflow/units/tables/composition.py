@@ -27,13 +27,13 @@ def check_shares(key: str, shares: Shares) -> Iterator[Problem]:
         yield Problem(key, f"the shares sum to {show(total, '%', 6)}, but must sum to one (100 %)")
 
 
-def name_mistakes(key: str, names: Iterable[str]) -> Iterator[Problem]:
+def check_names(key: str, names: Iterable[str]) -> Iterator[Problem]:
     for name in names:
         if not name.strip() or not name.isprintable() or {".", ":"} & set(name):
             yield Problem(key, f"the name {quoted(name)} must not be empty, or hold a dot, a colon or a line break")
 
 
-def resolved(shares: Shares, value: Callable[[Quantity], Expr] = float) -> dict[str, Expr]:
+def resolve_shares(shares: Shares, value: Callable[[Quantity], Expr] = float) -> dict[str, Expr]:
     """Each share, with "rest" worked out. `value` gives a share as a number or as an expression."""
     total = sum(map(value, _numbers(shares)))
     if len(_numbers(shares)) < len(shares):

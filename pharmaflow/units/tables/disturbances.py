@@ -8,7 +8,7 @@ import numpy as np
 
 from pharmaflow.errors import InputError, Problem
 from pharmaflow.flowsheet import limits
-from pharmaflow.flowsheet.signals import Array, Signal, every, snapped
+from pharmaflow.flowsheet.signals import Array, Signal, every, snap
 from pharmaflow.parameters import Fraction, Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import Quantity
 
@@ -71,7 +71,7 @@ class Refill(Parameters):
 
     def starts(self, duration: float) -> Array:
         first = float(self.every or 0 if self.at is None else self.at)
-        return periodic_times("refill.every", self.every, duration, first) if self.every else snapped(np.array([first]))
+        return periodic_times("refill.every", self.every, duration, first) if self.every else snap(np.array([first]))
 
     def signal(self, duration: float) -> Signal:
         starts = self.starts(duration)

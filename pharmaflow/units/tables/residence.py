@@ -13,16 +13,16 @@ from pharmaflow.parameters import Measure, for_pydantic
 from pharmaflow.quantities import Quantity
 from pharmaflow.rtd.shapes import Shape
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.units.tables.residence_laws import Law
+from pharmaflow.units.tables.residence_laws import ResidenceLaw
 
 TYPICAL_MEAN = 60.0
 """In seconds: the mean at which the shape of a stopped unit's distribution is worked out."""
 _MEAN = Measure("s", above=0, below=STOPPED)
 
 
-def _read_mean(given: object) -> Quantity | Law:
+def _read_mean(given: object) -> Quantity | ResidenceLaw:
     try:
-        return Law.read(given) if isinstance(given, Mapping | Law) else _MEAN.read(given)
+        return ResidenceLaw.read(given) if isinstance(given, Mapping | ResidenceLaw) else _MEAN.read(given)
     except InputError as error:
         raise for_pydantic(error) from None
 
@@ -30,14 +30,14 @@ def _read_mean(given: object) -> Quantity | Law:
 class Residence(Shape):
     """A residence time distribution."""
 
-    mean: Annotated[Quantity | Law, _MEAN, PlainValidator(_read_mean)] | None = None  # type: ignore[assignment]
+    mean: Annotated[Quantity | ResidenceLaw, _MEAN, PlainValidator(_read_mean)] | None = None  # type: ignore[assignment]
     """The mean residence time, delay included: a time, or a law's table."""
     holdup: Annotated[Quantity, Measure("kg", above=0)] | None = None
     """In place of `mean`, which is then the hold-up over the unit's own inflow."""
 
     @property
-    def law(self) -> Law | None:
-        return self.mean if isinstance(self.mean, Law) else None
+    def law(self) -> ResidenceLaw | None:
+        return self.mean if isinstance(self.mean, ResidenceLaw) else None
 
     def has_mean(self) -> bool:
         return self.mean is not None or self.holdup is not None

@@ -19,7 +19,7 @@ _Flow = Annotated[Quantity, Measure("kg/h", least=0, constant=True)]
 _Speed = Annotated[Quantity, Measure("rpm", least=0, constant=True)]
 
 
-class Law(Parameters):
+class ResidenceLaw(Parameters):
     """The mean in seconds, from the throughput ṁ in kg/h and the speed β in rpm."""
 
     law: Literal["flow-speed", "flow"]

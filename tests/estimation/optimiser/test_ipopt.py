@@ -3,7 +3,7 @@ import pytest
 
 from pharmaflow.case.vary import Variable
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.optimiser.ipopt import Objective, Slopes, Value
+from pharmaflow.estimation.optimiser.ipopt import Derivatives, Evaluation, MinimisationProblem
 from pharmaflow.estimation.optimiser.multistart import minimise
 
 
@@ -21,10 +21,10 @@ def valley(variables, gauss_newton, valid=lambda _: True, **more):
 
     def derivatives(v):
         jacobian = np.array([[-200 * v[0], 100], [-10, 0]])
-        return Slopes(jacobian.T @ residuals(v), hessian=jacobian.T @ jacobian if gauss_newton else None)
+        return Derivatives(jacobian.T @ residuals(v), hessian=jacobian.T @ jacobian if gauss_newton else None)
 
-    return Objective(
-        variables, lambda v: Value(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=gauss_newton, **more
+    return MinimisationProblem(
+        variables, lambda v: Evaluation(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=gauss_newton, **more
     )
 
 
@@ -52,10 +52,10 @@ def test_invalid_points_are_avoided_even_at_the_first_guess(gauss_newton, capfd)
 
 
 def test_the_nearest_point_of_a_disc_lies_on_its_rim():
-    problem = Objective(
+    problem = MinimisationProblem(
         plane(0.1, 0.1),
-        lambda v: Value(1e-9 * np.sum((v - [3, 4]) ** 2), np.array([v @ v])),
-        lambda v: Slopes(2e-9 * (v - [3, 4]), 2 * v[None]),
+        lambda v: Evaluation(1e-9 * np.sum((v - [3, 4]) ** 2), np.array([v @ v])),
+        lambda v: Derivatives(2e-9 * (v - [3, 4]), 2 * v[None]),
         limits=[(-np.inf, 1.0)],
     )
     (best,) = minimise(problem)
@@ -64,8 +64,8 @@ def test_the_nearest_point_of_a_disc_lies_on_its_rim():
 
 
 def test_constraints_that_cannot_be_met_are_not_called_converged():
-    problem = Objective(
-        plane(), lambda v: Value(v @ v, v[:1]), lambda v: Slopes(2 * v, np.eye(2)[:1]), limits=[(6.0, np.inf)]
+    problem = MinimisationProblem(
+        plane(), lambda v: Evaluation(v @ v, v[:1]), lambda v: Derivatives(2 * v, np.eye(2)[:1]), limits=[(6.0, np.inf)]
     )
     (best,) = minimise(problem)
     assert not best.converged and not best.feasible
@@ -73,10 +73,10 @@ def test_constraints_that_cannot_be_met_are_not_called_converged():
 
 
 def test_further_starts_escape_a_local_minimum():
-    problem = Objective(
+    problem = MinimisationProblem(
         [Variable("x", "", -2.0, 2.0, 1.1)],
-        lambda v: Value((v[0] ** 2 - 1) ** 2 + 0.3 * v[0] + 1),
-        lambda v: Slopes(4 * v * (v**2 - 1) + 0.3),
+        lambda v: Evaluation((v[0] ** 2 - 1) ** 2 + 0.3 * v[0] + 1),
+        lambda v: Derivatives(4 * v * (v**2 - 1) + 0.3),
     )
     assert minimise(problem, starts=4)[0].values[0] == pytest.approx(min(np.roots([4, 0, -4, 0.3])), abs=1e-4)
 
@@ -93,7 +93,7 @@ def test_an_interruption_passes_through_the_solver():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        minimise(Objective(plane(), lambda v: Value(v @ v), derivatives))
+        minimise(MinimisationProblem(plane(), lambda v: Evaluation(v @ v), derivatives))
 
 
 def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
@@ -104,10 +104,12 @@ def test_a_ceiling_that_the_first_guess_never_reaches_is_still_found():
 
     def derivatives(v):
         column = 10.0 * (ramp > v[0])
-        return Slopes(np.array([column @ residuals(v)]), hessian=np.array([[column @ column]]))
+        return Derivatives(np.array([column @ residuals(v)]), hessian=np.array([[column @ column]]))
 
     ceiling = [Variable("ceiling", "", 1.0, 20.0, 10.0)]
     (best,) = minimise(
-        Objective(ceiling, lambda v: Value(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=True)
+        MinimisationProblem(
+            ceiling, lambda v: Evaluation(residuals(v) @ residuals(v) / 2), derivatives, gauss_newton=True
+        )
     )
     assert best.values == pytest.approx([3.0], abs=1e-3)

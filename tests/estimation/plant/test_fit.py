@@ -6,11 +6,11 @@ from scipy.optimize import brentq, least_squares, minimize_scalar
 from scipy.special import stdtrit
 
 from pharmaflow.api import Case
-from pharmaflow.case.description import load
+from pharmaflow.case.validation import load
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.plant.bands import bands
-from pharmaflow.estimation.plant.fit import fit
-from pharmaflow.estimation.plant.profiles import profile
+from pharmaflow.estimation.plant.bands import prediction_bands
+from pharmaflow.estimation.plant.fit import fit_plant
+from pharmaflow.estimation.plant.profiles import trace_profile
 from tests.blender_logs import DELAY, MEAN, TAG, TIME, N, case, measured, noise, reference, response
 from tests.lines import blender, described, doubled, step_response
 
@@ -19,7 +19,9 @@ from tests.lines import blender, described, doubled, step_response
 def test_a_delay_and_a_fractional_tank_count_are_found_as_least_squares_finds_them(tmp_path, route):
     nir = response() + noise(0.05)
     guess = {"mean": "80 s", "n": 3.4, "delay": "10 s"}
-    found = fit(case(tmp_path, measured(tmp_path, nir), vary=(MEAN, N, DELAY), rtd=guess).changed({"run.route": route}))
+    found = fit_plant(
+        case(tmp_path, measured(tmp_path, nir), vary=(MEAN, N, DELAY), rtd=guess).changed({"run.route": route})
+    )
     values, errors = reference(lambda x: response(*x) - nir, [72, 2.5, 18])
     assert found.converged
     assert (found.values - values) / errors == pytest.approx([0, 0, 0], abs=0.2)
@@ -30,14 +32,14 @@ def test_a_delay_and_a_fractional_tank_count_are_found_as_least_squares_finds_th
 def test_collocation_agrees_with_shooting(tmp_path):
     nir = response(72, 2, 0)[::3] + noise()[::3]
     line = case(tmp_path, measured(tmp_path, nir, TIME[::3]), rtd={"mean": "60 s", "n": 2})
-    shot, collocated = (fit(line.changed({"run.route": route})) for route in ("integrate", "collocate"))
+    shot, collocated = (fit_plant(line.changed({"run.route": route})) for route in ("integrate", "collocate"))
     assert collocated.converged
     assert collocated.values == pytest.approx(shot.values, abs=0.1 * shot.std_errors[0])
     assert collocated.std_errors == pytest.approx(shot.std_errors, rel=0.01)
 
 
 def test_data_with_no_noise_gives_the_truth(tmp_path):
-    found = fit(
+    found = fit_plant(
         case(tmp_path, measured(tmp_path, response()), vary=(MEAN, N), rtd={"mean": "99 s", "n": 6, "delay": "18 s"})
     )
     assert found.converged and not found.warnings
@@ -47,7 +49,7 @@ def test_data_with_no_noise_gives_the_truth(tmp_path):
 def test_an_invalid_corner_of_the_bounds_is_avoided(tmp_path):
     nir = response(40, 2, 33) + noise(0.05)
     guess = {"mean": "150 s", "n": 2, "delay": "95 s"}
-    found = fit(case(tmp_path, measured(tmp_path, nir), vary=(MEAN, DELAY), rtd=guess, starts=2))
+    found = fit_plant(case(tmp_path, measured(tmp_path, nir), vary=(MEAN, DELAY), rtd=guess, starts=2))
     assert found.converged
     assert found.values == pytest.approx(reference(lambda x: response(x[0], 2, x[1]) - nir, [40, 33])[0], abs=0.01)
 
@@ -60,7 +62,7 @@ def two_instruments(tmp_path, sd=()):
 
 def test_each_instrument_counts_by_its_own_scatter(tmp_path):
     fine, coarse, *data = two_instruments(tmp_path)
-    found = fit(case(tmp_path, *data))
+    found = fit_plant(case(tmp_path, *data))
     likeliest = minimize_scalar(lambda m: sum(np.log(np.sum((response(m) - y) ** 2)) for y in (fine, coarse)), (70, 75))
     assert found.values[0] == pytest.approx(likeliest.x, abs=0.005)
     assert [noise.sd for noise in found.uncertainty.noises] == pytest.approx([5e-4, 5e-3], rel=0.1)
@@ -68,7 +70,7 @@ def test_each_instrument_counts_by_its_own_scatter(tmp_path):
 
 def test_least_squares_weighs_by_the_stated_sds(tmp_path):
     fine, coarse, *data = two_instruments(tmp_path, sd=["0.4 %", "0.8 %"])
-    found = fit(case(tmp_path, *data, loss="least-squares"))
+    found = fit_plant(case(tmp_path, *data, loss="least-squares"))
     best = least_squares(lambda x: np.append((response(*x) - fine) / 0.4, (response(*x) - coarse) / 0.8), [72.0])
     assert found.values == pytest.approx(best.x, abs=0.02)
     assert found.std_errors[0] == pytest.approx(np.sum(best.jac**2) ** -0.5, rel=0.01)
@@ -77,14 +79,16 @@ def test_least_squares_weighs_by_the_stated_sds(tmp_path):
 def test_least_squares_needs_an_sd_to_weigh_a_flow_against_a_fraction(tmp_path):
     flow = measured(tmp_path, 30 + noise(), name="scale", tag="blender.flow", unit="kg/h")
     with pytest.raises(InputError, match="weighs each tag by its sd"):
-        fit(case(tmp_path, measured(tmp_path, response()), flow, loss="least-squares"))
+        fit_plant(case(tmp_path, measured(tmp_path, response()), flow, loss="least-squares"))
 
 
 def test_spikes_move_a_plain_fit_but_not_a_robust_one(tmp_path):
     clean = response() + noise()
     spiked = clean + 8.0 * np.isin(TIME, np.arange(99, 130, 6))
     (value,), (error,) = reference(lambda x: response(*x) - clean, [72.0])
-    plain, robust = (fit(case(tmp_path, measured(tmp_path, spiked), loss=loss)) for loss in ("likelihood", "robust"))
+    plain, robust = (
+        fit_plant(case(tmp_path, measured(tmp_path, spiked), loss=loss)) for loss in ("likelihood", "robust")
+    )
     assert abs(plain.values[0] - value) > 8 * error
     assert any("outliers" in warning and "robust" in warning for warning in plain.warnings)
     assert robust.converged and abs(robust.values[0] - value) < error
@@ -106,7 +110,7 @@ def test_an_initial_condition_and_an_events_value_can_be_estimated(tmp_path):
         data=[data | {"file": str(tmp_path / "nir.csv")}],
         estimate={"vary": vary, "starts": 1},
     )
-    found = fit(line)
+    found = fit_plant(line)
     assert found.values == pytest.approx([1.2, 9 / 3600], rel=0.01)
 
 
@@ -123,12 +127,12 @@ def test_a_gain_is_found_in_closed_loop(tmp_path):
         data=[measured(tmp_path, level, tag="tank.volume", unit="L") | {"file": str(tmp_path / "nir.csv")}],
         estimate={"vary": {"lc.gain": {"min": "1e-4 1/s", "max": "1 1/s"}}, "starts": 1},
     )
-    assert fit(line).values == pytest.approx([0.01], rel=2e-3)
+    assert fit_plant(line).values == pytest.approx([0.01], rel=2e-3)
 
 
 def test_a_profile_ends_where_the_f_test_rejects(tmp_path):
     nir = response() + noise(0.6)
-    found = fit(case(tmp_path, measured(tmp_path, nir), vary=(MEAN, N)))
+    found = fit_plant(case(tmp_path, measured(tmp_path, nir), vary=(MEAN, N)))
 
     def squares(n):
         return 2 * least_squares(lambda x: response(x[0], n) - nir, [72.0]).cost
@@ -136,14 +140,14 @@ def test_a_profile_ends_where_the_f_test_rejects(tmp_path):
     freedom, best = len(nir) - 2, found.values[1]
     limit = squares(best) * (1 + stdtrit(freedom, 0.975) ** 2 / freedom)
     ends = [brentq(lambda n: squares(n) - limit, best, far, xtol=1e-4) for far in (0.6, 15)]
-    traced = profile(found, 1)
+    traced = trace_profile(found, 1)
     assert [traced.low, traced.high] == pytest.approx(ends, rel=0.01)
 
 
 def test_a_band_is_the_standard_error_carried_through_the_model(tmp_path):
-    found = fit(case(tmp_path, measured(tmp_path, response() + noise()), bands=["blender.holdup"]))
+    found = fit_plant(case(tmp_path, measured(tmp_path, response() + noise()), bands=["blender.holdup"]))
     (mean,), (error,) = found.values, found.std_errors
-    fraction, holdup = bands(found, found.plan.experiments[0])
+    fraction, holdup = prediction_bands(found, found.plan.experiments[0])
     reach = stdtrit(len(TIME) - 1, 0.975)
     assert 100 * fraction.model == pytest.approx(reach * np.abs(response(mean + error) - response(mean)), abs=3e-4)
     assert 100 * fraction.sample[0] == pytest.approx(reach * 0.1, rel=0.1)
@@ -185,7 +189,7 @@ def test_a_fit_that_is_cut_short_says_so_and_keeps_its_best_point(cli, tmp_path)
 
 
 def test_lakervelds_five_unknowns_are_found_from_the_papers_guesses():
-    found = fit(load("pilot-plant-fit", {}))
+    found = fit_plant(load("pilot-plant-fit", {}))
     assert [variable.first for variable in found.variables] == pytest.approx([4.9e-4, 0.15, 0.65, 0.88, 0.96])
     assert found.converged
     assert (found.values - [5.0e-4, 0.074, 0.21, 0.97, 0.96]) / found.std_errors == pytest.approx([0] * 5, abs=3)
@@ -204,7 +208,7 @@ def test_the_time_of_an_event_is_found_on_the_integrate_route(tmp_path):
         data=[measured(tmp_path, nir) | {"file": str(tmp_path / "nir.csv")}],
         estimate={"vary": {"events.0.at": {"min": "0 s", "max": "5 min"}}, "starts": 1},
     )
-    found = fit(line.changed({"run.route": "integrate"}))
+    found = fit_plant(line.changed({"run.route": "integrate"}))
     values, errors = reference(lambda x: step(*x) - nir, [111.0])
     assert found.values == pytest.approx(values, abs=0.1 * errors[0])
     assert found.std_errors == pytest.approx(errors, rel=0.01)

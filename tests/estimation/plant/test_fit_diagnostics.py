@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from pharmaflow.api import Case
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.plant.fit import fit
+from pharmaflow.estimation.plant.fit import fit_plant
 from tests.blender_logs import BOUNDS, MEAN, TAG, TIME, case, measured, noise, reference, response
 from tests.lines import blender, described, step_response
 
@@ -17,13 +17,15 @@ def warning(found, words):
 
 def test_a_parameter_at_its_bound_is_named(tmp_path):
     data = measured(tmp_path, response() + noise())
-    found = fit(case(tmp_path, data, vary={MEAN: {"min": "20 s", "max": "65 s"}}))
+    found = fit_plant(case(tmp_path, data, vary={MEAN: {"min": "20 s", "max": "65 s"}}))
     assert found.converged and found.values[0] == 65
     assert MEAN in warning(found, "upper bound")
 
 
 def test_a_first_guess_outside_the_bounds_is_reported(tmp_path):
-    found = fit(case(tmp_path, measured(tmp_path, response() + noise()), vary={MEAN: {"min": "70 s", "max": "99 s"}}))
+    found = fit_plant(
+        case(tmp_path, measured(tmp_path, response() + noise()), vary={MEAN: {"min": "70 s", "max": "99 s"}})
+    )
     assert "starts at 70 s" in warning(found, "outside its bounds")
 
 
@@ -48,7 +50,7 @@ def test_a_parameter_downstream_of_the_probe_has_no_effect(tmp_path):
     units = {"blender": blender({"mean": "60 s", "n": 2.5, "delay": "18 s"}, to="press")}
     units["press"] = blender({"mean": "50 s", "n": 2})
     vary = {MEAN: BOUNDS[MEAN], "press.rtd.mean": BOUNDS[MEAN]}
-    found = fit(case(tmp_path, measured(tmp_path, response() + noise()), vary=vary, units=units))
+    found = fit_plant(case(tmp_path, measured(tmp_path, response() + noise()), vary=vary, units=units))
     assert found.converged and np.isfinite(found.std_errors).tolist() == [True, False]
     assert "press.rtd.mean" in warning(found, "no effect")
 
@@ -56,7 +58,7 @@ def test_a_parameter_downstream_of_the_probe_has_no_effect(tmp_path):
 def test_drifting_noise_widens_the_errors_as_its_covariance_does(tmp_path):
     at, rho = np.arange(0.0, 900.1, 0.25), 0.8
     nir = response(at=at) + lfilter([np.sqrt(1 - rho**2)], [1, -rho], noise(count=len(at)))
-    found = fit(case(tmp_path, measured(tmp_path, nir, at)))
+    found = fit_plant(case(tmp_path, measured(tmp_path, nir, at)))
     slope = response(72.5, at=at) - response(71.5, at=at)
     true_error = 0.1 * np.sqrt(slope @ toeplitz(rho ** np.arange(len(at))) @ slope) / (slope @ slope)
     assert "too small" in warning(found, "autocorrelated")
@@ -66,21 +68,21 @@ def test_drifting_noise_widens_the_errors_as_its_covariance_does(tmp_path):
 
 def test_an_sd_that_is_too_hopeful_is_overruled(tmp_path):
     nir = response() + noise()
-    found = fit(case(tmp_path, measured(tmp_path, nir, sd="0.01 %")))
+    found = fit_plant(case(tmp_path, measured(tmp_path, nir, sd="0.01 %")))
     assert "0.01 %" in warning(found, "too much for an sd")
     assert found.std_errors == pytest.approx(reference(lambda x: response(*x) - nir, [72.0])[1], rel=0.01)
 
 
 def test_one_assay_is_not_taken_for_exact(tmp_path):
     nir, at = response() + noise(), np.array([120.0])
-    found = fit(case(tmp_path, measured(tmp_path, nir), measured(tmp_path, response(72.3, at=at), at, "assay")))
+    found = fit_plant(case(tmp_path, measured(tmp_path, nir), measured(tmp_path, response(72.3, at=at), at, "assay")))
     assert "assay" in warning(found, "too few samples")
     assert found.std_errors == pytest.approx(reference(lambda x: response(*x) - nir, [72.0])[1], rel=0.03)
 
 
 def test_validation_on_fitted_samples_is_no_test(tmp_path):
     data = measured(tmp_path, response() + noise())
-    found = fit(case(tmp_path, data, data | {"since": "600 s", "validation": True}))
+    found = fit_plant(case(tmp_path, data, data | {"since": "600 s", "validation": True}))
     assert "101 of the validation samples" in warning(found, "no independent test")
 
 
@@ -105,9 +107,9 @@ def test_samples_from_before_anything_flows_are_left_out_and_counted(tmp_path):
 
 def test_a_case_with_nothing_to_fit_to_is_refused(tmp_path):
     with pytest.raises(InputError, match="no measurement to fit to"):
-        fit(case(tmp_path))
+        fit_plant(case(tmp_path))
     with pytest.raises(InputError, match="estimate: is missing"):
-        fit(case(tmp_path).changed({"estimate": None}))
+        fit_plant(case(tmp_path).changed({"estimate": None}))
 
 
 @pytest.mark.parametrize(("tag", "trusted"), [("gate.flow", True), ("gate.accept.flow", False)])
@@ -123,5 +125,5 @@ def test_a_fit_to_what_a_diverter_lets_through_is_not_trusted(tmp_path, tag, tru
 def test_the_delay_of_a_sampled_sensor_is_doubted(tmp_path):
     units = {"nir": {"type": "sensor", "measure": TAG, "sample_time": "30 s", "delay": "5 s"}}
     data = measured(tmp_path, response() + noise(), tag="nir.value")
-    found = fit(case(tmp_path, data, vary={"nir.delay": {"min": "1 s", "max": "20 s"}}, units=units))
+    found = fit_plant(case(tmp_path, data, vary={"nir.delay": {"min": "1 s", "max": "20 s"}}, units=units))
     assert "nir.delay" in warning(found, "instants of samples")

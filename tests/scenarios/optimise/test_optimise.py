@@ -213,7 +213,7 @@ def test_a_profile_replaces_only_its_own_input_and_hands_back_to_a_ramp_under_wa
     profile = {"min": "0 kg/h", "max": "9 kg/h", "start": "100 s", "end": "400 s", "points": 2, "shape": shape}
     table = {"minimise": "blender.flow.mean", "profile": {"api.rate": profile}}
     case = described({"blender": blender({"mean": "10 s", "n": 1})}, "800 s", events=events, optimise=table)
-    inputs = Decisions(case.verb_table("optimise")).applied(case, np.array([1, 2]) / 3600).scenario.inputs
+    inputs = Decisions(case.verb_table("optimise")).apply(case, np.array([1, 2]) / 3600).scenario.inputs
     assert inputs["api.rate"].at([50, 100, 175, 250, 375, 400, 550, 750]) * 3600 == pytest.approx(expected)
     assert inputs["filler.rate"].at(150) * 3600 == pytest.approx(20)
 
@@ -230,7 +230,7 @@ def test_the_time_of_an_event_can_be_chosen():
 
 @pytest.mark.parametrize("name", ["max_error", "max_rate", "output_min", "output_max", "output_range", "ise"])
 def test_the_pieces_of_a_loops_metric_add_up_to_the_metric(name):
-    solved = run.simulate(surge({"minimise": "lc.ise"})._description)
+    solved = run.simulate(surge({"minimise": "lc.ise"})._validated)
     for sign in (1, -1):
         parts = resolve_criterion(f"lc.{name}", solved).parts(solved, sign, 0.0)
         assert sum(part.max() for part in parts) == pytest.approx(sign * solved.metrics[f"lc.{name}"].value, rel=1e-12)

@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 from pharmaflow.errors import InputError
-from pharmaflow.scenarios.study.plan import plan
+from pharmaflow.scenarios.study.design import design_study
 from pharmaflow.scenarios.study.runner import downsample
-from pharmaflow.scenarios.study.statistics import wilson
+from pharmaflow.scenarios.study.statistics import wilson_interval
 from tests.lines import blender, described, doubled, feeder, line, step_response
 
 BLENDER = {"blender": blender({"mean": "60 s", "n": 2})}
@@ -22,7 +22,7 @@ def study(events=(), units=BLENDER, duration="600 s", **table):
 
 
 def draws(samples=2048, **table):
-    return plan(described(BLENDER, study={"samples": samples, **table})).draws
+    return design_study(described(BLENDER, study={"samples": samples, **table})).draws
 
 
 def test_the_last_axis_varies_fastest():
@@ -128,7 +128,7 @@ def test_the_seed_alone_decides_the_samples():
 def test_a_noise_seed_is_drawn_as_whole_numbers():
     noisy = {**BLENDER, "api": {"type": "feeder", "component": "api", "rate": "3 kg/h", "noise": {"sd": "1 %"}}}
     case = described(noisy, study={"samples": 12, "uncertain": {"api.noise.seed": {"min": 1, "max": 3}}})
-    assert sorted(plan(case).draws[:, 0]) == [1] * 4 + [2] * 4 + [3] * 4
+    assert sorted(design_study(case).draws[:, 0]) == [1] * 4 + [2] * 4 + [3] * 4
 
 
 def fit_file(folder, matrix):
@@ -167,7 +167,7 @@ def test_the_probability_in_specification_is_the_normal_tail():
 @pytest.mark.parametrize("passed", [0, 7, 40])
 def test_the_interval_of_a_probability_is_wilsons(passed):
     expected = stats.binomtest(passed, 40).proportion_ci(method="wilson")
-    assert np.ravel(wilson(np.array([passed / 40]), 40)[1:]) == pytest.approx(expected)
+    assert np.ravel(wilson_interval(np.array([passed / 40]), 40)[1:]) == pytest.approx(expected)
 
 
 def test_two_feeders_share_the_variance_of_the_flow_by_the_squares_of_their_ranges():

@@ -11,7 +11,7 @@ import pytest
 import pharmaflow as pf
 from pharmaflow import progress
 from pharmaflow.errors import InputError
-from pharmaflow.scenarios.study import conduct, journal
+from pharmaflow.scenarios.study import execution, journal
 
 FORMAT_1 = """\
 {"format":1,"fingerprint":"0123456789abcdef","pharmaflow":"0.1.0","title":"A line","runs":3,"inputs":{}}
@@ -125,7 +125,7 @@ def test_a_module_that_a_plugin_imports_is_part_of_a_saved_study(plant, monkeypa
         subprocess.run(command, cwd=plant.folder, check=True, capture_output=True)
         assert pd.read_csv(plant.out / "study.csv")["probe.product [kg/h]"].max() == pytest.approx(36 * factor)
 
-    monkeypatch.setattr(conduct, "SECONDS_TO_START_WORKERS", 0.0)
+    monkeypatch.setattr(execution, "SECONDS_TO_START_WORKERS", 0.0)
     case = plant.load()
     module.write_text("FACTOR = 100\n")
     with pytest.raises(pf.SolverError, match="another version of the module witness_factor"):

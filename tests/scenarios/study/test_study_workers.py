@@ -14,7 +14,7 @@ import pytest
 import pharmaflow as pf
 from pharmaflow import progress
 from pharmaflow.flowsheet import Unit
-from pharmaflow.scenarios.study import cluster, conduct, pool
+from pharmaflow.scenarios.study import cluster, execution, pool
 from tests.lines import blender, line
 
 WORKER = """
@@ -32,13 +32,13 @@ asyncio.run(serve())
 @pytest.fixture
 def eager(monkeypatch):
     """Workers are started however small the study."""
-    monkeypatch.setattr(conduct, "SECONDS_TO_START_WORKERS", 0.0)
+    monkeypatch.setattr(execution, "SECONDS_TO_START_WORKERS", 0.0)
 
 
 @pytest.fixture(autouse=True)
 def unhurried(monkeypatch):
     """The first two runs are solved in this process, however busy the machine."""
-    monkeypatch.setattr(conduct, "SECONDS_OF_A_SLOW_RUN", 1e6)
+    monkeypatch.setattr(execution, "SECONDS_OF_A_SLOW_RUN", 1e6)
 
 
 @pytest.fixture

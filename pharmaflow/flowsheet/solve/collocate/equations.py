@@ -18,7 +18,7 @@ from pharmaflow.flowsheet.solve.collocate.pilot import Jump, Pilot
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.translate import Translator
 from pharmaflow.flowsheet.solve.compile.variables import inventory
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.integrate.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.integrate.route import Direction
 from pharmaflow.flowsheet.solve.outputs import inputs_at, used_in
@@ -139,12 +139,12 @@ class CollocationEquations:
 
     def _initial_block(self) -> Block:
         pilot, (unknowns, states) = self.pilot, self._state_symbols(1)
-        start = self._affine(self._linearise(lambda spec: begin(self.system, spec, pilot.start).states))
+        start = self._affine(self._linearise(lambda spec: initialise(self.system, spec, pilot.start).states))
         return make_block(unknowns, ca.SX(0, 1), (states - start) / pilot.scales, self._unknown_indices([[0]]), [])
 
     def _element_block(self) -> Block:
         system, mesh, order = self.system, self.mesh, self.mesh.order
-        element = system.kept(("element", order), lambda: _element_equations(self.pilot.spec, order))
+        element = system.cached(("element", order), lambda: _element_equations(self.pilot.spec, order))
         rhs, (unknowns, states) = system.function(system.rhs), self._state_symbols(order + 1)
         coefficients = self._linearise(self._inputs_on_mesh)
         inputs = [self._as_data(coefficients[:, k]) for k in range(order)]

@@ -9,10 +9,10 @@ import numpy as np
 
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.signals import TICK, Array, every, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, every, snap
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
-from pharmaflow.flowsheet.solve.compile.system import compiled
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.compile.system import compile_system
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.integrate.route import integrate
 from pharmaflow.flowsheet.solve.outputs import Outputs, changes, inputs_at
 from pharmaflow.flowsheet.trajectory import Trajectory
@@ -57,9 +57,9 @@ class Deviation(NamedTuple):
 
 class Pilot:
     def __init__(self, spec: ModelSpec) -> None:
-        self.spec, self.scenario, self.system = spec, spec.scenario, compiled(spec)
+        self.spec, self.scenario, self.system = spec, spec.scenario, compile_system(spec)
         self.constants = self.system.constants_of(spec)
-        self.start = begin(self.system, spec)
+        self.start = initialise(self.system, spec)
 
     @cached_property
     def jumps(self) -> list[Jump]:
@@ -101,14 +101,14 @@ class Pilot:
         after_breakpoints = [start + np.array(ages[:count]) for start, count in spans]
         before_jumps = [jump.at - 10 * TICK for jump in self.jumps]
         times = np.concatenate([*after_breakpoints, before_jumps, self.breakpoints(logs=True)])
-        return np.unique(snapped(np.clip(times, 0.0, duration)))
+        return np.unique(snap(np.clip(times, 0.0, duration)))
 
     @cached_property
     def _state_tags(self) -> tuple[str, ...]:
         """The states, as tags that `integrate` can be asked for."""
         names = tuple(f":state{index}" for index in range(len(self.system.states)))
         for index, name in enumerate(names):
-            self.system.kept(("tag", name), lambda index=index: self.system.x[index])  # type: ignore[misc]
+            self.system.cached(("tag", name), lambda index=index: self.system.x[index])  # type: ignore[misc]
         return names
 
     @cached_property
@@ -144,7 +144,7 @@ class Pilot:
         for group, state_range in zip(groups, state_ranges, strict=True):
             largest[group] = max(largest.get(group, 0.0), state_range)
         # An input's own changes are no reason for more elements, so the flows are those with the inputs held still.
-        flows = system.kept(
+        flows = system.cached(
             "flows", lambda: Evaluator(system.function(ca.vertcat(ca.SX(0, 1), *map(system.tag, flow_tags))))
         )
         median_inputs = np.median(inputs_at(self.scenario, system.inputs, self.time), axis=0)
@@ -159,8 +159,8 @@ class Pilot:
     ) -> dict[str, Array]:
         """Return the tags at any states. The times come in parts, so that all their states are never held at once."""
         system, scenario = self.system, self.scenario
-        outputs = system.kept(("observer", tags), lambda: Outputs(system, tags))
-        evaluate = system.kept(("observe", tags), lambda: Evaluator(system.function(outputs.column)))
+        outputs = system.cached(("observer", tags), lambda: Outputs(system, tags))
+        evaluate = system.cached(("observe", tags), lambda: Evaluator(system.function(outputs.column)))
         values = [evaluate(states_at(t), inputs_at(scenario, system.inputs, t), self.constants, t) for t in parts]
         return outputs.series(scenario, np.concatenate(parts), np.vstack(values), LEAST_FLOW)
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import casadi as ca
 import numpy as np
 
-from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.aliases import CasadiFunction, Expr, Symbolic
 from pharmaflow.flowsheet.model.assembly import Assembly, account
 from pharmaflow.flowsheet.model.builder import Assignments
@@ -74,7 +74,7 @@ class System:
         equations: list[Equation] = []
         problems: list[Problem] = []
         for slot in self._found.equations:
-            with collecting(problems, self.where(slot.owner)):
+            with collect_problems(problems, self.where(slot.owner)):
                 left, right = map(translate, slot.at(NOW).expr.args)
                 equations.append(Equation(left, right, self._named(slot)))
         if problems:
@@ -110,7 +110,7 @@ class System:
                 cause = f"{name} differs from one index of time to another; for the time itself, use sheet.elapsed[t]"
                 raise InputError(cause, where=self.where(owner))
 
-    def kept(self, key: Hashable, make: Callable[[], Made]) -> Made:
+    def cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """Whatever is made from this system is made once."""
         if key not in self._kept:
             self._kept[key] = make()
@@ -139,12 +139,12 @@ class System:
         return after
 
     def tag(self, tag: str) -> Symbolic:
-        return self.kept(("tag", tag), lambda: self.translate.column([self.assembly.rule(tag)(NOW)]))
+        return self.cached(("tag", tag), lambda: self.translate.column([self.assembly.rule(tag)(NOW)]))
 
     def presence(self, tag: str) -> Symbolic | None:
         """The flow or amount without which a tag has no meaning, if there is one."""
         rule = self.assembly.tags.get(tag, (None, None))[1]
-        return rule and self.kept(("presence", rule), lambda: self.translate.column([rule(NOW)]))
+        return rule and self.cached(("presence", rule), lambda: self.translate.column([rule(NOW)]))
 
     @cached_property
     def accounts(self) -> dict[str, Symbolic]:
@@ -172,7 +172,7 @@ class System:
 _compiled: OrderedDict[Hashable, System] = OrderedDict()
 
 
-def compiled(spec: ModelSpec) -> System:
+def compile_system(spec: ModelSpec) -> System:
     """The system for a specification. One that differs only in its numbers from a recent one costs nothing."""
     system = _compiled.pop(spec.key, None) or System(spec)
     _compiled[spec.key] = system

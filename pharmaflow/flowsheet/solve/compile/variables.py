@@ -9,7 +9,7 @@ from pyomo.core.expr import EqualityExpression
 from pyomo.dae import DerivativeVar
 from pyomo.network import Arc, Port
 
-from pharmaflow.errors import InputError, Problem, collecting
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.aliases import PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.assembly import Assembly
 
@@ -114,7 +114,7 @@ def inventory(assembly: Assembly) -> Inventory:
     for name, sheet in assembly.builders.items():
         convolved = sheet.declared.transport and not sheet.layout
         outside = [sheet.block.transport.outflow, sheet.block.transport.holdup] if convolved else []
-        with collecting(problems, assembly.scenario.plant.key(name)):
+        with collect_problems(problems, assembly.scenario.plant.key(name)):
             _add_unit(found, sheet.block, time, [*sheet.declared.held, *outside])
     if problems:
         raise InputError(problems)

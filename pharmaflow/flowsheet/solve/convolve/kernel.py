@@ -15,7 +15,7 @@ CELLS_PER_WINDOW = 12
 AGE_ROUNDING = 1e-11
 
 
-def convolutions(signal: Array, kernels: Array) -> Array:
+def overlap_add(signal: Array, kernels: Array) -> Array:
     """Convolve each column causally with each kernel (a row), by the overlap-add method.
 
     SciPy's `oaconvolve` is about as quick, but importing `scipy.signal` brings in `scipy.stats`, which adds more than
@@ -91,7 +91,7 @@ class Kernel:
         ages = cell * np.arange(min(len(density), int(self.reach / cell) + 2) + 1)
         at_end = np.diff(self.curve(Curve.F, ages))
         over_cell = np.diff(np.diff(self.curve(Curve.RAMP, ages)) / cell, prepend=0.0)
-        ends, means = convolutions(density, np.array([at_end, over_cell]))
+        ends, means = overlap_add(density, np.array([at_end, over_cell]))
         return ends, means
 
     def remaining(self, age: Array) -> Array:

@@ -9,12 +9,12 @@ from pharmaflow.errors import InputError, SolverError, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array, distinct
-from pharmaflow.flowsheet.solve.compile.system import compiled
+from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.convolve.kernel import kernel_of
 from pharmaflow.flowsheet.solve.convolve.plan import ConvolutionPlan, Flux, Formula, UnitFormulas
 from pharmaflow.flowsheet.solve.convolve.quadrature import RunningIntegral, locate
 from pharmaflow.flowsheet.solve.convolve.unit_response import MOST_CELLS, Impulses, UnitResponse, merge_impulses
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.integrate.dynamics import ACCOUNTS
 from pharmaflow.flowsheet.solve.outputs import Outputs, changes, check_inputs, inputs_at
 from pharmaflow.flowsheet.streams import component_of
@@ -26,26 +26,26 @@ ROWS_AT_ONCE = 20_000
 TOO_COARSE = 8
 
 
-def obstacle(spec: ModelSpec) -> str | None:
+def find_obstacle(spec: ModelSpec) -> str | None:
     """Why a scenario cannot be convolved, or None."""
     for name, context in spec.scenario.contexts.items():
         if not context.unit.convolvable:
             return f"{quoted(name)} is a {context.unit.type_name}"
         if context.nominal_rtd and not context.nominal_rtd.fixed_shape:
             return f"the mean of {quoted(name)} changes against its delay, which changes the shape of its RTD"
-    system = compiled(spec)
-    return system.kept("plan", lambda: ConvolutionPlan(system)).obstacle
+    system = compile_system(spec)
+    return system.cached("plan", lambda: ConvolutionPlan(system)).obstacle
 
 
 class ConvolvedLine:
     """A convolved scenario, which can be asked for any formula at any rising times."""
 
     def __init__(self, spec: ModelSpec) -> None:
-        self.scenario, self.system = spec.scenario, compiled(spec)
-        self.plan: ConvolutionPlan = self.system.kept("plan", lambda: ConvolutionPlan(self.system))
+        self.scenario, self.system = spec.scenario, compile_system(spec)
+        self.plan: ConvolutionPlan = self.system.cached("plan", lambda: ConvolutionPlan(self.system))
         self.warnings = check_inputs(self.system, spec)
         self.p = self.system.constants_of(spec)
-        self.initial_states = begin(self.system, spec).states
+        self.initial_states = initialise(self.system, spec).states
         self.responses: dict[str, UnitResponse] = {}
         self._changes: dict[tuple[str, ...], Array] = {}
         self._state_locations = {
@@ -199,10 +199,10 @@ def convolve(spec: ModelSpec, times: Array, tags: tuple[str, ...]) -> Trajectory
     line, scenario = ConvolvedLine(spec), spec.scenario
     # Before the results exist, so that the two peaks of memory do not add.
     system, balances = line.system, line.balances()
-    outputs = system.kept(("observer", tags), lambda: Outputs(system, tags))
+    outputs = system.cached(("observer", tags), lambda: Outputs(system, tags))
     if len(times) * outputs.column.numel() > limits.STORED_VALUES:
         raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
-    values = line.value(system.kept(("formula", tags), lambda: Formula(system, outputs.column)), times)
+    values = line.value(system.cached(("formula", tags), lambda: Formula(system, outputs.column)), times)
     warnings = line.warnings + outputs.judge(times, values)
     for name, response in line.responses.items():
         if response.coarseness > TOO_COARSE:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pharmaflow.flowsheet.signals import TICK, Array, distinct, snapped
+from pharmaflow.flowsheet.signals import TICK, Array, distinct, snap
 from pharmaflow.flowsheet.solve.convolve.kernel import Kernel
 from pharmaflow.flowsheet.solve.convolve.quadrature import RunningIntegral, outer, take_rows
 from pharmaflow.rtd.base import Curve
@@ -102,7 +102,7 @@ class UnitResponse:
 
     def _times_after(self, s: Array, age: float) -> Array:
         """The times, within the run, at which the clock reads s + age."""
-        return snapped(self.clock.inverse(s[s + age <= self.end] + age))
+        return snap(self.clock.inverse(s[s + age <= self.end] + age))
 
     def _find_stops(self) -> Impulses:
         """Return what gathers while the clock stands still, as an impulse in the middle of each stop."""

@@ -12,8 +12,8 @@ from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import TICK, Array, every
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator, silenced
-from pharmaflow.flowsheet.solve.compile.system import compiled
-from pharmaflow.flowsheet.solve.initialisation import begin
+from pharmaflow.flowsheet.solve.compile.system import compile_system
+from pharmaflow.flowsheet.solve.initialisation import initialise
 from pharmaflow.flowsheet.solve.integrate.dynamics import ACCOUNTS, Dynamics, Shape
 from pharmaflow.flowsheet.solve.integrate.stepper import Stepper
 from pharmaflow.flowsheet.solve.outputs import Outputs, changes, check_inputs
@@ -38,17 +38,17 @@ class _Run:
     def __init__(self, spec: ModelSpec, times: Array, directions: Sequence[Direction], tolerance: float) -> None:
         self.spec, self.directions = spec, directions
         self.scenario = scenario = spec.scenario
-        self.system = system = compiled(spec)
+        self.system = system = compile_system(spec)
         self.warnings = check_inputs(system, spec)
         self.ramps = any(signal.slopes is not None for signal in scenario.signals.values())
         moves = self._slopes(system.constants_of).reshape(len(directions), len(system.constants))
         shape = Shape(self.ramps, len(directions), tuple(np.flatnonzero(moves.any(axis=0)).tolist()))
-        self.dynamics = system.kept(("dynamics", shape), lambda: Dynamics(system, shape))
+        self.dynamics = system.cached(("dynamics", shape), lambda: Dynamics(system, shape))
         self.p = np.concatenate([system.constants_of(spec), moves[:, list(shape.moved)].ravel()])
 
-        start = begin(system, spec)
+        start = initialise(system, spec)
         totals = np.zeros(self.dynamics.totals.numel())
-        drift = self._slopes(lambda other: (start if other is spec else begin(system, other, start)).states)
+        drift = self._slopes(lambda other: (start if other is spec else initialise(system, other, start)).states)
         self.x = np.concatenate([start.states, totals, drift.ravel()])
         mass = max(context.flow_scale for context in scenario.contexts.values()) * min(scenario.duration, 1000.0)
         scales = np.concatenate([start.scales, totals + mass, np.tile(start.scales, len(directions))])
@@ -221,7 +221,7 @@ def integrate(
 ) -> Trajectory:
     with silenced():
         run = _Run(spec, times, directions, tolerance)
-    outputs = run.system.kept(("observer", tags), lambda: Outputs(run.system, tags))
+    outputs = run.system.cached(("observer", tags), lambda: Outputs(run.system, tags))
     values = run.solve(outputs)
     warnings = run.warnings + outputs.judge(run.grid, values)
     errors = {name: network.error for name, network in spec.networks.items() if network.error}

@@ -42,7 +42,7 @@ def line(*events, rtd=None, controller=None, start="steady", **api):
     for event in events:
         plant.event(**event)
     controllers = {"qc": {"type": "pid", **controller}} if controller else {}
-    return plant.case("400 s", "1 s", start=start, controllers=controllers)._description
+    return plant.case("400 s", "1 s", start=start, controllers=controllers)._validated
 
 
 def stepped(mean=60.0, n=3.0, delay=0.0, at=50.0):

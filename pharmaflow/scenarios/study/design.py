@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.description import ValidatedCase
 from pharmaflow.case.study_variables import Setting, Variable, Variant
 from pharmaflow.case.tables.study import MOST_RUNS, Study, find_clashes
+from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import Quantity
@@ -40,7 +40,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class StudyDesign:
     """The points of the grid and the random draws. Every point is run with every draw."""
 
     study: Study
@@ -75,7 +75,7 @@ class Plan:
         return list(dict.fromkeys(self.problem["groups"]))
 
     @property
-    def runs_a_sample(self) -> int:
+    def runs_per_sample(self) -> int:
         return len(self.inputs) + 2 if self.study.table.sensitivity else 1
 
     def _sample_unit_cube(self) -> Array:
@@ -106,7 +106,7 @@ class Plan:
     @cached_property
     def independent(self) -> Array:
         """A mask of the draws that count in statistics. Saltelli's scheme makes the others by mixing these."""
-        return np.isin(np.arange(len(self.draws)) % self.runs_a_sample, [0, self.runs_a_sample - 1])
+        return np.isin(np.arange(len(self.draws)) % self.runs_per_sample, [0, self.runs_per_sample - 1])
 
     @cached_property
     def keeps_trends(self) -> Array:
@@ -156,7 +156,7 @@ def _paths_set_by(variables: Sequence[Variable]) -> list[str]:
     return [path for variable in variables if variable.effect == "set" for path in variable.paths]
 
 
-def plan(case: ValidatedCase) -> Plan:
+def design_study(case: ValidatedCase) -> StudyDesign:
     study: Study | None = case.verb_table("study")
     if study is None:
         raise InputError('is missing; add a table such as [study] with grid."PATH" = [...]', where="study")
@@ -171,7 +171,7 @@ def plan(case: ValidatedCase) -> Plan:
         varied += [("study.fit", variable) for variable in fitted.variables]
         if problems := list(find_clashes(study.variants, varied)):
             raise InputError(problems)
-    design = Plan(study, fitted)
-    if (count := len(design.points) * study.samples * design.runs_a_sample) > MOST_RUNS:
+    design = StudyDesign(study, fitted)
+    if (count := len(design.points) * study.samples * design.runs_per_sample) > MOST_RUNS:
         raise InputError(f"has {count:,} runs; the limit is {MOST_RUNS:,}", where="study")
     return design

@@ -12,19 +12,19 @@ from typing import Annotated, Any
 
 from pharmaflow.case import files, tables
 from pharmaflow.case.catalogue import load_plugin
-from pharmaflow.case.data import Log, Measurement, Records, read_records
+from pharmaflow.case.data import LoggedInput, Measurement, Records, read_records
 from pharmaflow.case.files import Origin
 from pharmaflow.case.plant import get_section, read_events, read_plant
 from pharmaflow.case.settings import apply_changes
-from pharmaflow.errors import InputError, Problem, blaming, collecting, quoted, suggest
+from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
-from pharmaflow.flowsheet.signals import snapped
+from pharmaflow.flowsheet.signals import snap
 from pharmaflow.flowsheet.solve.routes import Route
-from pharmaflow.flowsheet.solve.steady_flows import settled
+from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
 from pharmaflow.flowsheet.unit import TransportUnit
-from pharmaflow.parameters import Measure, Parameters, flattened
+from pharmaflow.parameters import Measure, Parameters, flatten
 from pharmaflow.quantities import Quantity, scale, show_time
 
 CORE_KEYS = ("title", "run", "components", "units", "controllers", "events", "data", "outputs")
@@ -60,7 +60,7 @@ class ValidatedCase:
     route: Route
     given_outputs: Mapping[str, str]
     records: Records
-    logs: Mapping[str, Log]
+    logs: Mapping[str, LoggedInput]
     measurements: Sequence[Measurement]
     _verb_tables: dict[str, Any] = field(default_factory=dict)
 
@@ -106,12 +106,12 @@ class ValidatedCase:
         """Return a validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a
         key.
         """
-        return describe(self.table, self.origin, changes, earlier=self.changes)
+        return validate_case(self.table, self.origin, changes, earlier=self.changes)
 
     def verb_table(self, name: str) -> Any:
         """Return the validated `[estimate]`, `[study]` or the like; None if the case has none."""
         if name in self.table and name not in self._verb_tables:
-            with blaming(self.origin.name):
+            with errors_in_source(self.origin.name):
                 try:
                     self._verb_tables[name] = import_module(f"{tables.__name__}.{name}").read(self.table[name], self)
                 except InputError as error:
@@ -133,7 +133,7 @@ class ValidatedCase:
         return self
 
 
-def _default_step(records: Records, logs: Mapping[str, Log]) -> float | None:
+def _default_step(records: Records, logs: Mapping[str, LoggedInput]) -> float | None:
     """Return the period of the fastest logged input or, if there is none, of the fastest tag."""
     resampled = {f"data.{index}.": table.resample for index, table in enumerate(records.tables)}
     signals = [log for log in logs.values() if log.signal]
@@ -143,7 +143,9 @@ def _default_step(records: Records, logs: Mapping[str, Log]) -> float | None:
     return float(f"{min(periods):.6g}") if periods else None
 
 
-def _read_run(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log]) -> tuple[RunTable, float, float]:
+def _read_run(
+    table: Mapping[str, Any], records: Records, logs: Mapping[str, LoggedInput]
+) -> tuple[RunTable, float, float]:
     """Read `[run]`, and return it with the duration and the step, which the data may supply."""
     run = RunTable.read(table.get("run", {}))
     duration, step = run.duration or records.span(), run.step or _default_step(records, logs)
@@ -158,7 +160,7 @@ def _read_run(table: Mapping[str, Any], records: Records, logs: Mapping[str, Log
     if duration / step > limits.OUTPUT_POINTS:
         cause = f"gives {duration / step:,.0f} output points; the limit is {limits.OUTPUT_POINTS:,}. Lengthen the step"
         raise InputError(cause, where="step")
-    return run, float(snapped(duration)), float(step)
+    return run, float(snap(duration)), float(step)
 
 
 def _refuse_misspelling(tag: str, plant: Plant) -> None:
@@ -177,9 +179,9 @@ def _refuse_misspelling(tag: str, plant: Plant) -> None:
 def _read_outputs(
     given: Mapping[str, Any], scenario: Scenario, plant_is_valid: bool, problems: list[Problem]
 ) -> dict[str, str]:
-    outputs = flattened(given)
+    outputs = flatten(given)
     for tag, unit in outputs.items():
-        with collecting(problems, f"outputs.{quoted(tag)}"):
+        with collect_problems(problems, f"outputs.{quoted(tag)}"):
             if not isinstance(unit, str):
                 raise InputError(f'expected a unit in quotes, such as "kg/h", not {quoted(unit)}')
             scale(unit)
@@ -194,10 +196,10 @@ def _read_outputs(
     return outputs
 
 
-def _with_first_logged_values(logs: Mapping[str, Log], plant: Plant, problems: list[Problem]) -> Plant:
+def _with_first_logged_values(logs: Mapping[str, LoggedInput], plant: Plant, problems: list[Problem]) -> Plant:
     units = dict(plant.units)
     for name in dict.fromkeys(path.partition(".")[0] for path in logs):
-        with collecting(problems, plant.key(name)):
+        with collect_problems(problems, plant.key(name)):
             first_values = {
                 path.partition(".")[2]: log.first for path, log in logs.items() if path.startswith(f"{name}.")
             }
@@ -210,7 +212,7 @@ def _unknown_keys(table: Mapping[str, Any], keys: Sequence[str]) -> list[Problem
     return [Problem(key, f"unknown key {quoted(key)}{suggest(key, choices)}") for key in table if key not in keys]
 
 
-def _late_inputs(logs: Mapping[str, Log], duration: float) -> Iterator[Problem]:
+def _late_inputs(logs: Mapping[str, LoggedInput], duration: float) -> Iterator[Problem]:
     """Yield a problem for each logged input whose first good sample comes after the end of the run."""
     for log in logs.values():
         if (first := log.series.time[log.series.good][0]) > duration:
@@ -218,12 +220,12 @@ def _late_inputs(logs: Mapping[str, Log], duration: float) -> Iterator[Problem]:
             yield Problem(log.where, cause)
 
 
-def describe(
+def validate_case(
     table: Mapping[str, Any], origin: Origin, changes: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
 ) -> ValidatedCase:
     """Validate a case, and list all of its mistakes at once."""
     keys = (*CORE_KEYS, *verb_tables())
-    with blaming(origin.name):
+    with errors_in_source(origin.name):
         table = apply_changes(table, changes, keys)
         problems = _unknown_keys(table, keys)
         title = table.get("title", Path(origin.name).stem)
@@ -242,7 +244,7 @@ def describe(
         data_is_faulty = len(problems) > before_data
         # These stand in if [run] is invalid, so that the rest of the case can still be checked.
         run, duration, step = RunTable(), 1.0, 1.0
-        with collecting([] if data_is_faulty else problems, "run"):
+        with collect_problems([] if data_is_faulty else problems, "run"):
             run, duration, step = _read_run(table, records, logs)
         timing_is_valid = len(problems) == before_data
         if timing_is_valid:
@@ -266,7 +268,7 @@ def describe(
         if problems:
             raise InputError(problems)
         if any(isinstance(unit, TransportUnit) and unit.shape_follows_flow() for unit in plant.units.values()):
-            scenario = settled(scenario)
+            scenario = with_steady_flows(scenario)
         changes = {**(earlier or {}), **changes}
         return ValidatedCase(origin, table, changes, title, scenario, run.route, outputs, records, logs, measurements)
 
@@ -278,4 +280,4 @@ def load(
     hashes = {path.name: load_plugin(path) for path in paths}
     table, origin = files.read(files.locate(os.fspath(name)), os.fspath(name))
     origin = replace(origin, hashes={**origin.hashes, **hashes}, plugins=tuple(path.resolve() for path in paths))
-    return describe(table, origin, changes).checked()
+    return validate_case(table, origin, changes).checked()

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from pharmaflow import progress
-from pharmaflow.case.description import ValidatedCase
-from pharmaflow.errors import InputError, blaming, quoted
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import InputError, errors_in_source, quoted
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.study import cluster
+from pharmaflow.scenarios.study.design import StudyDesign, design_study
 from pharmaflow.scenarios.study.job import Job, build_job, canonical_bytes
 from pharmaflow.scenarios.study.journal import FOLDER, Journal
 from pharmaflow.scenarios.study.pilot_runs import PilotRuns, solve_pilot_runs
-from pharmaflow.scenarios.study.plan import Plan, plan
 from pharmaflow.scenarios.study.pool import run_on_workers
 from pharmaflow.scenarios.study.runner import Row, Runner
 
@@ -28,11 +28,11 @@ MOST_WORKERS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class StudyOutcome:
     """The rows of a finished study, in the order of its design."""
 
     case: ValidatedCase
-    plan: Plan
+    plan: StudyDesign
     rows: Sequence[Row]
     metrics: Mapping[str, str]
     """The unit in which each metric is shown."""
@@ -54,20 +54,20 @@ class Outcome:
         return values
 
     @cached_property
-    def common(self) -> list[str]:
+    def common_warnings(self) -> list[str]:
         """The warnings that every solved run gave word for word, such as those about the data."""
         solved = [row.warnings for row in self.rows if not row.failure]
         return [text for text in (solved[0] if solved else ()) if all(text in warnings for warnings in solved)]
 
-    def own_warnings(self, row: Row) -> list[str]:
-        return [text for text in row.warnings if text not in self.common]
+    def run_warnings(self, row: Row) -> list[str]:
+        return [text for text in row.warnings if text not in self.common_warnings]
 
     @cached_property
     def failed(self) -> Array:
         return np.array([bool(row.failure) for row in self.rows]).reshape(len(self.plan.points), -1)
 
 
-def _fingerprint(design: Plan, job: Job, pilot: PilotRuns) -> str:
+def _fingerprint(design: StudyDesign, job: Job, pilot: PilotRuns) -> str:
     """Hash everything that decides the rows, so that saved runs are reused only by the same study."""
     digest = hashlib.sha256(canonical_bytes(job.identity()))
     for point in design.points:
@@ -81,7 +81,12 @@ def _fingerprint(design: Plan, job: Job, pilot: PilotRuns) -> str:
 
 
 def _solve_runs(
-    design: Plan, runner: Runner, runs: list[int], pilot_seconds: float, workers: int, client: cluster.DaskClient | None
+    design: StudyDesign,
+    runner: Runner,
+    runs: list[int],
+    pilot_seconds: float,
+    workers: int,
+    client: cluster.DaskClient | None,
 ) -> Generator[Row, None, None]:
     """Solve the runs in this process, until their timing shows that it pays to send the rest to workers."""
     requests = (design.request(run) for run in runs)
@@ -111,14 +116,14 @@ def _check_options(workers: object, scheduler: object) -> None:
         raise InputError(f'expected an address such as "tcp://host:8786", not {quoted(scheduler)}', where="--scheduler")
 
 
-def _build_runner(case: ValidatedCase, design: Plan) -> Runner:
+def _build_runner(case: ValidatedCase, design: StudyDesign) -> Runner:
     study = design.study
     changes = [dict.fromkeys(variable.paths, given) for axis in study.axes for variable, given, _ in axis]
     changes += [dict(variant.changes) for variant in study.variants]
     return Runner(build_job(case, [variant.case for variant in study.variants], changes))
 
 
-def _input_hashes(case: ValidatedCase, design: Plan, job: Job) -> dict[str, str]:
+def _input_hashes(case: ValidatedCase, design: StudyDesign, job: Job) -> dict[str, str]:
     """Return the hash of every file that the study reads, by its name."""
     hashes = {**case.hashes, **{file.name: file.sha256 for file in job.files.values()}}
     if design.study.table.fit and design.fitted:
@@ -126,14 +131,14 @@ def _input_hashes(case: ValidatedCase, design: Plan, job: Job) -> dict[str, str]
     return hashes
 
 
-def conduct(case: ValidatedCase, folder: Path | None, workers: int | None, scheduler: str | None) -> Outcome:
+def run_study(case: ValidatedCase, folder: Path | None, workers: int | None, scheduler: str | None) -> StudyOutcome:
     """Solve the runs that `folder` does not hold yet. The rows are the same wherever they are solved."""
     _check_options(workers, scheduler)
     with ExitStack() as stack:
-        with blaming(case.origin.name):
-            design = plan(case)
+        with errors_in_source(case.origin.name):
+            design = design_study(case)
         client = stack.enter_context(closing(cluster.connect(scheduler))) if scheduler else None
-        stack.enter_context(blaming(case.origin.name))
+        stack.enter_context(errors_in_source(case.origin.name))
         report_progress = stack.enter_context(progress.task(f"Study of {len(design):,} runs"))
         runner = _build_runner(case, design)
         pilot = solve_pilot_runs(design, runner)
@@ -167,4 +172,4 @@ def conduct(case: ValidatedCase, folder: Path | None, workers: int | None, sched
             record(row)
     saved_as = f"{FOLDER}/{journal.path.name}" if journal else None
     in_order = [rows[run] for run in range(len(design))]
-    return Outcome(case, design, in_order, pilot.metrics, pilot.trends, hashes, resumed, saved_as, warnings)
+    return StudyOutcome(case, design, in_order, pilot.metrics, pilot.trends, hashes, resumed, saved_as, warnings)
