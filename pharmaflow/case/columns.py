@@ -32,6 +32,8 @@ class InputColumn(Column):
 
     on_change: bool | None = None
     """Whether it is logged only when it changes, so that a silence is no outage. By default, its stamps decide."""
+    trust_first: bool = False
+    """Whether the plant starts from the first sample even if that is out of keeping with those after it."""
 
 
 class MeasuredColumn(Column):

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pharmaflow.case.columns import Column, DataTable
+from pharmaflow.case.feeder_logs import FeederRates
 from pharmaflow.case.files import Origin
 from pharmaflow.case.logs import LoggedInput, read_log
 from pharmaflow.case.measurements import Measurement, read_measurement
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted
+from pharmaflow.flowsheet.operating_state import standby_partners
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.schedule import changeable
 from pharmaflow.flowsheet.signals import snap
+from pharmaflow.flowsheet.unit import MaterialSource
 from pharmaflow.parameters import Label
 
 if TYPE_CHECKING:
@@ -70,10 +73,11 @@ class Records:
                     value, kind = changeable(plant, path, may_be_absent=True)
                     assert kind is not None  # `changeable` refuses a value that has no declaration.
                     label_or_unit = value if isinstance(kind, Label) else getattr(value, "unit", None)
-                    key = (index, path, kind, label_or_unit)
+                    feeder = _feeder_rates(plant, path)
+                    key = (index, path, kind, label_or_unit, feeder)
                     if key not in self._logs:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
-                        self._logs[key] = read_log(where, path, series, raw, column, kind, label_or_unit)
+                        self._logs[key] = read_log(where, path, series, raw, column, kind, label_or_unit, feeder)
                     logs[path] = self._logs[key]
         return logs
 
@@ -89,6 +93,16 @@ class Records:
                     scenario.require_unit(tag, self._measurements[key].unit)
                     measurements.append(self._measurements[key])
         return measurements
+
+
+def _feeder_rates(plant: Plant, path: str) -> FeederRates | None:
+    """Return what the case says about the feeder, if the path is a feeder's rate."""
+    name, _, key = path.partition(".")
+    unit = plant.units.get(name)
+    if key != "rate" or not isinstance(unit, MaterialSource):
+        return None
+    partners = [plant.feeds[partner] for partner in standby_partners(plant, name)]
+    return FeederRates(float(plant.feeds[name] or max(partners, default=0.0)), unit.idle_below)
 
 
 def _read_export(table: DataTable, plant: Plant, origin: Origin) -> "Export":

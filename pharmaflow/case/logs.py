@@ -1,26 +1,25 @@
 """A logged tag as an input that drives the model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pharmaflow.case import feeder_logs, log_gaps
 from pharmaflow.case.columns import InputColumn, resolve_unit, unit_warnings
+from pharmaflow.case.feeder_logs import FeederRates
 from pharmaflow.errors import InputError, quoted
+from pharmaflow.flowsheet.operating_state import IDLE
 from pharmaflow.flowsheet.signals import Array, Signal, snap
 from pharmaflow.parameters import Declaration, Label, Measure, Switch
-from pharmaflow.quantities import Quantity, Scale, show_time
+from pharmaflow.quantities import Quantity, Scale, show, show_time
 
 if TYPE_CHECKING:
     from pharmaflow.historian.series import Series
 
-LONG_GAP = 10
-"""In sampling periods."""
-FEW_STEPS, MANY_STEPS = 5, 30
-EVEN_FRACTION = 0.75
-HEARTBEATS = 5
-"""A longest step that recurs this often is a historian's heartbeat, and no outage."""
+FIRST_SAMPLES, MOST_ODD_SAMPLES, LONGEST_ODD_START = 12, 2, 60.0
+"""A start is judged by a dozen samples. It is odd if one or two of them, lasting a minute at most, stand out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,45 +33,25 @@ class LoggedInput:
     """In SI; None for text."""
     labels: list[tuple[float, str]]
     first: Quantity | str | bool
-    """The first good value, as the unit's table would give it."""
+    """The value at the start, as the unit's table would give it."""
     warnings: tuple[str, ...]
     longest_usual_step: float | None
-    """Its longest usual step; None if it is logged on change, so that silence is no fault."""
+    """None if it is logged on change, so that silence is no fault."""
+    frozen: Array = field(default_factory=lambda: np.empty((0, 2)))
+    """The periods in which a feeder's noisy log repeats one value."""
+    _outages: dict[float, Array] = field(default_factory=dict)
 
-
-def _longest_usual_step(raw: "Series", on_change: bool | None) -> float | None:
-    """Return the longest usual step of a periodic log, or None for a log that is written on change.
-
-    Stamps may jitter, be rounded or come in twins, and rows may be dropped.
-    """
-    if on_change or not (period := raw.period):
-        return None
-    steps = np.diff(raw.time)
-    steps = steps[steps > period / 10]
-    long_step = float(np.quantile(steps, 0.9, method="lower"))
-    if on_change is None and len(steps) < FEW_STEPS:
-        return None
-    if on_change is None and np.sum(steps > steps.max() - period) >= HEARTBEATS and steps.max() > 5 * long_step:
-        return float(steps.max())
-    if len(steps) >= MANY_STEPS and long_step <= 2.5 * period:
-        return long_step
-    return period if on_change is False or np.mean(np.abs(steps - period) < period / 2) >= EVEN_FRACTION else None
-
-
-def _gap_warnings(
-    name: str, path: str, time: Array, period: float | None, column: InputColumn, longest_usual_step: float | None
-) -> list[str]:
-    steps = np.diff(time)
-    if column.on_change or not period or not len(steps):
-        return []
-    longest = int(np.argmax(steps))
-    if steps[longest] <= LONG_GAP * period:
-        return []
-    since, until = show_time(time[longest]), show_time(time[longest + 1])
-    gap = f"The longest gap in {name} is from {since} to {until}; {path} holds its last good value through it."
-    if not longest_usual_step or longest_usual_step > LONG_GAP * period:
-        return [f"{gap} The tag is taken as logged on change; on_change = true or false settles that."]
-    return [gap]
+    def outages(self, duration: float) -> Array:
+        """Return the periods of a run in which the log cannot say what the input was."""
+        if duration not in self._outages:
+            self._outages.clear()
+            if self.signal:
+                is_zero = self.signal.at(snap(self.series.time)) == 0
+                periods = log_gaps.number_outages(self.series, self.longest_usual_step, is_zero, duration)
+            else:
+                periods = np.minimum(log_gaps.label_outages(self.series, self.longest_usual_step), duration)
+            self._outages[duration] = periods[periods[:, 1] > periods[:, 0]]
+        return self._outages[duration]
 
 
 def read_log(
@@ -83,54 +62,121 @@ def read_log(
     column: InputColumn,
     kind: Declaration,
     given: str | None,
+    feeder: FeederRates | None = None,
 ) -> LoggedInput:
-    """Bind a tag to the parameter at `path`. `given` is the case's own text for a label, and otherwise its unit."""
-    time, values, name = snap(series.time[series.good]), series.values[series.good], quoted(column.tag)
-    warnings = []
+    """Bind a tag to the parameter at `path`.
+
+    `given` is the case's own text for a label, and otherwise its unit. `feeder` is given for a feeder's rate.
+    """
+    name, warnings = quoted(column.tag), list[str]()
+    if bad := int((~raw.good).sum()):
+        warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
+    if isinstance(kind, Measure):
+        unit = resolve_unit(series, column, given if kind.unit is None else kind.unit)
+        warnings += unit_warnings(series, column)
+        if feeder:
+            series, raw = _clear_feeder_log(name, path, series, raw, unit, feeder, warnings)
+    time, values = snap(series.time[series.good]), series.values[series.good]
     case_label = given if isinstance(kind, Label) and time[0] > 0 else None
     if time[0] > 0:
         until_then = f"is {quoted(case_label)}, as the case says," if case_label else "takes that value"
-        warnings.append(f"{name} has its first good sample at {show_time(time[0])}; {path} {until_then} until then.")
-    if bad := int((~raw.good).sum()):
-        warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
-    longest_usual_step = _longest_usual_step(raw, column.on_change)
-    warnings += _gap_warnings(name, path, time, series.period, column, longest_usual_step)
+        warnings.insert(0, f"{name} has its first good sample at {show_time(time[0])}; {path} {until_then} until then.")
+    usual_step = log_gaps.longest_usual_step(raw, column.on_change)
+    warnings += log_gaps.gap_warnings(name, path, time, series.period, column.on_change, usual_step)
 
     # The last sample up to time 0 gives the initial value.
     start = max(int(np.searchsorted(time, 0.0, side="right")) - 1, 0)
     time, values = time[start:], values[start:]
     if isinstance(kind, Label):
-        labels = _label_changes(name, time, values, raw, warnings)
+        labels = [(float(time[at]), str(values[at])) for at in np.flatnonzero(values[1:] != values[:-1]) + 1]
         if case_label and case_label != values[0]:
             labels.insert(0, (float(time[0]), str(values[0])))
-        return LoggedInput(where, raw, None, labels, case_label or str(values[0]), tuple(warnings), longest_usual_step)
+        warnings += [
+            f"{name} is bad or missing from {show_time(since)} to {show_time(until)}, and changes meanwhile. "
+            "What was fed then may be of either lot; on_change = true would say that missing rows hide no change."
+            for since, until in log_gaps.label_outages(raw, usual_step)
+        ]
+        return LoggedInput(where, raw, None, labels, case_label or str(values[0]), tuple(warnings), usual_step)
     if isinstance(kind, Switch):
         codes = _switch_codes(name, path, values, kind, warnings)
         position = _switch_positions(kind)[int(codes[0])]
-        return LoggedInput(
-            where, raw, Signal.steps(codes[0], time, codes), [], position, tuple(warnings), longest_usual_step
-        )
-    unit = resolve_unit(series, column, given if kind.unit is None else kind.unit)
-    warnings += unit_warnings(series, column)
+        return LoggedInput(where, raw, Signal.steps(codes[0], time, codes), [], position, tuple(warnings), usual_step)
     numbers = _to_si_within_bounds(name, time, values, unit, kind, warnings)
     first = Quantity(numbers[0], unit.text)
-    return LoggedInput(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), longest_usual_step)
+    if not column.trust_first and (typical := _typical_start(time, numbers)) is not None:
+        warnings.append(
+            f"{name} begins with {show(first, unit.text)}, which is out of keeping with the samples after it, so the "
+            f"plant starts as though it had been {show(typical, unit.text)}; trust_first = true takes the first sample."
+        )
+        first = Quantity(typical, unit.text)
+    log = LoggedInput(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), usual_step)
+    is_periodic = feeder and usual_step and column.on_change is not True
+    return replace(log, frozen=feeder_logs.frozen_periods(time, numbers)) if is_periodic else log
 
 
-def _label_changes(
-    name: str, time: Array, texts: np.ndarray, raw: "Series", warnings: list[str]
-) -> list[tuple[float, str]]:
-    """Return the time and the new text of each change, and warn of any change that bad samples hide."""
-    changes = np.flatnonzero(texts[1:] != texts[:-1]) + 1
-    for index in changes:
-        before, after = time[index - 1], time[index]
-        first, end = np.searchsorted(raw.time, [before, after])
-        if not raw.good[first:end].all():
-            warnings.append(
-                f"{name} is bad from {show_time(before)} to {show_time(after)}, and changes at some time between. "
-                f"The change is taken at the end, so earlier product may hold {quoted(texts[index])} too."
-            )
-    return [(float(time[index]), str(texts[index])) for index in changes]
+def _clear_feeder_log(
+    name: str, path: str, series: "Series", raw: "Series", unit: Scale, feeder: FeederRates, warnings: list[str]
+) -> tuple["Series", "Series"]:
+    """Return both series with idle readings at zero, and failed ones marked bad."""
+    time, rates = raw.time[raw.good], unit.to_si(raw.values[raw.good])
+    running = feeder_logs.running_rate(time, rates, feeder)
+    idle_below = IDLE * running if feeder.idle_below is None else feeder.idle_below
+    failed = feeder_logs.failed_readings(time, rates, running, idle_below)
+    if failed.mean() > 0.5:
+        raise InputError(
+            f"{name} is {raw.values[raw.good].min():g} at {show_time(time[np.argmin(rates)])}, and below zero in "
+            "most of its samples, but a rate cannot be negative; list a failed reading in bad_values"
+        )
+    if failed.any():
+        warnings.append(
+            f"{name} is below zero in {failed.sum()} samples from {show_time(time[failed][0])} on, as a scale is "
+            f"during a refill. They are taken as bad, and {path} holds its last good value there."
+        )
+    if (offset := ~failed & (rates <= idle_below) & (rates != 0)).any() and feeder.idle_below is None:
+        warnings.append(
+            f"{name} is not zero but below {show(idle_below, unit.text, 3)} in {offset.sum()} samples, where the "
+            f"feeder is taken as idle, delivering nothing; {path.partition('.')[0]}.idle_below settles that."
+        )
+
+    def cleared(one: "Series", bad: Array) -> "Series":
+        values = np.where(unit.to_si(one.values) <= idle_below, 0.0, one.values)
+        return replace(one, values=np.where(bad, np.nan, values), good=one.good & ~bad)
+
+    bad_samples = np.zeros(len(raw.time), dtype=bool)
+    bad_samples[np.flatnonzero(raw.good)[failed]] = True
+    # A resampled value that holds a failed reading is bad too.
+    bad_blocks = np.zeros(len(series.time), dtype=bool)
+    bad_blocks[np.maximum(np.searchsorted(series.time, time[failed], side="right") - 1, 0)] = True
+    if not (series.good & ~bad_blocks).any():
+        raise InputError(f"{name} is below zero in every resampled period; resample it more finely, or not at all")
+    return cleared(series, bad_blocks), cleared(raw, bad_samples)
+
+
+def _typical_start(time: Array, numbers: Array) -> float | None:
+    """Return the level of the samples that follow the first, if the first is out of keeping with them."""
+    if len(numbers) < FIRST_SAMPLES:
+        return None
+    following = numbers[MOST_ODD_SAMPLES:FIRST_SAMPLES]
+    level = float(np.median(following))
+    # Nearly all of them must agree, so that the start of a ramp is not taken for an odd sample.
+    spread = float(np.quantile(np.abs(following - level), 0.8))
+    odd = np.abs(numbers[: MOST_ODD_SAMPLES + 1] - level) > max(5 * spread, 0.02 * abs(level))
+    is_brief = not odd[-1] and time[np.argmin(odd)] - time[0] <= LONGEST_ODD_START
+    return level if odd[0] and is_brief else None
+
+
+def freeze_warnings(logs: Mapping[str, LoggedInput]) -> Iterator[str]:
+    """Warn of a feeder's log that stands still while the other logs vary, as when its link has failed."""
+    for path, log in logs.items():
+        others = [other.signal.times for other in logs.values() if other is not log and other.signal]
+        for since, until in log.frozen.tolist():
+            if any(np.diff(np.searchsorted(times, [since, until]))[0] > FIRST_SAMPLES / 2 for times in others):
+                yield (
+                    f"{quoted(log.series.name)} is frozen at one value from {show_time(since)} to {show_time(until)}, "
+                    f"while the other logs vary. {path} is taken as logged, so an upset then would be missed; flag "
+                    "those samples bad, or give on_change = true if the tag is stored with a dead band."
+                )
+                break
 
 
 def _switch_positions(switch: Switch) -> Sequence[str | bool]:

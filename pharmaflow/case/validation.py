@@ -1,4 +1,4 @@
-"""A case file's table, validated into the description that every verb starts from."""
+"""A case file's table, validated into the case that every verb starts from."""
 
 import os
 import pkgutil
@@ -14,13 +14,14 @@ from pharmaflow.case import files, tables
 from pharmaflow.case.catalogue import load_plugin
 from pharmaflow.case.data import LoggedInput, Measurement, Records, read_records
 from pharmaflow.case.files import Origin
+from pharmaflow.case.logs import freeze_warnings
 from pharmaflow.case.plant import get_section, read_events, read_plant
 from pharmaflow.case.settings import apply_changes
 from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
-from pharmaflow.flowsheet.signals import snap
+from pharmaflow.flowsheet.signals import Array, snap
 from pharmaflow.flowsheet.solve.routes import Route
 from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
 from pharmaflow.flowsheet.unit import TransportUnit
@@ -100,7 +101,7 @@ class ValidatedCase:
                 warnings.append(
                     f"{quoted(log.series.name)} ends at {show_time(last)}; {path} holds its value from then on."
                 )
-        return list(dict.fromkeys(warnings))
+        return list(dict.fromkeys([*warnings, *freeze_warnings(self.logs)]))
 
     def changed(self, changes: Mapping[str, Any]) -> "ValidatedCase":
         """Return a validated copy. A value is anything that a case file could hold, or a `Quantity`; None removes a
@@ -207,6 +208,10 @@ def _with_first_logged_values(logs: Mapping[str, LoggedInput], plant: Plant, pro
     return replace(plant, units=units) if logs else plant
 
 
+def log_outages(logs: Mapping[str, LoggedInput], duration: float) -> dict[str, Array]:
+    return {path: periods for path, log in logs.items() if len(periods := log.outages(duration))}
+
+
 def _unknown_keys(table: Mapping[str, Any], keys: Sequence[str]) -> list[Problem]:
     choices = (*keys, "extends")
     return [Problem(key, f"unknown key {quoted(key)}{suggest(key, choices)}") for key in table if key not in keys]
@@ -257,6 +262,7 @@ def validate_case(
             {path: log.signal for path, log in logs.items() if log.signal},
             {path: log.labels for path, log in logs.items() if not log.signal},
             step,
+            outages=log_outages(logs, duration),
         )
         scenario_problems = list(scenario.check())
         problems += scenario_problems

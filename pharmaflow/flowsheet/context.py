@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.operating_state import IDLE
 from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, components_in
 from pharmaflow.flowsheet.unit import MaterialSource, NominalRtd, Reading, TransportUnit, Unit
 
@@ -30,12 +31,19 @@ class UnitContext:
         """The sum of the feeders' rates at the start."""
         return sum(self.scenario.plant.feeds.values())
 
-    @property
+    @cached_property
+    def running_flow(self) -> float:
+        """The nominal mass flow through the unit while the line runs."""
+        return self.scenario.operation.running_flow(self.name)
+
+    @cached_property
     def flow_scale(self) -> float:
-        """A typical flow that is never zero, for tolerances."""
-        return (
-            max(self.inflow or self.throughput / 100, LEAST_FLOW_SCALE / 1000) if self.throughput else LEAST_FLOW_SCALE
-        )
+        """A typical flow that is never zero, for tolerances: that at the start, unless the unit is idle then."""
+        if self.inflow < IDLE * self.running_flow:
+            return self.running_flow
+        if not self.throughput:
+            return LEAST_FLOW_SCALE
+        return max(self.inflow or self.throughput / 100, LEAST_FLOW_SCALE / 1000)
 
     def changes(self, key: str) -> bool:
         """Whether an event, a log or a controller changes one of the unit's parameters."""

@@ -9,9 +9,10 @@ from pharmaflow.errors import InputError, Problem, collect_problems, nearest, qu
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.events import Event, Pulse
+from pharmaflow.flowsheet.operating_state import OperatingState
 from pharmaflow.flowsheet.plant import Plant
-from pharmaflow.flowsheet.schedule import Schedule, changeable, number_of, schedule
-from pharmaflow.flowsheet.signals import Signal, snap
+from pharmaflow.flowsheet.schedule import Schedule, build_schedule, changeable, number_of
+from pharmaflow.flowsheet.signals import Array, Signal, snap
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
@@ -40,6 +41,18 @@ class Scenario:
     logged_labels: Mapping[str, list[tuple[float, str]]] = field(default_factory=dict)
     step: float = 1.0
     """The time between rows of results, over which rates of change are reported."""
+    since: float = 0.0
+    """A run that never ends is taken one window at a time. The units' own signals are then made from this time on."""
+    outages: Mapping[str, Array] = field(default_factory=dict)
+    """By path, the periods in which an input is unknown, however short. It holds its last good value through them."""
+    settings: Mapping[str, Sequence[tuple[float, float | str]]] = field(default_factory=dict)
+    """The paths that a simulator may set, each with the times and values of what it has set. Events act on them too."""
+    running_rates: Mapping[str, float] = field(default_factory=dict)
+    """Feeders' running rates that were settled for another window of the same run."""
+
+    @cached_property
+    def operation(self) -> OperatingState:
+        return OperatingState(self)
 
     @cached_property
     def contexts(self) -> dict[str, UnitContext]:
@@ -51,20 +64,20 @@ class Scenario:
         return {path: name for name, unit in reversed([*self.plant.units.items()]) for path in unit.drives().values()}
 
     @cached_property
-    def _schedule(self) -> Schedule:
+    def schedule(self) -> Schedule:
         taken = dict.fromkeys([*self.logs, *self.logged_labels], "a logged input")
         taken |= {path: f"the controller {quoted(name)}" for path, name in self.drivers.items()}
-        return schedule(self.plant, self.events, taken)
+        return build_schedule(self.plant, self.events, taken, self.settings)
 
     @cached_property
     def inputs(self) -> dict[str, Signal]:
         """Each parameter that an event or a log changes."""
-        return {**self._schedule.signals, **self.logs}
+        return {**self.schedule.signals, **self.logs}
 
     @property
     def labels(self) -> dict[str, list[tuple[float, str]]]:
         """Each change of a text parameter, such as a lot."""
-        return {**self._schedule.labels, **self.logged_labels}
+        return {**self.schedule.labels, **self.logged_labels}
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
@@ -170,7 +183,7 @@ class Scenario:
     def check(self) -> Iterator[Problem]:
         """Every mistake that can be found without building the equations."""
         yield from () if self.is_whole else self.plant.check()
-        yield from self._schedule.problems
+        yield from self.schedule.problems
         yield from self._driver_problems()
         yield from self._pulse_problems()
         if not self.is_whole:

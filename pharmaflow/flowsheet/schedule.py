@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,14 @@ from pharmaflow.quantities import quantity
 
 Piece = tuple[float, float, float]
 """A start time, the value then, and the slope."""
+
+
+class Change(NamedTuple):
+    """A parameter's new value from one time on. With `over`, it is reached along a ramp of that length."""
+
+    at: float
+    value: float
+    over: float | None = None
 
 
 def number_of(leaf: Leaf) -> float | None:
@@ -42,7 +50,7 @@ def changeable(plant: Plant, path: str, *, may_be_absent: bool = False) -> Leaf:
     return leaf
 
 
-def _read(leaf: Leaf, given: Any) -> Any:
+def read_value(leaf: Leaf, given: Any) -> Any:
     if isinstance(leaf.kind, Measure):
         if isinstance(value := leaf.kind.read(given), str):
             raise InputError("must be a number here")
@@ -62,6 +70,8 @@ def _read(leaf: Leaf, given: Any) -> Any:
 @dataclass
 class Schedule:
     signals: dict[str, Signal] = field(default_factory=dict)
+    changes: dict[str, list[Change]] = field(default_factory=dict)
+    """What the events do to each number, in order of time."""
     labels: dict[str, list[tuple[float, str]]] = field(default_factory=dict)
     """Each change of a text parameter, such as a lot."""
     problems: list[Problem] = field(default_factory=list)
@@ -72,28 +82,34 @@ def _changes(event: Event) -> Iterator[tuple[str, str, Any]]:
     yield from (("ramp", path, given) for path, given in event.ramp.items())
 
 
-def _add(pieces: list[Piece], at: float, value: float, over: float | None) -> None:
-    while pieces[-1][0] > at:
-        pieces.pop()
-    since, level, slope = pieces[-1]
-    end = snap(at + (over or 0.0))
-    if end > at:
-        level += slope * (at - since) if slope else 0.0
-        pieces.append((at, level, (value - level) / (end - at)))
-    pieces.append((end, value, 0.0))
+def signal_of(first: float, changes: Sequence[Change]) -> Signal:
+    """The signal that changes in order of time make. Each cuts short a ramp that is under way."""
+    pieces: list[Piece] = [(-np.inf, first, 0.0)]
+    for at, value, over in changes:
+        while pieces[-1][0] > at:
+            pieces.pop()
+        since, level, slope = pieces[-1]
+        end = float(snap(at + over)) if over else at
+        if end > at:
+            level += slope * (at - since) if slope else 0.0
+            pieces.append((at, level, (value - level) / (end - at)))
+        pieces.append((end, value, 0.0))
+    times, values, slopes = np.array(pieces[1:]).reshape(-1, 3).T
+    last = np.diff(times, append=np.inf) > 0
+    return Signal(first, times[last], values[last], slopes[last] if any(change.over for change in changes) else None)
 
 
-def _signal(pieces: list[Piece], ramps: bool) -> Signal:
-    times, values, slopes = np.array(pieces[1:]).T
-    last = np.append(np.diff(times) > 0, True)
-    return Signal(pieces[0][1], times[last], values[last], slopes[last] if ramps else None)
+def build_schedule(
+    plant: Plant,
+    events: Sequence[Event | None],
+    taken: Mapping[str, str],
+    settings: Mapping[str, Sequence[tuple[float, Any]]],
+) -> Schedule:
+    """`taken` names what else drives a path. An event that could not be read is None, and keeps its place.
 
-
-def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, str]) -> Schedule:
-    """`taken` names what else drives a path. An event that could not be read is None, and keeps its place."""
+    Of an event and a setting at one instant, the setting comes last.
+    """
     made = Schedule()
-    pieces: dict[str, list[Piece]] = {}
-    ramped: set[str] = set()
     units = dict(plant.units)
     listed = sorted(((float(snap(e.at)), index, e) for index, e in enumerate(events) if e), key=lambda e: e[:2])
     for at, together in groupby(listed, key=lambda entry: entry[0]):
@@ -108,7 +124,7 @@ def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, s
                     if path in taken:
                         raise InputError(f"has two drivers: this event and {taken[path]}")
                     leaf = changeable(plant, path)
-                    value = _read(leaf, given)
+                    value = read_value(leaf, given)
                     other, earlier = seen.setdefault((verb, path), (index, value))
                     if earlier != value:
                         raise InputError(f"events.{other} gives it another value at the same time")
@@ -118,14 +134,19 @@ def schedule(plant: Plant, events: Sequence[Event | None], taken: Mapping[str, s
                         made.labels.setdefault(path, []).append((at, value))
                         continue
                     values.setdefault(name, {})[key] = value
-                    ramped |= {path} if verb == "ramp" else set()
-                    history = pieces.setdefault(path, [(-np.inf, number_of(leaf) or 0.0, 0.0)])
-                    _add(history, at, number_of(Leaf(value, leaf.kind)) or 0.0, event.over if verb == "ramp" else None)
+                    number, over = number_of(Leaf(value, leaf.kind)) or 0.0, event.over if verb == "ramp" else None
+                    made.changes.setdefault(path, []).append(Change(at, number, over))
         for name, changed in values.items():
             try:
                 # Each value has been checked by itself; this finds what is wrong with them together.
                 units[name] = units[name].changed(changed)
             except InputError as error:
                 made.problems += [Problem(f"events.{index}", f"after it, {w}: {c}") for w, c in error.under(name)]
-    made.signals = {path: _signal(history, path in ramped) for path, history in pieces.items()}
+    for path in dict.fromkeys([*made.changes, *settings]):
+        leaf, own = plant.leaves[path], settings.get(path, ())
+        if isinstance(leaf.kind, Label):
+            made.labels[path] = sorted([*made.labels.get(path, ()), *own], key=lambda change: change[0])
+        else:
+            changes = sorted([*made.changes.get(path, ()), *(Change(*one) for one in own)], key=lambda one: one.at)
+            made.signals[path] = signal_of(number_of(leaf) or 0.0, changes)
     return made

@@ -1,5 +1,6 @@
 """Inputs over time: constant or linear between the instants at which they change."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,9 +24,15 @@ def distinct(*times: Array) -> Array:
     return merged[np.append(True, merged[1:] != merged[:-1])] if len(merged) else merged
 
 
-def every(period: float, duration: float, first: float = 0.0) -> Array:
-    """The instants `first`, `first + period`... up to and including `duration`."""
-    return snap(first + period * np.arange(max(0, int((duration - first + TICK) / period) + 1)))
+def every(period: float, duration: float, first: float = 0.0, since: float = 0.0) -> Array:
+    """The instants `first`, `first + period`... from `since` up to and including `duration`."""
+    counts = np.arange(ticks_before(since, period, first), max(0, math.floor((duration - first + TICK) / period) + 1))
+    return snap(first + period * counts)
+
+
+def ticks_before(since: float, period: float, first: float = 0.0) -> int:
+    """How many of the instants `first`, `first + period`... come before `since`."""
+    return max(0, math.ceil((since - first - TICK / 2) / period))
 
 
 def interval_integrals(time: Array, rate: Array) -> Array:

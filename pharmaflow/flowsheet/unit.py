@@ -9,7 +9,8 @@ from pydantic import PlainValidator
 from pharmaflow.errors import InputError, Problem, quoted, suggest
 from pharmaflow.flowsheet.aliases import PyomoBlock
 from pharmaflow.flowsheet.signals import Signal
-from pharmaflow.parameters import Parameters
+from pharmaflow.parameters import Measure, Parameters
+from pharmaflow.quantities import Quantity
 from pharmaflow.rtd.base import RTD
 
 if TYPE_CHECKING:
@@ -189,6 +190,17 @@ class MaterialSource(TransportUnit):
     """A unit that brings material into the plant at a set rate. Its RTD, if any, is that of its hopper."""
 
     inlets: ClassVar[tuple[str, ...]] = ()
+
+    idle_below: Annotated[Quantity, Measure("kg/h", least=0, constant=True)] | None = None
+    """A rate from a log or a simulator's step that is no higher than this is the offset of an idle scale, and is taken
+    as zero. By default, it is 1 % of the feeder's running rate."""
+
+    def components(self) -> frozenset[str]:
+        raise NotImplementedError
+
+    def rate_signal(self, context: "UnitContext") -> Signal | None:
+        """The mass flow that it is set to deliver over the run, if an event or a log changes that."""
+        return context.scenario.inputs.get(f"{context.name}.rate")
 
     def feed_rate(self) -> float:
         """The mass flow that it is set to deliver at the start. Its tag `rate` counts towards the throughput."""

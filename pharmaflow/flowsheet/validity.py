@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 from pharmaflow.flowsheet.functions import clipped
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
+from pharmaflow.flowsheet.operating_state import IDLE
 from pharmaflow.flowsheet.scenario import Scenario
 
-LEAST_FLOW = 0.005
-"""Of a stream's flow at the start. A reading counts in full from twice this, which is clear of a plug's ringing."""
+LEAST_FLOW = IDLE / 2
+"""Of a stream's running flow. A reading counts for nothing below this, and in full once the stream is not idle."""
 _OF_A_STREAM = re.compile(r"(?P<port>[^.]+\.)?(fraction\.[^.]+|temperature|potency)")
 _NEEDS = "needs "
 
@@ -26,9 +27,8 @@ def validity_condition(scenario: Scenario, tag: str) -> Mapping[str, float]:
     flow = f"{found['port'] or ''}flow"
     if flow not in context.readings:
         return {}
-    return {
-        f"{_NEEDS}{name}.{flow}": LEAST_FLOW * (scenario.plant.nominal_flow(f"{name}.{flow}") or context.flow_scale)
-    }
+    running_flow = scenario.operation.running_plant.nominal_flow(f"{name}.{flow}") or context.flow_scale
+    return {f"{_NEEDS}{name}.{flow}": LEAST_FLOW * running_flow}
 
 
 def read_validity(sheet: UnitBuilder) -> Rule:

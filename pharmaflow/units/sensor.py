@@ -18,7 +18,7 @@ from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.flowsheet.validity import read_validity, validity_condition
 from pharmaflow.parameters import Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import PLAIN, Quantity, scale
-from pharmaflow.units.tables.disturbances import periodic_times, random_generator
+from pharmaflow.units.tables.disturbances import periodic_times, white_noise
 
 Difference = Annotated[Quantity, Measure(None, difference=True)]
 MOST_PERIODS = 1000
@@ -201,12 +201,11 @@ class Sensor(Unit):
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
         if self.sample_time is None:
             return {}
-        times = periodic_times("sample_time", self.sample_time, context.scenario.duration)
+        since, duration = context.scenario.since, context.scenario.duration
         if not self.noise:
+            periodic_times("sample_time", self.sample_time, duration, since=since)
             return {}
-        return {
-            "noise": Signal(0.0, times, random_generator(self.noise.seed, context.name).standard_normal(len(times)))
-        }
+        return {"noise": white_noise("sample_time", self.noise.seed, context.name, self.sample_time, since, duration)}
 
     # Checks
 

@@ -13,6 +13,7 @@ from pharmaflow.flowsheet.dimensions import mismatch
 from pharmaflow.flowsheet.functions import clipped, maximum
 from pharmaflow.flowsheet.lookup import Points, along
 from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Reading, Review
 from pharmaflow.parameters import Measure, Parameters
@@ -97,6 +98,12 @@ class VolumetricFeeder(FeederBase):
     def check_parameters(self) -> Iterator[Problem]:
         yield from super().check_parameters()
         yield from mismatch("drive", self.drive, self.profile.drive[0].unit, "the profile")
+
+    def rate_signal(self, context: UnitContext) -> Signal | None:
+        if not (drive := context.scenario.inputs.get(f"{context.name}.drive")):
+            return None
+        drives, rates = np.array(self.profile.points).T
+        return Signal.steps(self.feed_rate(), drive.times, np.interp(drive.values, drives, rates))
 
     def feed_rate(self) -> float:
         return float(along(self.profile.points, float(self.drive)))

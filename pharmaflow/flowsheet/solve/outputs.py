@@ -29,8 +29,8 @@ def inputs_at(scenario: Scenario, names: Sequence[str], t: Array, *, before: boo
 
 def changes(scenario: Scenario, names: Sequence[str]) -> Array:
     """The start, the end, and each instant between at which one of these inputs changes."""
-    times = np.concatenate([[0.0, scenario.duration], *(scenario.signals[name].times for name in names)])
-    return distinct(times[(times >= 0) & (times <= scenario.duration)])
+    times = np.concatenate([[scenario.since, scenario.duration], *(scenario.signals[name].times for name in names)])
+    return distinct(times[(times >= scenario.since) & (times <= scenario.duration)])
 
 
 def largest_flow(scenario: Scenario, times: Array, flow: Array) -> float:
@@ -66,15 +66,15 @@ class Guards:
         return warnings
 
 
-def _guards(system: System) -> tuple[Guards, Guards]:
-    """Those that depend on inputs alone, and those that depend on states."""
+def _guards(system: System) -> tuple[Guards, Guards, Guards]:
+    """Those that depend on inputs alone, those that depend on states, and all."""
     sheets = system.builders.items()
     found = [
         (n, guard, system.express(n, [guard.holds(NOW)])) for n, sheet in sheets for guard in sheet.declared.guards
     ]
     late = [ca.depends_on(expression, system.x) if system.states else False for _, _, expression in found]
     early, rest = ([one for one, is_late in zip(found, late, strict=True) if is_late == side] for side in (False, True))
-    return Guards(system, early), Guards(system, rest)
+    return Guards(system, early), Guards(system, rest), Guards(system, found)
 
 
 def check_inputs(system: System, spec: ModelSpec) -> list[str]:
@@ -108,9 +108,10 @@ def used_in(expression: Symbolic, symbols: Symbolic) -> list[int]:
 class Outputs:
     """One column of the tags, then the flows that give them meaning, then the guards on states."""
 
-    def __init__(self, system: System, tags: tuple[str, ...]) -> None:
+    def __init__(self, system: System, tags: tuple[str, ...], *, input_guards: bool = False) -> None:
+        """`input_guards` adds those that `check_inputs` cannot judge, since the inputs are not known beforehand."""
         self.tags = tags
-        self.guards: Guards = system.cached("guards", lambda: _guards(system))[1]
+        self.guards: Guards = system.cached("guards", lambda: _guards(system))[2 if input_guards else 1]
         presences = {tag: found for tag in tags if (found := system.presence(tag)) is not None}
         flows = {id(found): found for found in presences.values()}
         place = {key: len(tags) + index for index, key in enumerate(flows)}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pharmaflow.flowsheet.periods import merge_periods
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.report.chart import ALERT, Chart, to_json_list
 from pharmaflow.report.clock_times import add_clock_times, label_time_origin, tabulate_with_clock, tidy_for_page
@@ -15,7 +16,6 @@ from pharmaflow.report.trends import start_time_chart
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.decision import Decision, Diversion
 from pharmaflow.scenarios.diversion.review import show_mass
-from pharmaflow.scenarios.periods import merge_periods
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.run import Run

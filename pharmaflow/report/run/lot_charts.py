@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pharmaflow.flowsheet.periods import share_of
 from pharmaflow.report.chart import ALERT, COLOURS, Chart, choose_time_axis, escape_text, to_json_list
 from pharmaflow.report.clock_times import label_time_origin
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION, Genealogy
-from pharmaflow.scenarios.periods import share_of
 
 MOST_CHARTS, MOST_LOTS = 6, 8
 _BLUES, _GREENS, _AMBER = (COLOURS[0], "#a9cbe8"), (COLOURS[2], "#9ad4bc"), "#e8b23a"

@@ -4,51 +4,32 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pharmaflow.case.logs import LoggedInput
 from pharmaflow.case.validation import ValidatedCase
-from pharmaflow.flowsheet.plant import Plant, reachable
-from pharmaflow.flowsheet.signals import Array, interval_integrals
-from pharmaflow.flowsheet.solve.outputs import largest_flow
-from pharmaflow.scenarios.diversion.decision import diverters, halted_at
-from pharmaflow.scenarios.diversion.gate import delay_periods, shift_in_running_time
-from pharmaflow.scenarios.periods import (
+from pharmaflow.flowsheet.periods import (
     NO_PERIODS,
     coverage,
     integrate_over,
     merge_periods,
     periods_above_share,
-    true_ranges,
 )
+from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.flowsheet.signals import Array, interval_integrals
+from pharmaflow.flowsheet.solve.outputs import largest_flow
+from pharmaflow.scenarios.diversion.decision import diverters, halted_at
+from pharmaflow.scenarios.diversion.gate import delay_periods, shift_in_running_time
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
 from pharmaflow.scenarios.tracking.propagation import Injection, propagate
 
-MISSED_SAMPLES = 5
-"""A log has a gap where it is silent for longer than this many of its usual intervals."""
 SLOW_SHARE = 0.5
 """A unit whose log is held below this share of its usual flow may really have run much faster."""
 
 
-def gaps_in_log(log: LoggedInput, duration: float, longest: float) -> Array:
-    """Return the periods longer than `longest` in which a log is flagged bad, has not begun, or misses samples."""
-    time, good, period = log.series.time, log.series.good, log.series.period
-    ends = np.append(time[1:], max(duration, time[-1]))
-    firsts, lasts = true_ranges(~good)
-    gaps = [np.column_stack([time[firsts], ends[lasts]]), np.array([[0.0, time[0]]])]
-    if period and log.signal and log.longest_usual_step:
-        # A logger may fall silent while its feeder stands still.
-        silent = np.flatnonzero(ends - time > MISSED_SAMPLES * log.longest_usual_step)
-        silent = silent[log.signal.at(time[silent]) != 0]
-        gaps.append(np.column_stack([time[silent] + period, ends[silent]]))
-    periods = merge_periods(*gaps)
-    return merge_periods(np.clip(periods[periods[:, 1] - periods[:, 0] > longest], 0.0, duration))
-
-
 def find_gaps(case: ValidatedCase) -> dict[str, dict[str, Array]]:
-    """Return, for each diverter, the gaps in each logged number that are longer than its `max_gap`."""
-    logs = {path: log for path, log in case.logs.items() if log.signal}
-    by_gate = {}
-    for name, unit in diverters(case.scenario).items():
-        gaps = {path: gaps_in_log(log, case.scenario.duration, unit.max_gap) for path, log in logs.items()}
+    """Return, for each diverter, the outages of each logged number that are longer than its `max_gap`."""
+    scenario, by_gate = case.scenario, {}
+    for name, unit in diverters(scenario).items():
+        numbers = {path: periods for path, periods in scenario.outages.items() if path in scenario.inputs}
+        gaps = {path: periods[np.diff(periods)[:, 0] > unit.max_gap] for path, periods in numbers.items()}
         by_gate[name] = {path: periods for path, periods in gaps.items() if len(periods)}
     return by_gate
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.flowsheet.periods import NO_PERIODS, integrate_over, merge_periods, true_ranges
 from pharmaflow.flowsheet.plant import Plant, reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, Signal, snap
@@ -13,7 +14,6 @@ from pharmaflow.flowsheet.solve.outputs import largest_flow
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.diversion.gate import Gate, Tally
-from pharmaflow.scenarios.periods import NO_PERIODS, integrate_over, merge_periods, true_ranges
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.tablet_press import TabletPress
 

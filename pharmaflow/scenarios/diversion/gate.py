@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pharmaflow.flowsheet.signals import Array, interval_integrals
-from pharmaflow.scenarios.periods import (
+from pharmaflow.flowsheet.periods import (
     coverage,
     curvature,
     integrate_over,
@@ -18,6 +17,7 @@ from pharmaflow.scenarios.periods import (
     true_ranges,
     within_periods,
 )
+from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.units.diverter import Diverter
 
 LOW, HIGH, NO_READING = "low potency", "high potency", "no reading"

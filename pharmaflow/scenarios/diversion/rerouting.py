@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.periods import NO_PERIODS, interpolate, within_periods
 from pharmaflow.flowsheet.plant import reachable
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import TICK, Array
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
 from pharmaflow.scenarios.diversion.decision import Decision, UnknownPeriods, decide, diverters, tags_needed
-from pharmaflow.scenarios.periods import NO_PERIODS, interpolate, within_periods
 from pharmaflow.units.diverter import schedule_key
 from pharmaflow.units.sink import Sink
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from pharmaflow.case.tables.trace import BY_LOT, TraceTable
 from pharmaflow.errors import InputError, errors_in_source
+from pharmaflow.flowsheet.periods import NO_PERIODS, merge_periods, within_periods
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.diversion.decision import tablet_mass_at
 from pharmaflow.scenarios.genealogy.lots import Lots
 from pharmaflow.scenarios.genealogy.transitions import Transition, find_transitions
-from pharmaflow.scenarios.periods import NO_PERIODS, merge_periods, within_periods
 from pharmaflow.scenarios.run import Run
 from pharmaflow.scenarios.tracking.propagation import TracerAccount, TracerResponse
 

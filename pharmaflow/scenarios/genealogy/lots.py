@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow import progress
+from pharmaflow.flowsheet.periods import coverage
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.flowsheet.streams import component_of, kind_of
-from pharmaflow.scenarios.periods import coverage
 from pharmaflow.scenarios.tracking.flow_paths import Carrier, FlowPaths
 from pharmaflow.scenarios.tracking.phases import initial_tracer
 from pharmaflow.scenarios.tracking.propagation import Injection, TracerImpulse, TracerResponse, propagate, superpose

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.flowsheet.periods import NO_PERIODS, merge_periods, periods_above, share_of
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.rtd.base import bisect
 from pharmaflow.scenarios.genealogy.batches import mass_passing
 from pharmaflow.scenarios.genealogy.lots import Lots, trace_feed
-from pharmaflow.scenarios.periods import NO_PERIODS, merge_periods, periods_above, share_of
 from pharmaflow.scenarios.tracking.propagation import TracerResponse, superpose
 
 INSTANT = 0.01

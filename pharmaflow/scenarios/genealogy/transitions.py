@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.flowsheet.periods import coverage, periods_above_share, true_ranges
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.scenarios.genealogy.lots import LotFeed, Lots
-from pharmaflow.scenarios.periods import coverage, periods_above_share, true_ranges
 
 IDLE = 1e-9
 """A feeder is idle below this share of its component's largest flow."""

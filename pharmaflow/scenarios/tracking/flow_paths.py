@@ -11,6 +11,7 @@ import numpy as np
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.model.tank_network import FOLDED
 from pharmaflow.flowsheet.model.transport import STOPPED
+from pharmaflow.flowsheet.periods import coverage
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, interval_integrals, running_total
 from pharmaflow.flowsheet.solve.compile.system import compile_system
@@ -20,7 +21,6 @@ from pharmaflow.flowsheet.streams import PHASES, component_of, components_in, ki
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.scenarios.periods import coverage
 from pharmaflow.scenarios.tracking.holdups import cstr_outflow, rtd_outflow
 from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.splitter import Splitter

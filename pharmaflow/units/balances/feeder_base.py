@@ -53,7 +53,7 @@ class FeederBase(MaterialSource):
     """Lumps that fall into the next unit."""
     rtd: Residence | None = None
     """The hopper's distribution, which a change of lot or composition passes, and a change of rate does not.
-    Its hold-up is constant: `holdup`, or `mean` times the starting rate."""
+    Its hold-up is constant: `holdup`, or `mean` times the starting rate (the running rate, if it starts idle)."""
 
     def rate_setting(self, t: float) -> Expr:
         """Inside `build`: the mass flow before any disturbance."""
@@ -111,6 +111,9 @@ class FeederBase(MaterialSource):
         if self.rtd and self.rtd.law:
             yield Problem("rtd.mean", "a feeder's hopper takes a holdup or a mean, not a law")
 
+    def components(self) -> frozenset[str]:
+        return frozenset(self.composition or [self.component or ""])
+
     def _mass_fractions(self, context: UnitContext) -> dict[str, float]:
         shares = resolve_shares(self.composition) if self.composition else {self.component or "": 1.0}
         return {key_of(name, self.phase or context.scenario.phase_of(name)): share for name, share in shares.items()}
@@ -124,20 +127,27 @@ class FeederBase(MaterialSource):
     def nominal_rtd(self, context: UnitContext) -> NominalRtd | None:
         if not self.rtd:
             return None
-        if not self.rtd.holdup and not context.inflow:
-            raise InputError("the feeder starts at no rate, so its hopper needs a holdup in place of a mean")
-        return self.rtd.nominal_rtd(self.rtd.holdup / max(context.inflow, STANDSTILL) if self.rtd.holdup else None)
+        if not self.rtd.holdup and not context.running_flow:
+            raise InputError("the feeder has no rate, so its hopper needs a holdup in place of a mean")
+        return self.rtd.nominal_rtd(
+            self.rtd.holdup / max(self._design_rate(context), STANDSTILL) if self.rtd.holdup else None
+        )
+
+    def _design_rate(self, context: UnitContext) -> float:
+        """The rate at which the hopper has its stated mean: that at the start, unless the feeder is idle then."""
+        is_idle = context.inflow <= context.scenario.operation.idle_below[context.name]
+        return context.running_flow if is_idle else context.inflow
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         if not (self.rtd and context.nominal_rtd):
             return {}
         active_holdup = self.rtd.holdup and self.rtd.holdup * (1 - (self.rtd.dead_volume or 0))
-        return {"holdup": active_holdup or context.nominal_rtd.rtd.mean * context.inflow}
+        return {"holdup": active_holdup or context.nominal_rtd.rtd.mean * self._design_rate(context)}
 
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
-        duration = context.scenario.duration
-        noise = {"noise": self.noise.signal(context.name, duration)} if self.noise else {}
-        return noise | ({"refill": self.refill.signal(duration)} if self.refill else {})
+        since, duration = context.scenario.since, context.scenario.duration
+        noise = {"noise": self.noise.signal(context.name, since, duration)} if self.noise else {}
+        return noise | ({"refill": self.refill.signal(since, duration)} if self.refill else {})
 
     def impulses(self, context: UnitContext) -> list[tuple[float, str, float]]:
         return [

@@ -13,6 +13,9 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.model.transport import STOPPED
+from pharmaflow.flowsheet.operating_state import running_level
+from pharmaflow.flowsheet.plant import Plant
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure
@@ -21,6 +24,9 @@ from pharmaflow.rtd.disturbances import peak_density
 from pharmaflow.units.tables.initial import Initial
 from pharmaflow.units.tables.residence import Residence
 from pharmaflow.units.tables.residence_laws import STANDSTILL
+
+MOST_EXCESS_HOLDUP = 10
+"""A steady start may fill a unit with this many times its running hold-up."""
 
 
 class RtdStructure(NamedTuple):
@@ -118,14 +124,37 @@ class RtdUnit(TransportUnit):
         feeders = context.scenario.plant.feeds if self.rtd.law else ()
         return RtdStructure(self._shape_varies(context), tuple(f"{name}.rate" for name in feeders))
 
-    def _throughput(self, context: UnitContext) -> float:
+    def _throughput(self, plant: Plant) -> float:
         flows = self.rtd.law.flows if self.rtd.law else None
-        return sum(map(context.scenario.plant.nominal_flow, flows)) if flows else context.throughput
+        return sum(map(plant.nominal_flow, flows)) if flows else sum(plant.feeds.values())
+
+    def _mean_in(self, plant: Plant, name: str, speed: float | None) -> float | None:
+        """The mean residence time at a plant's nominal flows."""
+        if self.rtd.law:
+            return self.rtd.law.mean(self._throughput(plant), speed)
+        return self.rtd.holdup / max(plant.flows[name], STANDSTILL) if self.rtd.holdup else self.rtd.known_mean()
 
     def _starting_mean(self, context: UnitContext) -> float | None:
-        if self.rtd.law:
-            return self.rtd.law.mean(self._throughput(context), self.speed)
-        return self.rtd.holdup / max(context.inflow, STANDSTILL) if self.rtd.holdup else self.rtd.known_mean()
+        return self._mean_in(context.scenario.plant, context.name, self.speed)
+
+    def running_mean(self, context: UnitContext) -> float | None:
+        """The mean residence time while the line runs."""
+        scenario, speed = context.scenario, context.scenario.inputs.get(f"{context.name}.speed")
+        running_speed = running_level(speed, scenario.duration) if speed else self.speed
+        return self._mean_in(scenario.operation.running_plant, context.name, running_speed)
+
+    def time_scale(self, context: UnitContext) -> float | None:
+        """That of the distribution at the start, shortened for the quickest that the unit later runs."""
+        at_start, nominal, inputs = super().time_scale(context), context.nominal_rtd, context.scenario.inputs
+        if not (at_start and nominal):
+            return at_start
+        speed, mean = (inputs.get(f"{context.name}.{key}") for key in ("speed", "rtd.mean"))
+        top_speed = speed.values.max(initial=speed.first) if speed else self.speed
+        quickest = self._mean_in(context.scenario.operation.fastest_plant, context.name, top_speed)
+        quickest = mean.values.min(initial=mean.first) if mean else quickest
+        starting = nominal.rtd.mean if nominal.stopped else self._starting_mean(context)
+        # A small change is within what the spacing of the points allows for.
+        return at_start * quickest / starting if quickest and starting and 0 < quickest < starting / 2 else at_start
 
     def shape_follows_flow(self) -> bool:
         rtd = self.rtd
@@ -157,15 +186,31 @@ class RtdUnit(TransportUnit):
         mean = self._starting_mean(context)
         if mean is not None and not mean > 0:
             speed = "" if self.speed is None else f" and {show(self.speed, 'rpm')}"
-            at = show(self._throughput(context), "kg/h") + speed
+            at = show(self._throughput(context.scenario.plant), "kg/h") + speed
             yield Problem("rtd.mean", f"the law gives a mean that is negative or zero, {show_time(mean)}, at {at}")
         elif mean and mean >= STOPPED and context.inflow > 0 and context.scenario.start == "steady":
             yield Problem("rtd.mean", 'the unit is stopped but fed, so it has no steady state; set run.start = "empty"')
+        elif context.scenario.logs and (excess := self._describe_excess_at_start(context)):
+            yield Problem("rtd.mean", excess)
         else:
             problems: list[Problem] = []
             with collect_problems(problems, "rtd"):
                 self.nominal_rtd(context)
             yield from problems
+
+    def _describe_excess_at_start(self, context: UnitContext) -> str | None:
+        """A law taken far below its flows has a steady hold-up that no machine could contain."""
+        if not self.rtd.law or self.initial or context.scenario.start != "steady":
+            return None
+        held = (self._starting_mean(context) or 0.0) * context.inflow
+        usual = (self.running_mean(context) or 0.0) * context.running_flow
+        if not held > MOST_EXCESS_HOLDUP * usual > 0:
+            return None
+        return (
+            f"the run starts steady at {show(context.inflow, 'kg/h', 3)}, where the law has the unit hold "
+            f"{show(held, 'kg', 3)}, against {show(usual, 'kg', 3)} while the line runs; if the line is idle then, "
+            'raise the feeders\' idle_below, or else set run.start = "empty"'
+        )
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         warnings = (*self._warn_of_case(context), *self._warn_of_run(trajectory, context))
@@ -174,8 +219,13 @@ class RtdUnit(TransportUnit):
     def _warn_of_case(self, context: UnitContext) -> Iterator[str]:
         nominal = context.nominal_rtd
         assert nominal is not None
-        if context.changes("speed") and not (self.rtd.law and self.rtd.law.law == "flow-speed"):
+        is_read = any(
+            f"{context.name}.speed" in unit.reads().values() for unit in context.scenario.plant.units.values()
+        )
+        if context.changes("speed") and not (is_read or (self.rtd.law and self.rtd.law.law == "flow-speed")):
             yield 'its speed changes, but has no effect, since its mean is not a "flow-speed" law'
+        if excess := self._describe_excess_at_start(context):
+            yield excess
         if nominal.stopped and not self.initial and context.scenario.start == "steady":
             yield "it is stopped at the start, so it starts empty; `initial` gives it a hold-up"
         if context.pulsed_keys and nominal.rtd.variance and math.isinf(peak_density(nominal.rtd)):
@@ -196,6 +246,8 @@ class RtdUnit(TransportUnit):
                 f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(build_up > 0)])} on, "
                 f"and gathers {show(build_up.sum(), 'kg', 3)}; its capacity is not modelled"
             )
+        if not (self.rtd.law or self.rtd.holdup):
+            yield from _warn_of_draining(trajectory, context, holdup)
         if not context.nominal_rtd.fixed_shape and self.rtd.delay:
             dilution_rate = np.nan_to_num(1 / (mean - self.rtd.delay))
             jumps = np.abs(np.diff(dilution_rate)) > 0.05 * dilution_rate.max()
@@ -205,6 +257,23 @@ class RtdUnit(TransportUnit):
                     "surge leaves it one delay later, with a ripple of up to 15 % of the surge that is not real. "
                     "With tank_to_delay, the delay follows the mean and there is neither"
                 )
+
+
+def _warn_of_draining(trajectory: Trajectory, context: UnitContext, holdup: Array) -> Iterator[str]:
+    """A fixed mean lets material go on leaving when the line stops, as a real unit does only if it is left on."""
+    operation, upstream = context.scenario.operation, context.scenario.plant.upstream_of(context.name)
+    flows = {name: trajectory.series.get(f"{name}.flow") for name in operation.running_rates if name in upstream}
+    idle = [operation.is_idle(name, flow) for name, flow in flows.items() if flow is not None]
+    if not idle or len(idle) < len(flows):
+        return
+    is_stopped = np.logical_and.reduce(idle)
+    loss = -np.diff(holdup) * is_stopped[:-1]
+    if loss.sum() > 0.1 * holdup.max():
+        yield (
+            f"its mean is fixed, so it drains while the feeders are idle, from "
+            f"{show_time(trajectory.time[np.argmax(loss > 0)])} on, and loses {show(loss.sum(), 'kg', 3)}. If it stops "
+            "with the line, give rtd.holdup in place of rtd.mean"
+        )
 
 
 def _warn_outside_range(

@@ -8,23 +8,37 @@ import numpy as np
 
 from pharmaflow.errors import InputError, Problem
 from pharmaflow.flowsheet import limits
-from pharmaflow.flowsheet.signals import Array, Signal, every, snap
+from pharmaflow.flowsheet.signals import Array, Signal, every, snap, ticks_before
 from pharmaflow.parameters import Fraction, Instant, Measure, Parameters, Period, Seed
 from pharmaflow.quantities import Quantity
 
 Deviation = Annotated[Quantity, Measure("%", least=-1)]
 
 
-def periodic_times(key: str, period: float, duration: float, first: float = 0.0) -> Array:
-    """The times at which something periodic happens in a run. Too many are an error at `key`."""
-    if period * limits.INPUT_CHANGES < duration:
+DRAWS_AT_ONCE = 2**16
+
+
+def periodic_times(key: str, period: float, duration: float, first: float = 0.0, since: float = 0.0) -> Array:
+    """The times at which something periodic happens in a run, from the last one up to `since` on.
+
+    Too many are an error at `key`.
+    """
+    if period * limits.INPUT_CHANGES < duration - since:
         raise InputError(f"gives more than {limits.INPUT_CHANGES} changes in the run, the limit", where=key)
-    return every(period, duration, first)
+    return every(period, duration, first, since - period)
 
 
-def random_generator(seed: float, name: str) -> np.random.Generator:
-    """A unit's own generator. Two units with one seed draw different numbers, whatever the run's length."""
-    return np.random.default_rng([int(seed), zlib.crc32(name.encode())])
+def white_noise(key: str, seed: float, name: str, period: float, since: float, duration: float) -> Signal:
+    """Standard normal deviates, each held for a period. A time has the same one in every window and length of run.
+
+    Two units with one seed draw different numbers.
+    """
+    times = periodic_times(key, period, duration, since=since)
+    generator = np.random.default_rng([int(seed), zlib.crc32(name.encode())])
+    skipped = ticks_before(since - period, period)
+    for first in range(0, skipped, DRAWS_AT_ONCE):
+        generator.standard_normal(min(DRAWS_AT_ONCE, skipped - first))
+    return Signal(0.0, times, generator.standard_normal(len(times)))
 
 
 class Noise(Parameters):
@@ -37,9 +51,8 @@ class Noise(Parameters):
     seed: Seed = Quantity(0.0)
     """The same seed and unit name give the same noise."""
 
-    def signal(self, name: str, duration: float) -> Signal:
-        times = periodic_times("noise.period", self.period, duration)
-        return Signal(0.0, times, random_generator(self.seed, name).standard_normal(len(times)))
+    def signal(self, name: str, since: float, duration: float) -> Signal:
+        return white_noise("noise.period", self.seed, name, self.period, since, duration)
 
 
 class Sine(Parameters):
@@ -69,12 +82,16 @@ class Refill(Parameters):
         if self.every is not None and self.every <= self.duration:
             yield Problem("every", "must be longer than the refill's duration")
 
-    def starts(self, duration: float) -> Array:
+    def starts(self, duration: float, since: float = 0.0) -> Array:
         first = float(self.every or 0 if self.at is None else self.at)
-        return periodic_times("refill.every", self.every, duration, first) if self.every else snap(np.array([first]))
+        return (
+            periodic_times("refill.every", self.every, duration, first, since)
+            if self.every
+            else snap(np.array([first]))
+        )
 
-    def signal(self, duration: float) -> Signal:
-        starts = self.starts(duration)
+    def signal(self, since: float, duration: float) -> Signal:
+        starts = self.starts(duration, since)
         return Signal.steps(0.0, np.column_stack([starts, starts + self.duration]).ravel(), [1, 0] * len(starts))
 
 

@@ -123,4 +123,4 @@ def test_a_silence_is_an_outage_unless_the_tag_is_logged_on_change(tmp_path, sta
     column = {"tag": "FT"} | ({} if on_change is None else {"on_change": on_change})
     result = case.set({"data.0.inputs": {"api.rate": column}, "run.duration": "600 s"}).run()
     assert (result.metrics["gate.unknown"] > 1) == unknown
-    assert ("on_change" in " ".join(result.warnings)) == (stamps is HEARTBEAT and on_change is None)
+    assert ("on_change" in " ".join(result.warnings)) == (len(stamps) > 2 and on_change is None)

@@ -80,7 +80,7 @@ class ColumnwiseEvaluator(Evaluator):
 
     @cached_property
     def _by_columns(self) -> Columnwise:
-        return Columnwise(self._function)
+        return Columnwise(self.function)
 
     def __call__(self, x: Array, u: Array, p: Array, t: Array) -> Array:
         if len(t) < MANY_ROWS:

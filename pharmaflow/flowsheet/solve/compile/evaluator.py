@@ -11,6 +11,8 @@ from pharmaflow.flowsheet.aliases import CasadiFunction
 from pharmaflow.flowsheet.signals import Array
 
 MOST_NUMBERS_A_CALL = 1_000_000
+FEW_ROWS = 6
+"""So few are quicker one by one than bound to a mapped function."""
 
 
 def silenced() -> contextlib.AbstractContextManager[Any]:
@@ -46,7 +48,7 @@ class Evaluator:
     """A function of (x, u, p, t) with one result, evaluated for many rows of x, u and t at once."""
 
     def __init__(self, function: CasadiFunction) -> None:
-        self._function = function
+        self.function = function
         self._widths = [function.nnz_in(index) for index in range(4)]
         self.width = function.nnz_out(0)
         largest = int(np.clip(MOST_NUMBERS_A_CALL // (sum(self._widths) + self.width), 16, 1024))
@@ -59,9 +61,13 @@ class Evaluator:
         result = np.empty((rows, self.width))
         if not result.size:
             return result
+        if rows <= FEW_ROWS:
+            for row in range(rows):
+                result[row] = self.once(x[row], u[row], p, t[row])
+            return result
         size = next((size for size in self._sizes if size >= rows), self._sizes[-1])
         if size not in self._maps:
-            self._maps[size] = self._function.map(size, [False, False, True, False], [False])
+            self._maps[size] = self.function.map(size, [False, False, True, False], [False])
         xs, us, ts, out = (np.empty((size, width)) for width in (*self._widths[:2], 1, self.width))
         bound = Bound(self._maps[size], {0: xs, 1: us, 2: np.ascontiguousarray(p), 3: ts}, out)
         for first in range(0, rows, size):
@@ -78,7 +84,7 @@ class Evaluator:
         # Binding costs more than most evaluations, and a sampled loop asks at every sample.
         if not hasattr(self._single, "bound"):
             arguments, result = [np.empty(width) for width in self._widths], np.empty(self.width)
-            self._single.bound = arguments, result, Bound(self._function, dict(enumerate(arguments)), result)
+            self._single.bound = arguments, result, Bound(self.function, dict(enumerate(arguments)), result)
         arguments, result, bound = self._single.bound
         for array, given in zip(arguments, (x, u, p, t), strict=True):
             array[:] = given

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from pharmaflow.flowsheet.aliases import Symbolic
+from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
 from pharmaflow.flowsheet.solve.compile.columnwise import ColumnwiseEvaluator
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.system import System
@@ -21,6 +21,15 @@ class Shape(NamedTuple):
     directions: int = 0
     moved: tuple[int, ...] = ()
     """The constants that any direction moves."""
+
+
+class Clock(NamedTuple):
+    """One of a unit's timed updates."""
+
+    unit: str
+    timing: Evaluator
+    """Its period and its first time."""
+    jump: Evaluator
 
 
 class Dynamics:
@@ -49,19 +58,19 @@ class Dynamics:
         self.rates = self._evaluator(self.rhs)
         self.held = self._evaluator(self._controlled(system.accounts["held"]))
         self.integrators: dict[Symbolic, Any] = {}
+        self.explicit_integrators: dict[Any, dict[int, CasadiFunction]] = {}
         self.uses: Counter[int] = Counter()
         """How often a stepper has crossed each number of intervals in one call."""
         self._output_evaluators: dict[tuple[str, ...], Evaluator] = {}
 
-        self.clocks: list[tuple[str, Evaluator, Evaluator]] = []
-        """For each timed update: its unit, its period and first time, and its jump."""
+        self.clocks: list[Clock] = []
         self.crossings: list[tuple[str, str, Evaluator]] = []
         self.pulses: dict[tuple[str, str], Evaluator] = {}
         conditions = []
         for name, sheet in system.builders.items():
             for period, first, assignments in sheet.declared.clocks:
                 timing = self._evaluator(self._controlled(system.express(name, [period, first])))
-                self.clocks.append((name, timing, self._jump(system.assigned(name, assignments))))
+                self.clocks.append(Clock(name, timing, self._jump(system.assigned(name, assignments))))
             for condition, assignments, label in sheet.declared.crossings:
                 conditions.append(self._controlled(system.express(name, [condition])))
                 self.crossings.append((name, label, self._jump(system.assigned(name, assignments), conditions[-1])))

@@ -56,7 +56,7 @@ def _stretches(lengths: Array, controls: Array) -> Iterator[tuple[int, int, bool
             yield from ((a, b, True) for a, b in pairwise([first, *uneven[low:high].tolist(), end]))
 
 
-class Stepper:
+class Multistep:
     def __init__(self, dynamics: Dynamics, constants: Array, scales: Array, tolerance: float) -> None:
         self.dynamics, self.scales, self.tolerance = dynamics, scales, tolerance
         self._constants = np.concatenate([constants, scales])

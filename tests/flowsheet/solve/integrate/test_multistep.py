@@ -5,7 +5,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from pharmaflow.flowsheet.solve.integrate.stepper import Stepper
+from pharmaflow.flowsheet.solve.integrate.multistep import Multistep
 
 
 def tank():
@@ -18,7 +18,7 @@ def tank():
 
 @pytest.mark.parametrize("extra", [5, 100])
 def test_uneven_times_and_changing_controls_cost_no_accuracy(extra):
-    stepper, random = Stepper(tank(), np.empty(0), np.ones(2), 1e-8), np.random.default_rng(extra)
+    stepper, random = Multistep(tank(), np.empty(0), np.ones(2), 1e-8), np.random.default_rng(extra)
     for _ in range(10):
         between = random.uniform(0, 300, extra)
         times = np.unique(np.concatenate([np.arange(1.0, 301), between, between + 1e-6]))
@@ -32,6 +32,6 @@ def test_uneven_times_and_changing_controls_cost_no_accuracy(extra):
 
 
 def test_a_result_does_not_depend_on_how_often_it_has_been_asked_for():
-    stepper, times = Stepper(tank(), np.empty(0), np.ones(2), 1e-8), np.arange(1.0, 101)
+    stepper, times = Multistep(tank(), np.empty(0), np.ones(2), 1e-8), np.arange(1.0, 101)
     first, *_, last = (stepper.advance(np.ones(2), 0.0, times, (times > 30)[:, None] * 2.0) for _ in range(8))
     assert np.array_equal(first, last)
