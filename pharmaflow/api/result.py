@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pharmaflow.errors import InputError
+from pharmaflow.errors import InputError, quoted
 from pharmaflow.report.document import Document
 
 if TYPE_CHECKING:
@@ -60,6 +60,17 @@ class Result:
     @property
     def metrics(self) -> dict[str, float]:
         return self.summary.get("metrics", {})
+
+    def __getitem__(self, tag: str) -> pd.Series:
+        """Any tag or numeric parameter, in SI, indexed by seconds: `result["press.potency"]`."""
+        if self._document.series is None:
+            raise InputError("this result has no tags over time; see its `tables` and `summary`")
+        if not isinstance(tag, str):
+            raise InputError(f'expected a tag such as "blender.flow", not {quoted(tag)}')
+        return self._document.series(tag)
+
+    __iter__ = None
+    """Without this, Python would try to iterate by asking for the tags 0, 1, 2…"""
 
     def plot(self, *tags: str) -> "Figure":
         """A Plotly figure of these tags against time."""

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
 from pharmaflow.report.chart import Chart
+
+if TYPE_CHECKING:
+    from pharmaflow.case.validation import ValidatedCase
 
 
 @dataclass(frozen=True)
@@ -62,3 +65,7 @@ class Document:
     """False for a fit that did not converge or a criterion not met: exit status 1."""
     plot: Callable[[Sequence[str]], Chart] | None = None
     """Draws the named tags, for `Result.plot`."""
+    series: Callable[[str], pd.Series] | None = None
+    """Gives a tag in SI against seconds, for `result[tag]`."""
+    case: "ValidatedCase | None" = None
+    """The case as it was run, fitted or optimised, for `Result.case`."""

@@ -16,6 +16,7 @@ from pharmaflow.report.document import Document, Section, Summary
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.run import lots
 from pharmaflow.report.run.diversion import shade_periods
+from pharmaflow.report.series import tabulate_tag
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
 from pharmaflow.scenarios.genealogy.lots import UNNAMED
@@ -165,6 +166,8 @@ def build_document(trace: Trace) -> Document:
         warnings=[*run.warnings, *lots.list_warnings(genealogy, clock)],
         tables=lots.tabulate_lots(genealogy, clock),
         inputs=case.hashes,
+        series=lambda tag: tabulate_tag(run, tag),
+        case=case,
     )
     if trace.forward:
         return _add_answer(document, _report_forward(trace.forward, genealogy.lots.at, clock))

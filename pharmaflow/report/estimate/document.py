@@ -15,6 +15,7 @@ from pharmaflow.quantities import scale
 from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.estimate.sections import build_sections, tabulate_estimates
 from pharmaflow.report.run.document import summarise_run, tabulate_results
+from pharmaflow.report.series import tabulate_tag
 from pharmaflow.report.trends import plot_tags
 
 if TYPE_CHECKING:
@@ -166,4 +167,5 @@ def build_document(estimation: Estimation) -> Document:
         inputs=case.hashes_with((replay.experiment.name, replay.run.case) for replay in replays),
         succeeded=estimation.succeeded,
         plot=lambda tags: plot_tags(first_run.trajectory, first_run.case.outputs, tags),
+        series=lambda tag: tabulate_tag(first_run, tag),
     )

@@ -13,6 +13,7 @@ from pharmaflow.quantities import show_time
 from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.optimise import sections as optimise_sections
 from pharmaflow.report.run.document import summarise_run, tabulate_results
+from pharmaflow.report.series import tabulate_tag
 from pharmaflow.report.trends import plot_tags
 from pharmaflow.scenarios.optimise.goal import Constraint
 
@@ -191,4 +192,5 @@ def build_document(solution: Solution) -> Document:
         inputs=case.hashes_with((variant.name, variant.case) for variant in solution.statement.variants),
         succeeded=solution.converged,
         plot=lambda tags: plot_tags(run.trajectory, run.case.outputs, tags),
+        series=lambda tag: tabulate_tag(run, tag),
     )
