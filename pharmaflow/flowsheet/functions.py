@@ -1,12 +1,13 @@
 """Functions that take plain numbers and Pyomo expressions alike."""
 
+import numpy as np
 from pyomo.core import Expr_if
 
 from pharmaflow.flowsheet.aliases import Expr
 
 
 def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
-    if isinstance(condition, bool):
+    if isinstance(condition, bool | np.bool_):
         return then if condition else otherwise
     return Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
