@@ -12,7 +12,7 @@ from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, snap
-from pharmaflow.flowsheet.solve.convolve.route import convolve, find_obstacle
+from pharmaflow.flowsheet.solve.convolve.route import convolve, find_obstacle, has_surge
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, integrate
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
@@ -27,13 +27,16 @@ def _for_convolving(scenario: Scenario) -> ModelSpec:
 
 
 def select_route(scenario: Scenario, route: Route = "auto") -> Route:
-    """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`."""
+    """`convolve` wherever it applies, since it is exact and quick; otherwise `integrate`.
+
+    `integrate` also takes a line in which a unit releases a burst, which it spreads enough for the flows to show it.
+    """
     if route in ("integrate", "collocate"):
         return route
     reason = find_obstacle(_for_convolving(scenario))
     if reason and route == "convolve":
         raise InputError(f'"convolve" cannot solve this case, because {reason}; use "integrate"', where="run.route")
-    return "integrate" if reason else "convolve"
+    return "integrate" if reason or (route == "auto" and has_surge(_for_convolving(scenario))) else "convolve"
 
 
 def tags_to_solve(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:

@@ -13,6 +13,8 @@ NARROWEST_CELL = 2e-4
 CELLS_PER_WINDOW = 12
 """A window is the shortest time in which a sixth of the material leaves."""
 AGE_ROUNDING = 1e-11
+JUMP = 0.1
+"""A change of E between two close ages, as a share of its peak, that counts as a jump."""
 
 
 def overlap_add(signal: Array, kernels: Array) -> Array:
@@ -70,6 +72,14 @@ class Kernel:
         """Whether E is unbounded at the delay. Unlike `peak_density`, this does not count a bypass."""
         nearer, near = self.rtd.continuous(Curve.E, self.rtd.delay + AGE_ROUNDING * np.array([1.0, 1e3]))
         return bool(nearer > 1.01 * near)
+
+    @cached_property
+    def has_sharp_front(self) -> bool:
+        """Whether some of what enters at one instant leaves all at once, or in a flow that starts with a jump."""
+        if any(age > 0 for age, _ in self.rtd.atoms):
+            return True
+        density = self.curve(Curve.E, np.linspace(0.0, min(self.reach, 4.0), 2000))
+        return bool(np.abs(np.diff(density)).max() > JUMP * density.max())
 
     def superpose(self, curve: Curve, s: Array, starts: Array, sizes: Array) -> Array:
         """Σ size·curve(s − start), for rising `s`. Past its reach, a curve is a constant or a straight line."""

@@ -1,6 +1,7 @@
 """The `convolve` route: each unit's exact RTD, from upstream to downstream."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from pharmaflow.quantities import show_time
 NO_FLOW = 1e-7
 ROWS_AT_ONCE = 20_000
 TOO_COARSE = 8
+LARGEST_SURGE = 2.5
+"""Up to this, sampling a unit's outflow misses about as much as it does at any step in a feed."""
 
 
 def find_obstacle(spec: ModelSpec) -> str | None:
@@ -37,11 +40,34 @@ def find_obstacle(spec: ModelSpec) -> str | None:
     return system.cached("plan", lambda: ConvolutionPlan(system)).obstacle
 
 
+def _may_surge(spec: ModelSpec) -> list[str]:
+    """The units whose pace changes, and which pass on unmixed what they have gathered."""
+    system, contexts = compile_system(spec), spec.scenario.contexts
+    return [
+        name
+        for name, formulas in system.cached("plan", lambda: ConvolutionPlan(system)).units.items()
+        if not formulas.speed.is_constant
+        and (nominal := contexts[name].nominal_rtd)
+        and kernel_of(nominal.rtd).has_sharp_front
+    ]
+
+
+@lru_cache(maxsize=1)
+def has_surge(spec: ModelSpec) -> bool:
+    """Whether a unit releases what it gathered in a burst that is too short for sampled flows to show."""
+    if not _may_surge(spec):
+        return False
+    try:
+        return bool(ConvolvedLine(spec).surging_units())
+    except (InputError, SolverError):
+        return False  # The solve reports it.
+
+
 class ConvolvedLine:
     """A convolved scenario, which can be asked for any formula at any rising times."""
 
     def __init__(self, spec: ModelSpec) -> None:
-        self.scenario, self.system = spec.scenario, compile_system(spec)
+        self.spec, self.scenario, self.system = spec, spec.scenario, compile_system(spec)
         self.plan: ConvolutionPlan = self.system.cached("plan", lambda: ConvolutionPlan(self.system))
         self.warnings = check_inputs(self.system, spec)
         self.p = self.system.constants_of(spec)
@@ -82,6 +108,10 @@ class ConvolvedLine:
             pulses,
             self.initial_states[formulas.holdups],
         )
+
+    def surging_units(self) -> list[str]:
+        names = _may_surge(self.spec)
+        return [name for name in names if self.responses[name].surge(self.scenario.resolution()) > LARGEST_SURGE]
 
     def _check_guards(self, t: Array) -> None:
         guards = Outputs(self.system, ()).guards
@@ -204,13 +234,19 @@ def convolve(spec: ModelSpec, times: Array, tags: tuple[str, ...]) -> Trajectory
         raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
     values = line.value(system.cached(("formula", tags), lambda: Formula(system, outputs.column)), times)
     warnings = line.warnings + outputs.judge(times, values)
+    surging = line.surging_units()
     for name, response in line.responses.items():
         if response.coarseness > TOO_COARSE:
             warnings.append(
                 f"{name}: its residence time distribution is very narrow for so long a run, so changes that last only "
                 "a few of its standard deviations are smoothed. Shorten the run, or use the integrate route."
             )
-        if len(response.impulses.at):
+        if name in surging:
+            warnings.append(
+                f"{name}: what it gathers while it stands still or runs slowly leaves in a burst that the convolve "
+                'route cannot show, so masses and counts summed downstream are wrong. Set run.route = "auto".'
+            )
+        elif len(response.impulses.at):
             warnings.append(
                 f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as does a "
                 "diverter or a press with no mixing between. The integrate route shows it."

@@ -4,6 +4,7 @@ In the clock s = ∫dt/mean, a unit of fixed shape is time-invariant. Its inflow
 steps and impulses, whose responses are exact, and a remainder, which is convolved on a grid in s.
 """
 
+import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -109,6 +110,17 @@ class UnitResponse:
         edges = np.flatnonzero(np.diff(self.clock.means[:, 0] <= 0, prepend=False, append=False))
         first, last = self.clock.grid[edges[::2]], self.clock.grid[edges[1::2]]
         return Impulses((first + last) / 2, self.inflow.total(last) - self.inflow.total(first))
+
+    def surge(self, spacing: float) -> float:
+        """The most that can leave unmixed in `spacing` seconds, over the most that enters in as long.
+
+        It is large where the unit is fed while it stands still, or nearly so, and later runs again.
+        """
+        t = np.linspace(0.0, self.duration, min(math.ceil(self.duration / spacing), MOST_CELLS // 4) + 1)
+        s, entered = self._clock_at(t), self.inflow.total(t).sum(axis=1)
+        quickest_to_come = np.maximum.accumulate(np.diff(s)[::-1])[::-1]
+        together = entered[np.searchsorted(s, s[:-1] + quickest_to_come, side="right") - 1] - entered[:-1]
+        return float(together[quickest_to_come > 0].max(initial=0.0) / max(np.diff(entered).max(), 1e-300))
 
     def _density(self, t: Array) -> Array:
         """Return the inflow per unit of the clock s."""
