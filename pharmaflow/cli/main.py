@@ -46,8 +46,9 @@ def _root(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # With the default of 700, the collector takes a quarter of the time that the imports do.
-    gc.set_threshold(100_000)
+    # With the default of 700, the collector takes a quarter of the time that the imports do. With much more than this,
+    # a search piles up the arrays of the cases that it has tried.
+    gc.set_threshold(10_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A Windows pipe has no code for "σ" or "≤".

@@ -20,6 +20,8 @@ BEFORE_JUMP = 10 * TICK
 """The time from the point just before a jump to the jump."""
 TRACING_REFINEMENT = 4
 SPIKE_POINTS = 200
+RESTART_RATIO = 10
+"""An input that jumps to this many times its value may restart a unit."""
 
 
 def both_sides(instants: Array) -> Array:
@@ -67,8 +69,20 @@ def _jump_times(scenario: Scenario) -> Array:
     return instants[(instants >= 0) & (instants <= scenario.duration)]
 
 
+def _restart_times(scenario: Scenario) -> Array:
+    """Return when a unit may start again that passes on at once a part of what it gathered while it stood still."""
+    times = [np.empty(0)]
+    for signal in scenario.inputs.values():
+        before = np.append(signal.first, signal.values)[:-1]
+        times.append(signal.times[signal.values > RESTART_RATIO * np.abs(before)])
+    restarts = np.concatenate(times)[: MOST_FINE_POINTS // SPIKE_POINTS]
+    nominal_rtds = (context.nominal_rtd for context in scenario.contexts.values())
+    spiky = (nominal and not nominal.rtd.delay and math.isinf(peak_density(nominal.rtd)) for nominal in nominal_rtds)
+    return restarts if len(restarts) and any(spiky) else restarts[:0]
+
+
 def _spike_times(scenario: Scenario) -> Array:
-    """Return times that crowd in on each front at which part of an impulse leaves unmixed.
+    """Return times that crowd in on each front at which part of an impulse or of a gathered load leaves unmixed.
 
     Without them, the mass in the spike would be summed wrongly.
     """
@@ -79,6 +93,7 @@ def _spike_times(scenario: Scenario) -> Array:
         if nominal and math.isinf(peak_density(nominal.rtd))
     }
     fronts = np.unique([impulse.at + delays[impulse.into] for impulse in scenario.pulses if impulse.into in delays])
+    fronts = np.union1d(fronts, _restart_times(scenario))
     if not len(fronts):
         return fronts
     ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))

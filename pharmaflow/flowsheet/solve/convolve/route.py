@@ -1,5 +1,6 @@
 """The `convolve` route: each unit's exact RTD, from upstream to downstream."""
 
+import weakref
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -188,7 +189,8 @@ class _ConvolvedFlow:
     """A flux on a line whose upstream units have been convolved."""
 
     def __init__(self, line: ConvolvedLine, flux: Flux) -> None:
-        self._line, self._flux = line, flux
+        # The line holds this flow. A cycle would keep a fit's every solution until the garbage collector came.
+        self._line, self._flux = weakref.proxy(line), flux
         self.breaks = line.breaks(flux.rate)
         self._source = line.integral(flux.source)
         self.stepwise = not (flux.terms or self._source.quadratic)

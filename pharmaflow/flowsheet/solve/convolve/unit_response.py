@@ -17,6 +17,7 @@ from pharmaflow.rtd.base import Curve
 MOST_EXACT_STEPS = 300
 MANY_CELLS, MOST_CELLS = 200_000, 2_000_000
 JUMP_MARGIN = 10 * TICK
+NEGLIGIBLE_SHARE = 1e-6
 
 
 class Impulses(NamedTuple):
@@ -118,6 +119,8 @@ class UnitResponse:
         """
         t = np.linspace(0.0, self.duration, min(math.ceil(self.duration / spacing), MOST_CELLS // 4) + 1)
         s, entered = self._clock_at(t), self.inflow.total(t).sum(axis=1)
+        if self.impulses.masses.sum() - self.arrivals.masses.sum() > NEGLIGIBLE_SHARE * entered[-1]:
+            return math.inf
         quickest_to_come = np.maximum.accumulate(np.diff(s)[::-1])[::-1]
         together = entered[np.searchsorted(s, s[:-1] + quickest_to_come, side="right") - 1] - entered[:-1]
         return float(together[quickest_to_come > 0].max(initial=0.0) / max(np.diff(entered).max(), 1e-300))
