@@ -41,7 +41,7 @@ class Measure:
     rest: bool = False
 
     def read(self, given: object) -> Any:
-        if self.rest and given == REST:
+        if self.rest and isinstance(given, str) and given == REST:
             return REST
         value = quantity(given, self.unit, difference=self.difference)
         if self.whole and not value.is_integer():

@@ -5,8 +5,11 @@ The number is parsed here and Pint sees only the unit, since Pint reads "1,5" as
 
 import math
 import re
+import sys
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import cache, lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
@@ -221,12 +224,37 @@ def split(text: str) -> tuple[float, str]:
     return float(_normalise_digits(match[1], text) + (match[2] or "")), match[3]
 
 
+def to_text(given: Any) -> Any:
+    """Return a Pint quantity or a timedelta as a case file would give it, and anything else as it is."""
+    if isinstance(given, timedelta):
+        return f"{given.total_seconds()!r} s"
+    # Neither NumPy nor Pint is imported for this, since whoever has one of their values has imported it already.
+    numpy, pint = sys.modules.get("numpy"), sys.modules.get("pint")
+    if numpy and isinstance(given, numpy.timedelta64):
+        return f"{float(given / numpy.timedelta64(1, 's'))!r} s"
+    if not (pint and isinstance(given, pint.Quantity)):
+        return given
+    if getattr(given.magnitude, "ndim", 0):
+        return [to_text(item) for item in given]
+    # A symbol can mean something else here, as "G" does, or nothing, so it is kept only if it gives the same SI unit.
+    names = [format(given.units, style) for style in ("~C", "C")]
+    with suppress(InputError):
+        meant = look_up_unit(names[1], names[1])
+        for name in names:
+            with suppress(InputError):
+                if scale(name).dimension == meant.dimension and math.isclose(scale(name).factor, meant.factor):
+                    return f"{float(given.magnitude)!r} {name}".strip()
+    in_si = given.to_base_units()
+    return f"{float(in_si.magnitude)!r} {in_si.units:C}"
+
+
 def quantity(given: object, like: str | None = None, *, difference: bool = False) -> Quantity:
     """Read a quantity such as "1,8 kg/h" as an SI value.
 
     `like` is any unit of the dimension that is due ("" for a plain number or a share), or None for any.
-    With `difference`, "2 °C" is 2 K.
+    With `difference`, "2 °C" is 2 K. A Pint quantity or a timedelta is taken too.
     """
+    given = given if isinstance(given, str | float) else to_text(given)
     if isinstance(given, Quantity):
         value, unit = float(given), given.unit
     elif isinstance(given, str):

@@ -1,5 +1,9 @@
 import pickle
+from datetime import timedelta
 
+import numpy as np
+import pandas as pd
+import pint
 import pytest
 
 from pharmaflow.errors import InputError
@@ -65,3 +69,36 @@ def test_a_difference_of_temperature_has_no_offset():
 def test_a_quantity_keeps_its_unit():
     speed = pickle.loads(pickle.dumps(quantity("315 rpm")))
     assert show(speed, speed.unit) == "315 rpm"
+
+
+@pytest.mark.parametrize(
+    ("number", "unit", "si"),
+    [
+        (18, "kg/h", 0.005),
+        (120, "rpm", 2.0),
+        (25, "degC", 298.15),
+        (2, "delta_degC", 2.0),
+        (9, "delta_degF", 5.0),
+        (15, "percent", 0.15),
+        (0.5, "dimensionless", 0.5),
+        (1.2, "g/cm**3", 1200.0),
+        (3, "um", 3e-6),
+        (2, "sack/h", 50 / 3600),
+    ],
+)
+def test_a_pint_quantity_of_any_registry_is_read_in_si(number, unit, si, registry):
+    assert quantity(registry.Quantity(number, unit)) == pytest.approx(si)
+
+
+@pytest.fixture(scope="module")
+def registry():
+    registry = pint.UnitRegistry()
+    registry.define("sack = 25 kg")
+    return registry
+
+
+@pytest.mark.parametrize("given", [timedelta(minutes=1.5), pd.Timedelta("90 s"), np.timedelta64(90_000, "ms")])
+def test_a_timedelta_is_a_time_and_nothing_else(given):
+    assert quantity(given, "s") == 90
+    with pytest.raises(InputError, match="is a time, but a mass is needed"):
+        quantity(given, "kg")

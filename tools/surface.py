@@ -43,7 +43,7 @@ NOT_CONSTRUCTED = ("Case", "Result", "Export", "Series", "InputError", "SolverEr
 # What docs/own-unit.md promises to the author of a unit. The other members of these classes are internal.
 OWN_UNIT = {
     "Unit": (Unit, "type_name inlets outlets readings has_holdup build carries drives"),
-    "stream": (Stream, "keys get total component fraction temperature"),
+    "stream": (Stream, "keys mass_keys get total component fraction temperature"),
     "sheet": (
         UnitBuilder,
         "time now elapsed inlet outlet send holds feeds makes removes report integral require warn_unless "

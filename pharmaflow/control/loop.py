@@ -14,7 +14,7 @@ from pharmaflow.flowsheet.dimensions import difference_unit, grouped, mismatch, 
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.flowsheet.unit import Controller, Reading, Review
+from pharmaflow.flowsheet.unit import Controller, Idealisation, Reading, Review
 from pharmaflow.flowsheet.validity import read_validity, validity_condition
 from pharmaflow.parameters import AnyQuantity, Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, scale
@@ -120,6 +120,10 @@ class Loop(Controller):
             "measurement_scale": max(map(abs, self.setpoints(context))) or 1e-3,
             **validity_condition(context.scenario, self.measured()),
         }
+
+    def idealise(self) -> Idealisation | None:
+        is_sampled = getattr(self, "sample_time", None) is not None
+        return Idealisation({"sample_time": None}, "acts continuously, and not at samples") if is_sampled else None
 
     # Checks
 

@@ -51,6 +51,11 @@ class Stream:
     parts: tuple["Stream", ...] = ()
     """For an inlet, the streams before they mix."""
 
+    @property
+    def mass_keys(self) -> tuple[str, ...]:
+        """The keys of the mass flows alone, without temperature and crystal moments."""
+        return mass_keys(self.keys)
+
     def get(self, key: str, t: float) -> Expr:
         """The flow under a key, or zero if the stream cannot carry it."""
         if key in self.keys:

@@ -63,6 +63,16 @@ class Review:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Idealisation:
+    """How a unit that samples or switches becomes continuous."""
+
+    changes: Mapping[str, Any]
+    """New values of the unit's own keys, as a case gives them. None removes a key."""
+    description: str
+    """What is then different, to follow the unit's name: "is continuous, without its noise"."""
+
+
 def _read_destination(given: object) -> Any:
     if isinstance(given, Mapping) and all(isinstance(name, str) for name in given.values()):
         return dict(given)
@@ -164,6 +174,10 @@ class Unit(Parameters):
 
     def time_scale(self, context: "UnitContext") -> float | None:
         """The shortest time over which the unit's results can rise and fall again."""
+        return None
+
+    def idealise(self) -> Idealisation | None:
+        """The continuous form of a unit that samples or switches, for `to_pyomo(continuous=True)`, if it has one."""
         return None
 
     def review(self, trajectory: "Trajectory", context: "UnitContext") -> Review:

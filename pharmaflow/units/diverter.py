@@ -17,7 +17,7 @@ from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.streams import components_in
-from pharmaflow.flowsheet.unit import Reading, Unit
+from pharmaflow.flowsheet.unit import Idealisation, Reading, Unit
 from pharmaflow.parameters import Instant, Measure, Switch
 from pharmaflow.quantities import Quantity, show
 
@@ -157,6 +157,13 @@ class Diverter(Unit):
         if not source.endswith((".potency", f".fraction.{self.component}")):
             raise InputError(f"{quoted(source)} is neither a potency nor the fraction of {quoted(self.component)}")
         return tag, source.endswith(".potency")
+
+    def idealise(self) -> Idealisation:
+        rules = ["measure", "delay", "hysteresis", "margin_before", "margin_after", "min_flow", "after_start"]
+        # No potency exceeds that of the pure component, 1/target.
+        limits = {"lower_limit": Quantity(0.0, "%"), "upper_limit": Quantity(10 / self.target, "%")}
+        changes = {**dict.fromkeys([*rules, "before_stop"]), **limits, "unknown": "accept"}
+        return Idealisation(changes, "accepts everything, unless force_reject is set")
 
     # Checks
 

@@ -14,10 +14,10 @@ from pharmaflow.flowsheet.dimensions import difference_unit, mismatch
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.model.builder import Assignments, Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Signal
-from pharmaflow.flowsheet.unit import Reading, Unit
+from pharmaflow.flowsheet.unit import Idealisation, Reading, Unit
 from pharmaflow.flowsheet.validity import read_validity, validity_condition
 from pharmaflow.parameters import Instant, Measure, Parameters, Period, Seed
-from pharmaflow.quantities import PLAIN, Quantity, scale
+from pharmaflow.quantities import PLAIN, Quantity, scale, show_time
 from pharmaflow.units.tables.disturbances import periodic_times, white_noise
 
 Difference = Annotated[Quantity, Measure(None, difference=True)]
@@ -206,6 +206,15 @@ class Sensor(Unit):
             periodic_times("sample_time", self.sample_time, duration, since=since)
             return {}
         return {"noise": white_noise("sample_time", self.noise.seed, context.name, self.sample_time, since, duration)}
+
+    def idealise(self) -> Idealisation | None:
+        if self.sample_time is None:
+            return None
+        noise = ", its noise" if self.noise else ""
+        return Idealisation(
+            dict.fromkeys(["sample_time", "delay", "averaging", "noise"]),
+            f"is continuous, without its sampling{noise} and the {show_time(self.dead_time)} by which its value lagged",
+        )
 
     # Checks
 

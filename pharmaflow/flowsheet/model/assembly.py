@@ -6,6 +6,7 @@ from typing import Any
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core import Block, ConcreteModel, Constraint, Expression, Param, Reals, Var
+from pyomo.core.expr import NumericValue, identify_mutable_parameters, identify_variables
 from pyomo.dae import ContinuousSet
 from pyomo.network import Arc, Port
 
@@ -184,6 +185,22 @@ class Assembly:
             _add(sheet.block, name, Constraint(sheet.time, rule=_equal(variable, value)))
         if context.pulsed_keys and not (sheet.declared.pulse_targets or sheet.declared.transport):
             raise InputError("has no hold-up for a pulse to drop into; send the pulse into a unit that has")
+        for period, first, _ in sheet.declared.clocks:
+            self._require_constant_timer(period)
+            self._require_constant_timer(first)
+
+    def _require_constant_timer(self, timing: Expr) -> None:
+        """A timer is set once, at the start, so a later change to its period would be ignored."""
+        if not isinstance(timing, NumericValue):
+            return
+        used = [*identify_mutable_parameters(timing), *identify_variables(timing, include_fixed=False)]
+        changing = {id(self.parameters[name]): name for name in self.scenario.signals if name in self.parameters}
+        changing |= {id(self.symbols[path]): path for path in self.scenario.drivers if path in self.symbols}
+        for number in used:
+            name = changing.get(id(number.parent_component()))
+            if name or number.is_variable_type():
+                what = quoted(name or number.parent_component().local_name)
+                raise InputError(f"{what} times the updates of sheet.every, so it cannot change during a run")
 
 
 def _equal(variable: PyomoComponent, value: Rule) -> Callable[[PyomoComponent, float], PyomoComponent]:

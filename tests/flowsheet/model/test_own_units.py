@@ -112,6 +112,25 @@ def test_a_sampled_value_is_held_between_samples():
     assert got["nir.value"] == pytest.approx(10 + 10 * step_response(got["t"] // 7.5 * 7.5 - 100, 60, 2), abs=1e-4)
 
 
+def test_an_event_that_changes_the_period_of_a_timer_is_refused():
+    sampler, slower = {"nir": {"type": Sampler, "period": "7.5 s"}}, [{"at": "20 s", "set": {"nir.period": "15 s"}}]
+    with pytest.raises(InputError, match=r'controllers\.nir: "nir\.period" times the updates of sheet\.every'):
+        line({"blender": blender({"mean": "60 s", "n": 2})}, controllers=sampler, events=slower).run()
+
+
+def test_the_mass_keys_of_a_stream_leave_out_its_temperature():
+    class Scale(Unit):
+        readings = {"weighed": Reading("kg/h", "")}  # noqa: RUF012
+
+        def build(self, block, sheet):
+            inlet = sheet.inlet()
+            sheet.send(inlet.get)
+            sheet.report("weighed", lambda t: sum(inlet.get(key, t) for key in inlet.mass_keys))
+
+    result = line({"blender": {"type": Scale}}).set({"api.temperature": "40 °C"}).run()
+    assert result["blender.weighed"].to_numpy() == pytest.approx(30 / 3600)
+
+
 def test_gradients_follow_the_instants_of_sampling_as_they_move():
     class Watch(Controller):
         readings = {"value": Reading("s", "")}  # noqa: RUF012
