@@ -114,7 +114,7 @@ def test_a_sampled_value_is_held_between_samples():
 
 def test_an_event_that_changes_the_period_of_a_timer_is_refused():
     sampler, slower = {"nir": {"type": Sampler, "period": "7.5 s"}}, [{"at": "20 s", "set": {"nir.period": "15 s"}}]
-    with pytest.raises(InputError, match=r'controllers\.nir: "nir\.period" times the updates of sheet\.every'):
+    with pytest.raises(pf.InputError, match=r'controllers\.nir: "nir\.period" times the updates of sheet\.every'):
         line({"blender": blender({"mean": "60 s", "n": 2})}, controllers=sampler, events=slower).run()
 
 
