@@ -122,6 +122,13 @@ def _read_export(table: DataTable, plant: Plant, origin: Origin) -> "Export":
     return origin.cache[cache_key]
 
 
+def list_batches(table: DataTable, origin: Origin, column: str) -> tuple[str, ...]:
+    """Return the batches that a column of the file names."""
+    from pharmaflow.historian.reading import batch_names
+
+    return batch_names(origin.folder / table.file.replace("\\", "/"), table, column)
+
+
 def read_records(given: Sequence[object], plant: Plant, origin: Origin, problems: list[Problem]) -> Records:
     """The files are read once for all the changed copies of a case."""
     key = ("data", repr(given))

@@ -25,6 +25,9 @@ DateOrder = Annotated[str | None, _option("ORDER", _TIME, "The order of day, mon
 Sheet = Annotated[str | None, _option("NAME", _FORM, "A workbook's sheet: its name, or its number from 1.")]
 HeaderRow = Annotated[int | None, _option("N", _FORM, "The row of headings, from 1; 0 if there is none.")]
 Layout = Annotated[str | None, _option("KIND", _FORM, "wide, long or paired.")]
+Select = Annotated[
+    list[str] | None, _option("COLUMN=VALUE", _FORM, "One batch or run of a file that stacks several. Repeatable.")
+]
 Separator = Annotated[str | None, _option("SIGN", _FORM, "The character between fields, or tab or space.")]
 Decimal = Annotated[str | None, _option("SIGN", _FORM, 'The decimal mark: "." or ",".')]
 Encoding = Annotated[str | None, _option("NAME", _FORM, "The text encoding, such as cp1251.")]
@@ -49,6 +52,7 @@ def command(
     sheet: Sheet = None,
     header_row: HeaderRow = None,
     layout: Layout = None,
+    select: Select = None,
     separator: Separator = None,
     decimal: Decimal = None,
     encoding: Encoding = None,

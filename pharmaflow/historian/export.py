@@ -37,6 +37,9 @@ class Export:
     """True where a repeated hour was counted on with no time zone given, so that later times are off the wall clock."""
     zone: tzinfo | None = None
     """Where times of day with no date were logged, if that is known."""
+    batch_column: str = ""
+    batches: tuple[str, ...] = ()
+    """In the report of a file that stacks batches, their names. Each batch then has tags of its own."""
 
     def tag(self, name: str) -> Series:
         """Return a tag by its whole heading, or by the heading without its unit."""

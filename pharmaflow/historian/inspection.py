@@ -9,7 +9,7 @@ import pandas as pd
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.quality.health import Stretch, flat_stretches, gaps, seems_stuck
-from pharmaflow.historian.reading import read
+from pharmaflow.historian.reading import read_all_batches
 from pharmaflow.historian.series import Series
 
 
@@ -59,7 +59,7 @@ def _inspect_tag(name: str, series: Series) -> TagInspection:
 def inspect_export(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Inspection:
     """Read a file or a DataFrame. The options are those of `pharmaflow read`, and None stands for the default."""
     given = ReadOptions(**{name: value for name, value in options.items() if value is not None})
-    logged = read(source, **given.for_reading() | {"resample": None, "resample_by": None})
+    logged = read_all_batches(source, given)
     method = given.resample_by or "mean"
     resampled = logged if given.resample is None else logged.resampled(given.resample, method)
     tags = [_inspect_tag(name, series) for name, series in logged.tags.items()]

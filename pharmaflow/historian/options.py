@@ -1,7 +1,7 @@
 """The options of `read`: flags on the command line, keywords in Python, and keys of a case's `[[data]]`."""
 
 import codecs
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -17,6 +17,12 @@ SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semico
 
 def _as_list(given: object) -> object:
     return [given] if isinstance(given, str | int | float) else given
+
+
+def _as_conditions(given: object) -> object:
+    if isinstance(given, Mapping):
+        return [f"{column}={value}" for column, value in given.items()]
+    return _as_list(given)
 
 
 class ReadOptions(Parameters):
@@ -38,6 +44,8 @@ class ReadOptions(Parameters):
     """The row that holds the headings, from 1; 0 if there is none."""
     layout: Literal["wide", "long", "paired"] | None = None
     """A column for each tag, a row for each sample, or a time column beside each tag."""
+    select: Annotated[tuple[str, ...], BeforeValidator(_as_conditions)] = ()
+    """One batch or run of a file that stacks several, as "COLUMN=VALUE". Of a list, all must hold."""
     separator: str | None = None
     """The character between fields, or "tab" or "space"."""
     decimal: Literal[".", ","] | None = None
@@ -62,6 +70,9 @@ class ReadOptions(Parameters):
             yield Problem("period", "is for a file with no time column; leave out time and time_unit")
         if self.resample_by and self.resample is None:
             yield Problem("resample_by", 'needs a period to resample to, such as resample = "300 s"')
+        for condition, (column, value) in zip(self.select, self.conditions(), strict=True):
+            if not (column and value):
+                yield Problem("select", f'{quoted(condition)} is not COLUMN=VALUE, such as "Batch=K02"')
         if self.header_row is not None and self.header_row < 0:
             yield Problem("header_row", "counts from 1; give 0 for a file with no header")
         if self.separator is not None and not _is_separator(
@@ -79,6 +90,11 @@ class ReadOptions(Parameters):
             except (LookupError, ValueError, OSError):
                 close = nearest(self.time_zone, sorted(available_timezones())) or "Europe/Berlin"
                 yield Problem("time_zone", f"unknown time zone {quoted(self.time_zone)}; did you mean {quoted(close)}?")
+
+    def conditions(self) -> list[tuple[str, str]]:
+        """Return the column and the value of each item of `select`."""
+        parts = (condition.partition("=") for condition in self.select)
+        return [(column.strip(), value.strip()) for column, _, value in parts]
 
     def for_reading(self) -> dict[str, Any]:
         """Return the options that were given, without a subclass's own keys, as keywords for `read`."""

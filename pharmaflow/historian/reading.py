@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pharmaflow.historian.layout.table import Column, find_table
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.quality.codes import Flags, read_flags
 from pharmaflow.historian.series import Series
+from pharmaflow.historian.tags.batches import UNNAMED, Batches, batches_in, describe_batches, find_batches
 from pharmaflow.historian.tags.column_groups import ColumnGroup, find_column_groups
 from pharmaflow.historian.tags.samples import EMPTY, SeriesBuilder, TagCells
 from pharmaflow.historian.time.clock import Clock, ClockReader, drop_footer
@@ -38,7 +40,33 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
 
     The options are those of `pharmaflow read`. Whatever is left out, or None, is found from the file.
     """
-    read_options = ReadOptions(**{name: value for name, value in options.items() if value is not None})
+    given = ReadOptions(**{name: value for name, value in options.items() if value is not None})
+    export = read_all_batches(source, given)
+    if export.batches:
+        raise InputError(describe_batches(export.batch_column, export.batches), source=export.name)
+    return export if given.resample is None else export.resampled(given.resample, given.resample_by or "mean")
+
+
+def read_all_batches(source: str | PathLike[str] | pd.DataFrame, options: ReadOptions) -> Export:
+    """Read an export as it was logged. Where batches are stacked, each has its own tags, such as "Batch=K02: Flow"."""
+    with _open_table(source, options) as reader:
+        export = reader.export()
+    del reader
+    # Arrow otherwise keeps the memory that the text took.
+    pa.default_memory_pool().release_unused()
+    return export
+
+
+def batch_names(source: str | PathLike[str] | pd.DataFrame, options: ReadOptions, column: str) -> tuple[str, ...]:
+    """Return the values of a column that `select` can choose among, in the order of the file."""
+    with _open_table(source, options) as reader:
+        sources = reader.select(reader.list_sources())
+        rows = np.concatenate([source.sequence.rows for source in sources])
+        return tuple(reader.batches_by(column, sources).among(rows))
+
+
+@contextmanager
+def _open_table(source: str | PathLike[str] | pd.DataFrame, options: ReadOptions) -> Iterator["_TableReader"]:
     if isinstance(source, pd.Series):
         source = source.to_frame()
     if not isinstance(source, str | PathLike | pd.DataFrame):
@@ -49,21 +77,26 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
         if isinstance(source, pd.DataFrame):
             grid, sha256 = frame_grid(source, account)
         else:
-            grid, sha256 = file_grid(Path(source), read_options, account)
-        export = _TableReader(grid, read_options, account).export(name, sha256)
-        del grid
-        # Arrow otherwise keeps the memory that the text took.
-        pa.default_memory_pool().release_unused()
-        return (
-            export
-            if read_options.resample is None
-            else export.resampled(read_options.resample, read_options.resample_by or "mean")
-        )
+            grid, sha256 = file_grid(Path(source), options, account)
+        yield _TableReader(name, sha256, grid, options, account)
+
+
+class _Source(NamedTuple):
+    """The rows that make one tag of a long table, or all the tags of a group of columns."""
+
+    group: ColumnGroup
+    tag: str
+    sequence: RowSequence
+    batch: str = ""
+    """As `select` would give it, where several batches are kept apart."""
+
+    def at(self, rows: np.ndarray, batch: str = "") -> "_Source":
+        return _Source(self.group, self.tag, RowSequence.of(self.sequence.clock, np.sort(rows)), batch)
 
 
 class _TableReader:
-    def __init__(self, grid: Grid, options: ReadOptions, account: ReadNotes) -> None:
-        self.options, self.account = options, account
+    def __init__(self, name: str, sha256: str, grid: Grid, options: ReadOptions, account: ReadNotes) -> None:
+        self.name, self.sha256, self.options, self.account = name, sha256, options, account
         self.table = find_table(grid, options, account)
         self.numbers = NumberReader(self.table.columns, options.decimal, grid.separator, account)
         self.groups = find_column_groups(
@@ -73,13 +106,27 @@ class _TableReader:
         keys = [column.key for column in self.table.columns]
         self.flags = cache(lambda column, role: read_flags(column, role, keys, options.good_quality, account))
 
-    def export(self, name: str, sha256: str) -> Export:
-        sources = [(group, tag, sequence) for group in self.groups for tag, sequence in self._row_sequences(group)]
-        sequences = [sequence for *_, sequence in sources]
-        if not any(len(sequence.rows) for sequence in sequences):
+    def list_sources(self) -> list[_Source]:
+        sources = [_Source(group, *tag_rows) for group in self.groups for tag_rows in self._row_sequences(group)]
+        if not any(len(source.sequence.rows) for source in sources):
             raise InputError("has no rows of data")
+        return sources
+
+    def export(self) -> Export:
+        sources = self.list_sources()
+        in_file = [source.sequence for source in sources]
+        sources = self.select(sources)
+        names: dict[str, None] = {}
+        if batches := self._find_batches(sources):
+            parts = [(source, *part) for source in sources for part in batches.among(source.sequence.rows).items()]
+            sources = [source.at(rows, f"{batches.column}={batch}") for source, batch, rows in parts]
+            names = dict.fromkeys(batch for _, batch, _ in parts)
+            self.account.warn(f"The file {describe_batches(batches.column, list(names))}.")
+        sequences = [source.sequence for source in sources]
+        for sequence in sequences if self.options.period else []:
+            sequence.seconds = np.arange(len(sequence.rows)) * float(self.options.period or 0)
         timeline = align(sequences, self.options.time_zone, self.table.first_row, self.account)
-        notes = self._find_notes(sequences)
+        notes = self._find_notes(in_file, sequences)
         self._check_order(sequences)
         self._check_leaps(sequences)
         tags = self._build_tags([cells for source in sources for cells in self._tag_cells(*source)])
@@ -87,8 +134,8 @@ class _TableReader:
         if not spans:
             raise InputError("has times but no values")
         return Export(
-            name,
-            sha256,
+            self.name,
+            self.sha256,
             tags,
             origin=timeline.origin,
             duration=float(np.ptp(spans) if timeline.origin is None else np.max(spans)),
@@ -98,20 +145,52 @@ class _TableReader:
             understood=self.account.understood,
             clock_change=timeline.clock_change,
             zone=timeline.zone,
+            batch_column=batches.column if batches else "",
+            batches=tuple(names),
         )
 
-    def _find_notes(self, sequences: list[RowSequence]) -> tuple[tuple[int, float | None, str], ...]:
+    def select(self, sources: list[_Source]) -> list[_Source]:
+        """Keep the rows that `select` asks for."""
+        for name, value in self.options.conditions():
+            wanted = self.batches_by(name, sources).rows_of(value)
+            sources = [source.at(source.sequence.rows[wanted[source.sequence.rows]]) for source in sources]
+            sources = [source for source in sources if len(source.sequence.rows)]
+            if not sources:
+                raise InputError(f"no sample has {' and '.join(map(quoted, self.options.select))}", where="select")
+            self.account.understood["Selected"] = ", ".join(self.options.select)
+        return sources
+
+    def batches_by(self, column: str, sources: list[_Source]) -> Batches:
+        is_counted = fold_name(column) == UNNAMED and all(other.key != UNNAMED for other in self.table.columns)
+        return (is_counted and self._find_batches(sources)) or batches_in(self.table.column(column, "select"))
+
+    def _find_batches(self, sources: list[_Source]) -> Batches | None:
+        taken = {column.index for group in self.groups for column in group.columns() if column not in group.values}
+        return find_batches(
+            self.table,
+            [source.sequence for source in sources],
+            [column for column in self.table.columns if column.index not in taken],
+            lambda: [self.numbers(column).values for group in self.groups for column in group.values],
+        )
+
+    def _find_notes(
+        self, in_file: list[RowSequence], selected: list[RowSequence]
+    ) -> tuple[tuple[int, float | None, str], ...]:
         """Return each note's row in the file, the time of the sample before it, and its words."""
         row_times = np.full(len(self.table), np.nan)
-        for sequence in reversed(sequences):
+        for sequence in reversed(in_file):
             row_times[_as_slice(sequence.rows)] = sequence.seconds
         notes = find_notes(self.table, row_times, self.account)
         if not notes:
             return ()
+        row_times[~np.isnan(row_times)] = np.inf
+        for sequence in reversed(selected):
+            row_times[_as_slice(sequence.rows)] = sequence.seconds
         last_time = pd.Series(row_times).ffill().to_numpy()
         return tuple(
             (self.table.first_row + row, None if np.isnan(last_time[row]) else float(last_time[row]), words)
             for row, words in notes
+            if not np.isinf(last_time[row])
         )
 
     def _row_sequences(self, group: ColumnGroup) -> Iterator[tuple[str, RowSequence]]:
@@ -129,8 +208,6 @@ class _TableReader:
             self._check_values_have_times(group, clock)
         for tag, tag_rows in self._rows_by_tag(group.names) if group.names else [("", None)]:
             sequence = RowSequence.of(clock, tag_rows)
-            if period:
-                sequence.seconds = np.arange(len(sequence.rows)) * float(period)
             if len(sequence.rows) or not group.names:
                 yield tag, sequence
 
@@ -186,7 +263,7 @@ class _TableReader:
                     )
                     return
 
-    def _tag_cells(self, group: ColumnGroup, tag: str, sequence: RowSequence) -> Iterator[TagCells]:
+    def _tag_cells(self, group: ColumnGroup, tag: str, sequence: RowSequence, batch: str) -> Iterator[TagCells]:
         rows = _as_slice(sequence.rows)
         for columns in [group.values] if group.one_column_per_type else [[column] for column in group.values]:
             column = columns[0]
@@ -201,12 +278,13 @@ class _TableReader:
                     stated_unit, unit_flags = self._read_units(group.units, rows)
                     unit, flags = stated_unit or unit, [*flags, unit_flags]
                 unit = unit or column.unit
+            if batch and batch.startswith(f"{name}="):
+                continue
             column, numbers = self._choose_value_column(columns, rows)
             texts = partial(self._read_texts, column, rows)
             wide = len(self.groups) == 1 and not group.names
-            yield TagCells(
-                name, heading, unit, sequence.seconds, numbers, texts, flags, wide, column.key == "stringvalue"
-            )
+            is_text = column.key == "stringvalue"
+            yield TagCells(name, heading, unit, sequence.seconds, numbers, texts, flags, wide, is_text, batch)
 
     def _choose_value_column(self, columns: list[Column], rows: np.ndarray | slice) -> tuple[Column, Numbers]:
         """Choose, of the value columns for each type, the one that a tag uses. Another may hold its whole numbers."""
@@ -248,13 +326,16 @@ class _TableReader:
         return usual, Flags(codes[rows], reasons)
 
     def _build_tags(self, all_cells: list[TagCells]) -> dict[str, Series]:
-        names = Counter(cells.name for cells in all_cells)
+        names = Counter((cells.batch, cells.name) for cells in all_cells)
         text_tags = {fold_name(name): name for name in self.options.text}
         for name in text_tags.keys() - {fold_name(text) for cells in all_cells for text in (cells.name, cells.heading)}:
-            raise InputError(f"no tag {quoted(text_tags[name])}{suggest(name, names)}", where="text")
+            raise InputError(
+                f"no tag {quoted(text_tags[name])}{suggest(name, (tag for _, tag in names))}", where="text"
+            )
         builder, tags = SeriesBuilder(self.options, self.account), dict[str, Series]()
         for cells in all_cells:
-            name = base_name = cells.name if names[cells.name] == 1 else cells.heading
+            name = cells.name if names[cells.batch, cells.name] == 1 else cells.heading
+            name = base_name = f"{cells.batch}: {name}" if cells.batch else name
             copy = 1
             while name in tags:
                 name = f"{base_name} #{(copy := copy + 1)}"

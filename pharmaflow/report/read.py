@@ -39,6 +39,7 @@ def build_document(inspection: Inspection) -> Document:
     summary = {
         "duration": logged.duration,
         "origin": export.origin.isoformat() if export.origin is not None and export.dated else None,
+        **({"batch_column": logged.batch_column, "batches": list(logged.batches)} if logged.batches else {}),
         "tags": {tag.name: tag.statistics for tag in tags},
     }
     return Document(
@@ -78,6 +79,8 @@ def _format_origin(export: Export) -> str:
 def _describe_tags(export: Export, tags: list[TagInspection]) -> list[str]:
     since = f", from {_format_origin(export)}" if export.origin is not None else ""
     findings = [f"{pluralise(len(tags), 'tag')} over {show_time(export.duration)}{since}."]
+    if export.batches:
+        findings.append(f"{len(export.batches):,} batches, by {export.batch_column}: {list_some(export.batches, 50)}.")
     for tag in tags[:MOST_TAGS_LISTED]:
         statistics, series = tag.statistics, tag.series
         parts = [f"{statistics['good']:,} good and {statistics['bad']:,} bad"]

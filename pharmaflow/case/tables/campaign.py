@@ -44,6 +44,8 @@ class TracerTest(ReadOptions):
     """Speeds by unit, where they differ from the case's."""
     start: str | None = None
     """When the tracer went in: "1 min" or "14:05:30". By default, at 0."""
+    since: str | None = None
+    """Earlier samples are left out. By default, those before the baseline had settled."""
     end: str | None = None
     """Later samples are left out."""
     test: Literal["pulse", "step"] = "pulse"

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
+from pharmaflow.case.columns import DataTable
+from pharmaflow.case.data import list_batches
 from pharmaflow.case.measurements import Measurement
 from pharmaflow.case.vary import EXAMPLE, Bounds, Variable, by_path, read_variable
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted
@@ -36,6 +38,8 @@ class ExperimentTable(Parameters):
     """Its events, in place of the case's."""
     validation: bool = False
     """Whether it is kept out of the fit, to test the fitted model."""
+    for_each: str | None = None
+    """The column that names the batches stacked in its first file. Each batch is then an experiment, "NAME-BATCH"."""
 
 
 class EstimateTable(Parameters):
@@ -103,6 +107,32 @@ class EstimationProblem:
     """A variable of one experiment alone has the path "experiments.NAME.path"."""
 
 
+def _split_batches(table: EstimateTable, case: "ValidatedCase") -> EstimateTable:
+    """Replace each experiment that has `for_each` by one for each batch, which selects that batch in all its files."""
+    experiments: dict[str, ExperimentTable] = {}
+    problems: list[Problem] = []
+    for name, given in table.experiments.items():
+        if given.for_each is None:
+            experiments[name] = given
+            continue
+        with collect_problems(problems, f"experiments.{name}.for_each"):
+            if not given.data:
+                raise InputError("needs a file in data")
+            selects = [DataTable.read(entry).select for entry in given.data]
+            for batch in list_batches(DataTable.read(given.data[0]), case.origin, given.for_each):
+                own_name = name + "-" + re.sub(r"[^\w-]", "_", batch)
+                if own_name in experiments or own_name in table.experiments:
+                    raise InputError(f"would make a second experiment called {quoted(own_name)}")
+                data = [
+                    {**entry, "select": [*select, f"{given.for_each}={batch}"]}
+                    for entry, select in zip(given.data, selects, strict=True)
+                ]
+                experiments[own_name] = given.changed({"for_each": None, "data": data})
+    if problems:
+        raise InputError(problems)
+    return table.model_copy(update={"experiments": experiments})
+
+
 def _read_experiments(table: EstimateTable, case: "ValidatedCase") -> list[Experiment]:
     problems: list[Problem] = []
     experiments = [Experiment("", case)] if case.measurements or not table.experiments else []
@@ -152,7 +182,7 @@ def _expand_variable(
 
 
 def read(given: Mapping[str, Any], case: "ValidatedCase") -> EstimationProblem:
-    table = EstimateTable.read(given)
+    table = _split_batches(EstimateTable.read(given), case)
     experiments = _read_experiments(table, case)
     problems: list[Problem] = []
     variables: list[Variable] = []

@@ -16,6 +16,10 @@ Start = Annotated[
     list[str] | None,
     typer.Option(metavar="TIME", help='When the tracer went in: "1 min" or "14:05:30"; by default, at 0. Repeatable.'),
 ]
+Since = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TIME", help="Leave out earlier samples; by default, those before the baseline settled."),
+]
 End = Annotated[list[str] | None, typer.Option(metavar="TIME", help="Leave out later samples. Repeatable.")]
 Test = Annotated[str | None, typer.Option(metavar="KIND", help="pulse (the default) or step, up or down.")]
 Inlet = Annotated[list[str] | None, typer.Option(metavar="COLUMN", help="The tracer at the inlet, if it was measured.")]
@@ -35,6 +39,7 @@ def command(
     out: Out = None,
     signal: Signal = None,
     start: Start = None,
+    since: Since = None,
     end: End = None,
     test: Test = None,
     inlet: Inlet = None,
@@ -48,6 +53,7 @@ def command(
     sheet: read.Sheet = None,
     header_row: read.HeaderRow = None,
     layout: read.Layout = None,
+    select: read.Select = None,
     separator: read.Separator = None,
     decimal: read.Decimal = None,
     encoding: read.Encoding = None,

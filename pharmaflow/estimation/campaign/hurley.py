@@ -223,7 +223,9 @@ def _read_tests(
     hashes, warnings, first_use = dict[str, str](), list[str](), dict[bytes, str]()
     for index, trial in enumerate(spec.tests):
         with collect_problems(problems, where := f"campaign.tests.{index}"):
-            options = {key: value for key in ("signal", "start", "end", "test") if (value := getattr(trial, key))}
+            options = {
+                key: value for key in ("signal", "start", "since", "end", "test") if (value := getattr(trial, key))
+            }
             path = case.origin.folder / trial.file.replace("\\", "/")
             (curve,), (export,), reader_warnings = read_curves(path, TracerOptions(**trial.for_reading(), **options))
             if (other := first_use.setdefault(curve.values.tobytes(), where)) != where:

@@ -22,6 +22,9 @@ def _case_with_estimates(fit: PlantFit) -> ValidatedCase:
                 case, placed = fit.case.changed(attempt), attempt
     else:
         case, placed = case.changed(shared), shared
+    if set(table.experiments) != set(case.table["estimate"].get("experiments", {})):
+        # Each batch of a `for_each` is written out as an experiment, so that it can hold its own estimates.
+        case = case.changed({"estimate.experiments": table.as_table()["experiments"]})
     settings: dict[str, Any] = {}
     for experiment in fit.plan.experiments:
         if given := table.experiments.get(experiment.name):

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator
 
 from pharmaflow import historian
 from pharmaflow.errors import InputError, Problem, errors_in_source, quoted
+from pharmaflow.estimation.tracer.baseline import settled_since
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.options import ReadOptions
 from pharmaflow.historian.series import Series
@@ -41,6 +42,8 @@ class TracerOptions(ReadOptions):
     """The outlet's column. Several are replicates."""
     start: _Times = ()
     """When the tracer went in: one time for all replicates, or one for each."""
+    since: _Times = ()
+    """The first time to use. By default, the start of the settled stretch just before the tracer went in."""
     end: _Times = ()
     """The last time to use, on the same clock as `start`."""
     test: Literal["pulse", "step"] = "pulse"
@@ -144,7 +147,9 @@ def read_curves(source: Source, options: TracerOptions) -> tuple[list[TracerCurv
     # Several starts on one column are tests run one after another.
     consecutive = len(outlets) == 1 and len(options.start) > 1
     outlets *= len(options.start) if consecutive else 1
-    starts, ends = (_one_per_curve(getattr(options, key), len(outlets), key) for key in ("start", "end"))
+    starts, firsts, ends = (
+        _one_per_curve(getattr(options, key), len(outlets), key) for key in ("start", "since", "end")
+    )
     inlets = _one_per_curve(options.inlet * (len(exports) if len(options.inlet) > 1 else 1), len(outlets), "inlet")
     warnings = [warning for export in exports for warning in export.warnings]
     curves = []
@@ -156,7 +161,18 @@ def read_curves(source: Source, options: TracerOptions) -> tuple[list[TracerCurv
             if consecutive:
                 since, until = _test_window(start, [_read_time(other, export, "start", 0.0) for other in starts], until)
                 name += f" from {show_time(start)}"
+            since = max(since, _read_time(firsts[index], export, "since", -np.inf))
+            if since > start and starts[index] is None and not inlets[index]:
+                raise InputError("leaves out the start, which is 0 by default; give --start too", where="--since")
             curve = _cut_curve(name, tag, options, start, since, until)
+            if firsts[index] is None and (settled := _find_settled(curve, options)) > -np.inf:
+                warnings.append(
+                    f"{quoted(name)} had not settled until {show_time(start + settled)}, so the "
+                    f"{np.sum(curve.time < settled)} samples before that are no part of its baseline, and are left "
+                    "out; --since settles which samples count."
+                )
+                since = start + (settled + curve.time[curve.time < settled][-1]) / 2
+                curve = _cut_curve(name, tag, options, start, since, until)
             if inlet_name := inlets[index]:
                 inlet = export.tag(inlet_name)
                 curve = replace(curve, inlet=_cut_curve(inlet.name, inlet, options, start, since, until))
@@ -172,6 +188,10 @@ def read_curves(source: Source, options: TracerOptions) -> tuple[list[TracerCurv
     if len({(export.sha256, curve.name) for (export, _), curve in zip(outlets, curves, strict=True)}) < len(curves):
         raise InputError("the same curve is given twice, which would count its samples twice")
     return curves, exports, list(dict.fromkeys(warnings))
+
+
+def _find_settled(curve: TracerCurve, options: TracerOptions) -> float:
+    return settled_since(curve.time, curve.values, pulse=curve.pulse, drifts=options.baseline == "drift")
 
 
 def _check_late_start(curve: TracerCurve, export: Export, tag: Series) -> list[str]:

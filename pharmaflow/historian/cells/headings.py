@@ -27,6 +27,10 @@ TIME_PARTS = {
 }
 """The headings of a time that is spread over several columns."""
 _LOT = re.compile(r"(^|[^a-z])(lot|batch)[ _.-]?(id|no\.?|nr\.?|number|name|code|#)?$|^charge(nnummer|nnr\.?)$")
+_BATCH = re.compile(
+    r"(batch|lot|run|test|trial|exp|experiment|campaign|charge|chargen|versuch|lauf|essai|lote|lotto|ensayo)"
+    r"(id|no|nr|num|number|nummer|name|code|ref|index)?"
+)
 
 
 def clean_name(text: str) -> str:
@@ -92,6 +96,11 @@ def mentions_time(heading: str) -> bool:
 
 def is_lot_heading(name: str) -> bool:
     return bool(_LOT.search(name.casefold()))
+
+
+def is_batch_heading(name: str) -> bool:
+    """Return whether a heading is a word for a batch, a run or an experiment."""
+    return is_lot_heading(name) or bool(_BATCH.fullmatch(key(name)))
 
 
 def fold_name(name: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import is_lot_heading, key, mentions_time, split_heading
+from pharmaflow.historian.cells.headings import is_batch_heading, key, mentions_time, split_heading
 from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.formats.grid import ReadNotes, factorise, list_some
 from pharmaflow.historian.layout.table import Column, Table
@@ -201,7 +201,7 @@ def _tag_column_candidates(columns: list[Column], others: list[Column]) -> list[
     texts = [
         column
         for column in others
-        if column.kind is CellKind.TEXT and not is_lot_heading(column.name) and not _STATE.search(column.key)
+        if column.kind is CellKind.TEXT and not is_batch_heading(column.name) and not _STATE.search(column.key)
     ]
     identifiers = [column for column in _with_keys(columns, "id", *_NAME_KEYS) if column.kind is CellKind.NUMBER]
     return texts + identifiers

@@ -36,6 +36,7 @@ class TagCells:
     """True in a wide table, where an empty cell may only mean that the row is another tag's."""
     typed_text: bool
     """True where the historian itself stores the tag as text."""
+    batch: str = ""
 
 
 @dataclass

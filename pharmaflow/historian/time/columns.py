@@ -149,7 +149,13 @@ class TimeColumnFinder:
             column for column in numeric if is_time_heading(column.title) and len(column.sample) > min(1, fullest - 1)
         ]
         named = [column for column in named if not _may_be_temperature(column) or self.is_monotonic(column)]
-        named.sort(key=lambda column: (column.key in ("t", "ts", "duration", "date"), not self.is_monotonic(column)))
+        named.sort(
+            key=lambda column: (
+                _may_be_temperature(column),
+                column.key in ("t", "ts", "duration", "date"),
+                not self.is_monotonic(column),
+            )
+        )
         return named
 
     def _guess_time_column(self, numeric: list[Column]) -> Column:

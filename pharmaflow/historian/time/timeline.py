@@ -37,6 +37,11 @@ class RowSequence:
             return cls(clock, rows[::-1], seconds[::-1])
         return cls(clock, rows, seconds)
 
+    def times_in_utc(self) -> np.ndarray:
+        """Return the seconds without the offsets that the stamps state. It is for use before `align`."""
+        offset = self.clock.offset
+        return self.seconds if offset is None else self.seconds - np.nan_to_num(offset[self.rows])
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -182,6 +187,12 @@ def _second_pass(seconds: np.ndarray) -> np.ndarray | None:
 def _is_changeover(stamp: pd.Timestamp) -> bool:
     """Clocks change early on a Sunday in spring or autumn."""
     return stamp.day_of_week == 6 and stamp.month in (3, 4, 9, 10, 11) and 1 <= stamp.hour <= 3
+
+
+def is_repeated_hour(clock: Clock, before: float, after: float) -> bool:
+    """Return whether a step back from one time to another may be the end of daylight saving."""
+    is_local = clock.day is not None and clock.offset is None
+    return is_local and before - after <= HOUR and _is_changeover(_to_timestamp(clock.day or 0, after))
 
 
 def _repair_clock_change(sequences: Sequence[RowSequence], day: int, first_row: int, account: ReadNotes) -> bool:
