@@ -14,6 +14,7 @@ from pharmaflow.case.data import DataTable
 from pharmaflow.case.validation import RunTable, verb_tables
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component
+from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.parameters import Label, Measure, Parameters, Switch, declarations_of, parts_of
 from pharmaflow.quantities import Quantity, show
@@ -123,6 +124,7 @@ class Page:
         tables: dict[str, type[Parameters]] = {
             "[run]": RunTable,
             "[components.NAME]": Component,
+            "[reactions.NAME]": Reaction,
             "[[events]]": Event,
             "[[data]]": DataTable,
         }

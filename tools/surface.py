@@ -28,6 +28,7 @@ from pharmaflow.flowsheet import Unit
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.plant import Component
+from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.streams import Stream
 from pharmaflow.parameters import Parameters
 
@@ -122,7 +123,7 @@ def _keys(path: str, annotation: Any, enclosing: tuple[type, ...] = ()) -> Itera
 
 def _case_file() -> Iterator[str]:
     yield from (f"key {key}" for key in (*CORE_KEYS, *verb_tables()))
-    tables = {"run": RunTable, "components.*": Component, "events": Event, "data": DataTable}
+    tables = {"run": RunTable, "components.*": Component, "reactions.*": Reaction, "events": Event, "data": DataTable}
     tables |= {name: import_module(f"pharmaflow.case.tables.{name}").TABLE for name in verb_tables()}
     for section in ("units", "controllers"):
         for name, kind in catalogue.types(controllers=section == "controllers").items():

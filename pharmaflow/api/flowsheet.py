@@ -16,8 +16,14 @@ if TYPE_CHECKING:
 class Flowsheet:
     """A case built in Python, with the names of the case file."""
 
-    def __init__(self, title: str = "Flowsheet", components: Mapping[str, Mapping[str, Any]] | None = None) -> None:
+    def __init__(
+        self,
+        title: str = "Flowsheet",
+        components: Mapping[str, Mapping[str, Any]] | None = None,
+        reactions: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
         self._table: dict[str, Any] = {"title": title, "components": dict(components or {})}
+        self._table |= {"reactions": dict(reactions)} if reactions else {}
         self._table |= {"units": {}, "controllers": {}, "events": []}
 
     def add(self, name: str, unit: "Unit", to: str | Mapping[str, Any] | None = None) -> Self:

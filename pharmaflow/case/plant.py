@@ -9,6 +9,7 @@ from pharmaflow.errors import InputError, Problem, collect_problems, nearest, qu
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component, Plant
+from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.units.tables.composition import check_names
 
@@ -70,6 +71,23 @@ def _read_cached(read: Callable[[Any], Any], given: object) -> Any:
     return entry.result
 
 
+def _read_reactions(
+    case: Mapping[str, Any], components: Mapping[str, Component], problems: list[Problem]
+) -> dict[str, Reaction | None]:
+    """Return each reaction, or None for one that has a mistake."""
+    tables = get_section(case, "reactions", dict, problems)
+    _check_limit("reactions", len(tables), limits.REACTIONS)
+    molar_masses = {name: component.molar_mass for name, component in components.items()}
+    reactions: dict[str, Reaction | None] = dict.fromkeys(tables)
+    for name, given in tables.items():
+        with collect_problems(problems, f"reactions.{name if name.isprintable() else quoted(name)}"):
+            reaction = Reaction.read(given)
+            if mistakes := [*check_names("", [name]), *reaction.check_masses(molar_masses)]:
+                raise InputError(mistakes)
+            reactions[name] = reaction
+    return reactions
+
+
 def read_plant(case: Mapping[str, Any], problems: list[Problem]) -> Plant:
     groups = {key: get_section(case, key, dict, problems) for key in ("units", "controllers")}
     _check_limit("units", sum(map(len, groups.values())), limits.UNITS)
@@ -89,7 +107,12 @@ def read_plant(case: Mapping[str, Any], problems: list[Problem]) -> Plant:
         with collect_problems(problems, f"components.{name}"):
             components[name] = Component.read(given)
     unread = {name: given for group in groups.values() for name, given in group.items() if name not in units}
-    plant = Plant(units, components, frozenset(unread))
+    reactions = _read_reactions(case, components, problems)
+    if reactions and "reactions" in units:
+        problems.append(Problem("units.reactions", 'the name "reactions" is taken by [reactions]; choose another'))
+    unread_reactions = [f"reactions.{name}" for name, reaction in reactions.items() if reaction is None]
+    valid_reactions = {name: reaction for name, reaction in reactions.items() if reaction}
+    plant = Plant(units, components, frozenset([*unread, *unread_reactions]), reactions=valid_reactions)
     for name, given in unread.items():
         if isinstance(given, Mapping) and isinstance(given.get("to"), str):
             with collect_problems(problems, f"units.{name}.to"):

@@ -28,7 +28,7 @@ from pharmaflow.flowsheet.unit import TransportUnit
 from pharmaflow.parameters import Measure, Parameters, flatten
 from pharmaflow.quantities import Quantity, scale, show_time
 
-CORE_KEYS = ("title", "run", "components", "units", "controllers", "events", "data", "outputs")
+CORE_KEYS = ("title", "run", "components", "reactions", "units", "controllers", "events", "data", "outputs")
 _Length = Annotated[Quantity, Measure("s", least=limits.SHORTEST_STEP, most=limits.DURATION)]
 
 
@@ -190,7 +190,7 @@ def _read_outputs(
                 scenario.require_unit(tag, unit)
                 continue
             name = tag.partition(".")[0]
-            if name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components"]):
+            if name not in (names := [*scenario.plant.units, *scenario.plant.unread, "components", "reactions"]):
                 raise InputError(f"no unit {quoted(name)}{suggest(name, names)}")
             if name in scenario.plant.units:
                 _refuse_misspelling(tag, scenario.plant)
@@ -198,14 +198,14 @@ def _read_outputs(
 
 
 def _with_first_logged_values(logs: Mapping[str, LoggedInput], plant: Plant, problems: list[Problem]) -> Plant:
-    units = dict(plant.units)
-    for name in dict.fromkeys(path.partition(".")[0] for path in logs):
+    first_values: dict[str, dict[str, Any]] = {}
+    for path, log in logs.items():
+        name, key = plant.split_path(path)
+        first_values.setdefault(name, {})[key] = log.first
+    for name, values in first_values.items():
         with collect_problems(problems, plant.key(name)):
-            first_values = {
-                path.partition(".")[2]: log.first for path, log in logs.items() if path.startswith(f"{name}.")
-            }
-            units[name] = units[name].changed(first_values)
-    return replace(plant, units=units) if logs else plant
+            plant = plant.with_table(name, plant.tables[name].changed(values))
+    return plant
 
 
 def log_outages(logs: Mapping[str, LoggedInput], duration: float) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Review
 from pharmaflow.parameters import Measure, Period
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.balances.vessel import Vessel, VolumeFlow
+from pharmaflow.units.balances.vessel import TYPICAL_FILLING_TIME, Vessel, VolumeFlow
 
 Volume = Annotated[Quantity, Measure("L", least=0)]
 Gain = Annotated[Quantity, Measure("1/s", least=0)]
@@ -125,7 +125,7 @@ class LevelController(Loop):
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         vessel, vessel_context = self._find_vessel(context)
         constants = vessel.derived(vessel_context)
-        flow_scale = vessel_context.inflow / constants["density"] or constants["size"] / context.scenario.duration
+        flow_scale = vessel_context.inflow / constants["density"] or constants["size"] / TYPICAL_FILLING_TIME
         return {**super().derived(context), "flow": flow_scale}
 
     # Checks

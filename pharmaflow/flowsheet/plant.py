@@ -1,13 +1,14 @@
 """Units joined by streams: who feeds whom, and roughly how much."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
+from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.streams import Phase
 from pharmaflow.flowsheet.unit import Controller, MaterialSource, Unit
 from pharmaflow.parameters import Leaf, Measure, Parameters
@@ -21,8 +22,10 @@ class Component(Parameters):
     """Volumes add: a mixture's volume is the sum of mass over density."""
     heat_capacity: Annotated[Quantity, Measure("J/kg/K", above=0, constant=True)] | None = None
     """For an energy balance."""
+    molar_mass: Annotated[Quantity, Measure("g/mol", above=0, constant=True)] | None = None
+    """For a reaction."""
     phase: Phase | None = None
-    """The phase in which feeders deliver it, unless they say otherwise. By default, solid."""
+    """Its phase in a vessel's `initial` charge, and from a feeder that does not say otherwise. By default, solid."""
 
 
 class Link(NamedTuple):
@@ -56,20 +59,44 @@ class Plant:
     """Controllers too, after the equipment."""
     components: Mapping[str, Component] = field(default_factory=dict)
     unread: frozenset[str] = frozenset()
-    """Units whose tables have mistakes. The rest is checked without them, so that all mistakes are listed."""
+    """Units and reactions whose tables have mistakes. The rest is checked without them, to list all mistakes."""
     steady_flows: Mapping[tuple[str, str], float] = field(default_factory=dict)
     """Once known, the steady flow by each outlet, which replaces the nominal shares."""
     driven_feeds: Mapping[str, float] = field(default_factory=dict)
     """Once known, the steady rate of each feeder that a controller drives."""
 
+    reactions: Mapping[str, Reaction] = field(default_factory=dict)
+
     def key(self, name: str) -> str:
-        """Where a unit stands in a case file."""
+        """Where one of `tables` stands in a case file."""
+        if name not in self.units:
+            return name
         return f"{'controllers' if isinstance(self.units[name], Controller) else 'units'}.{name}"
+
+    @cached_property
+    def tables(self) -> dict[str, Parameters]:
+        """Every table of parameters, by the start of its paths: a unit's name, or such as "reactions.main"."""
+        components = {f"components.{name}": table for name, table in self.components.items()}
+        return {**self.units, **components, **{f"reactions.{name}": table for name, table in self.reactions.items()}}
+
+    def split_path(self, path: str) -> tuple[str, str]:
+        """The name of a parameter's table, and its key within that."""
+        name, _, key = path.partition(".")
+        if name in ("components", "reactions") and name not in self.units and name not in self.unread:
+            member, _, key = key.partition(".")
+            return f"{name}.{member}", key
+        return name, key
+
+    def with_table(self, name: str, table: Parameters) -> "Plant":
+        """A copy in which one unit or reaction is replaced."""
+        if isinstance(table, Reaction):
+            return replace(self, reactions={**self.reactions, name.removeprefix("reactions."): table})
+        return replace(self, units={**self.units, name: cast(Unit, table)})
 
     @cached_property
     def leaves(self) -> dict[str, Leaf]:
         """Every parameter, by its path."""
-        tables = {**self.units, **{f"components.{name}": table for name, table in self.components.items()}}
+        tables = self.tables
         return {f"{name}.{path}": leaf for name, table in tables.items() for path, leaf in table.leaves().items()}
 
     def inlet_at(self, destination: str) -> tuple[str, str]:
@@ -163,7 +190,10 @@ class Plant:
         ends = [n for n, unit in self.units.items() if unit.inlets and (n in leaving or not unit.outlets)]
         main = [name for name in ends if not self.units[name].destinations().get(self.units[name].main_outlet() or "")]
         mains = [link for link in self.links if self.units[link.source].main_outlet() in (None, link.outlet)]
-        on_line = reachable(self.feeds, [(link.source, link.target) for link in mains if link.target])
+        sources = [
+            name for name, unit in self.units.items() if name in self.feeds or (unit.inlets and not self.arriving[name])
+        ]
+        on_line = reachable(sources, [(link.source, link.target) for link in mains if link.target])
         return sorted(main or leaving, key=lambda name: (name not in on_line, -self.flows[name], name))
 
     @cached_property
@@ -196,7 +226,8 @@ class Plant:
             for name in fed - joined
             if isinstance(units[name].to, str)
         }
-        return Plant({name: loose.get(name, unit) for name, unit in units.items() if name in fed}, self.components)
+        sound = {name: loose.get(name, unit) for name, unit in units.items() if name in fed}
+        return Plant(sound, self.components, reactions=self.reactions)
 
     def nominal_flow(self, tag: str) -> float:
         """What "unit.flow" or "unit.outlet.flow" is at the start, by `flows`."""
@@ -222,8 +253,10 @@ class Plant:
             yield Problem(f"{self.key(loop[-1])}.to", cause)
         if self.unread or self._wiring[1]:
             return
-        sources = [name for name, unit in self.units.items() if not unit.inlets]
+        sources = [name for name, unit in self.units.items() if not unit.needs_feed()]
         fed = reachable(sources, [(link.source, link.target) for link in self.links if link.target])
         for name, unit in self.units.items():
-            if unit.inlets and not (name in fed and any(link.inlet == unit.inlets[0] for link in self.arriving[name])):
+            if unit.needs_feed() and not (
+                name in fed and any(link.inlet == unit.inlets[0] for link in self.arriving[name])
+            ):
                 yield Problem(self.key(name), f"nothing is fed to its inlet; give a unit upstream to = {quoted(name)}")

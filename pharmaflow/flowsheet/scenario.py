@@ -220,6 +220,8 @@ class Scenario:
                         continue
                     if not isinstance(changeable(self.plant, path, may_be_absent=True).kind, Measure):
                         raise InputError(f"{quoted(path)} is not a number")
+                    if path.partition(".")[0] not in self.plant.units:
+                        raise InputError(f"{quoted(path)} is not a unit's parameter, so no controller can set it")
                     if path in self.logs or self.drivers[path] != name:
                         other = "a logged input" if path in self.logs else quoted(self.drivers[path])
                         raise InputError(f"{quoted(path)} has two drivers: {quoted(name)} and {other}")
@@ -243,3 +245,9 @@ class Scenario:
         for component in self.plant.components:
             if component not in self.components:
                 yield f"The component {quoted(component)} has properties, but is nowhere in the plant."
+        listed = {
+            name for unit in self.plant.units.values() for name in getattr(unit, "reactions", ()) if unit.is_built_in()
+        }
+        for reaction in self.plant.reactions:
+            if reaction not in listed:
+                yield f"The reaction {quoted(reaction)} takes place nowhere; list it in a tank's or reactor's reactions."

@@ -110,14 +110,14 @@ def build_schedule(
     Of an event and a setting at one instant, the setting comes last.
     """
     made = Schedule()
-    units = dict(plant.units)
+    tables = dict(plant.tables)
     listed = sorted(((float(snap(e.at)), index, e) for index, e in enumerate(events) if e), key=lambda e: e[:2])
     for at, together in groupby(listed, key=lambda entry: entry[0]):
         values: dict[str, dict[str, Any]] = {}
         seen: dict[tuple[str, str], tuple[int, Any]] = {}
         for _, index, event in together:
             for verb, path, given in _changes(event):
-                name, _, key = path.partition(".")
+                name, key = plant.split_path(path)
                 if name in plant.unread:
                     continue
                 with collect_problems(made.problems, f"events.{index}.{verb}.{quoted(path)}"):
@@ -139,7 +139,7 @@ def build_schedule(
         for name, changed in values.items():
             try:
                 # Each value has been checked by itself; this finds what is wrong with them together.
-                units[name] = units[name].changed(changed)
+                tables[name] = tables[name].changed(changed)
             except InputError as error:
                 made.problems += [Problem(f"events.{index}", f"after it, {w}: {c}") for w, c in error.under(name)]
     for path in dict.fromkeys([*made.changes, *settings]):

@@ -132,6 +132,10 @@ class Unit(Parameters):
                 raise InputError(f"no outlet {quoted(port)}{suggest(port, self.outlets)}", where="to")
         return {port: given.get(port) for port in self.outlets}
 
+    def needs_feed(self) -> bool:
+        """Whether it is a mistake if nothing is sent to the first inlet. A vessel with a charge needs no feed."""
+        return bool(self.inlets)
+
     def main_outlet(self) -> str | None:
         """The outlet that the `flow` and `fraction` tags describe; None for all that passes through."""
         return self.outlets[0] if self.outlets else None

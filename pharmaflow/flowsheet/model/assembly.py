@@ -51,7 +51,8 @@ class Assembly:
         model.time = ContinuousSet(initialize=times)
         model.elapsed = self._over_time(lambda t: t)
         model.units = Block(list(self.scenario.contexts))
-        model.parameters = Block([*self.scenario.contexts, "components."])
+        shared_tables = ["components.", "reactions."] if self.scenario.plant.reactions else ["components."]
+        model.parameters = Block([*self.scenario.contexts, *shared_tables])
         model.streams = Block()
         self.parameters: dict[str, PyomoComponent] = {}
         """The Param over time of each path and signal."""
@@ -63,6 +64,7 @@ class Assembly:
         self.builders: dict[str, UnitBuilder] = {}
         self.outlets: dict[tuple[str, str], Stream] = {}
         self._add_parameters()
+        self._reactions = _symbolic(self.scenario.plant.reactions, "reactions", self.symbols)
         for context in self.scenario.contexts.values():
             self._add_outlets(context)
         problems: list[Problem] = []
@@ -88,7 +90,7 @@ class Assembly:
         scenario, blocks = self.scenario, self.model.parameters
         for path, leaf in scenario.plant.leaves.items():
             name, _, key = path.partition(".")
-            block = blocks[name if name in scenario.contexts else "components."]
+            block = blocks[name if name in scenario.contexts else f"{name}."]
             if isinstance(leaf.kind, Label):
                 self.symbols[path] = None
             elif path in scenario.numbers:
@@ -147,6 +149,7 @@ class Assembly:
             inlets={port: self._mixed_inlet(context, port) for port in unit.inlets},
             outlets={port: self.outlets[name, port] for port in unit.destinations()},
             layout=made.layout if made else None,
+            reactions=self._reactions,
         )
         # Pyomo logs a rule's failure to the terminal before raising it.
         with LoggingIntercept(module="pyomo"):

@@ -11,6 +11,7 @@ from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.model.tank_network import Layout
 from pharmaflow.flowsheet.model.transport import Transport, add_convolved_transport, add_transport_balances
+from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.streams import Stream
 
 Rule = Callable[[float], Expr]
@@ -81,6 +82,8 @@ class UnitBuilder:
     outlets: Mapping[str, Stream]
     layout: Layout | None
     """None when the RTD is convolved, or there is none."""
+    reactions: Mapping[str, Reaction] = field(default_factory=dict)
+    """The case's reactions, each with Pyomo parameters for its numbers."""
     declared: Declared = field(default_factory=Declared)
 
     @property

@@ -30,6 +30,8 @@ VolumeFlow = Annotated[Quantity, Measure("L/h", least=0)]
 HEEL = 1e-5
 """A share of the working volume. The outflow fades over this much above empty, and the overflow builds up over about
 this much above full. Switches would do the same, but would leave the equations without derivatives."""
+TYPICAL_FILLING_TIME = 3600.0
+"""In seconds. It relates a typical volume to a typical flow, where the case gives only one of them."""
 
 
 class Drain(Parameters):
@@ -255,11 +257,11 @@ class Vessel(Unit):
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         """`size` is the working volume. A level controller settles at resting_volume + resting_slope·inflow."""
-        density, levels, duration = typical_density(context), self._given_volumes(context), context.scenario.duration
+        density, levels = typical_density(context), self._given_volumes(context)
         flow = max(context.flow_scale / density, self.outflow or 0.0)
         volumes = [volume for volume in (*levels, self.capacity, self.drain and self.drain.at) if volume]
         # A start from next to nothing says little about the volume at which the vessel works.
-        size = float(max(min(volumes), 1e-3 * max(volumes))) if volumes else flow * duration
+        size = float(max(min(volumes), 1e-3 * max(volumes))) if volumes else flow * TYPICAL_FILLING_TIME
         at_volume = self.starts_at_volume(context)
         default_volume = 0.0 if at_volume else size
         start_volume = levels[0] if levels else default_volume
@@ -272,7 +274,7 @@ class Vessel(Unit):
             "start_volume": start_volume,
             "resting_volume": resting_volume,
             "resting_slope": resting_slope,
-            "spill_time": HEEL * min((self.capacity or size) / flow, duration / 10),
+            "spill_time": HEEL * min((self.capacity or size) / flow, TYPICAL_FILLING_TIME),
         }
 
     @staticmethod
