@@ -70,11 +70,12 @@ class Signal:
     def line(self, t: ArrayLike, *, before: bool = False) -> tuple[Array, Array]:
         """The offset and slope of the piece in force from each `t`, or up to it."""
         piece = np.searchsorted(self.times, t, side="left" if before else "right")
-        offsets, slopes = self._pieces
+        offsets, slopes = self.pieces
         return offsets[piece], np.zeros(piece.shape) if slopes is None else slopes[piece]
 
     @cached_property
-    def _pieces(self) -> tuple[Array, Array | None]:
+    def pieces(self) -> tuple[Array, Array | None]:
+        """The offset and the slope of every piece, from the one before the first change on."""
         if self.slopes is None:
             return np.append(self.first, self.values), None
         return np.append(self.first, self.values - self.slopes * self.times), np.append(0.0, self.slopes)

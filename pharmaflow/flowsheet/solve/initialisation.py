@@ -1,6 +1,7 @@
 """The states at the start of a run: steady or empty, and then as the case overrides them."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.compile.columnwise import Columnwise
 from pharmaflow.flowsheet.solve.compile.evaluator import Bound, Evaluator
 from pharmaflow.flowsheet.solve.compile.system import NOW, System
 
@@ -69,6 +71,15 @@ class StartRules:
             Evaluator(system.function(column)) for column in (guess, empty, scale, override)
         )
         self._residual = residual
+
+    def settle_guess(self, evaluate: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+        """Each unit's guess follows from those upstream, so repeat them until none changes."""
+        guess = np.zeros(shape)
+        for _ in range(len(self.system.builders) + 60):
+            guess, before = np.nan_to_num(evaluate(guess), posinf=0.0, neginf=0.0), guess
+            if (np.abs(guess - before) <= 1e-13 * np.abs(before)).all():
+                break
+        return guess
 
     @cached_property
     def implicit_step(self) -> tuple[CasadiFunction, CasadiFunction]:
@@ -149,11 +160,7 @@ def initialise(system: System, spec: ModelSpec, near: InitialState | None = None
     """`near` is the start of a scenario with almost the same numbers."""
     rules, scenario = system.cached("starter", lambda: StartRules(system)), spec.scenario
     u, p = np.array([scenario.signals[name].first for name in system.inputs]), system.constants_of(spec)
-    guess = np.zeros(len(system.states))
-    for _ in range(len(system.builders) + 60):
-        guess, before = np.nan_to_num(rules.guess.once(guess, u, p, 0.0), posinf=0.0, neginf=0.0), guess
-        if (np.abs(guess - before) <= 1e-13 * np.abs(before)).all():
-            break
+    guess = rules.settle_guess(lambda x: rules.guess.once(x, u, p, 0.0), (len(system.states),))
 
     def scales_at(*states: Array) -> Array:
         declared = np.nan_to_num(np.abs([rules.scale.once(x, u, p, 0.0) for x in states]), posinf=0.0).max(axis=0)
@@ -176,3 +183,26 @@ def initialise(system: System, spec: ModelSpec, near: InitialState | None = None
         found = steady_state
     states = np.where(rules.overridden, rules.override.once(found if steady else guess, u, p, 0.0), found)
     return InitialState(states, scales_at(guess, states), guess, found)
+
+
+def initialise_together(
+    system: System, u: Sequence[Array], p: Sequence[Array], runs: int, steady: bool
+) -> Array | None:
+    """Return each state as a column of runs, given such columns of inputs and constants; None if it takes a search."""
+    rules = system.cached("starter", lambda: StartRules(system))
+    guess, empty, override = system.cached(
+        "columnwise starter", lambda: [Columnwise(rule.function) for rule in (rules.guess, rules.empty, rules.override)]
+    )
+    if rules.moving.any() or rules.has_equation.any() or not all(one.takes_arrays for one in (guess, empty, override)):
+        return None
+    shape = len(system.states), runs, 1
+
+    def evaluate(rule: Columnwise, x: Array) -> Array:
+        states = np.empty(shape)
+        for state, value in zip(states, rule.broadcast(list(x), u, p, np.zeros(1)), strict=True):
+            state[:] = value
+        return states
+
+    guessed = rules.settle_guess(lambda x: evaluate(guess, x), shape)
+    found = guessed if steady else evaluate(empty, guessed)
+    return np.where(rules.overridden[:, None, None], evaluate(override, guessed), found)

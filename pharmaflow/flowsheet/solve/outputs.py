@@ -77,9 +77,13 @@ def _guards(system: System) -> tuple[Guards, Guards, Guards]:
     return Guards(system, early), Guards(system, rest), Guards(system, found)
 
 
+def input_guards(system: System) -> Guards:
+    return system.cached("guards", lambda: _guards(system))[0]
+
+
 def check_inputs(system: System, spec: ModelSpec) -> list[str]:
     """Judge, before any solve, the guards that the inputs alone decide."""
-    guards, scenario = system.cached("guards", lambda: _guards(system))[0], spec.scenario
+    guards, scenario = input_guards(system), spec.scenario
     if not guards.listed:
         return []
 

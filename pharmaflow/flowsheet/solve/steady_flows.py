@@ -32,7 +32,7 @@ def steady_flows(scenario: Scenario) -> dict[tuple[str, str], dict[str, float]]:
     inputs = np.array([steady.signals[name].first for name in system.inputs])
     with silenced():
         states = initialise(system, spec).found
-    found = system.cached("flows", flows).once(states, inputs, system.constants_of(spec), 0.0)
+    found = system.cached("outlet flows", flows).once(states, inputs, system.constants_of(spec), 0.0)
     rows = np.where(found > 1e-12 * found.max(), found, 0.0).reshape(len(outlets), len(names)).tolist()
     return {outlet: dict(zip(names, row, strict=True)) for outlet, row in zip(outlets, rows, strict=True)}
 

@@ -1,7 +1,7 @@
 """A CasADi function run by NumPy on whole columns, so that what depends on constants alone is worked out once."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,10 +33,19 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_TWICE: lambda value: 2 * value,
     ca.OP_LT: _as_number(operator.lt),
     ca.OP_LE: _as_number(operator.le),
+    ca.OP_EQ: _as_number(operator.eq),
+    ca.OP_NE: _as_number(operator.ne),
+    ca.OP_AND: _as_number(np.logical_and),
+    ca.OP_OR: _as_number(np.logical_or),
     ca.OP_NOT: _as_number(np.logical_not),
     ca.OP_IF_ELSE_ZERO: lambda condition, value: np.where(condition != 0, value, 0.0),
     ca.OP_SIN: np.sin,
+    ca.OP_COS: np.cos,
+    ca.OP_TANH: np.tanh,
     ca.OP_EXP: np.exp,
+    ca.OP_LOG: np.log,
+    ca.OP_FMIN: np.fmin,
+    ca.OP_FMAX: np.fmax,
     ca.OP_SQRT: np.sqrt,
     ca.OP_FABS: np.abs,
 }
@@ -53,7 +62,8 @@ class Columnwise:
             constant = np.float64(function.instruction_constant(index)) if code == ca.OP_CONST else None
             self._steps.append((code, function.instruction_input(index), function.instruction_output(index), constant))
         known = {*_OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}
-        self._by_rows = None if all(step[0] in known for step in self._steps) else Evaluator(function)
+        self.takes_arrays = all(step[0] in known for step in self._steps)
+        self._by_rows = None if self.takes_arrays else Evaluator(function)
 
     def __call__(self, x: Sequence[Array], u: Sequence[Array], p: Array, t: Array, result: Array) -> None:
         """Fill `result`, which has a row for each time."""
@@ -61,18 +71,27 @@ class Columnwise:
             xs, us = (np.reshape(columns, (len(columns), len(t))).T for columns in (x, u))
             result[:] = self._by_rows(xs, us, p, t)
             return
-        arguments: tuple[Any, ...] = (x, u, p, [t])
-        work: list[Any] = [None] * self._slots
         with np.errstate(all="ignore"):
-            for code, sources, targets, constant in self._steps:
-                if operation := _OPERATIONS.get(code):
-                    work[targets[0]] = operation(*[work[source] for source in sources])
-                elif code == ca.OP_INPUT:
-                    work[targets[0]] = arguments[sources[0]][sources[1]]
-                elif code == ca.OP_OUTPUT:
-                    result[:, targets[1]] = work[sources[0]]
-                else:
-                    work[targets[0]] = constant
+            for column, value in self._results(x, u, p, [t]):
+                result[:, column] = value
+
+    def broadcast(self, x: Sequence[Array], u: Sequence[Array], p: Sequence[Array], t: Array) -> list[Array]:
+        """Return each result in the shape that its own arguments broadcast to. This needs `takes_arrays`."""
+        with np.errstate(all="ignore"):
+            results = dict(self._results(x, u, p, [t]))
+        return [results[column] for column in range(self.width)]
+
+    def _results(self, *arguments: Any) -> Iterator[tuple[int, Array]]:
+        work: list[Any] = [None] * self._slots
+        for code, sources, targets, constant in self._steps:
+            if operation := _OPERATIONS.get(code):
+                work[targets[0]] = operation(*[work[source] for source in sources])
+            elif code == ca.OP_INPUT:
+                work[targets[0]] = arguments[sources[0]][sources[1]]
+            elif code == ca.OP_OUTPUT:
+                yield targets[1], work[sources[0]]
+            else:
+                work[targets[0]] = constant
 
 
 class ColumnwiseEvaluator(Evaluator):

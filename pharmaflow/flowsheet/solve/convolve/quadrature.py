@@ -6,8 +6,8 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
 
-_GAUSS_NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
-_TO_COEFFICIENTS = np.linalg.inv(np.vander(_GAUSS_NODES, increasing=True))
+GAUSS_NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+TO_COEFFICIENTS = np.linalg.inv(np.vander(GAUSS_NODES, increasing=True))
 
 
 def locate(grid: Array, t: Array) -> tuple[Array, Array]:
@@ -31,9 +31,9 @@ class RunningIntegral:
     def __init__(self, function: Callable[[Array], Array], grid: Array, *, quadratic: bool) -> None:
         self.grid, self.quadratic, self._widths = grid, quadratic, np.diff(grid)
         samples = np.array(
-            [function(grid[:-1] + node * self._widths).T for node in (_GAUSS_NODES if quadratic else [0.5])]
+            [function(grid[:-1] + node * self._widths).T for node in (GAUSS_NODES if quadratic else [0.5])]
         )
-        self._coefficients = (np.tensordot(_TO_COEFFICIENTS, samples, 1) if quadratic else samples).transpose(0, 2, 1)
+        self._coefficients = (np.tensordot(TO_COEFFICIENTS, samples, 1) if quadratic else samples).transpose(0, 2, 1)
         self.means = (
             self._coefficients[0] + self._coefficients[1] / 2 + self._coefficients[2] / 3
             if quadratic

@@ -10,6 +10,7 @@ from pharmaflow import progress
 from pharmaflow.errors import InputError, SolverError, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.model.spec import ModelSpec
+from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, distinct
 from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.convolve.kernel import kernel_of
@@ -39,6 +40,12 @@ def find_obstacle(spec: ModelSpec) -> str | None:
             return f"the mean of {quoted(name)} changes against its delay, which changes the shape of its RTD"
     system = compile_system(spec)
     return system.cached("plan", lambda: ConvolutionPlan(system)).obstacle
+
+
+def count_smooth_cells(scenario: Scenario) -> int:
+    """Return the number of equal cells on which a formula that changes smoothly is integrated."""
+    # A power of two, so that the grid stays put while a fit moves the parameters a little.
+    return int(min(2 ** int(np.ceil(np.log2(2 * scenario.duration / scenario.resolution()))), MOST_CELLS // 4))
 
 
 def _may_surge(spec: ModelSpec) -> list[str]:
@@ -160,9 +167,7 @@ class ConvolvedLine:
             or any(scenario.signals[name].slopes is not None for name in formula.inputs)
         ):
             return grid, False
-        # A power of two, so that the grid stays put while a fit moves the parameters a little.
-        count = min(2 ** int(np.ceil(np.log2(2 * scenario.duration / scenario.resolution()))), MOST_CELLS // 4)
-        return distinct(grid, np.linspace(0, scenario.duration, count + 1)), True
+        return distinct(grid, np.linspace(0, scenario.duration, count_smooth_cells(scenario) + 1)), True
 
     def integral(self, formula: Formula) -> RunningIntegral:
         grid, quadratic = self.grid(formula)

@@ -37,6 +37,48 @@ def merge_impulses(*groups: Impulses) -> Impulses:
     return Impulses(at[order], masses[order])
 
 
+def choose_steps(sizes: Array, typical: float | Array, holdup: float | Array) -> tuple[Array, Array]:
+    """Return masks of the steps to answer exactly, and of those that are only rounding error."""
+    # Beside a stop, a step can be so large that rounding would swamp the rest.
+    return (sizes > 1e-7 * typical) & (sizes < 1e4 * (typical + holdup)), sizes <= 1e-14 * typical
+
+
+def remainder_cell(widest: float | Array, end: float | Array, period: float | Array | None) -> Array:
+    """Return the width in s of the remainder's cells, given the kernel's `widest` and the period of any log."""
+    cell = widest * np.clip(end / widest / MANY_CELLS, 1, 3)
+    if period is not None:
+        # On cells that divide a log's period, holding each value is exact.
+        cell = period / 2 ** np.maximum(0, np.ceil(np.log2(period / cell)))
+    return np.maximum(cell, end / MOST_CELLS)
+
+
+def count_cells(cell: float | Array, end: float | Array) -> Array:
+    return np.maximum(1, np.ceil(end / cell - 1e-6)).astype(np.intp)
+
+
+def interpolation_weights(x: Array, cell: float | Array, total: bool) -> tuple[Array, Array, Array]:
+    """Return the weights of a cell's start, end and mean in its parabola at `x`, or in the integral up to there."""
+    rest = 1 - x
+    if total:
+        width = cell * x
+        both = width * rest
+        at_end = -both * x
+        return both + at_end, at_end, width - both - 2 * at_end
+    bulge = 3 * x * rest
+    return rest - bulge, x - bulge, 2 * bulge
+
+
+def surge_times(duration: float, spacing: float) -> Array:
+    return np.linspace(0.0, duration, min(math.ceil(duration / spacing), MOST_CELLS // 4) + 1)
+
+
+def surge_ratio(s: Array, entered: Array) -> float:
+    """Return the most that can leave unmixed between two of `surge_times`, over the most that enters between two."""
+    quickest_to_come = np.maximum.accumulate(np.diff(s)[::-1])[::-1]
+    together = entered[np.searchsorted(s, s[:-1] + quickest_to_come, side="right") - 1] - entered[:-1]
+    return float(together[quickest_to_come > 0].max(initial=0.0) / max(np.diff(entered).max(), 1e-300))
+
+
 class Flow(Protocol):
     """Flows, a column for each key, at rising times."""
 
@@ -117,13 +159,11 @@ class UnitResponse:
 
         It is large where the unit is fed while it stands still, or nearly so, and later runs again.
         """
-        t = np.linspace(0.0, self.duration, min(math.ceil(self.duration / spacing), MOST_CELLS // 4) + 1)
+        t = surge_times(self.duration, spacing)
         s, entered = self._clock_at(t), self.inflow.total(t).sum(axis=1)
         if self.impulses.masses.sum() - self.arrivals.masses.sum() > NEGLIGIBLE_SHARE * entered[-1]:
             return math.inf
-        quickest_to_come = np.maximum.accumulate(np.diff(s)[::-1])[::-1]
-        together = entered[np.searchsorted(s, s[:-1] + quickest_to_come, side="right") - 1] - entered[:-1]
-        return float(together[quickest_to_come > 0].max(initial=0.0) / max(np.diff(entered).max(), 1e-300))
+        return surge_ratio(s, entered)
 
     def _density(self, t: Array) -> Array:
         """Return the inflow per unit of the clock s."""
@@ -139,9 +179,8 @@ class UnitResponse:
         sizes = after - before
         typical = np.abs(self.inflow.total(np.array([self.duration]))).max() / max(self.end, 1e-300)
         largest = np.abs(sizes).max(axis=1, initial=0.0)
-        # Beside a stop, a step can be so large that rounding would swamp the rest.
-        chosen = (largest > 1e-7 * typical) & (largest < 1e4 * (typical + np.abs(self.initial_holdup).max()))
-        complete = (chosen | (largest <= 1e-14 * typical)).all() and np.diff(at).min(initial=1.0) > 2 * JUMP_MARGIN
+        chosen, negligible = choose_steps(largest, typical, np.abs(self.initial_holdup).max())
+        complete = (chosen | negligible).all() and np.diff(at).min(initial=1.0) > 2 * JUMP_MARGIN
         return Impulses(self._clock_at(at[chosen]), sizes[chosen]), bool(complete)
 
     def _total_inflow(self, s: Array) -> Array:
@@ -159,13 +198,10 @@ class UnitResponse:
 
     def _convolve_remainder(self, edges: Array) -> None:
         """Convolve, on a grid in s, the part of the inflow that the level and the steps leave over."""
-        cell = self.kernel.cell * float(np.clip(self.end / self.kernel.cell / MANY_CELLS, 1, 3))
-        if len(edges) > MOST_EXACT_STEPS and len(self.clock.grid) == 2:
-            # On cells that divide a log's period, holding each value is exact.
-            period = float(np.median(np.diff(edges))) * self.end / self.duration
-            cell = period / 2 ** max(0, int(np.ceil(np.log2(period / cell))))
-        self._cell = cell = max(cell, self.end / MOST_CELLS)
-        nodes = np.minimum(cell * np.arange(max(1, int(np.ceil(self.end / cell - 1e-6))) + 1), self.end)
+        is_logged = len(edges) > MOST_EXACT_STEPS and len(self.clock.grid) == 2
+        period = float(np.median(np.diff(edges))) * self.end / self.duration if is_logged else None
+        self._cell = cell = float(remainder_cell(self.kernel.cell, self.end, period))
+        nodes = np.minimum(cell * np.arange(int(count_cells(cell, self.end)) + 1), self.end)
         remainder = self._total_inflow(nodes)
         remainder -= outer(nodes, self.initial_holdup)
         if len(self._steps.at):
@@ -191,11 +227,7 @@ class UnitResponse:
     def _interpolate_remainder(self, s: Array, total: bool) -> Array:
         """Within a cell, the parabola that has the right ends and the right mean."""
         index = np.minimum((s / self._cell).astype(np.intp), len(self._means) - 1)
-        x = (s / self._cell - index)[:, None]
-        if total:
-            weights = [self._cell * x * weight for weight in ((1 - x) ** 2, x * (x - 1), x * (3 - 2 * x))]
-        else:
-            weights = [(1 - x) * (1 - 3 * x), x * (3 * x - 2), 6 * x * (1 - x)]
+        weights = interpolation_weights((s / self._cell - index)[:, None], self._cell, total)
         value = weights[0] * take_rows(self._nodes, index)
         value += weights[1] * take_rows(self._nodes, index + 1)
         value += weights[2] * take_rows(self._means, index)
