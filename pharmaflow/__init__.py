@@ -6,6 +6,7 @@ from pharmaflow.version import __version__ as __version__
 _HOMES = {
     **dict.fromkeys(["Case", "Flowsheet", "Result", "compare", "fit_law", "fit_rtd", "load", "read"], "api"),
     **dict.fromkeys(["InputError", "SolverError"], "errors"),
+    "Simulator": "api.simulator",
     "Blender": "units.blender",
     "Conveyor": "units.conveyor",
     "Crystallizer": "units.crystallizer",

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pharmaflow.api.result import Result
 from pharmaflow.errors import errors_in_source, quoted
 
 if TYPE_CHECKING:
+    from pharmaflow.api.simulator import Simulator
     from pharmaflow.case.validation import ValidatedCase
     from pharmaflow.flowsheet.aliases import PyomoBlock
 
@@ -54,6 +56,22 @@ class Case:
 
         simulation = run_case(self._with_route(route))
         return Result(simulation, build_document(simulation))
+
+    def simulator(
+        self, inputs: Iterable[str] | None = None, *, resume: str | PathLike[str] | None = None, trends: bool = True
+    ) -> "Simulator":
+        """Start to step the case: `case.simulator(inputs=["api.rate"]).step("1 s", {"api.rate": "2 kg/h"})`.
+
+        `inputs` are the paths that a step may set. `resume` is a file that a simulator of this case has saved, which
+        gives the other two arguments. With `trends=False`, memory stays flat and the result has only the totals.
+        """
+        from pharmaflow.api.simulator import Simulator
+        from pharmaflow.scenarios.simulator import saved_state, simulator
+
+        with errors_in_source(self._validated.origin.name):
+            if resume is not None:
+                return Simulator(saved_state.resume(Path(resume), self._validated, inputs))
+            return Simulator(simulator.Simulator(self._validated, inputs or (), trends=trends))
 
     def show_rtd(self, **options: Any) -> Result:
         """The line's RTD, funnel plots, filterability and sampling advice, with the options of `rtd show`."""

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pharmaflow.flowsheet.periods import intersect_periods, merge_periods, true_ranges
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.signals import Array, Signal
 from pharmaflow.flowsheet.unit import MaterialSource
 
 if TYPE_CHECKING:
     from pharmaflow.flowsheet.scenario import Scenario
+    from pharmaflow.flowsheet.trajectory import Trajectory
 
 IDLE = 0.01
 """The fraction of the running rate below which a feeder or a stream is idle."""
@@ -104,3 +106,19 @@ class OperatingState:
 
     def is_idle(self, feeder: str, flow: Array) -> Array:
         return flow <= self.idle_below[feeder]
+
+    def periods(self, feeder: str, trajectory: "Trajectory") -> dict[str, Array]:
+        """Return the periods in which a feeder was running, idle and unknown. Together they cover the trajectory."""
+        time, scenario = trajectory.time, self._scenario
+        outages = (
+            own for path, own in scenario.outages.items() if path.startswith(f"{feeder}.") and path in scenario.inputs
+        )
+        unknown = merge_periods(np.clip(merge_periods(*outages), time[0], time[-1]))
+        firsts, lasts = true_ranges(self.is_idle(feeder, trajectory[f"{feeder}.flow"]))
+        idle = merge_periods(np.column_stack([time[firsts], time[np.minimum(lasts + 1, len(time) - 1)]]))
+
+        def apart_from(periods: Array) -> Array:
+            return merge_periods(np.concatenate([time[:1], periods.ravel(), time[-1:]]).reshape(-1, 2))
+
+        running = apart_from(merge_periods(idle, unknown))
+        return {"running": running, "idle": intersect_periods(idle, apart_from(unknown)), "unknown": unknown}

@@ -23,6 +23,25 @@ def merge_periods(*groups: Array) -> Array:
     return np.column_stack([starts[np.append(True, apart)], ends[np.append(apart, True)]])
 
 
+def intersect_periods(one: Array, other: Array) -> Array:
+    """Return the time that two sets of merged periods have in common."""
+    edges = np.union1d(one, other)
+    both = within_periods(one, edges[:-1]) & within_periods(other, edges[:-1])
+    return merge_periods(np.column_stack([edges[:-1], edges[1:]])[both])
+
+
+def shift_in_running_time(pauses: Array, instants: Array, shift: Array | float) -> Array:
+    """Shift instants on a clock that stands still in these periods. Past one that has no end, that gives infinity."""
+    if not len(pauses):
+        return instants + shift
+    starts, lengths = pauses[:, 0], pauses[:, 1] - pauses[:, 0]
+    paused = np.append(0.0, np.cumsum(lengths))
+    latest = np.maximum(np.searchsorted(starts, instants, side="right") - 1, 0)
+    with np.errstate(invalid="ignore"):
+        reading = instants - paused[latest] - np.clip(instants - starts[latest], 0.0, lengths[latest]) + shift
+    return np.where(np.isinf(instants), instants, reading + paused[np.searchsorted(starts - paused[:-1], reading)])
+
+
 def within_periods(periods: Array, t: Array) -> Array:
     """Return whether each time lies in one of the merged periods, which hold their starts but not their ends."""
     return np.searchsorted(periods.ravel(), t, side="right") % 2 == 1
@@ -63,7 +82,7 @@ def interpolate(time: Array, values: Array, t: Array) -> Array:
     )
 
 
-def _zero_crossings(time: Array, values: Array, points: Array) -> Array:
+def zero_crossings(time: Array, values: Array, points: Array) -> Array:
     """Return when a curve passes zero on the way to each of these points. After a gap, that is where the gap ends."""
     intervals = np.clip(points - 1, 0, len(time) - 2)
     first, rise, width = (
@@ -89,9 +108,7 @@ def periods_above(time: Array, excess: Array, hysteresis: float = 0.0) -> Array:
         return NO_PERIODS
     decisive = np.where(rising | (excess <= -hysteresis), np.arange(len(time)), 0)
     firsts, lasts = true_ranges(rising[np.maximum.accumulate(decisive)])
-    return np.column_stack(
-        [_zero_crossings(time, excess, firsts), _zero_crossings(time, excess + hysteresis, lasts + 1)]
-    )
+    return np.column_stack([zero_crossings(time, excess, firsts), zero_crossings(time, excess + hysteresis, lasts + 1)])
 
 
 def share_of(time: Array, part: Array, total: Array) -> tuple[Array, Array]:

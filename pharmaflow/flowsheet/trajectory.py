@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
+
+Route = Literal["auto", "integrate", "convolve", "collocate"]
 
 
 class Crossing(NamedTuple):
@@ -39,7 +41,7 @@ class Balance(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     scenario: Scenario
-    route: str
+    route: Route
     time: Array
     series: Mapping[str, Array]
     """Results in SI. NaN marks a fraction where nothing flows."""

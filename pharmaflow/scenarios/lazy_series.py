@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.scenarios.diversion.decision import diverters
+from pharmaflow.units.diverter import diverters
 
 MANY_VALUES = 10_000_000
 

@@ -9,17 +9,16 @@ import numpy as np
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
 from pharmaflow.estimation.plant.scores import Scores, score
-from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.solve.routes import solve, tags_to_solve
+from pharmaflow.flowsheet.solve.routes import tags_to_solve
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.scenarios.diversion.data_gaps import find_gaps, unknown_periods
-from pharmaflow.scenarios.diversion.decision import Decision, UnknownPeriods, tags_needed
-from pharmaflow.scenarios.diversion.rerouting import inlet_tags, series_with_switches, solve_with_diversion
+from pharmaflow.scenarios.diversion.decision import Decision
+from pharmaflow.scenarios.diversion.rerouting import series_with_switches
 from pharmaflow.scenarios.diversion.review import review_decision
+from pharmaflow.scenarios.diversion.solve import solve_with_diversion
 from pharmaflow.scenarios.lazy_series import LazySeries, deferrable_tags
-from pharmaflow.scenarios.time_grid import both_sides, build_time_grid, resolution_warnings
+from pharmaflow.scenarios.time_grid import build_time_grid, resolution_warnings
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths, HoldupKinds
 
 
@@ -79,19 +78,7 @@ class Run:
 def _solve_case(
     case: ValidatedCase, times: Array, tags: Sequence[str], kinds: HoldupKinds | None
 ) -> tuple[Trajectory, list[Decision]]:
-    scenario, gaps = case.scenario, find_gaps(case)
-    needed = [*tags, *tags_needed(scenario), *(kinds.tags() if kinds else ())]
-    needed += inlet_tags(scenario, needed)
-
-    def solve_scenario(scheduled: Scenario) -> Trajectory:
-        switches = [signal.times for key, signal in scheduled.logs.items() if key not in scenario.logs]
-        grid = np.union1d(times, both_sides(np.concatenate(switches))) if switches else times
-        return solve(scheduled, grid, needed, route=case.route)
-
-    def find_unknown(trajectory: Trajectory, gate: str) -> UnknownPeriods:
-        return unknown_periods(FlowPaths(kinds, trajectory), gate, gaps[gate]) if kinds and gaps[gate] else {}
-
-    return solve_with_diversion(scenario, solve_scenario, find_unknown)
+    return solve_with_diversion(case.scenario, times, [*tags, *(kinds.tags() if kinds else ())], case.route)
 
 
 def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
@@ -101,7 +88,7 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
     """
     scenario, (times, outputs) = case.scenario, build_time_grid(case, tracing=tracing)
     with errors_in_source(case.origin.name):
-        kinds = HoldupKinds(scenario, case.route) if tracing or any(find_gaps(case).values()) else None
+        kinds = HoldupKinds(scenario, case.route) if tracing else None
         deferred = deferrable_tags(case, len(times)) if tags is None else []
         immediate = [tag for tag in tags_to_solve(scenario, tags) if tag not in deferred]
         trajectory, decisions = _solve_case(case, times, immediate, kinds)

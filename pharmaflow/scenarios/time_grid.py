@@ -1,6 +1,7 @@
 """The times at which a run is solved: its rows of results, and enough between them that nothing is missed."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import TICK, Array, every, snap
 from pharmaflow.quantities import show_time
 from pharmaflow.rtd.disturbances import peak_density
-from pharmaflow.scenarios.diversion.decision import diverters
+from pharmaflow.units.diverter import diverters
 from pharmaflow.units.sensor import Sensor
 
 MOST_FINE_POINTS = 100_000
@@ -48,14 +49,20 @@ def _event_times(scenario: Scenario) -> Array:
     return instants[instants <= scenario.duration]
 
 
-def _jump_times(scenario: Scenario) -> Array:
-    """Return every instant at which something jumps, and the moment before the largest of those jumps."""
+def _sudden_times(scenario: Scenario) -> Array:
+    """Return the instants of impulses, changes of lot and samples."""
     sudden = [_impulse_times(scenario), np.array([at for labels in scenario.labels.values() for at, _ in labels])]
     for context in scenario.contexts.values():
         unit = context.unit
         period, first = getattr(unit, "sample_time", None), unit.delay if isinstance(unit, Sensor) else None
-        if period and scenario.duration / period < MOST_DECISION_POINTS / 2:
-            sudden.append(every(period, scenario.duration, first or 0.0))
+        if period and (scenario.duration - scenario.since) / period < MOST_DECISION_POINTS / 2:
+            sudden.append(every(period, scenario.duration, first or 0.0, scenario.since))
+    return np.concatenate(sudden)
+
+
+def _jump_times(scenario: Scenario) -> Array:
+    """Return every instant at which something jumps, and the moment before the largest of those jumps."""
+    sudden = [_sudden_times(scenario)]
     distinct, times, sizes = np.empty(0), [np.empty(0)], [np.empty(0)]
     for signal in scenario.signals.values():
         levels = np.append(signal.first, signal.values)
@@ -81,7 +88,7 @@ def _restart_times(scenario: Scenario) -> Array:
     return restarts if len(restarts) and any(spiky) else restarts[:0]
 
 
-def _spike_times(scenario: Scenario) -> Array:
+def _spike_times(scenario: Scenario, resolution: float) -> Array:
     """Return times that crowd in on each front at which part of an impulse or of a gathered load leaves unmixed.
 
     Without them, the mass in the spike would be summed wrongly.
@@ -96,7 +103,7 @@ def _spike_times(scenario: Scenario) -> Array:
     fronts = np.union1d(fronts, _restart_times(scenario))
     if not len(fronts):
         return fronts
-    ages = np.geomspace(TICK, 8 * scenario.resolution(), min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
+    ages = np.geomspace(TICK, 8 * resolution, min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
     instants = snap(np.add.outer(fronts, np.concatenate([[-TICK, 0.0], ages])).ravel())
     return instants[(instants >= 0) & (instants <= scenario.duration)]
 
@@ -125,4 +132,20 @@ def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Arra
     others = [measurement.probes.ravel() for measurement in case.measurements] + [
         _jump_times(scenario) if decides_product else _event_times(scenario)
     ]
-    return np.unique(np.concatenate([fine, outputs, [duration], _spike_times(scenario), *others])), outputs
+    return np.unique(
+        np.concatenate([fine, outputs, [duration], _spike_times(scenario, scenario.resolution()), *others])
+    ), outputs
+
+
+def window_grid(window: Scenario, resolution: float, *, fine: bool) -> Array:
+    """Return the times to solve for in one window of a run without end. They do not depend on where it begins or ends.
+
+    They need be `fine` only if product is released or traced on them.
+    """
+    if not fine:
+        return np.empty(0)
+    beyond = replace(window, duration=window.duration + 2 * BEFORE_JUMP)
+    jumps = np.concatenate([_sudden_times(beyond), *(signal.times for signal in beyond.signals.values())])
+    even = every(2.0 ** math.floor(math.log2(resolution)), window.duration, since=window.since)
+    times = np.concatenate([even, both_sides(jumps), _spike_times(beyond, resolution)])
+    return np.unique(times[(times >= window.since) & (times <= window.duration)])

@@ -9,22 +9,32 @@ from statistics import NormalDist
 from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import PlainValidator
 
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.flowsheet.unit import Idealisation, Reading, Unit
-from pharmaflow.parameters import Instant, Measure, Switch
+from pharmaflow.parameters import Instant, Measure, Switch, for_pydantic
 from pharmaflow.quantities import Quantity, show
 
 _Limit = Annotated[Quantity, Measure("%", least=0)]
 _Share = Annotated[Quantity, Measure("%", least=0, constant=True)]
 _Error = Annotated[Quantity, Measure("%", least=0, below=1, constant=True)]
 _NO_SHARE, _NO_TIME = Quantity(0.0, "%"), Quantity(0.0, "s")
+_DELAY = Measure("s", least=0, constant=True)
+
+
+def _read_delay(given: object) -> Quantity | str:
+    try:
+        return "follow" if given == "follow" else _DELAY.read(given)
+    except InputError as error:
+        raise for_pydantic(InputError(f'{error}; give a time, or "follow"')) from None
 
 
 def schedule_key(name: str) -> str:
@@ -72,9 +82,11 @@ class Diverter(Unit):
     measure: str | None = None
     """A sensor, or any tag of a fraction or a potency, to act on in place of the prediction at the gate."""
     reading: _Limit | None = None
-    """In place of `measure`: a real analyser's mass fraction of the component, given as a logged input."""
-    delay: Instant = _NO_TIME
-    """How long material takes from the measurement to the gate. It waits while a unit before the gate stands still."""
+    """A real analyser's mass fraction of the component, given as a logged input. The gate then acts on this, and
+    `measure`, if it is given too, says where the analyser is."""
+    delay: Annotated[Quantity | Literal["follow"], _DELAY, PlainValidator(_read_delay)] = _NO_TIME
+    """How long material takes from the measurement to the gate. It waits while a unit before the gate stands still.
+    "follow" carries each reading to the gate with the material, through the units between."""
     hysteresis: _Share = _NO_SHARE
     """How far inside the limit the potency must return before material is accepted again."""
     margin_before: Instant = _NO_TIME
@@ -82,7 +94,8 @@ class Diverter(Unit):
     margin_after: Instant = _NO_TIME
     """Rejection goes on this long after the potency has returned."""
     min_flow: Annotated[Quantity, Measure("kg/h", least=0, constant=True)] | None = None
-    """Below this flow the line counts as stopped, and what still comes is rejected."""
+    """Below this flow the line counts as stopped, and what still comes is rejected. By default, `after_start` and
+    `before_stop` go by 1 % of the running flow."""
     after_start: Instant = _NO_TIME
     """Material is rejected for this long once the flow begins, at start-up and after each pause."""
     before_stop: Instant = _NO_TIME
@@ -113,6 +126,15 @@ class Diverter(Unit):
     def tightening(self) -> float:
         """How far each rejection limit lies inside the specification (Hurley 2022, Eqs. 19 and 20)."""
         return NormalDist().inv_cdf(self.confidence) * self.sd
+
+    @property
+    def fixed_delay(self) -> float:
+        return 0.0 if isinstance(self.delay, str) else float(self.delay)
+
+    @property
+    def lookahead(self) -> float:
+        """How far ahead the gate must see to act in time."""
+        return max(self.margin_before - self.fixed_delay, float(self.before_stop))
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         inlet = sheet.inlet()
@@ -147,16 +169,24 @@ class Diverter(Unit):
             return f"{context.name}.reading", False
         if self.measure is None:
             return f"{context.name}.potency", True
+        tag, source = self._measurement(context)
+        return tag, source.endswith(".potency")
+
+    def _measurement(self, context: UnitContext) -> tuple[str, str]:
+        """The tag that `measure` means, and the tag of a stream that a chain of sensors leads back to."""
         units = context.scenario.plant.units
-        tag = source = f"{self.measure}.value" if self.measure in units else self.measure
+        tag = source = f"{self.measure}.value" if self.measure in units else str(self.measure)
         context.scenario.reading(tag)
-        # Follow a chain of sensors back to the tag that the first one measures.
         for _ in units:
             if source.endswith(".value") and (read := list(units[source.partition(".")[0]].reads().values())):
                 source = read[0]
         if not source.endswith((".potency", f".fraction.{self.component}")):
             raise InputError(f"{quoted(source)} is neither a potency nor the fraction of {quoted(self.component)}")
-        return tag, source.endswith(".potency")
+        return tag, source
+
+    def probe(self, context: UnitContext) -> str | None:
+        """The unit at whose outlet the potency is measured, if the case says."""
+        return self._measurement(context)[1].partition(".")[0] if self.measure else None
 
     def idealise(self) -> Idealisation:
         rules = ["measure", "delay", "hysteresis", "margin_before", "margin_after", "min_flow", "after_start"]
@@ -176,9 +206,8 @@ class Diverter(Unit):
             yield self._explain_crossed_limits()
         elif self.hysteresis and 2 * self.hysteresis >= self.upper_limit - self.lower_limit:
             yield Problem("hysteresis", "must be less than half the distance between the limits")
-        if self.measure is not None and self.reading is not None:
-            yield Problem("measure", "give measure or reading, not both")
-        if (self.measure is not None or self.reading is not None) and self.margin_before > self.delay:
+        is_measured = self.measure is not None or self.reading is not None
+        if is_measured and self.delay != "follow" and self.margin_before > self.fixed_delay:
             cause = "cannot exceed `delay`: a gate that acts on a measurement knows nothing until it is made"
             yield Problem("margin_before", cause)
 
@@ -204,8 +233,21 @@ class Diverter(Unit):
                 Problem("delay", "belongs to a measurement upstream; the prediction is for the gate itself")
             )
         with collect_problems(problems, "measure"):
-            self.measured_tag(context)
+            probe = self.probe(context)
+            if self.delay == "follow" and probe is None and self.reading is not None:
+                raise InputError(
+                    f'is missing; to follow a reading, say where it is taken, as "UNIT.fraction.{self.component}"'
+                )
+            if self.delay == "follow" and probe and probe not in context.scenario.plant.upstream_of(context.name):
+                raise InputError(
+                    f"no material from {quoted(probe)} reaches the gate, so a reading there cannot follow it"
+                )
         for key in ("lower_limit", "upper_limit", "force_reject", "reading"):
             if context.is_driven(key):
                 problems.append(Problem(key, "cannot be driven by a controller"))
         yield from problems
+
+
+def diverters(scenario: Scenario) -> dict[str, Diverter]:
+    """The gates of a scenario, from upstream to downstream."""
+    return {name: context.unit for name, context in scenario.contexts.items() if isinstance(context.unit, Diverter)}

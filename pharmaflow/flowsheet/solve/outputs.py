@@ -1,6 +1,6 @@
 """What every route evaluates along the way: the tags, where each has a meaning, and the units' guards."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
@@ -119,25 +119,65 @@ class Outputs:
         presences = {tag: found for tag in tags if (found := system.presence(tag)) is not None}
         flows = {id(found): found for found in presences.values()}
         place = {key: len(tags) + index for index, key in enumerate(flows)}
-        self._presence = {tag: place[id(found)] for tag, found in presences.items()}
+        self.presence_columns = {tag: place[id(found)] for tag, found in presences.items()}
         self._first_guard = len(tags) + len(flows)
+        self.flow_count, self.columns = len(flows), {tag: column for column, tag in enumerate(tags)}
         self.column = ca.vertcat(*map(system.tag, tags), *flows.values(), self.guards.column)
+        self._end = self.column.numel()
 
     def judge(self, times: Array, values: Array) -> list[str]:
-        return self.guards.judge(times, values[:, self._first_guard : self.column.numel()])
+        return self.guards.judge(times, self.guard_columns(values))
+
+    def flows(self, values: Array) -> Array:
+        """The columns of the flows that give tags their meaning."""
+        return values[:, len(self.tags) : self._first_guard]
+
+    def guard_columns(self, values: Array) -> Array:
+        return values[:, self._first_guard : self._end]
 
     def series(self, scenario: Scenario, times: Array, values: Array, floor: float) -> dict[str, Array]:
         """Each tag's values, empty where its flow is below `floor` times the largest."""
         series, absent = {}, {}
-        for column in set(self._presence.values()):
+        for column in set(self.presence_columns.values()):
             absent[column] = values[:, column] <= max(floor * largest_flow(scenario, times, values[:, column]), 1e-20)
         for column, tag in enumerate(self.tags):
             own = values[:, column].copy()
-            if tag in self._presence:
-                own[absent[self._presence[tag]]] = np.nan
+            if tag in self.presence_columns:
+                own[absent[self.presence_columns[tag]]] = np.nan
             if (reading := scenario.readings.get(tag)) and (reading.least, reading.most) != (None, None):
                 inside = np.clip(own, reading.least, reading.most)
                 size = np.fmax.reduce(np.abs(own), initial=0.0)
                 np.copyto(own, inside, where=np.abs(inside - own) <= max(SLACK * size, 1e-14))
             series[tag] = own
         return series
+
+
+class StretchSeries(Mapping[str, Array]):
+    """The tags of a short stretch, each made when it is asked for. `floors` are the flows that count as none."""
+
+    def __init__(self, outputs: Outputs, scenario: Scenario, values: Array, floors: Array) -> None:
+        self._outputs, self._readings, self._values, self._floors = outputs, scenario.readings, values, floors
+        self._made: dict[str, Array] = {}
+
+    def __getitem__(self, tag: str) -> Array:
+        if tag not in self._made:
+            outputs = self._outputs
+            own = self._values[:, outputs.columns[tag]]
+            if (reading := self._readings.get(tag)) and reading.least is not None:
+                own = np.maximum(own, reading.least)
+            if reading and reading.most is not None:
+                own = np.minimum(own, reading.most)
+            if column := outputs.presence_columns.get(tag):
+                floor = max(self._floors[column - len(outputs.tags)], 1e-20)
+                own = np.where(self._values[:, column] > floor, own, np.nan)
+            self._made[tag] = own
+        return self._made[tag]
+
+    def __contains__(self, tag: object) -> bool:
+        return tag in self._outputs.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outputs.columns)
+
+    def __len__(self) -> int:
+        return len(self._outputs.columns)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +13,9 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, snap
 from pharmaflow.flowsheet.solve.convolve.route import convolve, find_obstacle, has_surge
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, integrate
-from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.quantities import show_time
 
-Route = Literal["auto", "integrate", "convolve", "collocate"]
 NOTABLE_IMBALANCE = 1e-5
 
 
@@ -84,10 +82,10 @@ def solve(
         from pharmaflow.flowsheet.solve.collocate.route import collocate
 
         trajectory = collocate(ModelSpec(scenario), distinct, chosen)
-    return reorder(_check_trajectory(trajectory), places)
+    return reorder(check_trajectory(trajectory), places)
 
 
-def _check_trajectory(trajectory: Trajectory) -> Trajectory:
+def check_trajectory(trajectory: Trajectory) -> Trajectory:
     scenario = trajectory.scenario
     for tag, values in trajectory.series.items():
         if tag.endswith((".flow", ".holdup")) and not (finite := np.isfinite(values)).all():

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 MOST_NAMED = 3
 MOST_SPANS = 150
-_COLUMNS = (
+COLUMNS = (
     "gate",
     "start [s]",
     "end [s]",
@@ -56,7 +56,7 @@ def summarise_diversions(run: Run) -> Summary:
 
 def tabulate_diversions(run: Run) -> dict[str, pd.DataFrame]:
     rows = [(*diversion[:-2], 100 * diversion.lowest, 100 * diversion.highest) for diversion in _list_diversions(run)]
-    return {"diversions.csv": tabulate_with_clock(Clock.of(run.case), rows, _COLUMNS)} if run.decisions else {}
+    return {"diversions.csv": tabulate_with_clock(Clock.of(run.case), rows, COLUMNS)} if run.decisions else {}
 
 
 def describe_diversions(run: Run) -> list[str]:
@@ -80,7 +80,7 @@ def shade_periods(chart: Chart, periods: Array, seconds: float, colour: int | No
 
 
 def _draw_potency(run: Run, decision: Decision) -> Chart:
-    gate, title = decision.gate, f"Potency at {decision.name}; what is shaded is rejected"
+    gate, title = decision.arrivals, f"Potency at {decision.name}; what is shaded is rejected"
     chart, seconds = start_time_chart(run.case.scenario, title, "share of target [%]")
     time = gate.time / seconds
     chart.line("predicted", time, 100 * gate.potency, colour=0)
@@ -90,10 +90,10 @@ def _draw_potency(run: Run, decision: Decision) -> Chart:
         values = 100 * np.broadcast_to(limit, time.shape)
         drawn = slice(None) if np.ptp(values) else [0, -1]
         chart.line(name, time[drawn], values[drawn], colour=1, dash=True, steps=True)
-    for name, limit in zip(("specification", ""), gate.unit.spec, strict=True):
+    for name, bound in zip(("specification", ""), gate.unit.spec, strict=True):
         style = {"mode": "lines", "line": {"color": ALERT, "width": 1}, "showlegend": bool(name)}
         chart.trace(
-            type="scatter", name=name, x=to_json_list(time[[0, -1]]), y=to_json_list([100 * limit] * 2), **style
+            type="scatter", name=name, x=to_json_list(time[[0, -1]]), y=to_json_list([100 * bound] * 2), **style
         )
     shade_periods(chart, decision.periods, seconds)
     return label_time_origin(Clock.of(run.case), chart)

@@ -11,7 +11,7 @@ from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import Chart, format_heading
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
-from pharmaflow.report.run import diversion, loops, lots, scores
+from pharmaflow.report.run import diversion, loops, lots, scores, timeline
 from pharmaflow.report.series import tabulate_tag
 from pharmaflow.report.trends import draw_trend, draw_trends, plot_tags
 from pharmaflow.scenarios.clock import Clock
@@ -123,6 +123,7 @@ def _build_sections(simulation: Simulation, clock: Clock) -> list[Section]:
     route = f"Solved by the {run.trajectory.route} route."
     return [
         *diversion.build_sections(run),
+        *timeline.build_sections(run),
         *(lots.build_sections(genealogy, clock) if genealogy else ()),
         Section("Tablets", potency),
         *scores.build_sections(run),

@@ -1,40 +1,54 @@
 """The material whose potency is unknown, because a logged input was bad while it was made."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.periods import (
     NO_PERIODS,
     coverage,
     integrate_over,
     merge_periods,
     periods_above_share,
+    shift_in_running_time,
+    true_ranges,
 )
 from pharmaflow.flowsheet.plant import Plant, reachable
+from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, interval_integrals
 from pharmaflow.flowsheet.solve.outputs import largest_flow
-from pharmaflow.scenarios.diversion.decision import diverters, halted_at
-from pharmaflow.scenarios.diversion.gate import delay_periods, shift_in_running_time
-from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
+from pharmaflow.flowsheet.trajectory import Route, Trajectory
+from pharmaflow.scenarios.tracking.flow_paths import FlowPaths, HoldupKinds
 from pharmaflow.scenarios.tracking.propagation import Injection, propagate
+from pharmaflow.units.diverter import diverters
 
 SLOW_SHARE = 0.5
 """A unit whose log is held below this share of its usual flow may really have run much faster."""
 
 
-def find_gaps(case: ValidatedCase) -> dict[str, dict[str, Array]]:
-    """Return, for each diverter, the outages of each logged number that are longer than its `max_gap`."""
-    scenario, by_gate = case.scenario, {}
-    for name, unit in diverters(scenario).items():
-        numbers = {path: periods for path, periods in scenario.outages.items() if path in scenario.inputs}
-        gaps = {path: periods[np.diff(periods)[:, 0] > unit.max_gap] for path, periods in numbers.items()}
-        by_gate[name] = {path: periods for path, periods in gaps.items() if len(periods)}
-    return by_gate
+class UnknownMaterial:
+    """The periods in which a gate receives unknown material, within each stretch by itself."""
+
+    def __init__(self, scenario: Scenario, route: Route, gate: str) -> None:
+        self._kinds, self._gate, self._max_gap = HoldupKinds(scenario, route), gate, diverters(scenario)[gate].max_gap
+        self.tags = self._kinds.tags()
+
+    def update(
+        self, stretch: Trajectory, outages: Mapping[str, Array], rejected: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        gaps = {path: periods[np.diff(periods)[:, 0] > self._max_gap] for path, periods in outages.items()}
+        gaps = {path: periods for path, periods in gaps.items() if len(periods)}
+        return unknown_periods(FlowPaths(self._kinds, stretch), self._gate, gaps) if gaps else {}
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """There is nothing to restore."""
 
 
-def _units_acted_on(plant: Plant, name: str) -> set[str]:
+def units_acted_on(plant: Plant, name: str) -> set[str]:
     """Return the units on which a unit's settings act.
 
     A sensor's setting acts through what reads it, and a controller's through what it drives.
@@ -46,17 +60,14 @@ def _units_acted_on(plant: Plant, name: str) -> set[str]:
 def unknown_periods(paths: FlowPaths, gate: str, gaps: Mapping[str, Array]) -> dict[str, Array]:
     """Return, for each log, the periods in which a diverter receives material that the log's gaps affect."""
     plant, unknown = paths.scenario.plant, {}
-    upstream, unit = plant.upstream_of(gate), diverters(paths.scenario)[gate]
-    probe = unit.measured_tag(paths.scenario.contexts[gate])[0].partition(".")[0]
+    upstream = plant.upstream_of(gate)
     for path, periods in gaps.items():
         name = path.partition(".")[0]
-        affected = _units_acted_on(plant, name)
+        affected = units_acted_on(plant, name)
         reached = []
         for other in sorted(affected & upstream - {gate}):
             marked = _marked_periods(paths, other, path, periods, gate)
             reached += [marked, _periods_ahead(paths, other, gate, periods, marked)]
-        if name == gate or probe in affected - upstream:
-            reached.append(delay_periods(paths.time, halted_at(paths.trajectory, gate), periods, unit.delay))
         unknown[path] = merge_periods(*reached)
     return {path: periods for path, periods in unknown.items() if len(periods)}
 
@@ -71,7 +82,8 @@ def _periods_ahead(paths: FlowPaths, name: str, gate: str, gaps: Array, marked: 
     usual_flow = interval_integrals(time, flow**2).sum() / max(interval_integrals(time, flow).sum(), 1e-300)
     slow = gaps[integrate_over(time, 1.0 * (flow < SLOW_SHARE * usual_flow), gaps) > 0]
     washout = paths.washout_time(sorted(paths.scenario.plant.upstream_of(gate)))
-    flushed = shift_in_running_time(time, np.isnan(paths.trajectory[f"{gate}.potency"]), slow[:, 1], washout)
+    idle = time[np.column_stack(true_ranges(np.isnan(paths.trajectory[f"{gate}.potency"])))]
+    flushed = np.minimum(shift_in_running_time(idle, slow[:, 1], washout), time[-1])
     next_marked = np.append(marked[:, 0], np.inf)[np.searchsorted(marked[:, 1], slow[:, 1])]
     return np.column_stack([slow[:, 0], np.minimum(next_marked, flushed)])
 

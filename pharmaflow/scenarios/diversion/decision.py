@@ -1,22 +1,23 @@
-"""Diversion as a pass over a solved trajectory, whichever route found it."""
+"""What a diverter decided over a run, and what that comes to."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from pharmaflow.flowsheet.periods import NO_PERIODS, integrate_over, merge_periods, true_ranges
-from pharmaflow.flowsheet.plant import Plant, reachable
-from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.periods import integrate_over, intersect_periods, merge_periods
 from pharmaflow.flowsheet.signals import Array, Signal, snap
-from pharmaflow.flowsheet.solve.outputs import largest_flow
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
-from pharmaflow.scenarios.diversion.gate import Gate, Tally
-from pharmaflow.units.diverter import Diverter
-from pharmaflow.units.tablet_press import TabletPress
+from pharmaflow.scenarios.diversion.arrivals import Arrivals, Tally
+from pharmaflow.scenarios.diversion.gate import Gate
+from pharmaflow.scenarios.diversion.gate_inputs import GateInputs, tablet_mass_tag
 
+NORMAL_QUANTILES = ndtri((np.arange(24) + 0.5) / 24)
+"""Equally likely values of a standard normal error, over which a tally is averaged to smooth it."""
 UnknownPeriods = Mapping[str, Array]
 """The periods in which the material at a gate is unknown, by the logged input at fault."""
 
@@ -40,28 +41,53 @@ class Decision:
     """All that one diverter did."""
 
     name: str
+    arrivals: Arrivals
     gate: Gate
     causes: Mapping[str, Array]
     periods: Array
     unknown: UnknownPeriods
     tablet_mass: Array | None
 
+    @cached_property
+    def tally(self) -> Tally:
+        return self.arrivals.tally(self.periods)
+
+    def _periods_for(self, arrivals: Arrivals) -> Array:
+        gate = self.gate.with_same_unknown()
+        gate.update(arrivals)
+        return merge_periods(*gate.causes(gate.time).values())
+
+    def _smoothed_tally(self, arrivals: Arrivals, width: float) -> Tally:
+        """Return the expected tally if both limits were off by a normal error of sd `width`, a fraction of the target.
+
+        It changes smoothly with the limits and the potency, and tends to the exact tally as `width` tends to zero.
+        """
+        unit, own = arrivals.unit, self.arrivals
+
+        def periods(shift: float) -> Array:
+            return self._periods_for(replace(own, lower=own.lower + shift, upper=own.upper - shift))
+
+        if unit.hysteresis or unit.margin_before or unit.margin_after or unit.fixed_delay:
+            tallies = [arrivals.tally(periods(shift)) for shift in width * NORMAL_QUANTILES]
+            return Tally(*np.mean(tallies, axis=0).tolist())
+        return arrivals.expected_tally(width, periods(-np.inf))
+
     def metrics(self, width: float = 0.0) -> dict[str, Metric]:
-        """Return the metrics by their full names. A `width` smooths the masses and counts, as `Gate.smoothed` does."""
+        """Return the metrics by their full names. A `width` smooths the masses and counts, for an optimiser."""
 
-        def tally(gate: Gate) -> Tally:
-            return gate.smoothed(width) if width else gate.tally(self.periods)
+        def tally(arrivals: Arrivals) -> Tally:
+            return self._smoothed_tally(arrivals, width) if width else arrivals.tally(self.periods)
 
-        gate, tablet_mass = self.gate, self.tablet_mass
-        masses = tally(gate)
+        arrivals, tablet_mass = self.arrivals, self.tablet_mass
+        masses = tally(arrivals) if width else self.tally
         metrics = {key: Metric(mass, "kg") for key, mass in masses._asdict().items()}
-        unknown_masses = integrate_over(gate.time, gate.flow, merge_periods(*self.unknown.values()))
+        unknown_masses = integrate_over(arrivals.time, arrivals.flow, merge_periods(*self.unknown.values()))
         metrics["unknown"] = Metric(float(unknown_masses.sum()), "kg")
-        metrics["lower_limit"] = Metric(float(np.ravel(gate.lower)[0]), "%")
-        metrics["upper_limit"] = Metric(float(np.ravel(gate.upper)[0]), "%")
+        metrics["lower_limit"] = Metric(float(arrivals.lower[0]), "%")
+        metrics["upper_limit"] = Metric(float(arrivals.upper[0]), "%")
         if tablet_mass is not None:
             counts = (
-                tally(replace(gate, flow=gate.flow / tablet_mass))
+                tally(replace(arrivals, flow=arrivals.flow / tablet_mass))
                 if np.ptp(tablet_mass)
                 else np.divide(masses, tablet_mass[0])
             )
@@ -72,7 +98,7 @@ class Decision:
 
     def means(self) -> dict[str, float]:
         """Return the mean of each tag that jumps when the gate switches, which it does between the solved points."""
-        tally, duration = self.gate.tally(self.periods), self.gate.time[-1]
+        tally, duration = self.tally, np.ptp(self.arrivals.time)
         totals = {
             "accept.flow": tally.accepted,
             "reject.flow": tally.rejected,
@@ -82,111 +108,78 @@ class Decision:
 
     def diversions(self) -> list[Diversion]:
         """Return each period of rejection, with its causes and what was rejected in it."""
-        gate, periods, causes = self.gate, self.periods, self._causes_by_period()
-        masses = integrate_over(gate.time, gate.flow, periods).tolist()
-        tablets = None if self.tablet_mass is None else integrate_over(gate.time, gate.flow / self.tablet_mass, periods)
+        arrivals, periods, causes = self.arrivals, self.periods, name_causes(self.causes, self.periods)
+        masses = integrate_over(arrivals.time, arrivals.flow, periods).tolist()
+        tablets = (
+            None
+            if self.tablet_mass is None
+            else integrate_over(arrivals.time, arrivals.flow / self.tablet_mass, periods)
+        )
         diversions = []
-        for index, (first, last) in enumerate(np.searchsorted(gate.time, periods)):
+        for index, (first, last) in enumerate(np.searchsorted(arrivals.time, periods)):
             start, end = periods[index]
             count = None if tablets is None else tablets[index]
-            potency = gate.potency[first : max(last, first + 1)]
+            potency = arrivals.potency[first : max(last, first + 1)]
             lowest, highest = np.fmin.reduce(potency), np.fmax.reduce(potency)
             diversions.append(Diversion(self.name, start, end, causes[index], masses[index], count, lowest, highest))
         return diversions
 
-    def _causes_by_period(self) -> list[str]:
-        """Name the causes of each period of rejection, in the order in which they arose."""
-        alarms = [(start, (start + end) / 2, cause) for cause, periods in self.causes.items() for start, end in periods]
-        by_period: list[list[str]] = [[] for _ in self.periods]
-        for _, middle, cause in sorted(alarms):
-            index = int(np.searchsorted(self.periods[:, 0], middle, side="right")) - 1
-            by_period[index].append(cause)
-        return [", ".join(dict.fromkeys(causes)) for causes in by_period]
-
     def schedule(self) -> Signal:
         """Return a signal that is 1 while the gate rejects. The plant starts as though it had been accepting."""
         edges = snap(self.periods).ravel()
-        edges = edges[edges < self.gate.time[-1]]
+        edges = edges[edges < self.arrivals.time[-1]]
         return Signal(0.0, edges, 1.0 - np.arange(len(edges)) % 2)
 
 
-def diverters(scenario: Scenario) -> dict[str, Diverter]:
-    return {name: context.unit for name, context in scenario.contexts.items() if isinstance(context.unit, Diverter)}
+def name_causes(causes: Mapping[str, Array], periods: Array) -> list[str]:
+    """Name the causes of each period of rejection, in the order in which they arose."""
+    by_period: list[list[str]] = [[] for _ in periods]
+    for start, end, cause in sorted(
+        (start, end, cause) for cause, own in causes.items() for start, end in own.tolist()
+    ):
+        for names in by_period[periods[:, 1].searchsorted(start, side="right") : periods[:, 0].searchsorted(end)]:
+            names.append(cause)
+    # A gate that acts ahead of time on a recycle may prevent what it foresaw.
+    return [", ".join(dict.fromkeys(names)) or "forecast" for names in by_period]
 
 
-def tags_needed(scenario: Scenario) -> list[str]:
-    """Return the tags that `decide` reads from a trajectory."""
-    gates, tags = diverters(scenario), list[str]()
-    for name, unit in gates.items():
-        watched, _ = unit.measured_tag(scenario.contexts[name])
-        tags += dict.fromkeys([f"{name}.flow", f"{name}.potency", watched])
-    return tags + [tag for name in gates for tag in _residence_time_tags(scenario, name)]
+def conclude(
+    inputs: GateInputs,
+    arrivals: Arrivals,
+    trajectory: Trajectory,
+    applied: Array | None = None,
+    *,
+    ongoing: bool = False,
+) -> Decision:
+    """Return a gate's decisions over a trajectory that it has seen.
 
-
-def _residence_time_tags(scenario: Scenario, name: str) -> list[str]:
-    """Return the tags that are empty while a unit before a gate stands still, if the gate acts on a measurement."""
-    gate = diverters(scenario)[name]
-    if gate.measure is None and gate.reading is None:
-        return []
-    tags = [f"{other}.mean_residence_time" for other in sorted(scenario.plant.upstream_of(name))]
-    return [tag for tag in tags if tag in scenario.readings]
-
-
-def halted_at(trajectory: Trajectory, name: str) -> Array:
-    """Mark the points at which nothing reaches a gate because a unit before it stands still.
-
-    A line that has run empty is not halted.
+    `applied` gives the periods in which it did reject, where the plant was solved with those. An `ongoing` run does not
+    end with the trajectory.
     """
-    idle, tags = np.isnan(trajectory[f"{name}.potency"]), _residence_time_tags(trajectory.scenario, name)
-    stopped = np.any([np.isnan(trajectory[tag]) for tag in tags], axis=0) if tags else True
-    return idle & stopped & np.logical_or.accumulate(~idle)
+    gate, span = inputs.gate, trajectory.time[[0, -1]][None]
+    end = None if ongoing else gate.time
+    causes = _within(gate.causes(end), span)
+    periods = merge_periods(*causes.values()) if applied is None else intersect_periods(merge_periods(applied), span)
+    tablet_mass = trajectory[inputs.tablet_mass_tag] if inputs.tablet_mass_tag else None
+    return Decision(inputs.name, arrivals, gate, causes, periods, _within(gate.unknown(end), span), tablet_mass)
 
 
-def nearest_press(plant: Plant, name: str, *, upstream: bool) -> str | None:
-    """Return the first tablet press that a walk upstream or downstream from a unit comes to."""
-    edges = [(link.source, link.target) for link in plant.running_links if link.target]
-    connected = reachable([name], [(target, source) for source, target in edges] if upstream else edges)
-    order = plant.order[::-1] if upstream else plant.order
-    return next((unit for unit in order if unit in connected and isinstance(plant.units[unit], TabletPress)), None)
+def _within(periods: Mapping[str, Array], span: Array) -> dict[str, Array]:
+    return {key: inside for key, own in periods.items() if len(inside := intersect_periods(own, span))}
+
+
+def decide(inputs: GateInputs, trajectory: Trajectory, rejected: Mapping[str, Array]) -> Decision:
+    """Show a new gate a whole run as one stretch. `rejected` gives the decisions of the gates before it."""
+    return conclude(inputs, inputs.update(trajectory, trajectory.scenario.outages, rejected), trajectory)
+
+
+def decide_again(earlier: Decision, trajectory: Trajectory) -> Decision:
+    """Decide for other settings of the gate or nearly the same trajectory, with the unknown material as it was."""
+    inputs = GateInputs(trajectory.scenario, earlier.name, trajectory.route, known=earlier.gate)
+    return decide(inputs, trajectory, {})
 
 
 def tablet_mass_at(trajectory: Trajectory, name: str) -> Array | None:
-    """Return a tablet's mass over time: the unit's own, or that of the nearest press upstream or else downstream."""
-    plant = trajectory.scenario.plant
-    if f"{name}.tablet_mass" in trajectory.scenario.numbers:
-        return trajectory[f"{name}.tablet_mass"]
-    press = nearest_press(plant, name, upstream=True) or nearest_press(plant, name, upstream=False)
-    return trajectory[f"{press}.tablet_mass"] if press else None
-
-
-def _forced_periods(scenario: Scenario, name: str) -> Array:
-    signal = scenario.inputs.get(f"{name}.force_reject")
-    if signal is None:
-        return np.array([[0.0, scenario.duration]]) if scenario.numbers[f"{name}.force_reject"] else NO_PERIODS
-    edges = np.clip([0.0, *signal.times, scenario.duration], 0.0, scenario.duration)
-    firsts, lasts = true_ranges(np.append(signal.first, signal.values) > 0)
-    return np.column_stack([edges[firsts], edges[lasts + 1]])
-
-
-def decide(trajectory: Trajectory, name: str, unknown: UnknownPeriods | None = None) -> Decision:
-    """Work out one diverter's decisions. The parameters are those of `trajectory.scenario`, and nothing is solved."""
-    scenario, unknown = trajectory.scenario, unknown or {}
-    unit = diverters(scenario)[name]
-    tag, is_potency = unit.measured_tag(scenario.contexts[name])
-    imposed = {"forced": _forced_periods(scenario, name)}
-    if unit.unknown == "reject":
-        imposed |= {f"unknown ({path})": periods for path, periods in unknown.items()}
-    gate = Gate(
-        unit,
-        time=trajectory.time,
-        flow=trajectory[f"{name}.flow"],
-        potency=trajectory[f"{name}.potency"],
-        seen=trajectory[tag] if is_potency else trajectory[tag] / trajectory[f"{name}.target"],
-        lower=trajectory[f"{name}.lower_limit"],
-        upper=trajectory[f"{name}.upper_limit"],
-        full_flow=largest_flow(scenario, trajectory.time, trajectory[f"{name}.flow"]),
-        halted=halted_at(trajectory, name),
-        imposed=imposed,
-    )
-    causes = gate.causes()
-    return Decision(name, gate, causes, merge_periods(*causes.values()), unknown, tablet_mass_at(trajectory, name))
+    """Return a tablet's mass over time at a unit, if it is known."""
+    tag = tablet_mass_tag(trajectory.scenario, name)
+    return trajectory[tag] if tag else None

@@ -1,187 +1,195 @@
-"""A diverter's decisions and their tally, as pure functions of arrays."""
+"""A diverter's rules: from what reaches it, stretch by stretch, to the periods in which it rejects.
+
+`run`, the simulator and `live` all decide by this class. It keeps only the instants at which something changed, so
+what it decides does not depend on how the run is divided.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
+from pharmaflow.flowsheet.operating_state import IDLE
 from pharmaflow.flowsheet.periods import (
-    coverage,
-    curvature,
+    NO_PERIODS,
     integrate_over,
-    interpolate,
+    intersect_periods,
     merge_periods,
-    periods_above,
-    true_ranges,
+    shift_in_running_time,
     within_periods,
 )
-from pharmaflow.flowsheet.signals import Array, interval_integrals
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.scenarios.diversion.arrivals import ROUNDING, Arrivals
+from pharmaflow.scenarios.diversion.thresholds import Threshold, Thresholds
 from pharmaflow.units.diverter import Diverter
 
-LOW, HIGH, NO_READING = "low potency", "high potency", "no reading"
-ROUNDING = 1e-9
-"""A potency that sits on a limit is inside it, whatever the last digits say."""
+LOW, HIGH, NO_READING, FORCED = "low potency", "high potency", "no reading", "forced"
 NEGLIGIBLE_TIME = 1e-3
-"""A stop in which less than this many seconds of full flow passes rejects nothing."""
-NORMAL_QUANTILES = ndtri((np.arange(24) + 0.5) / 24)
-"""Equally likely values of a standard normal error, over which a tally is averaged to smooth it."""
+"""A stop in which less than this many seconds of the running flow passes rejects nothing."""
+MOST_UNJUDGED_TIME = 1.0
+"""A stop is rejected, whatever the keys, if this many seconds of the running flow pass too thinly to be judged."""
 
 
-class Tally(NamedTuple):
-    """The amounts that a gate accepts, rejects and lets escape, in kg or in whatever the flow counts."""
-
-    accepted: float
-    rejected: float
-    escaped: float
-
-
-@dataclass(frozen=True, eq=False)
 class Gate:
-    """A diverter and what reaches it. Potencies are shares of the target, and NaN where nothing flows."""
+    def __init__(self, unit: Diverter, running_flow: float) -> None:
+        self.unit, self.running_flow = unit, running_flow
+        self._idle_flow = min(IDLE * running_flow, unit.min_flow or np.inf)
+        self._stop_flow = unit.min_flow * (1 - ROUNDING) if unit.min_flow else self._idle_flow
+        limits = [Threshold(cause, unit.hysteresis) for cause in (LOW, HIGH)]
+        switches = [Threshold(name, is_switch=True) for name in (NO_READING, FORCED, "standing")]
+        self._thresholds = Thresholds([*limits, Threshold("idle"), Threshold("stopped"), *switches])
+        self.time = 0.0
+        self._stop_masses: Array = np.empty((0, 2))
+        """For each stop, the mass that passed in it, and the part of that whose potency was not known."""
+        self._unknown: dict[str, Array] = {}
+        self._bad_readings: dict[str, Array] = {}
+        self._rejected: Array | None = None
 
-    unit: Diverter
-    time: Array
-    flow: Array
-    potency: Array
-    """The predicted potency at the gate."""
-    seen: Array
-    """The potency that the gate acts on: a measurement, or else the prediction."""
-    lower: Array | float
-    upper: Array | float
-    full_flow: float
-    halted: Array
-    """Whether material stands still on its way from the measurement."""
-    imposed: Mapping[str, Array] = field(default_factory=dict)
-    """Periods that are rejected whatever the potency, by their cause."""
+    def update(self, arrivals: Arrivals) -> None:
+        """Take the next stretch, which starts at the time reached."""
+        time, flow, seen = arrivals.time, arrivals.flow, arrivals.seen
+        unjudged, idle = np.isnan(arrivals.potency), self._idle_flow - flow
+        no_reading = np.isnan(seen) & ~(unjudged & (idle >= 0))
+        curves = (arrivals.lower - seen - ROUNDING, seen - arrivals.upper - ROUNDING, idle, self._stop_flow - flow)
+        table = np.array((time, *curves, no_reading, arrivals.forced, arrivals.standing))
+        if not self.running_flow:
+            # With no running flow to go by, the line is idle only while nothing flows at all.
+            table[3:5] += np.where(unjudged, np.finfo(float).tiny, 0.0)
+        changed = self._thresholds.update(table)
+        if changed or (self._thresholds.is_above("stopped") and flow.any()):
+            self._weigh_stops(time, flow, unjudged)
+            self._rejected = None
+        self.time = float(time[-1])
 
-    def causes(self) -> dict[str, Array]:
-        """Return the periods of rejection for each cause. They may overlap."""
-        causes = {
-            cause: self._add_margins(delay_periods(self.time, self.halted, periods, self.unit.delay))
-            for cause, periods in self._alarms().items()
-        }
-        rejected = merge_periods(*causes.values(), *self.imposed.values())
-        for cause, periods in self._stops().items():
-            starts, ends = periods.T
-            adjoins = within_periods(rejected, starts - NEGLIGIBLE_TIME) | within_periods(
-                rejected, ends + NEGLIGIBLE_TIME
-            )
-            has_flow = integrate_over(self.time, self.flow, periods) > NEGLIGIBLE_TIME * self.full_flow
-            causes[cause] = periods[adjoins | has_flow]
-        causes = {cause: merge_periods(periods) for cause, periods in {**causes, **self.imposed}.items()}
-        return {cause: periods for cause, periods in causes.items() if len(periods)}
+    def _weigh_stops(self, time: Array, flow: Array, unjudged: Array) -> None:
+        stops = self._thresholds.periods("stopped")
+        masses = np.vstack([self._stop_masses, np.zeros((len(stops) - len(self._stop_masses), 2))])
+        current = stops[:, 1] > time[0]
+        periods = np.clip(stops[current], time[0], time[-1])
+        for column, rate in enumerate((flow, flow * unjudged) if len(time) > 1 else ()):
+            masses[current, column] += integrate_over(time, rate, periods)
+        self._stop_masses = masses
 
-    def _alarms(self) -> dict[str, Array]:
-        """Return the periods in which the potency that the gate acts on is too low, too high or missing."""
-        time, hysteresis = self.time, self.unit.hysteresis
-        firsts, lasts = true_ranges(np.isnan(self.seen) & ~np.isnan(self.potency))
-        return {
-            LOW: periods_above(time, self.lower - self.seen - ROUNDING, hysteresis),
-            HIGH: periods_above(time, self.seen - self.upper - ROUNDING, hysteresis),
-            NO_READING: np.column_stack([time[firsts], time[np.minimum(lasts + 1, len(time) - 1)]]),
-        }
+    def add_unknown(self, periods: Mapping[str, Array]) -> None:
+        """Take periods in which unknown material arrives, by the input at fault."""
+        for path, own in periods.items():
+            self._unknown[path] = merge_periods(self._unknown.get(path, NO_PERIODS), own)
+            self._rejected = None
+
+    def add_bad_readings(self, periods: Mapping[str, Array]) -> None:
+        """Take periods in which the measurement cannot be trusted, by the input at fault."""
+        for path, own in periods.items():
+            self._bad_readings[path] = merge_periods(self._bad_readings.get(path, NO_PERIODS), own)
+            self._rejected = None
+
+    def with_same_unknown(self, unit: Diverter | None = None) -> "Gate":
+        """Return a gate that has seen nothing yet, but knows which material is unknown."""
+        gate = Gate(unit or self.unit, self.running_flow)
+        gate.add_unknown(self._unknown)
+        gate.add_bad_readings(self._bad_readings)
+        return gate
+
+    # The decisions
+
+    @property
+    def idle_periods(self) -> Array:
+        return self._thresholds.periods("idle")
+
+    @property
+    def halts(self) -> Array:
+        """The periods in which nothing arrives because a unit stands still, and not because the line is filling."""
+        idle = self.idle_periods
+        return intersect_periods(idle[idle[:, 0] > 0], self._thresholds.periods("standing"))
+
+    def unknown(self, end: float | None = None) -> dict[str, Array]:
+        """Return the periods in which the material is unknown, by the input at fault. `end` is as for `causes`."""
+
+        def open_ended(periods: Array) -> Array:
+            return np.where(periods >= self.time, np.inf, periods)
+
+        found = {path: open_ended(periods) for path, periods in self._unknown.items()}
+        for path, periods in self._bad_readings.items():
+            found[path] = merge_periods(found.get(path, NO_PERIODS), self._delay(open_ended(periods)))
+        return _within_run(found, end)
+
+    def causes(self, end: float | None = None) -> dict[str, Array]:
+        """Return the periods of rejection for each cause. They may overlap.
+
+        With no `end`, the run goes on: a period may lie ahead, and one that is under way ends at infinity.
+        """
+        periods = self._thresholds.periods
+        causes = {cause: self._add_margins(self._delay(periods(cause))) for cause in (LOW, HIGH, NO_READING)}
+        imposed = {FORCED: periods(FORCED)}
+        if self.unit.unknown == "reject":
+            imposed |= {f"unknown ({path})": own for path, own in self.unknown().items()}
+        stops = self._stops(merge_periods(*causes.values(), *imposed.values()), end)
+        return _within_run({**causes, **stops, **imposed}, end)
+
+    def rejected(self) -> Array:
+        """Return the periods of rejection that are known so far, while the run goes on."""
+        if self._rejected is None:
+            self._rejected = merge_periods(*self.causes().values())
+        return self._rejected
+
+    def is_rejecting(self, t: float) -> bool:
+        return bool(within_periods(self.rejected(), np.array(t)))
+
+    def _delay(self, periods: Array) -> Array:
+        """Return when the material that passed the probe in these periods reaches the gate.
+
+        It waits while the line is halted. Whatever was measured at the start is taken to have been so before it.
+        """
+        delay = self.unit.fixed_delay
+        if not (delay and len(periods)):
+            return periods
+        halts = self.halts
+        later = shift_in_running_time(halts, periods, delay)
+        # The probe may see moving material up to one delay before the gate does. That period starts early.
+        halt = np.searchsorted(halts[:, 1], periods[:, 0])
+        began, resumed = np.vstack([halts, [np.inf, np.inf]])[halt].T
+        during_halt = (began < periods[:, 0]) & (periods[:, 1] > resumed - delay)
+        later[during_halt, 0] = periods[during_halt, 0] + delay
+        return np.where(periods <= 0, periods, later)
 
     def _add_margins(self, periods: Array) -> Array:
         before, after = self.unit.margin_before, self.unit.margin_after
         if not (len(periods) and (before or after)):
             return periods
-        starts, ends = shift_in_running_time(self.time, np.isnan(self.potency), periods, np.array([-before, after])).T
+        starts, ends = shift_in_running_time(self.idle_periods, periods, np.array([-before, after])).T
         return np.column_stack([np.minimum(starts, periods[:, 0]), ends if after else periods[:, 1]])
 
-    def _stops(self) -> dict[str, Array]:
+    def _stops(self, rejected: Array, end: float | None) -> dict[str, Array]:
         """Return the periods that are rejected about a start-up, a pause or a shutdown."""
-        time, unit = self.time, self.unit
-        firsts, lasts = true_ranges(np.isnan(self.potency))
-        stops = np.column_stack([time[firsts], time[lasts]])
-        if unit.min_flow:
-            stops = merge_periods(stops, periods_above(time, unit.min_flow * (1 - ROUNDING) - self.flow))
-        at_start = stops[:, 0] <= time[0]
-        at_end = ~at_start & (stops[:, 1] >= time[-1])
-        stops = np.clip(stops + np.array([-unit.before_stop, unit.after_start]), time[0], time[-1])
-        return {"start-up": stops[at_start], "pause": stops[~at_start & ~at_end], "shutdown": stops[at_end]}
+        unit, stops = self.unit, self._thresholds.periods("stopped")
+        at_start, under_way = stops[:, 0] <= 0, np.isinf(stops[:, 1])
+        mass, unjudged = self._stop_masses.T
+        kept = unjudged > MOST_UNJUDGED_TIME * self.running_flow
+        if unit.min_flow or unit.after_start or unit.before_stop:
+            kept |= (mass > NEGLIGIBLE_TIME * self.running_flow) | (under_way & (end is None))
+            kept |= (bool(unit.before_stop) & ~at_start) | (bool(unit.after_start) & ~under_way)
+        stops = stops + np.array([-unit.before_stop, unit.after_start])
+        # A stop beside a diversion belongs to it, unless what passes meanwhile is known to be good.
+        touches = within_periods(rejected, stops + np.array([-NEGLIGIBLE_TIME, NEGLIGIBLE_TIME])).any(axis=1)
+        kept |= touches & (mass - unjudged <= NEGLIGIBLE_TIME * self.running_flow)
+        at_end = under_way & ~at_start & (end is not None)
+        kinds = {"start-up": at_start, "pause": ~at_start & ~at_end, "shutdown": at_end}
+        return {cause: stops[kept & is_kind] for cause, is_kind in kinds.items()}
 
-    def periods(self) -> Array:
-        return merge_periods(*self.causes().values())
+    def state(self) -> dict[str, Any]:
+        return {
+            "time": self.time,
+            "thresholds": self._thresholds.state(),
+            "stop_masses": self._stop_masses,
+            "unknown": dict(self._unknown),
+            "bad_readings": dict(self._bad_readings),
+        }
 
-    def tally(self, periods: Array) -> Tally:
-        """Return what is accepted, rejected and expected to escape, if these periods are rejected."""
-        edges = np.setdiff1d(periods, self.time)
-        places = np.searchsorted(self.time, edges)
-        time = np.insert(self.time, places, edges)
-        flow = np.insert(self.flow, places, np.interp(edges, self.time, self.flow))
-        potency = np.insert(self.potency, places, interpolate(self.time, self.potency, edges))
-        mass, rejected = interval_integrals(time, flow), within_periods(periods, time[:-1])
-        risk = _chance_outside(_fit_chords(time, potency), *self.unit.spec, self.unit.sd)
-        return Tally(float(mass[~rejected].sum()), float(mass[rejected].sum()), float((mass * risk)[~rejected].sum()))
-
-    def smoothed(self, width: float) -> Tally:
-        """Return the expected tally if both limits were off by a normal error of sd `width`, a share of the target.
-
-        It changes smoothly with the limits and the potency, and tends to the exact tally as `width` tends to zero.
-        """
-        unit = self.unit
-        if not width:
-            return self.tally(self.periods())
-        if unit.hysteresis or unit.margin_before or unit.margin_after or unit.delay:
-            shifted = (
-                replace(self, lower=self.lower + shift, upper=self.upper - shift) for shift in width * NORMAL_QUANTILES
-            )
-            return Tally(*np.mean([gate.tally(gate.periods()) for gate in shifted], axis=0).tolist())
-        time, mass = self.time, interval_integrals(self.time, self.flow)
-        excesses = (self.lower - self.seen, self.seen - self.upper)
-        chance_rejected = sum(_chance_above(_fit_chords(time, excess), width) for excess in excesses)
-        always_rejected = coverage(replace(self, lower=-np.inf, upper=np.inf).periods(), time)
-        accepted = mass * (1 - np.minimum(chance_rejected, 1.0)) * (1 - always_rejected)
-        risk = _chance_outside(_fit_chords(time, self.potency), *unit.spec, unit.sd)
-        return Tally(float(accepted.sum()), float((mass - accepted).sum()), float(accepted @ risk))
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._thresholds.restore(state["thresholds"])
+        self.time, self._stop_masses, self._rejected = state["time"], state["stop_masses"], None
+        self._unknown, self._bad_readings = dict(state["unknown"]), dict(state["bad_readings"])
 
 
-def shift_in_running_time(time: Array, idle: Array, instants: Array, shift: Array | float) -> Array:
-    """Shift instants on a clock that stands still between idle points."""
-    clock = np.append(0.0, np.cumsum(np.diff(time) * ~(idle[1:] & idle[:-1])))
-    return np.interp(np.interp(instants, time, clock) + shift, clock, time)
-
-
-def delay_periods(time: Array, halted: Array, periods: Array, delay: float) -> Array:
-    """Return when the material that passed a probe in these periods reaches the gate.
-
-    Whatever was measured at the start is taken to have been so before it.
-    """
-    if not (delay and len(periods)):
-        return periods
-    later = shift_in_running_time(time, halted, periods, delay)
-    # The probe may see moving material up to one delay before the gate does. Such a period starts as early as it could.
-    firsts, lasts = true_ranges(halted)
-    halt = np.searchsorted(time[lasts], periods[:, 0])
-    resumed = np.append(time[lasts], np.inf)[halt]
-    during_halt = (np.append(time[firsts], np.inf)[halt] < periods[:, 0]) & (periods[:, 1] > resumed - delay)
-    later[during_halt, 0] = periods[during_halt, 0] + delay
-    return np.where(periods <= time[0], periods, np.minimum(later, time[-1]))
-
-
-def _fit_chords(time: Array, values: Array) -> Array:
-    """Return the two ends of the straight line that best stands for a curve on each interval."""
-    with np.errstate(all="ignore"):
-        widths = np.diff(time)
-        second_difference = np.diff(np.diff(values) / widths) / (widths[1:] + widths[:-1])
-    curved = np.flatnonzero(np.abs(second_difference) * widths[1:] ** 2 > 1e-6)
-    ends = np.array([values[:-1], values[1:]])
-    ends[:, curved] -= curvature(time, values, curved) * widths[curved] ** 2 / 6
-    return np.where(np.isnan(ends), ends[::-1], ends)
-
-
-def _chance_above(ends: Array, sd: float) -> Array:
-    """Return the mean of Φ(x/sd) while x runs straight between two ends, which is exact however small `sd` is."""
-    z = np.nan_to_num(ends / max(sd, 1e-13), nan=-40.0)
-    chance = ndtr(z.mean(axis=0))
-    steep = np.abs(z[1] - z[0]) > 1e-3
-    z = z[:, steep]
-    area = z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    chance[steep] = (area[1] - area[0]) / (z[1] - z[0])
-    return chance
-
-
-def _chance_outside(ends: Array, low: float, high: float, sd: float) -> Array:
-    return _chance_above(low - ROUNDING - ends, sd) + _chance_above(ends - high - ROUNDING, sd)
+def _within_run(causes: Mapping[str, Array], end: float | None) -> dict[str, Array]:
+    clipped = {cause: merge_periods(np.clip(periods, 0.0, end)) for cause, periods in causes.items()}
+    return {cause: periods for cause, periods in clipped.items() if len(periods)}

@@ -1,14 +1,18 @@
 """What a diverter's decisions come to, in words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.flowsheet.unit import Review
+from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.quantities import show
-from pharmaflow.scenarios.diversion.decision import Decision, nearest_press
-from pharmaflow.scenarios.diversion.gate import ROUNDING
+from pharmaflow.scenarios.diversion.arrivals import ROUNDING
+from pharmaflow.scenarios.diversion.decision import Decision
+from pharmaflow.scenarios.diversion.gate_inputs import nearest_press
+from pharmaflow.scenarios.diversion.transit import delay_warnings
+from pharmaflow.units.diverter import Diverter
 
 CLAIM_TOLERANCE = 0.005
 """Tablets on a gate's target may differ from their label claim by this share without a warning."""
@@ -20,12 +24,12 @@ def show_mass(mass: float, digits: int = 4) -> str:
 
 def _label_claim_warnings(decision: Decision, trajectory: Trajectory) -> list[str]:
     """Warn if tablets that are on the gate's target are off the label claim of the press that made them."""
-    name, unit, plant = decision.name, decision.gate.unit, trajectory.scenario.plant
+    name, unit, plant = decision.name, decision.arrivals.unit, trajectory.scenario.plant
     press = nearest_press(plant, name, upstream=True)
     if not press or getattr(plant.units[press], "component", None) != unit.component:
         return []
     on_target = trajectory[f"{name}.target"] * trajectory[f"{press}.tablet_mass"] / trajectory[f"{press}.label_claim"]
-    deviation = (on_target - 1)[~np.isnan(decision.gate.potency)]
+    deviation = (on_target - 1)[~np.isnan(decision.arrivals.potency)]
     if not len(deviation) or (
         abs(deviation.mean()) <= CLAIM_TOLERANCE and np.abs(deviation).max() <= CLAIM_TOLERANCE + 5 * unit.weight_sd
     ):
@@ -54,24 +58,41 @@ def _show_rejected(values: Mapping[str, float], count: int) -> str:
     return f"{_show_amount(values, 'rejected')}, or {share}, in {count} diversion{'s' * (count > 1)}"
 
 
+def _show_error(unit: Diverter) -> str:
+    """Say which error of the prediction an expected escape rests on."""
+    parts = [f"{key} {show(error, '%')}" for key in ("rmsep", "weight_sd") if (error := getattr(unit, key))]
+    if not parts:
+        return "if the prediction has no error"
+    return f"if the prediction's error is normal with an sd of {show(unit.sd, '%', 3)} ({' and '.join(parts)})"
+
+
 def review_decision(decision: Decision, trajectory: Trajectory) -> Review:
     """Return a diverter's metrics by their full names, with its findings and warnings."""
-    name, unit, metrics = decision.name, decision.gate.unit, decision.metrics()
+    unit, count = decision.arrivals.unit, len(decision.periods)
+    review = describe_totals(decision.name, unit, decision.metrics(), count, decision.unknown)
+    warnings = (*_label_claim_warnings(decision, trajectory), *delay_warnings(decision, trajectory), *review.warnings)
+    return replace(review, warnings=warnings)
+
+
+def describe_totals(
+    name: str, unit: Diverter, metrics: Mapping[str, Metric], count: int, unknown: Iterable[str]
+) -> Review:
+    """`count` is the number of diversions, and `unknown` names the inputs that made material unknown."""
     values = {key.removeprefix(f"{name}."): metric.value for key, metric in metrics.items()}
     limits = f"{show(values['lower_limit'], '%')} to {show(values['upper_limit'], '%')} of target"
     spec = f"{show(unit.spec[0], '%')} to {show(unit.spec[1], '%')}"
-    rejected, accepted = _show_rejected(values, len(decision.periods)), _show_amount(values, "accepted")
+    rejected, accepted = _show_rejected(values, count), _show_amount(values, "accepted")
     escaped = _show_amount(values, "escaped", 3) if values["escaped"] >= 1e-9 else "Less than 1 µg"
     findings = [
         f"{name} rejects {rejected}, and accepts {accepted}. Its limits are {limits}.",
-        f"{escaped} is expected to escape: accepted, though outside {spec}.",
+        f"{escaped} is expected to escape: accepted, though outside {spec}, {_show_error(unit)}.",
     ]
-    warnings = _label_claim_warnings(decision, trajectory)
+    warnings = []
     if values["unknown"]:
         treatment = "rejected" if unit.unknown == "reject" else "judged on the last good value"
         warnings.append(
             f"{name}: {show_mass(values['unknown'])} is of unknown potency, because the log of "
-            f"{' and '.join(decision.unknown)} is bad for longer than max_gap. It is {treatment}."
+            f"{' and '.join(unknown)} is bad for longer than max_gap. It is {treatment}."
         )
     if not unit.sd:
         warnings.append(f"{name}: it has no rmsep or weight_sd, so the prediction is taken as free of error.")

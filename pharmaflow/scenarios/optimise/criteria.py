@@ -17,8 +17,7 @@ from pharmaflow.errors import InputError, quoted, suggest
 from pharmaflow.flowsheet.signals import Array, amount_while_positive, every, snap
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import Quantity, show_time
-from pharmaflow.scenarios.diversion.decision import Decision
-from pharmaflow.scenarios.diversion.gate import NORMAL_QUANTILES
+from pharmaflow.scenarios.diversion.decision import NORMAL_QUANTILES, Decision
 from pharmaflow.scenarios.run import STATISTICS, Run
 from pharmaflow.scenarios.time_grid import BEFORE_JUMP
 from pharmaflow.units.tablet_press import TabletPress

@@ -13,11 +13,12 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.sensitivity import SMALL_STEP, WIDE_STEP, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.scenarios.diversion import decision as diversion
 from pharmaflow.scenarios.diversion import rerouting
+from pharmaflow.scenarios.diversion.decision import decide_again
 from pharmaflow.scenarios.optimise.criteria import Criterion
 from pharmaflow.scenarios.optimise.decisions import Decision, Decisions
 from pharmaflow.scenarios.run import Run, simulate
+from pharmaflow.units.diverter import diverters
 
 DIVERSION_SETTINGS = frozenset(
     [
@@ -56,7 +57,7 @@ class _RecordingSeries(dict[str, Array]):
 def _is_pass_through(run: Run, criteria: Sequence[Criterion]) -> bool:
     """Return whether the criteria can be worked out again from a trajectory in which every gate accepts."""
     scenario = run.case.scenario
-    gates = diversion.diverters(scenario)
+    gates = diverters(scenario)
     switched = [f"{name}.{key}" for name in gates for key in ("accept.", "reject.", "rejecting")]
     switched += [f"{target}." for gate in gates.values() for target in gate.destinations().values() if target]
     return not rerouting.acts_on_plant(scenario) and not any(
@@ -91,7 +92,7 @@ class ScenarioSimulator:
         self.case, self._decisions = case, decisions
         self._owners = {criterion.owner for criterion in criteria if criterion.is_metric}
         self.is_pass_through = _is_pass_through(sample, criteria)
-        gates = diversion.diverters(case.scenario) if self.is_pass_through else {}
+        gates = diverters(case.scenario) if self.is_pass_through else {}
         keys = [[*decision.path.split("."), ""] for decision in decisions.all]
         self.is_diversion_setting = np.array([key[0] in gates and key[1] in DIVERSION_SETTINGS for key in keys])
         self.solves = 0
@@ -124,7 +125,7 @@ class ScenarioSimulator:
         """Work out the run's metrics again for other parameters or other series, with nothing solved."""
         scenario = case.scenario
         trajectory = replace(run.trajectory, scenario=scenario, series=series or run.trajectory.series)
-        decided = [diversion.decide(trajectory, d.name, d.unknown) for d in run.decisions if d.name in self._owners]
+        decided = [decide_again(d, trajectory) for d in run.decisions if d.name in self._owners]
         metrics = {name: metric for decision in decided for name, metric in decision.metrics().items()}
         for name in self._owners:
             review = scenario.contexts[name].unit.review(trajectory, scenario.contexts[name])

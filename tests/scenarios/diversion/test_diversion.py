@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -7,7 +5,6 @@ from scipy.special import ndtr
 
 from pharmaflow.errors import InputError
 from pharmaflow.scenarios import lazy_series
-from pharmaflow.scenarios.diversion import rerouting
 from pharmaflow.scenarios.run import simulate
 from tests.lines import blender, both_routes, columns, described, feeder, line, rates, step_response
 
@@ -203,8 +200,7 @@ def test_the_smoothed_tally_is_the_mean_over_a_normal_error_in_the_limits(keys):
         limit = 1.1 + 0.01 * z
         return FLOW * (falls(limit) - rises(limit) + 5 * bool(keys)) * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 
-    assert decision.gate.smoothed(0.01).rejected == pytest.approx(quad(rejected, -6, 6)[0], rel=2e-4)
-    assert replace(decision.gate, upper=1.2).smoothed(0).rejected < 0.7 * decision.gate.smoothed(0).rejected
+    assert decision.metrics(0.01)["gate.rejected"].value == pytest.approx(quad(rejected, -6, 6)[0], rel=2e-4)
 
 
 def test_a_fraction_that_a_long_run_puts_off_is_solved_for_when_it_is_asked_for(monkeypatch):
@@ -213,10 +209,43 @@ def test_a_fraction_that_a_long_run_puts_off_is_solved_for_when_it_is_asked_for(
     assert run.metric("gate.reject.fraction.api.max").value == pytest.approx(0.1 * (1 + PEAK))
 
 
-def test_a_recycled_reject_stream_that_does_not_settle_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(rerouting, "MOST_PASSES", 2)
+def test_a_gate_whose_position_at_once_undoes_its_cause_is_refused_by_name():
+    units = {"api": feeder("api", 3.9, "gate"), "filler": feeder("filler", 27, "gate"), "gate": gate()}
+    loop = {"type": "pid", "measure": "gate.rejecting", "manipulate": "api.rate", "setpoint": 0, "gain": "0.9 kg/h"}
     with pytest.raises(InputError, match=r"units\.gate\.to: what it diverts comes back to it"):
-        line(plant(to={"reject": "blender"}), events=UPSET).run()
+        line(units, controllers={"loop": loop}).run()
+
+
+def test_a_recycle_that_meets_sixty_upsets_is_decided_as_the_run_goes():
+    events = [event for start in range(0, 6000, 100) for event in (rates(start + 10, api=6), rates(start + 20, api=3))]
+    result = line(plant({"mean": "5 s", "n": 1}, to={"reject": "blender"}), events=events, duration="6000 s").run()
+    assert len(periods(result)) >= 1 and abs(result.summary["balance_error"]) < 1e-6
+    table = columns(result)
+    outside = table["gate.potency"] > 110.01
+    assert outside.any() and (table["gate.rejecting"][outside] == 1).all()
+    assert (table["gate.rejecting"][table["gate.potency"] < 109.99] == 0).all()
+
+
+BELT = {"belt": {"type": "conveyor", "rtd": {"model": "plug", "holdup": "0.25 kg"}, "to": "gate"}}
+HALVED = [rates(20, api=1.5, filler=13.5), rates(100, api=1.95, filler=13.05), rates(200, api=1.5, filler=13.5)]
+
+
+@pytest.mark.parametrize(
+    ("keys", "events", "warned"),
+    [
+        ({}, UPSET, False),
+        ({}, HALVED, True),
+        ({"margin_after": "30 s"}, HALVED, False),
+        ({"delay": "45 s"}, UPSET, True),
+    ],
+)
+def test_a_fixed_delay_that_the_margins_do_not_reconcile_with_the_transit_is_a_warning(keys, events, warned):
+    units = {
+        "blender": blender(TANK, to="belt"),
+        **BELT,
+        "gate": gate(measure="blender.fraction.api", delay="30 s") | keys,
+    }
+    assert any('delay = "follow"' in warning for warning in line(units, events=events).run().warnings) == warned
 
 
 def test_the_mean_flow_of_rejects_counts_from_the_crossings_themselves():

@@ -21,11 +21,10 @@ MOST_OUTPUTS = 8
 """Within one segment. With more, the segment is long enough for the multistep method to win."""
 MOST_STEPS = 48
 """Within one segment. A plant that needs more is stiff, and is left to the multistep method."""
-MOST_PATTERNS = 24
 LOOSER = 100
 """The pair estimates the error of its lower order. At this multiple of the tolerance, it is as accurate as CVODES."""
-Pattern = tuple[float, ...]
-"""The times of a segment's outputs, as fractions of its length."""
+SLIVER = 2e-6
+"""A row this many seconds before a jump has the states of the jump's own instant."""
 
 
 class _Call(NamedTuple):
@@ -43,7 +42,7 @@ class RungeKutta:
         # Powers of two, so that scaling leaves a held value as it is.
         self.scales = np.exp2(np.round(np.log2(scales)))
         self._constants = np.concatenate([constants, self.scales])
-        self._calls: dict[tuple[Pattern, int], _Call] = {}
+        self._calls: dict[tuple[int, int], _Call] = {}
 
     def _equations(self) -> tuple[dict[str, Symbolic], CasadiFunction]:
         """In scaled states: the rates over a segment's own time from 0 to 1, and the updates at its end."""
@@ -67,11 +66,11 @@ class RungeKutta:
         after = ca.vertcat(*(same if ca.is_equal(new, old) else new / size for new, old, same, size in parts))
         return ode, ca.Function("update", [scaled, given, due], [after])
 
-    def _segment(self, pattern: Pattern) -> CasadiFunction:
+    def _segment(self, parts: int) -> CasadiFunction:
         ode, update = self.dynamics.system.cached(("explicit", self.dynamics.shape), self._equations)
         options = {"reltol": self.tolerance, "abstol": self.tolerance / 10, "step0": 1.0}
-        options |= {"max_num_steps": max(MOST_STEPS // len(pattern), 12), "show_eval_warnings": False}
-        integrator = ca.integrator("segment", "erk", ode, 0.0, pattern, options)
+        options |= {"max_num_steps": max(MOST_STEPS // parts, 12), "show_eval_warnings": False}
+        integrator = ca.integrator("segment", "erk", ode, 0.0, [part / parts for part in range(1, parts + 1)], options)
         width = self.dynamics.w.numel()
         first, constants = ca.MX.sym("y", len(self.scales)), ca.MX.sym("p", len(self._constants))
         row = ca.MX.sym("row", 2 + 2 * width + len(self.dynamics.clocks))
@@ -80,12 +79,10 @@ class RungeKutta:
         after = update(states[:, -1], ca.vertcat(span, following, constants), due)
         return ca.Function("segment", [first, row, constants], [after, ca.horzcat(states, after)])
 
-    def _function(self, pattern: Pattern, count: int) -> CasadiFunction:
-        made, key = self.dynamics.explicit_integrators, (pattern, self.tolerance)
+    def _function(self, parts: int, count: int) -> CasadiFunction:
+        made, key = self.dynamics.explicit_integrators, (parts, self.tolerance)
         if key not in made:
-            if len(made) >= MOST_PATTERNS:
-                made.popitem()
-            made[key] = {0: self._segment(pattern)}
+            made[key] = {0: self._segment(parts)}
         if count not in made[key]:
             segment = made[key][0]
             first, constants = ca.MX.sym("y", len(self.scales)), ca.MX.sym("p", len(self._constants))
@@ -94,16 +91,14 @@ class RungeKutta:
             made[key][count] = ca.Function("segments", [first, rows, constants], [states])
         return made[key][count]
 
-    def _call(self, pattern: Pattern, count: int) -> _Call:
-        if (pattern, count) not in self._calls:
-            if len(self._calls) >= MOST_PATTERNS:
-                self._calls.popitem()
-            function = self._function(pattern, count)
+    def _call(self, parts: int, count: int) -> _Call:
+        if (parts, count) not in self._calls:
+            function = self._function(parts, count)
             first, segments = np.empty(len(self.scales)), np.empty((count, function.size1_in(1)))
-            states = np.empty((count, len(pattern) + 1, len(self.scales)))
+            states = np.empty((count, parts + 1, len(self.scales)))
             bound = Bound(function, {0: first, 1: segments, 2: self._constants}, states)
-            self._calls[pattern, count] = _Call(bound, first, segments, states)
-        return self._calls[pattern, count]
+            self._calls[parts, count] = _Call(bound, first, segments, states)
+        return self._calls[parts, count]
 
     def advance(self, x: Array, table: Timetable, edges: Array) -> tuple[Array, Array] | None:
         """Cross some of the smooth segments between these rows of a timetable, from the first on.
@@ -113,11 +108,11 @@ class RungeKutta:
         sizes = (n for n in SEGMENTS_A_CALL if n == 1 or n * (MOST_OUTPUTS + 1) * len(x) <= MOST_NUMBERS)
         count = next(size for size in sizes if size < len(edges))
         edges = edges[: count + 1]
-        pattern, segment, output = _pattern(table.times, edges)
-        if len(pattern) > MOST_OUTPUTS:
-            # Stamps that jitter have no pattern, so each interval is a segment.
+        parts, segment, output = _place_rows(table.times, edges)
+        if not parts:
+            # The rows are uneven, as where stamps jitter, so each of them ends a segment.
             return self.advance(x, table, np.arange(edges[0], edges[-1] + 1))
-        call, times, controls = self._call(pattern, count), table.times[edges], table.controls[edges]
+        call, times, controls = self._call(parts, count), table.times[edges], table.controls[edges]
         call.first[:] = x / self.scales
         columns = (times[:-1, None], (times[1:] - times[:-1])[:, None], controls[:-1], controls[1:])
         np.concatenate((*columns, table.updates[edges[1:]]), axis=1, out=call.segments)
@@ -129,13 +124,27 @@ class RungeKutta:
         return before, after
 
 
-def _pattern(times: Array, edges: Array) -> tuple[Pattern, Array | int, Array | slice]:
-    """One pattern that serves all the segments, and for each row after the first, its segment and its place in it."""
+def _place_rows(times: Array, edges: Array) -> tuple[int, Array | int, Array | list[int]]:
+    """Return into how many equal parts every segment must be cut for each row to end one; 0 if no few parts will do.
+
+    For each row after the first, it gives the segment and the part too.
+    """
     rows = times[edges[0] + 1 : edges[-1] + 1]
     if len(edges) == 2:
+        # A simulator asks this at every step, and plain Python is quicker for a few numbers.
         start, end = times[edges].tolist()
-        return tuple([round((t - start) / (end - start), 8) for t in rows.tolist()]), 0, slice(0, len(rows))
+        along = [1.0 if end - t < SLIVER else (t - start) / (end - start) for t in rows.tolist()]
+        parts = _fewest_parts(along)
+        return parts, 0, [round(fraction * parts) - 1 for fraction in along]
     segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-    starts, lengths = times[edges[:-1]], np.diff(times[edges])
-    pattern, output = np.unique(np.round((rows - starts[segment]) / lengths[segment], 8), return_inverse=True)
-    return tuple(pattern.tolist()), segment, output
+    starts, ends = times[edges[:-1]][segment], times[edges[1:]][segment]
+    fractions = np.where(ends - rows < SLIVER, 1.0, (rows - starts) / (ends - starts))
+    parts = _fewest_parts(np.unique(fractions.round(9)).tolist())
+    return parts, segment, np.rint(fractions * parts).astype(int) - 1
+
+
+def _fewest_parts(fractions: list[float]) -> int:
+    for parts in range(1, MOST_OUTPUTS + 1):
+        if all(abs(fraction * parts - max(round(fraction * parts), 1)) < 1e-7 for fraction in fractions):
+            return parts
+    return 0
