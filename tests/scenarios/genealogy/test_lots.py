@@ -317,7 +317,7 @@ def test_a_lot_change_within_a_bad_stretch_of_its_tag_is_a_warning(tmp_path):
     names = ["A"] * 15 + ["Bad Input"] * 25 + ["B"] * 21
     (tmp_path / "log.csv").write_text("t (s),LOT\n" + "".join(f"{10 * row},{lot}\n" for row, lot in enumerate(names)))
     data = [{"file": str(tmp_path / "log.csv"), "inputs": {"api.lot": {"tag": "LOT"}}}]
-    assert "bad from 140 s to 400 s" in " ".join(line({"blender": blender(TANKS)}, data=data).run().warnings)
+    assert "bad or missing from 140 s to 400 s" in " ".join(line({"blender": blender(TANKS)}, data=data).run().warnings)
 
 
 def test_a_solvent_that_dries_off_leaves_only_its_youngest_part_in_the_product():

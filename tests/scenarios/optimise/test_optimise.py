@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from pharmaflow.api import Case
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.scenarios import run
+from pharmaflow.scenarios.diversion import solve as diversion
 from pharmaflow.scenarios.optimise.criteria import resolve_criterion
 from pharmaflow.scenarios.optimise.decisions import Decisions
 from tests.lines import blender, described, feeder, line, rates
@@ -53,8 +53,8 @@ def best_reach(allowed):
 
 
 def test_the_limits_that_waste_least_have_equal_risk_and_need_one_solve_of_the_plant(monkeypatch):
-    solves, solve = [], run.solve
-    monkeypatch.setattr(run, "solve", lambda *given, **more: solves.append(1) or solve(*given, **more))
+    solves, solve = [], diversion.solve
+    monkeypatch.setattr(diversion, "solve", lambda *given, **more: solves.append(1) or solve(*given, **more))
     summary, reach = two_upsets().optimise().summary, best_reach(1e-3)
     assert list(summary["optimum"].values()) == pytest.approx([1 - reach, 1 + reach], abs=1e-3)
     assert summary["metrics"]["gate.rejected"] == pytest.approx(tally(reach)[0], rel=1e-3)
