@@ -116,9 +116,8 @@ class Leaf(NamedTuple):
 class Parameters(BaseModel):
     """An immutable table of declared parameters. Each field's docstring is its reference entry."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True, coerce_numbers_to_str=True
-    )
+    # `use_attribute_docstrings` would parse every table's source at each start, so tools/reference.py does that.
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
 
     def __init__(self, /, **given: Any) -> None:
         try:

@@ -54,17 +54,27 @@ _WORDS = {
     "tablets": "count",
 }
 _COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
-# Loading Pint takes longer than most runs, so the usual units are listed: the factor, and the powers of kg, m and s.
+# Loading Pint takes longer than most runs, so the usual units and their products and ratios are worked out here.
+# Each has its factor, and its powers of kg, m, s, K and mol.
 USUAL_UNITS = {
-    **{name: (factor, 0, 0, 0) for name, factor in {"": 1.0, "percent": 0.01}.items()},
-    **{name: (factor, 0, 0, 1) for name, factor in {"s": 1.0, "min": 60.0, "h": 3600.0}.items()},
-    **{name: (factor, 1, 0, 0) for name, factor in {"kg": 1.0, "g": 1e-3, "mg": 1e-6}.items()},
-    **{name: (factor, 1, 0, -1) for name, factor in {"kg/s": 1.0, "g/s": 1e-3, "kg/h": 1 / 3600}.items()},
-    **{name: (factor, 0, 0, -1) for name, factor in {"1/s": 1.0, "rpm": 1 / 60, "1/h": 1 / 3600}.items()},
-    "L": (1e-3, 0, 3, 0),
-    "L/h": (1e-3 / 3600, 0, 3, -1),
-    "kg/m^3": (1.0, 1, -3, 0),
+    name: (factor, powers)
+    for powers, factors in {
+        (0, 0, 0, 0, 0): {"1": 1.0, "percent": 0.01},
+        (1, 0, 0, 0, 0): {"kg": 1.0, "g": 1e-3, "mg": 1e-6},
+        (0, 1, 0, 0, 0): {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6},
+        (0, 3, 0, 0, 0): {"L": 1e-3, "mL": 1e-6},
+        (0, 0, 1, 0, 0): {"s": 1.0, "min": 60.0, "h": 3600.0},
+        (0, 0, -1, 0, 0): {"Hz": 1.0, "rpm": 1 / 60},
+        (0, 0, 0, 1, 0): {"K": 1.0},
+        (0, 0, 0, 0, 1): {"mol": 1.0, "kmol": 1e3, "mmol": 1e-3},
+        (1, 1, -2, 0, 0): {"N": 1.0, "kN": 1e3},
+        (1, -1, -2, 0, 0): {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "bar": 1e5},
+        (1, 2, -2, 0, 0): {"J": 1.0, "kJ": 1e3},
+        (1, 2, -3, 0, 0): {"W": 1.0, "kW": 1e3},
+    }.items()
+    for name, factor in factors.items()
 }
+ZERO_CELSIUS = 273.15
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
 _SPACED = re.compile(r"^[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?!\d)")
 _POWER = re.compile(r"\^(?:-?\d(?:\.\d+)?|\(-?\d(?:\.\d+)?\))(?![\d^.])")
@@ -172,10 +182,28 @@ def _spell_for_pint(unit: str) -> str:
 def scale(unit: str) -> Scale:
     """Return the unit of measure that `unit` spells. Rotation is counted in turns: 60 rpm is 1 1/s."""
     text = _spell_for_pint(unit)
-    if text.strip() in USUAL_UNITS:
-        factor, *powers = USUAL_UNITS[text.strip()]
-        return Scale(unit, Dimension((*powers, 0, 0, 0)), factor)
-    return look_up_unit(unit, text)
+    if text == "degC":
+        return Scale(unit, scale("K").dimension, 1.0, ZERO_CELSIUS)
+    return _combine_usual_units(unit, text.strip() or "1") or look_up_unit(unit, text)
+
+
+def _combine_usual_units(unit: str, text: str) -> Scale | None:
+    """Work out a chain such as "kJ/kg/K" from left to right; None if any part of it is not usual."""
+    above, below, powers = 1.0, 1.0, [0] * 5
+    for term in re.split(r"(?=[*/])", "*" + re.sub(r"^\(([^()]*)\) *(?=[*/])", r"\1", text))[1:]:
+        found = re.fullmatch(r"([*/]) *(\w+)(?:\^(-?[1-9]))? *", term)
+        if not (found and found[2] in USUAL_UNITS):
+            return None
+        (factor, own), power = USUAL_UNITS[found[2]], int(found[3] or 1) * (1 if found[1] == "*" else -1)
+        above, below = above * factor ** max(power, 0), below * factor ** max(-power, 0)
+        powers = [total + power * one for total, one in zip(powers, own, strict=True)]
+    return Scale(unit, Dimension((*powers, 0)), _tidy_factor(above / below))
+
+
+def _tidy_factor(factor: float) -> float:
+    """Chained definitions leave a litre as 0.0010000000000000002 m³."""
+    rounded = float(f"{factor:.10g}")
+    return rounded if math.isclose(rounded, factor, rel_tol=1e-14) else factor
 
 
 def look_up_unit(unit: str, text: str) -> Scale:
@@ -191,9 +219,7 @@ def look_up_unit(unit: str, text: str) -> Scale:
         raise InputError(f"the unit {quoted(unit)} is not one of mass, length, time, temperature, amount or current")
     turns = (2 * math.pi) ** dict(one.unit_items()).get("radian", 0)
     factor = float(f"{one.magnitude - zero.magnitude:.12g}") if zero.magnitude else one.magnitude / turns
-    # Pint's chained definitions leave a litre as 0.0010000000000000002 m³.
-    factor = rounded if math.isclose(rounded := float(f"{factor:.10g}"), factor, rel_tol=1e-14) else factor
-    return Scale(unit, Dimension(tuple(powers.get(base, 0) for base in _BASES)), factor, zero.magnitude)
+    return Scale(unit, Dimension(tuple(powers.get(base, 0) for base in _BASES)), _tidy_factor(factor), zero.magnitude)
 
 
 def _normalise_digits(digits: str, text: str) -> str:

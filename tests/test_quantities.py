@@ -56,10 +56,14 @@ def test_what_is_not_one_number_and_one_unit_is_refused(text):
         quantity(text, "kg/h")
 
 
-@pytest.mark.parametrize("unit", USUAL_UNITS)
+@pytest.mark.parametrize(
+    "unit",
+    [*USUAL_UNITS, "degC", "kg/h", "kJ/kg/K", "1/m^3/s", "(kg/h)/percent", "L/h^2", "g*min^-1", "s*rpm", "W/(m*K)"],
+)
 def test_the_listed_units_are_as_pint_has_them(unit):
     listed, known = scale(unit), look_up_unit(unit, unit)
-    assert (listed.dimension, listed.factor) == (known.dimension, pytest.approx(known.factor, rel=1e-14))
+    assert listed.dimension == known.dimension
+    assert (listed.factor, listed.offset) == pytest.approx((known.factor, known.offset), rel=1e-14, abs=0)
 
 
 def test_a_difference_of_temperature_has_no_offset():

@@ -1,9 +1,13 @@
 """Writes the reference of every unit, controller and key from their declarations: `make reference`."""
 
+import ast
 import inspect
 import sys
+import textwrap
 from collections.abc import Iterator
+from functools import cache
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -39,6 +43,23 @@ def description_of(table: type[Parameters]) -> str:
     """The docstring as Markdown. Indented equations are code blocks already, and examples are fenced."""
     paragraphs = inspect.cleandoc(table.__doc__ or "").split("\n\n")
     return "\n\n".join(f"```pycon\n{text}\n```" if text.startswith(">>>") else text for text in paragraphs)
+
+
+@cache
+def field_docstrings(table: type) -> dict[str, str]:
+    """The text that follows each field that a class itself declares."""
+    (definition,) = ast.parse(textwrap.dedent(inspect.getsource(table))).body
+    docstrings = {}
+    for statements in pairwise(getattr(definition, "body", ())):
+        match statements:
+            case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
+                docstrings[name] = text
+    return docstrings
+
+
+def meaning_of(table: type[Parameters], name: str) -> str | None:
+    declaring = next(base for base in table.__mro__ if name in inspect.get_annotations(base))
+    return field_docstrings(declaring).get(name)
 
 
 def inner_tables(annotation: object) -> list[type[Parameters]]:
@@ -85,7 +106,7 @@ def key_rows(table: type[Parameters], in_plant: bool) -> list[str]:
         changes = in_plant and (isinstance(kind, Label | Switch) or (isinstance(kind, Measure) and not kind.constant))
         value = describe_value(field.annotation, kind)
         value = "text, or table by outlet" if name == "to" and value == "any value" else value
-        rows.append(f"| `{name}`{' ↻' * changes} | {value} | {default_of(field)} | {cell(field.description)} |")
+        rows.append(f"| `{name}`{' ↻' * changes} | {value} | {default_of(field)} | {cell(meaning_of(table, name))} |")
     return rows
 
 

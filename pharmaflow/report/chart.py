@@ -7,6 +7,8 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pharmaflow.rounding import to_rounded_list
+
 COLOURS = ("#1f6fb2", "#d9730d", "#2a9d6f", "#b5386b", "#7357b8", "#8a6d3b", "#17a2b8", "#5c6670")
 INK, GRID, ALERT = "#26303a", "#e6eaee", "#c0392b"
 MOST_POINTS = 4000
@@ -50,7 +52,7 @@ def to_json_list(values: ArrayLike, digits: int = 7) -> list[Any]:
         return [to_json_list(row, digits) for row in array]
     if array.dtype.kind not in "fiub":
         return [escape_text(item) for item in array]
-    return [float(f"{x:.{digits}g}") if x - x == 0 else None for x in array.astype(float).tolist()]
+    return to_rounded_list(array.astype(float), digits)
 
 
 def _with_opacity(colour: str, opacity: float) -> str:

@@ -5,7 +5,8 @@ import io
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+
+from pharmaflow.rounding import round_significant
 
 DIGITS = 10
 
@@ -13,14 +14,6 @@ DIGITS = 10
 def _escape_formula(cell: object) -> object:
     """Put an apostrophe before text that starts like a formula, which a spreadsheet would otherwise run."""
     return "'" + cell if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-
-
-def _round_to_digits(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    with np.errstate(all="ignore"):
-        # Powers of ten are exact only up to 1e22.
-        shift = 10.0 ** np.clip(DIGITS - 1 - np.floor(np.log10(np.abs(values))), 0, 22)
-        rounded = np.round(values * shift) / shift
-    return np.where(np.abs(values) < 1e-13, values, rounded) + 0.0
 
 
 def encode_csv(table: pd.DataFrame) -> bytes:
@@ -41,7 +34,9 @@ def _encode_numbers(table: pd.DataFrame) -> bytes:
     import pyarrow
     import pyarrow.csv
 
-    columns = [pyarrow.array(_round_to_digits(column.to_numpy()), from_pandas=True) for _, column in table.items()]
+    # Adding zero turns −0 into 0.
+    rounded = (round_significant(column.to_numpy(), DIGITS) + 0.0 for _, column in table.items())
+    columns = [pyarrow.array(column, from_pandas=True) for column in rounded]
     sink = io.BytesIO()
     names = [str(index) for index in range(len(columns))]
     pyarrow.csv.write_csv(pyarrow.table(columns, names=names), sink, pyarrow.csv.WriteOptions(include_header=False))

@@ -28,7 +28,8 @@ def to_json_value(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): to_json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [to_json_value(item) for item in value]
+        # A chart has many thousands of plain numbers, which are not worth a call each.
+        return [item if type(item) is float and math.isfinite(item) else to_json_value(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
