@@ -1,6 +1,5 @@
 """Finding a case, decoding it as it was saved, and laying it over the case that it extends."""
 
-import hashlib
 import os
 import re
 import tomllib
@@ -9,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from pharmaflow.digest import Digest
 from pharmaflow.errors import InputError, errors_in_source, nearest, quoted
 from pharmaflow.flowsheet import limits
 from pharmaflow.historian.formats.decoding import as_utf8
@@ -131,7 +131,7 @@ def read(path: Path, display_name: str, descendants: tuple[Path, ...] = ()) -> t
         text, warnings = _decode(content, path.name)
         folder = path.resolve().parent
         table = {"optimise" if key == "optimize" else key: value for key, value in parse_toml(text).items()}
-        texts, hashes = {path.name: text}, {path.name: hashlib.sha256(content).hexdigest()}
+        texts, hashes = {path.name: text}, {path.name: Digest.of_file(path, content)}
         parent, removed = table.pop("extends", None), table.pop("remove", [])
         if parent is None:
             if removed:

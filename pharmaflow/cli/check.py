@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pharmaflow.cli.options import CaseName, Plugins, Route, Settings, open_case
-from pharmaflow.cli.terminal import echo, print_findings
+from pharmaflow.cli.terminal import echo, print_findings, save
 
 
 def command(
@@ -24,4 +24,4 @@ def command(
         echo("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows) + "\n")
     print_findings(result)
     if out:
-        echo(f"Report: {result.save(out)}")
+        echo(f"Report: {save(result, out)}")

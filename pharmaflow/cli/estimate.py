@@ -22,4 +22,6 @@ def command(
     run_and_report(
         lambda: open_case(case, settings, route, plugins).estimate(profile=profile),
         results_folder(out, case, "estimate"),
+        case,
+        writes="fitted.toml",
     )

@@ -25,4 +25,6 @@ def command(
     run_and_report(
         lambda: open_case(case, settings, route, plugins).optimise(trade_off=trade_off),
         results_folder(out, case, "optimise"),
+        case,
+        writes="optimised.toml",
     )

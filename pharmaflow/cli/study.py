@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
+from pharmaflow.cli.interrupts import INTERRUPTED
 from pharmaflow.cli.options import CaseName, Out, Plugins, Route, Settings, open_case
 from pharmaflow.cli.terminal import echo, results_folder, run_and_report
-
-INTERRUPTED = 130
 
 
 def command(

@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING
 import typer
 
 from pharmaflow import progress
+from pharmaflow.cli.interrupts import raise_if_interrupted
 
 if TYPE_CHECKING:
     from pharmaflow.api import Result
@@ -62,11 +64,29 @@ def print_findings(result: "Result") -> None:
         echo(f"warning: {warning}", error=True)
 
 
-def run_and_report(work: Callable[[], "Result"], folder: Path) -> None:
-    """Do the work, save its result, and print the findings and where the report is."""
+def save(result: "Result", folder: Path) -> Path:
+    """Save a result, and say so if a user's file had to be renamed."""
+    from pharmaflow.report.output import FileKeptWarning
+
+    raise_if_interrupted()
+    with warnings.catch_warnings(record=True, action="always", category=FileKeptWarning) as caught:
+        report = result.save(folder)
+    for warning in caught:
+        echo(f"warning: {warning.message}", error=True)
+    return report
+
+
+def run_and_report(work: Callable[[], "Result"], folder: Path, case: str = "", writes: str = "") -> None:
+    """Do the work, save its result, and print the findings and where the report is.
+
+    A verb that `writes` a case names its own `case`, so that a clash of the two is found before the work.
+    """
+    from pharmaflow.report.output import check_folder
+
+    check_folder(folder, [writes] if writes else [], [Path(case)] if case else [])
     with progress_bar():
         result = work()
-        report = result.save(folder)
+        report = save(result, folder)
     print_findings(result)
     echo(f"Report: {report}")
     if not result.succeeded:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
+from pharmaflow.digest import Digest
 from pharmaflow.errors import InputError, nearest, quoted
 from pharmaflow.historian.cells.headings import is_unit
 from pharmaflow.historian.cells.kinds import CellKind, kind_of
@@ -32,8 +33,8 @@ def file_grid(path: Path, options: ReadOptions, account: ReadNotes) -> tuple[Gri
     """Return the cells of a file, and its SHA-256."""
     content = _read_bytes(path)
     with ThreadPoolExecutor(1) as pool:
-        digest = pool.submit(hashlib.sha256, content)
-        return _bytes_to_grid(content, options, account), digest.result().hexdigest()
+        digest = pool.submit(Digest.of_file, path, content)
+        return _bytes_to_grid(content, options, account), digest.result()
 
 
 def _bytes_to_grid(content: bytes, options: ReadOptions, account: ReadNotes) -> Grid:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 
 MOST_METRICS_DRAWN = 8
 MOST_ROWS_SHOWN = 40
-_OPTIONAL_TABLES = ("statistics.csv", "sensitivity.csv")
 _PROBABILITY_COLOURS = ("#c8553d", "#f0b67f", "#f6efd9", "#6db5d9")
 """From never in specification to always. The pale one marks the probability that is needed."""
 
@@ -136,14 +134,6 @@ def _build_sections(outcome: StudyOutcome, indices: list[SobolIndex], tables: di
     ]
 
 
-def _warn_of_stale_files(folder: Path | None, tables: dict[str, pd.DataFrame]) -> list[str]:
-    return [
-        f"{name} in the results folder is left from an earlier study, and is no part of this one."
-        for name in _OPTIONAL_TABLES
-        if folder is not None and name not in tables and (folder / name).exists()
-    ]
-
-
 def build_document(analysis: StudyAnalysis) -> Document:
     """Report the design space, the spread of each metric, and the inputs that matter most."""
     outcome, indices = analysis.runs, analysis.indices
@@ -162,7 +152,7 @@ def build_document(analysis: StudyAnalysis) -> Document:
         findings=describe_study(outcome, indices),
         summary=summarise_study(outcome, indices),
         sections=lambda: _build_sections(outcome, indices, tables),
-        warnings=[*list_warnings(outcome), *analysis.index_warnings, *_warn_of_stale_files(analysis.folder, tables)],
+        warnings=[*list_warnings(outcome), *analysis.index_warnings],
         tables=tables,
         inputs=outcome.hashes,
         succeeded=not outcome.failed.all(),

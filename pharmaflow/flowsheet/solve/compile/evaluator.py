@@ -15,9 +15,24 @@ FEW_ROWS = 6
 """So few are quicker one by one than bound to a mapped function."""
 
 
-def silenced() -> contextlib.AbstractContextManager[Any]:
-    """CasADi and SUNDIALS dump their state on failing, whatever their options say."""
-    return contextlib.redirect_stderr(io.StringIO())
+class silenced(contextlib.redirect_stderr[io.StringIO]):
+    """Hides what CasADi and SUNDIALS print on failing, and raises what is no failure of the model as what it is.
+
+    CVODES takes Ctrl-C for a failed right-hand side, and only prints the cause.
+    """
+
+    def __init__(self) -> None:
+        self._printed = io.StringIO()
+        super().__init__(self._printed)
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        super().__exit__(kind, error, traceback)
+        if isinstance(error, RuntimeError | SystemError) or (error is None and self._printed.tell()):
+            said = f"{self._printed.getvalue()} {error} {error and error.__cause__!r}"
+            if "KeyboardInterrupt" in said:
+                raise KeyboardInterrupt from None
+            if "bad_alloc" in said or "bad allocation" in said:
+                raise MemoryError from None
 
 
 class Bound:
@@ -37,9 +52,7 @@ class Bound:
         try:
             with silenced():
                 self._evaluate()
-        except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
+        except RuntimeError:
             return False
         return self._buffer.ret() == 0
 
