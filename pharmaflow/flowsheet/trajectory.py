@@ -57,7 +57,8 @@ class Trajectory:
         """A result, or a parameter's value over time."""
         if tag in self.series:
             return self.series[tag]
-        self.scenario.reading(tag)
+        if tag not in self.scenario.numbers:
+            self.scenario.reading(tag)
         if tag in self.scenario.readings or tag in self.scenario.drivers:
             raise KeyError(f"{tag} was not among the tags that were solved for")
         if tag in self.scenario.inputs:

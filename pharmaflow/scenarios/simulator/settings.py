@@ -1,6 +1,7 @@
 """The inputs that a simulator's user sets: checked, laid over the case's own events, and remembered."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -38,6 +39,15 @@ def check_paths(scenario: Scenario, paths: Iterable[str]) -> list[str]:
     return paths
 
 
+def _bounds(measure: Measure) -> tuple[float, float]:
+    """Return two numbers strictly between which any value is valid."""
+    low, high = (
+        [bound for bound in side if bound is not None]
+        for side in ((measure.least, measure.above), (measure.most, measure.below))
+    )
+    return max(low, default=-math.inf), min(high, default=math.inf)
+
+
 class Settings:
     """A value holds until it is set again, or until one of the case's events changes it."""
 
@@ -45,6 +55,13 @@ class Settings:
         self._scenario, self._keep_history = scenario, keep_history
         self._leaves = {path: scenario.plant.leaves[path] for path in scenario.settings}
         self._idle_below = {f"{name}.rate": rate for name, rate in scenario.operation.idle_below.items()}
+        self._bounds = {
+            path: _bounds(leaf.kind) for path, leaf in self._leaves.items() if isinstance(leaf.kind, Measure)
+        }
+        self._event_times = {
+            path: [change[0] for change in (*scenario.schedule.changes.get(path, ()), *scenario.labels.get(path, ()))]
+            for path in self._leaves
+        }
         self.latest: dict[str, tuple[float, Any]] = {}
         """When each path was last set, and to what."""
         self.bad_since: dict[str, float] = {}
@@ -71,6 +88,8 @@ class Settings:
 
     def _read_one(self, path: str, given: Any) -> Setting:
         leaf = self._leaves[path]
+        if type(given) is float and (bounds := self._bounds.get(path)) and bounds[0] < given < bounds[1]:
+            return given
         is_number = isinstance(given, float) or (isinstance(given, Real) and not isinstance(given, bool))
         if given is None or (is_number and math.isnan(given)):
             return None
@@ -135,9 +154,8 @@ class Settings:
 
     def _has_events(self, path: str, until: float) -> bool:
         """Return whether an event has changed a path since it was last set."""
-        schedule, since = self._scenario.schedule, self.latest[path][0]
-        changes: Sequence[tuple[Any, ...]] = schedule.changes.get(path) or schedule.labels.get(path) or []
-        return any(since < change[0] <= until for change in changes)
+        times = self._event_times[path]
+        return bool(times) and bisect_right(times, self.latest[path][0]) < bisect_right(times, until)
 
     def _line(self, path: str, times: Array) -> tuple[Array, Array]:
         at, value = self.latest[path]

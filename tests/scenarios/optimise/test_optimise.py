@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from pharmaflow.api import Case
 from pharmaflow.errors import InputError, SolverError
+from pharmaflow.scenarios import run
 from pharmaflow.scenarios.diversion import solve as diversion
 from pharmaflow.scenarios.optimise.criteria import resolve_criterion
 from pharmaflow.scenarios.optimise.decisions import Decisions

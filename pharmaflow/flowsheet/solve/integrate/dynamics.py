@@ -78,7 +78,20 @@ class Dynamics:
                 targets = sheet.declared.pulse_targets(key) if sheet.declared.pulse_targets else []
                 per_kilogram = system.assigned(name, [(state, state + share) for state, share in targets]) - system.x
                 self.pulses[name, key] = self._jump(system.x + self._amount * per_kilogram)
+        self.update = self._updates()
+        """The states after the timed updates that are due, which follow the controls as ones and zeros."""
         self.conditions = self._evaluator(ca.vertcat(ca.SX(0, 1), *conditions))
+
+    def _updates(self) -> Evaluator:
+        due, after = ca.SX.sym("due", len(self.clocks)), self.x
+        controls = ca.vertcat(self.w, ca.SX.zeros(1 + self.shape.directions))
+        for index, clock in enumerate(self.clocks):
+            jumped = clock.jump.function(after, controls, self.p, self.system.t)
+            pairs = zip(ca.vertsplit(jumped), ca.vertsplit(after), strict=True)
+            after = ca.vertcat(
+                *(old if ca.is_equal(new, old) else ca.if_else(due[index], new, old) for new, old in pairs)
+            )
+        return self._evaluator(after, due)
 
     def _controlled(self, expression: Symbolic) -> Symbolic:
         return ca.substitute(expression, self.system.u, self._inputs) if self.system.inputs else expression

@@ -73,6 +73,7 @@ class Integration:
         shape = Shape(self.ramps, len(directions), tuple(np.flatnonzero(moves.any(axis=0)).tolist()))
         self.dynamics = system.cached(("dynamics", shape), lambda: Dynamics(system, shape))
         self.p = np.concatenate([system.constants_of(spec), moves[:, list(shape.moved)].ravel()])
+        self._columns = {name: column for column, name in enumerate(system.inputs)}
         self.outputs = self.outputs_for(tags)
         self._evaluate = self.dynamics.output_evaluator(self.outputs)
 
@@ -133,7 +134,7 @@ class Integration:
 
     def hold(self, table: Timetable, name: str, offset: Array | float, slope: Array | float = 0.0) -> None:
         """Give one input another value throughout a timetable, which has no sensitivities."""
-        column = self.system.inputs.index(name)
+        column = self._columns[name]
         table.controls[:, column] = offset
         if self.ramps:
             table.controls[:, column + len(self.system.inputs)] = slope
@@ -228,11 +229,8 @@ class Integration:
         t, controls = float(table.times[row]), table.controls[row]
         for jump, amount in table.pulses.get(t, ()):
             self.x = jump.once(self.x, np.append(controls, amount), self.p, t)
-        due = [clock for clock, is_due in zip(self.dynamics.clocks, table.updates[row].tolist(), strict=True) if is_due]
-        if due:
-            given = np.concatenate((controls, np.zeros(1 + len(self.directions))))
-            for clock in due:
-                self.x = clock.jump.once(self.x, given, self.p, t)
+        if (due := table.updates[row]).any():
+            self.x = self.dynamics.update.once(self.x, np.concatenate((controls, due)), self.p, t)
         if self.dynamics.crossings:
             self._switch(t, controls, located=False)
 

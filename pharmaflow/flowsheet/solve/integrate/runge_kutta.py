@@ -49,19 +49,13 @@ class RungeKutta:
         dynamics = self.dynamics
         scaled, scale = (ca.SX.sym(name, dynamics.x.numel()) for name in ("y", "scale"))
         start, length, along = (ca.SX.sym(name) for name in ("start", "length", "along"))
-        due = ca.SX.sym("due", len(dynamics.clocks))
         states, time = ca.vertcat(dynamics.x, dynamics.system.t), start + along * length
         rates = ca.substitute(dynamics.rhs, states, ca.vertcat(scaled * scale, time)) * (length / scale)
         given = ca.vertcat(start, length, dynamics.w, dynamics.p, scale)
         ode = {"t": along, "x": scaled, "p": given, "ode": ca.cse(ca.densify(rates))}
-        unscaled = updated = scaled * scale
-        for index, clock in enumerate(dynamics.clocks):
-            amounts = ca.vertcat(dynamics.w, ca.SX.zeros(1 + dynamics.shape.directions))
-            jumped = clock.jump.function(updated, amounts, dynamics.p, start + length)
-            pairs = zip(ca.vertsplit(jumped), ca.vertsplit(updated), strict=True)
-            updated = ca.vertcat(
-                *(old if ca.is_equal(new, old) else ca.if_else(due[index], new, old) for new, old in pairs)
-            )
+
+        due, unscaled = ca.SX.sym("due", len(dynamics.clocks)), scaled * scale
+        updated = dynamics.update.function(unscaled, ca.vertcat(dynamics.w, due), dynamics.p, start + length)
         parts = zip(*map(ca.vertsplit, (updated, unscaled, scaled, scale)), strict=True)
         after = ca.vertcat(*(same if ca.is_equal(new, old) else new / size for new, old, same, size in parts))
         return ode, ca.Function("update", [scaled, given, due], [after])

@@ -51,5 +51,6 @@ class Timetable:
         """The rows between which the solution is smooth: those at which an input or a state jumps, and both ends."""
         restarts: Array = np.asarray(self.updates.any(axis=1))
         restarts[1:] |= (self.controls[1:] != self.controls[:-1]).any(axis=1)
-        restarts[[0, -1, *self.pulse_rows]] = True
-        return np.flatnonzero(restarts)
+        for row in (0, -1, *self.pulse_rows):
+            restarts[row] = True
+        return restarts.nonzero()[0]
