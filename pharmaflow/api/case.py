@@ -1,12 +1,27 @@
 """The public Case, and `load`, which opens one."""
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from pharmaflow.api.options import (
+    CampaignOptions,
+    EstimateOptions,
+    OptimiseOptions,
+    Route,
+    RunOptions,
+    ShowRtdOptions,
+    StudyOptions,
+    TraceOptions,
+    checks_options,
+    refuse_unknown,
+)
 from pharmaflow.api.result import Result
-from pharmaflow.errors import errors_in_source, quoted
+from pharmaflow.errors import InputError, errors_in_source, quoted
+from pharmaflow.quantities import to_text
 
 if TYPE_CHECKING:
     from pharmaflow.api.simulator import Simulator
@@ -35,28 +50,80 @@ class Case:
         return {path: float(value) for path, value in self._validated.scenario.numbers.items()}
 
     def set(self, values: Mapping[str, Any]) -> "Case":
-        """A copy with these paths changed, such as {"blender1.speed": "400 rpm"}. None removes a key."""
+        """A copy with these paths changed. None removes a key.
+
+        Example:
+            faster = case.set({"blender1.speed": "400 rpm", "run.duration": timedelta(minutes=20)})
+        """
+        if not isinstance(values, Mapping):
+            raise InputError(f'expected paths with their values, as in {{"api.rate": "2 kg/h"}}, not {quoted(values)}')
         return Case(self._validated.changed(values).checked())
 
-    def _with_route(self, route: str | None) -> "ValidatedCase":
-        return self._validated.changed({"run.route": route}) if route else self._validated
+    def save(self, path: str | PathLike[str]) -> Path:
+        """Write the case as TOML, and return its path.
 
+        DataFrames, and data files from outside its folder, are copied into `data/` beside it, so the folder can move.
+
+        Example:
+            case.save("fitted/line.toml")
+        """
+        from pharmaflow.case.saving import CaseFile, require_type_names
+        from pharmaflow.report.output import write_files
+
+        target = Path(path).expanduser()
+        if target.suffix.lower() != ".toml":
+            raise InputError('a case is saved under a name that ends in .toml, such as "line.toml"', source=str(path))
+        require_type_names(self._validated)
+        text, data, omissions = CaseFile(self._validated).prepare(target)
+        if omissions:
+            raise InputError(f"{omissions[0]}; load the case again before you save it", source=str(path))
+        write_files(target.parent, {**data, target.name: text.encode()})
+        return target
+
+    def _apply_options(
+        self, verb: str, table: str, compute: Callable[..., object], route: str | None, options: Mapping[str, Any]
+    ) -> tuple["ValidatedCase", dict[str, Any]]:
+        """Return the case with the options that are keys of its table, and the options that `compute` takes itself."""
+        from pharmaflow.case.validation import keys_of_table
+
+        keys = keys_of_table(table)
+        own = [name for name, one in inspect.signature(compute).parameters.items() if one.kind is one.KEYWORD_ONLY]
+        refuse_unknown(options, list(dict.fromkeys([*own, *keys, "route"])), verb)
+        given = {name: value for name, value in options.items() if value is not None}
+        # `trade_off` is a flag of the verb, and also a table.
+        for_table = {name for name, value in given.items() if name not in own or isinstance(value, Mapping)}
+        changes = {f"{table}.{name}": value for name, value in given.items() if name in for_table}
+        changes |= {"run.route": route} if route else {}
+        flags = {name: True if name in for_table else to_text(value) for name, value in given.items() if name in own}
+        return self._validated.changed(changes) if changes else self._validated, flags
+
+    @checks_options
     def check(self) -> Result:
-        """Build the equations without solving them, and list the tags and parameters."""
+        """Build the equations without solving them, and list the tags and parameters.
+
+        Example:
+            case.check().findings
+        """
         from pharmaflow.report.check import build_document
         from pharmaflow.scenarios.check import check_case
 
         check = check_case(self._validated)
-        return Result(check, build_document(check))
+        return Result(check, replace(build_document(check), case=self._validated))
 
-    def run(self, *, route: str | None = None) -> Result:
-        """Simulate; with `[[data]]`, replay the logs and score the prediction."""
+    def run(self, *, route: Route | None = None, **options: Unpack[RunOptions]) -> Result:
+        """Simulate; with `[[data]]`, replay the logs and score the prediction. The options are the keys of `[run]`.
+
+        Example:
+            case.run(duration="20 min")["press.potency"]
+        """
         from pharmaflow.report.run.document import build_document
         from pharmaflow.scenarios.simulation import run_case
 
-        simulation = run_case(self._with_route(route))
+        case, _ = self._apply_options("run", "run", run_case, route, options)
+        simulation = run_case(case)
         return Result(simulation, build_document(simulation))
 
+    @checks_options
     def simulator(
         self, inputs: Iterable[str] | None = None, *, resume: str | PathLike[str] | None = None, trends: bool = True
     ) -> "Simulator":
@@ -73,55 +140,90 @@ class Case:
                 return Simulator(saved_state.resume(Path(resume), self._validated, inputs))
             return Simulator(simulator.Simulator(self._validated, inputs or (), trends=trends))
 
-    def show_rtd(self, **options: Any) -> Result:
-        """The line's RTD, funnel plots, filterability and sampling advice, with the options of `rtd show`."""
+    def show_rtd(self, **options: Unpack[ShowRtdOptions]) -> Result:
+        """The line's RTD, funnel plots, filterability and sampling advice, with the options of `rtd show`.
+
+        Example:
+            case.show_rtd(component="api", lower="95 %", upper="105 %")
+        """
         from pharmaflow.report.rtd.show import build_document
         from pharmaflow.scenarios.rtd_design.analysis import analyse_line
 
         analysis = analyse_line(self._validated, **options)
-        return Result(analysis, build_document(analysis))
+        return Result(analysis, replace(build_document(analysis), case=self._validated))
 
-    def estimate(self, *, route: str | None = None, **options: Any) -> Result:
-        """Fit the `[estimate]` parameters to the data."""
+    def estimate(self, *, route: Route | None = None, **options: Unpack[EstimateOptions]) -> Result:
+        """Fit parameters to the case's data. The options are the keys of `[estimate]`, and replace the case's.
+
+        Example:
+            fit = case.estimate(vary={"blender.rtd.mean": {"min": "10 s", "max": "300 s"}}, starts=1)
+            fit.case.parameters["blender.rtd.mean"]
+        """
         from pharmaflow.report.estimate.document import build_document
         from pharmaflow.scenarios.estimate import estimate_parameters
 
-        estimation = estimate_parameters(self._with_route(route), **options)
+        case, flags = self._apply_options("estimate", "estimate", estimate_parameters, route, options)
+        estimation = estimate_parameters(case, **flags)
         return Result(estimation, build_document(estimation))
 
-    def fit_campaign(self) -> Result:
-        """Fit the pulse tests of `[campaign]` unit by unit, and then each unit's law."""
+    def fit_campaign(self, **options: Unpack[CampaignOptions]) -> Result:
+        """Fit pulse tests unit by unit, and then each unit's law. The options are the keys of `[campaign]`.
+
+        Example:
+            pf.load("pulse-campaign").fit_campaign(weights="equal").case
+        """
         from pharmaflow.estimation.campaign.hurley import fit_campaign
         from pharmaflow.report.rtd.campaign import build_document
 
-        campaign = fit_campaign(self._validated)
+        case, _ = self._apply_options("fit_campaign", "campaign", fit_campaign, None, options)
+        campaign = fit_campaign(case)
         return Result(campaign, build_document(campaign))
 
-    def trace(self, **options: Any) -> Result:
-        """Where a lot or a period of feeding went, or where product came from, with the options of `trace`."""
+    def trace(self, *, route: Route | None = None, **options: Unpack[TraceOptions]) -> Result:
+        """Where a lot or a period of feeding went, or where product came from.
+
+        The options are those of `pharmaflow trace`, and the keys of `[trace]`.
+
+        Example:
+            pf.load("lots").trace(lot="API-042", share="1 %")
+        """
         from pharmaflow.report.trace import build_document
         from pharmaflow.scenarios.genealogy.trace import trace_material
 
-        trace = trace_material(self._validated, **options)
+        case, question = self._apply_options("trace", "trace", trace_material, route, options)
+        trace = trace_material(case, **question)
         return Result(trace, build_document(trace))
 
-    def optimise(self, *, route: str | None = None, **options: Any) -> Result:
-        """Solve `[optimise]`."""
+    def optimise(self, *, route: Route | None = None, **options: Unpack[OptimiseOptions]) -> Result:
+        """Find the best settings. The options are the keys of `[optimise]`, and replace the case's.
+
+        Example:
+            best = pf.load("optimise-pi").optimise(starts=1)
+            best.case.save("tuned.toml")
+        """
         from pharmaflow.report.optimise.document import build_document
         from pharmaflow.scenarios.optimise.solution import optimise
 
-        solution = optimise(self._with_route(route), **options)
+        case, flags = self._apply_options("optimise", "optimise", optimise, route, options)
+        solution = optimise(case, **flags)
         return Result(solution, build_document(solution))
 
     optimize = optimise
 
-    def study(self, *, route: str | None = None, **options: Any) -> Result:
-        """Run `[study]`. `out` is a folder to save runs in as they arrive; `workers` and `scheduler` share them out."""
+    def study(self, *, route: Route | None = None, **options: Unpack[StudyOptions]) -> Result:
+        """Run the case over a grid, or over samples of what is uncertain. The options are the keys of `[study]`.
+
+        Besides, `out` is a folder to save runs in as they arrive, and `workers` and `scheduler` share them out.
+
+        Example:
+            case.study(grid={"api.rate": ["1.6 kg/h", "2 kg/h"]}, report={"press.potency.max": "%"}).table
+        """
         from pharmaflow.report.study.document import build_document
         from pharmaflow.scenarios.study.analysis import analyse_study
 
-        analysis = analyse_study(self._with_route(route), **options)
-        return Result(analysis, build_document(analysis))
+        case, execution = self._apply_options("study", "study", analyse_study, route, options)
+        analysis = analyse_study(case, **execution)
+        return Result(analysis, replace(build_document(analysis), case=case))
 
     def to_pyomo(self) -> "PyomoBlock":
         """An ordinary Pyomo DAE model in SI, with its start fixed. `model.tags[tag, t]` are its results."""
@@ -134,11 +236,31 @@ class Case:
     def __repr__(self) -> str:
         return f"<Case {quoted(self.title)}>"
 
+    def _repr_html_(self) -> str:
+        from pharmaflow.report.notebook import render_case
 
+        return render_case(self._validated)
+
+    def __getstate__(self) -> bytes:
+        from pharmaflow.api.pickling import to_bytes
+
+        return to_bytes(self._validated)
+
+    def __setstate__(self, state: bytes) -> None:
+        from pharmaflow.api.pickling import from_bytes
+
+        self._validated = from_bytes(state)
+
+
+@checks_options
 def load(
     case: str | PathLike[str], *, set: Mapping[str, Any] | None = None, plugins: Iterable[str | PathLike[str]] = ()
 ) -> Case:
-    """Open a case file or a shipped example. `set` changes it before it is checked; `plugins` define units."""
+    """Open a case file or a shipped example. `set` changes it before it is checked; `plugins` define units.
+
+    Example:
+        case = pf.load("direct-compression", set={"api.rate": "5 kg/h"})
+    """
     from pharmaflow.case import validation
 
     return Case(validation.load(case, set or {}, [plugins] if isinstance(plugins, str | PathLike) else plugins))

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from pharmaflow.api.case import Case
+from pharmaflow.api.options import Duration, Route, Start
 from pharmaflow.api.result import Result
 from pharmaflow.errors import InputError, quoted
 
@@ -14,7 +15,15 @@ if TYPE_CHECKING:
 
 
 class Flowsheet:
-    """A case built in Python, with the names of the case file."""
+    """A case built in Python, with the names of the case file.
+
+    Example:
+        plant = pf.Flowsheet()
+        plant.add("api", pf.Feeder(component="api", rate="2 kg/h"), to="blender")
+        plant.add("blender", pf.Blender(rtd={"mean": "60 s", "n": 3}))
+        plant.event("1 min", set={"api.rate": "3 kg/h"})
+        plant.run("10 min")["blender.flow"]
+    """
 
     def __init__(
         self,
@@ -38,26 +47,33 @@ class Flowsheet:
         self._table["controllers" if isinstance(unit, Controller) else "units"][name] = table
         return self
 
-    def event(self, at: str, **keys: Any) -> Self:
+    def event(self, at: Duration, **keys: Any) -> Self:
         """Add an event, with the keys of `[[events]]`: set, ramp and over, pulse, and label."""
         self._table["events"].append({"at": at, **keys})
         return self
 
     def case(
-        self, duration: str | None = None, step: str | None = None, *, start: str = "steady", **tables: Any
+        self, duration: Duration | None = None, step: Duration | None = None, *, start: Start = "steady", **tables: Any
     ) -> Case:
-        """The validated case. `tables` are any others of a case file, such as outputs or study."""
-        from copy import deepcopy
+        """The validated case. `tables` are any others of a case file, such as data, outputs or study.
 
+        Example:
+            plant.case(data=[{"file": frame, "inputs": {"api.rate": {"tag": "WIC101", "unit": "kg/h"}}}])
+        """
         from pharmaflow.case.files import Origin
+        from pharmaflow.case.python_values import to_case_value
         from pharmaflow.case.validation import validate_case
 
-        run = {key: value for key, value in {"duration": duration, "step": step, "start": start}.items() if value}
-        return Case(
-            validate_case(deepcopy({**self._table, "run": run, **tables}), Origin("", Path.cwd()), {}).checked()
-        )
+        run = {
+            key: value
+            for key, value in {"duration": duration, "step": step, "start": start}.items()
+            if value is not None
+        }
+        origin = Origin("", Path.cwd())
+        table = to_case_value({**self._table, "run": run, **tables}, origin.frames)
+        return Case(validate_case(table, origin, {}).checked())
 
-    def run(self, duration: str, step: str = "1 s", *, route: str | None = None, **more: Any) -> Result:
+    def run(self, duration: Duration, step: Duration = "1 s", *, route: Route | None = None, **more: Any) -> Result:
         """Simulate. `more` is as for `case`."""
         return self.case(duration, step, **more).run(route=route)
 

@@ -1,6 +1,8 @@
 """The public Result: what a verb computed, together with its report."""
 
-from functools import cached_property
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +14,8 @@ from pharmaflow.report.document import Document
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
+
+    from pharmaflow.api.case import Case
 
 
 class Result:
@@ -28,7 +32,7 @@ class Result:
 
     @property
     def findings(self) -> list[str]:
-        """The answer, in a few sentences."""
+        """The answer in a few sentences, of which the first is the verdict."""
         return list(self._document.findings)
 
     @property
@@ -72,13 +76,31 @@ class Result:
     __iter__ = None
     """Without this, Python would try to iterate by asking for the tags 0, 1, 2…"""
 
-    def plot(self, *tags: str) -> "Figure":
-        """A Plotly figure of these tags against time."""
+    @property
+    def case(self) -> "Case":
+        """The case as it was run, or with the values that a fit or an optimisation found."""
+        from pharmaflow.api.case import Case
+
+        saved = (file.case for file in self._document.files.values() if not isinstance(file, str))
+        if (case := next(saved, self._document.case)) is None:
+            raise InputError("this result has no case, since it is not of one flowsheet, or its fit is not valid")
+        return Case(case)
+
+    def plot(self, *tags: str | Iterable[str]) -> "Figure":
+        """A Plotly figure of tags against time, with a panel for each dimension, and what any gate rejects shaded.
+
+        Example:
+            result.plot(["gate.potency", "api.flow"])
+        """
         from plotly.graph_objects import Figure
+
+        from pharmaflow.report.chart import Chart, stack_charts
 
         if self._document.plot is None:
             raise InputError("this result has no tags to plot; `save` writes its report")
-        return Figure(self._document.plot(tags).figure())
+        names = [name for given in tags for name in ([given] if isinstance(given, str) else given)]
+        charts = self._document.plot(names)
+        return Figure(stack_charts([charts] if isinstance(charts, Chart) else charts))
 
     def save(self, folder: str | PathLike[str]) -> Path:
         """Write the tables, `summary.json` and `report.html` into a folder, and return the report's path."""
@@ -88,3 +110,19 @@ class Result:
 
     def __repr__(self) -> str:
         return "\n  ".join([self.title, *self.findings, *(f"warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        from pharmaflow.report.notebook import render_result
+
+        return render_result(self._document)
+
+    def __getstate__(self) -> bytes:
+        """The report is kept whole. The outcome is not, since it may hold a solver."""
+        from pharmaflow.api.pickling import to_bytes
+
+        return to_bytes(replace(self._document, sections=partial(list, self._document.sections())))
+
+    def __setstate__(self, state: bytes) -> None:
+        from pharmaflow.api.pickling import from_bytes
+
+        self._outcome, self._document = None, from_bytes(state)

@@ -8,6 +8,7 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from types import ModuleType
 
 from pharmaflow.case.imports import hash_user_imports
 from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
@@ -15,6 +16,8 @@ from pharmaflow.flowsheet.model.user_units import failure_in_users_code
 from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
 
 ENTRY_POINTS = "pharmaflow.units"
+PLUGINS: dict[str, tuple[Path, bytes]] = {}
+"""The path and the text of each plugin that has run, by the name of its module."""
 
 
 @cache
@@ -59,18 +62,23 @@ def _register_again(module: str) -> None:
 
 
 def load_plugin(path: Path) -> str:
-    """Run a user's Python file, which defines units, and return its SHA-256. An unchanged file runs once."""
+    """Run a user's Python file, which defines units, and return its SHA-256."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"the plugin cannot be read: {error.strerror}", source=str(path)) from None
+    run_plugin(path, source)
+    return hashlib.sha256(source).hexdigest()
+
+
+def run_plugin(path: Path, source: bytes) -> ModuleType:
+    """Run a plugin's text as a module. The same text runs once."""
     _load_built_in()
+    name = f"pharmaflow_plugin_{hashlib.sha256(source).hexdigest()[:16]}"
+    if name in sys.modules:
+        _register_again(name)
+        return sys.modules[name]
     with errors_in_source(str(path)):
-        try:
-            source = path.read_bytes()
-        except OSError as error:
-            raise InputError(f"the plugin cannot be read: {error.strerror}") from None
-        digest = hashlib.sha256(source).hexdigest()
-        name = f"pharmaflow_plugin_{digest[:16]}"
-        if name in sys.modules:
-            _register_again(name)
-            return digest
         spec = spec_from_file_location(name, path)
         if spec is None:
             raise InputError("a plugin must be a .py file")
@@ -80,6 +88,7 @@ def load_plugin(path: Path) -> str:
         except Exception as error:
             del sys.modules[name]
             raise InputError(f"the plugin failed to load: {failure_in_users_code(error, name)}") from None
-        # This caches the imported files' text now, while they are as Python read them.
-        hash_user_imports(source)
-        return digest
+    PLUGINS[name] = path, source
+    # This caches the imported files' text now, while they are as Python read them.
+    hash_user_imports(source)
+    return module

@@ -115,10 +115,9 @@ def _read_export(table: DataTable, plant: Plant, origin: Origin) -> "Export":
     ]
     options = {key: value for key, value in table.for_reading().items() if not key.startswith("resample")}
     options["text"] = (*table.text, *labels)
-    file = origin.folder / table.file.replace("\\", "/")
-    cache_key = (file, repr(options))
+    cache_key = (origin.path_of(table.file), repr(options))
     if cache_key not in origin.cache:
-        origin.cache[cache_key] = historian.read(file, **options)
+        origin.cache[cache_key] = historian.read(origin.source_of(table.file), **options)
     return origin.cache[cache_key]
 
 
@@ -126,7 +125,7 @@ def list_batches(table: DataTable, origin: Origin, column: str) -> tuple[str, ..
     """Return the batches that a column of the file names."""
     from pharmaflow.historian.reading import batch_names
 
-    return batch_names(origin.folder / table.file.replace("\\", "/"), table, column)
+    return batch_names(origin.source_of(table.file), table, column)
 
 
 def read_records(given: Sequence[object], plant: Plant, origin: Origin, problems: list[Problem]) -> Records:

@@ -1,12 +1,13 @@
 """Finding a case, decoding it as it was saved, and laying it over the case that it extends."""
 
+import io
 import os
 import re
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pharmaflow.digest import Digest
 from pharmaflow.errors import InputError, errors_in_source, nearest, quoted
@@ -14,6 +15,9 @@ from pharmaflow.flowsheet import limits
 from pharmaflow.historian.formats.decoding import as_utf8
 from pharmaflow.historian.formats.grid import ReadNotes
 from pharmaflow.parameters import flatten, replace_at
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 EXAMPLES = Path(__file__).with_name("examples")
 MOST_BASES = 21
@@ -35,6 +39,22 @@ class Origin:
     plugins: tuple[Path, ...] = ()
     cache: dict[tuple[Path | str, str], Any] = field(default_factory=dict)
     """Data files that have been read."""
+    frames: dict[str, bytes] = field(default_factory=dict)
+    """The DataFrames that stand for files, as Parquet, by the name that the case gives each."""
+
+    def path_of(self, file: str) -> Path:
+        return self.folder / file.replace("\\", "/")
+
+    def read_bytes(self, file: str) -> bytes:
+        return self.frames[file] if file in self.frames else self.path_of(file).read_bytes()
+
+    def source_of(self, file: str) -> "Path | pd.DataFrame":
+        """Return what the reader is to be given for a file that the case names."""
+        if file not in self.frames:
+            return self.path_of(file)
+        import pandas as pd
+
+        return pd.read_parquet(io.BytesIO(self.frames[file]))
 
 
 def example_names() -> list[str]:

@@ -16,6 +16,7 @@ from pharmaflow.case.data import LoggedInput, Measurement, Records, read_records
 from pharmaflow.case.files import Origin
 from pharmaflow.case.logs import freeze_warnings
 from pharmaflow.case.plant import get_section, read_events, read_plant
+from pharmaflow.case.python_values import to_case_value
 from pharmaflow.case.settings import apply_changes
 from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet import limits
@@ -48,6 +49,11 @@ class RunTable(Parameters):
 @cache
 def verb_tables() -> tuple[str, ...]:
     return tuple(module.name for module in pkgutil.iter_modules(tables.__path__))
+
+
+def keys_of_table(name: str) -> list[str]:
+    """Return the keys of `[run]`, or of a verb's table."""
+    return list((RunTable if name == "run" else import_module(f"{tables.__name__}.{name}").TABLE).model_fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +237,7 @@ def validate_case(
     """Validate a case, and list all of its mistakes at once."""
     keys = (*CORE_KEYS, *verb_tables())
     with errors_in_source(origin.name):
+        changes = to_case_value(changes, origin.frames)
         table = apply_changes(table, changes, keys)
         problems = _unknown_keys(table, keys)
         title = table.get("title", Path(origin.name).stem)

@@ -1,6 +1,7 @@
 """A case written back as text, with its changes made and its author's comments kept."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,11 @@ from tomlkit.items import Comment, Table, Whitespace
 from pharmaflow.case import files
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError
-from pharmaflow.parameters import Parameters, replace_at
-from pharmaflow.quantities import Quantity, scale, show
+from pharmaflow.parameters import Parameters, flatten, replace_at
+from pharmaflow.quantities import Quantity, show
 
 DIGITS = 10
-
-
-def _to_portable(table: Any, differences: set[int], folder: Path) -> Any:
-    """Return a case's table as TOML can hold it, with each file found from any folder."""
-    plain = _to_toml(table, differences)
-    return files.with_files(plain, lambda name: (folder / name.replace("\\", "/")).resolve().as_posix())
+_COMMENT = re.compile(r"""(?:[^#"']|"[^"]*"|'[^']*')*(#.*)""")
 
 
 def _to_toml(value: Any, differences: set[int]) -> Any:
@@ -34,7 +30,7 @@ def _to_toml(value: Any, differences: set[int]) -> Any:
         text = show(value, value.unit, DIGITS, difference=id(value) in differences)
         return text if value.unit else float(text)
     if isinstance(value, type):
-        return getattr(value, "type_name", "") or value.__name__
+        return vars(value).get("type_name") or value.__name__
     return value.item() if hasattr(value, "item") else value
 
 
@@ -104,9 +100,12 @@ def _edit_text(text: str, target: dict[str, Any], folder: Path) -> str | None:
     base, head = {}, {}
     if parent := current.get("extends"):
         path = files.locate(parent, folder)
+        if path != files.EXAMPLES / f"{parent}.toml":
+            # A file of the user's would be left behind when the case is moved.
+            return None
         table, origin = files.read(path, parent)
-        base = _to_portable(table, set(), origin.folder)
-        head["extends"] = parent if path == files.EXAMPLES / f"{parent}.toml" else path.resolve().as_posix()
+        base = files.with_files(table, lambda name: origin.path_of(name).as_posix())
+        head["extends"] = parent
         if removed := list(_removed_keys(base, target)):
             head["remove"] = removed
         for key in removed:
@@ -118,26 +117,52 @@ def _edit_text(text: str, target: dict[str, Any], folder: Path) -> str | None:
     return written if files.merge(base, files.parse_toml(written)) == head | target else None
 
 
-def case_text(case: ValidatedCase, notes: Sequence[str] = ()) -> str:
-    """Return the case with all of its `changes` made, ready to run from any folder. `notes` head it as comments."""
+def _find_differences(case: ValidatedCase) -> set[int]:
+    """Return the `id` of each quantity in the table that is a difference, since "2 °C" then means 2 K."""
+    given = dict(case.changes)
+    for group in ("units", "controllers"):
+        given |= flatten(case.table.get(group, {}))
     leaves = case.scenario.plant.leaves
-    differences = {
+    return {
         id(value)
-        for path, value in case.changes.items()
-        if isinstance(value, Quantity)
-        and scale(value.unit).offset
-        and getattr(leaves[path].kind if path in leaves else None, "difference", False)
+        for path, value in given.items()
+        if isinstance(value, Quantity) and getattr(leaves[path].kind if path in leaves else None, "difference", False)
     }
-    target = _to_portable(case.table, differences, case.origin.folder)
+
+
+def _lay_out(table: dict[str, Any]) -> str:
+    """Write a table as cases are written by hand: a section for each unit, and small tables on one line."""
+
+    def section(keys: Mapping[str, Any]) -> Table:
+        made = tomlkit.table()
+        made.update({key: _to_inline(value) for key, value in keys.items()})
+        return made
+
+    document = tomlkit.document()
+    for key, value in table.items():
+        if value in ({}, []) and key != "trace":
+            continue
+        if key in ("units", "controllers", "components"):
+            document[key] = {name: section(keys) for name, keys in value.items()}
+        elif key in ("events", "data"):
+            document[key] = tomlkit.aot()
+            document[key].extend(map(section, value))  # type: ignore[union-attr]
+        else:
+            document[key] = value
+    return tomlkit.dumps(document)
+
+
+def case_text(case: ValidatedCase, place: Callable[[str], str]) -> str:
+    """Return the case with all of its `changes` made. `place` gives the new name of each file that it names."""
+    target = files.with_files(_to_toml(case.table, _find_differences(case)), place)
     text = next(iter(case.origin.texts.values()), "")
     try:
         body = _edit_text(text, target, case.origin.folder) if text else None
     except (TOMLKitError, InputError, LookupError):
         # tomlkit raises IndexError on deleting from a table that is written as several dotted keys.
         body = None
-    if body is None:
-        # The values matter most: where the layout cannot be edited in place, the comments are gathered on top.
-        comments = [line.strip() for line in text.splitlines() if line.lstrip().startswith("#")]
-        body = "\n".join([*comments, tomlkit.dumps(target)])
-    head = "".join(f"# {''.join(c if c.isprintable() else ' ' for c in note)}\n" for note in notes)
-    return f"{head}\n{body}" if head else body
+    if body is not None:
+        return body
+    # The values matter most: where the layout cannot be edited in place, the comments are gathered on top.
+    comments = [found[1] for line in text.splitlines() if (found := _COMMENT.fullmatch(line))]
+    return "\n".join([*comments, _lay_out(target)])

@@ -191,6 +191,25 @@ class Chart:
         return {"data": self.data, "layout": self.layout}
 
 
+def stack_charts(charts: Sequence[Chart]) -> PlotlyOptions:
+    """Return one figure with the charts above each other, on the horizontal axis of the last."""
+    if len(charts) == 1:
+        return charts[0].figure()
+    layout = charts[-1].layout | {"height": 100 + 240 * len(charts), "shapes": [], "annotations": []}
+    data: list[PlotlyOptions] = []
+    for row, chart in enumerate(reversed(charts)):
+        number = str(row + 1) if row else ""
+        layout[f"yaxis{number}"] = chart.layout["yaxis"] | {"domain": [row / len(charts), (row + 0.92) / len(charts)]}
+        data[:0] = [trace | {"yaxis": f"y{number}"} for trace in chart.data]
+        for kind in ("shapes", "annotations"):
+            for item in chart.layout[kind]:
+                layout[kind].append(item | {"yref": f"y{number}" + (" domain" if item.get("yref") == "paper" else "")})
+    # Each chart starts from the first colour, so each line's legend must be told from the others by its own.
+    for index, trace in enumerate(trace for trace in data if trace.get("showlegend") and "meta" not in trace):
+        trace["line"] = trace.get("line", {}) | {"color": COLOURS[index % len(COLOURS)]}
+    return {"data": data, "layout": layout}
+
+
 def choose_time_axis(duration: float) -> tuple[str, float]:
     """Return the title of a time axis that suits this many seconds, and the seconds in its unit."""
     unit, seconds = ("h", 3600.0) if duration > 4 * 3600 else ("min", 60.0) if duration > 1200 else ("s", 1.0)

@@ -9,6 +9,7 @@ import pandas as pd
 from pharmaflow.report.chart import Chart
 
 if TYPE_CHECKING:
+    from pharmaflow.case.saving import CaseFile
     from pharmaflow.case.validation import ValidatedCase
 
 
@@ -57,15 +58,15 @@ class Document:
     warnings: Sequence[str] = ()
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """CSV files by name. The first is the result's `table`."""
-    files: Mapping[str, str] = field(default_factory=dict)
-    """Further text files by name, such as a fitted case."""
+    files: Mapping[str, "str | CaseFile"] = field(default_factory=dict)
+    """Further files by name: text, or a case that is saved with its data. The first case is `Result.case`."""
     inputs: Mapping[str, str] = field(default_factory=dict)
     """The SHA-256 of each input, by its name."""
     succeeded: bool = True
     """False for a fit that did not converge or a criterion not met: exit status 1."""
-    plot: Callable[[Sequence[str]], Chart] | None = None
+    plot: Callable[[Sequence[str]], Chart | Sequence[Chart]] | None = None
     """Draws the named tags, for `Result.plot`."""
     series: Callable[[str], pd.Series] | None = None
     """Gives a tag in SI against seconds, for `result[tag]`."""
     case: "ValidatedCase | None" = None
-    """The case as it was run, fitted or optimised, for `Result.case`."""
+    """The case as it was run, for `Result.case` if `files` has none."""

@@ -45,7 +45,14 @@ def check_folder(folder: Path, names: Iterable[str] = (), inputs: Iterable[Path]
 def save_document(document: Document, folder: Path) -> Path:
     """Replace the last run's files in `folder` by this one's, and return the report's path."""
     contents = {name: encode_csv(table) for name, table in document.tables.items()}
-    contents |= {name: text.encode() for name, text in document.files.items()}
+    for name, file in document.files.items():
+        if isinstance(file, str):
+            contents[name] = file.encode()
+            continue
+        saved = file.prepare(folder / name)
+        contents[name] = saved.text.encode()
+        # A case's data are no results, so a later run leaves them for any copy of the case that names them.
+        write_files(folder, saved.data)
     contents[SUMMARY] = (json.dumps(summarise_document(document), indent=2, allow_nan=False) + "\n").encode()
     contents[REPORT] = add_manifest(render_page(document, list_versions()).encode(), contents)
     parts: dict[str, Path] = {}
@@ -63,6 +70,19 @@ def save_document(document: Document, folder: Path) -> Path:
         message = f"{folder / name} was not an unchanged result of pharmaflow, so it was kept as {kept}."
         warnings.warn(message, FileKeptWarning, stacklevel=3)
     return folder / REPORT
+
+
+def write_files(folder: Path, contents: dict[str, bytes]) -> None:
+    """Write files in turn, by their paths within a folder. Each is replaced whole or not at all."""
+    with _explaining_failure(folder):
+        for name, content in contents.items():
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            part = _write_part(path.parent, content)
+            try:
+                part.replace(path)
+            finally:
+                part.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from functools import cache
 from importlib.resources import files
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from pharmaflow.report.chart import Chart
 from pharmaflow.report.document import Code, Content, Document, Drawing
@@ -51,15 +51,20 @@ def _prepare_content(content: Content) -> dict[str, object]:
     return {"kind": "table", "columns": columns, "rows": rows, "hidden": len(content) - len(rows)}
 
 
-def render_page(document: Document, versions: Mapping[str, str]) -> str:
-    """Return the HTML of a document, with Plotly's script in it."""
+def load_template(name: str) -> Template:
+    """Return a template that escapes all that it is given."""
     environment = Environment(
         loader=PackageLoader("pharmaflow.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
+    return environment.get_template(name)
+
+
+def render_page(document: Document, versions: Mapping[str, str]) -> str:
+    """Return the HTML of a document, with Plotly's script in it."""
     sections = [
         {"title": section.title, "content": [_prepare_content(content) for content in section.content]}
         for section in document.sections()
         if len(section.content)
     ]
-    template = environment.get_template("page.html")
+    template = load_template("page.html")
     return template.render(document=document, sections=sections, versions=versions, plotly=_read_plotly_script())

@@ -8,7 +8,7 @@ import numpy as np
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.trajectory import Trajectory
-from pharmaflow.quantities import scale, show
+from pharmaflow.quantities import Dimension, scale, show
 from pharmaflow.report.chart import Chart, choose_time_axis, format_heading
 
 MOST_LABELS = 14
@@ -64,6 +64,14 @@ def draw_trend(trajectory: Trajectory, tags: Sequence[str], unit: str, title: st
         # Left to itself, the axis would magnify rounding error into a trend.
         chart.layout["yaxis"]["range"] = sorted([0.95 * low, 1.05 * high])
     return chart
+
+
+def group_by_dimension(scenario: Scenario, tags: Sequence[str]) -> list[list[str]]:
+    """Return the tags in groups that can share an axis."""
+    groups: dict[Dimension, list[str]] = {}
+    for tag in tags:
+        groups.setdefault(scale(scenario.reading(tag).unit).dimension, []).append(tag)
+    return list(groups.values())
 
 
 def plot_tags(trajectory: Trajectory, outputs: Mapping[str, str], tags: Sequence[str]) -> Chart:

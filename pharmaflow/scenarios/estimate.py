@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.case.saving import CaseFile
 from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import errors_in_source
@@ -39,8 +40,8 @@ class Estimation:
     profiles: Sequence[Profile]
     """One for each parameter, or none if they were not asked for or the fit did not converge."""
     replays: Sequence[Replay]
-    fitted_cases: Mapping[str, str]
-    """The text of each case file, by its name."""
+    fitted_cases: Mapping[str, CaseFile]
+    """Each case file, by its name."""
     warnings: Sequence[str]
     succeeded: bool
     """Whether the fit converged, can be trusted, and meets every criterion of the data."""

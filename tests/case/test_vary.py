@@ -1,8 +1,8 @@
 import pytest
 
+from pharmaflow.case.saving import CaseFile
 from pharmaflow.case.validation import load
 from pharmaflow.case.vary import read_variables, with_values
-from pharmaflow.case.writing import case_text
 from pharmaflow.errors import InputError
 from pharmaflow.quantities import Quantity
 
@@ -95,7 +95,8 @@ def test_a_written_case_has_the_new_values_and_the_old_comments(case, tmp_path, 
     (tmp_path / "mine.toml").write_text(text)
     changed = load(tmp_path / "mine.toml", {}).changed(CHANGES)
     (tmp_path / "out").mkdir()
-    (tmp_path / "out/new.toml").write_text(written := case_text(changed, ["Fitted"]))
+    written = CaseFile(changed, ["Fitted"]).prepare(tmp_path / "out/new.toml").text
+    (tmp_path / "out/new.toml").write_text(written)
     again = load(tmp_path / "out/new.toml", {}).scenario
     assert again.numbers == pytest.approx(changed.scenario.numbers)
     assert again.inputs["api.rate"].at([100.0]) == pytest.approx(0.005)

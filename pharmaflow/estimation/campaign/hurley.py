@@ -226,8 +226,8 @@ def _read_tests(
             options = {
                 key: value for key in ("signal", "start", "since", "end", "test") if (value := getattr(trial, key))
             }
-            path = case.origin.folder / trial.file.replace("\\", "/")
-            (curve,), (export,), reader_warnings = read_curves(path, TracerOptions(**trial.for_reading(), **options))
+            source = case.origin.source_of(trial.file)
+            (curve,), (export,), reader_warnings = read_curves(source, TracerOptions(**trial.for_reading(), **options))
             if (other := first_use.setdefault(curve.values.tobytes(), where)) != where:
                 raise InputError(f"has the same samples as {other}")
             response = ResponseModel(curve, trial.baseline == "drift", MOST_SAMPLES)

@@ -1,10 +1,10 @@
-"""A fit's cases as text, with the estimates in place of the first guesses."""
+"""A fit's cases, with the estimates in place of the first guesses."""
 
 from typing import Any
 
+from pharmaflow.case.saving import CaseFile
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.case.vary import changes
-from pharmaflow.case.writing import case_text
 from pharmaflow.errors import collect_problems
 from pharmaflow.estimation.plant.fit import PlantFit
 
@@ -35,7 +35,7 @@ def _case_with_estimates(fit: PlantFit) -> ValidatedCase:
     return case.changed(settings)
 
 
-def fitted_cases(fit: PlantFit) -> dict[str, str]:
+def fitted_cases(fit: PlantFit) -> dict[str, CaseFile]:
     """By file name: the whole case, and each experiment as a case of its own."""
     notes = ["Fitted by pharmaflow estimate. The errors of the values are in summary.json."]
     notes += [] if fit.converged else ["The fit did NOT converge: these are only the best values that it found."]
@@ -44,4 +44,4 @@ def fitted_cases(fit: PlantFit) -> dict[str, str]:
         for experiment in fit.plan.experiments
         if experiment.name
     }
-    return {name: case_text(case, notes) for name, case in {"fitted.toml": _case_with_estimates(fit), **named}.items()}
+    return {name: CaseFile(case, notes) for name, case in {"fitted.toml": _case_with_estimates(fit), **named}.items()}

@@ -15,8 +15,8 @@ from pharmaflow.quantities import scale
 from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.estimate.sections import build_sections, tabulate_estimates
 from pharmaflow.report.run.document import summarise_run, tabulate_results
+from pharmaflow.report.run.plot import plot_run
 from pharmaflow.report.series import tabulate_tag
-from pharmaflow.report.trends import plot_tags
 
 if TYPE_CHECKING:
     from pharmaflow.estimation.plant.bands import Band
@@ -166,6 +166,6 @@ def build_document(estimation: Estimation) -> Document:
         files=estimation.fitted_cases,
         inputs=case.hashes_with((replay.experiment.name, replay.run.case) for replay in replays),
         succeeded=estimation.succeeded,
-        plot=lambda tags: plot_tags(first_run.trajectory, first_run.case.outputs, tags),
+        plot=lambda tags: plot_run(first_run, tags),
         series=lambda tag: tabulate_tag(first_run, tag),
     )

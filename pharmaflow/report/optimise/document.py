@@ -6,15 +6,15 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from pharmaflow.case.writing import case_text
+from pharmaflow.case.saving import CaseFile
 from pharmaflow.errors import quoted
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import show_time
 from pharmaflow.report.document import Document, Summary
 from pharmaflow.report.optimise import sections as optimise_sections
 from pharmaflow.report.run.document import summarise_run, tabulate_results
+from pharmaflow.report.run.plot import plot_run
 from pharmaflow.report.series import tabulate_tag
-from pharmaflow.report.trends import plot_tags
 from pharmaflow.scenarios.optimise.goal import Constraint
 
 if TYPE_CHECKING:
@@ -156,7 +156,7 @@ def _summarise_solution(solution: Solution) -> Summary:
     return summary
 
 
-def _format_optimised_case(solution: Solution, findings: list[str]) -> str:
+def _format_optimised_case(solution: Solution, findings: list[str]) -> CaseFile:
     case, statement = solution.decisions.apply(solution.case, solution.choice), solution.statement
     paths = [
         *(variable.path for variable in statement.variables),
@@ -167,7 +167,7 @@ def _format_optimised_case(solution: Solution, findings: list[str]) -> str:
         # A profile renumbers the events that these paths name.
         case = case.changed({"optimise": None})
         notes.append("[optimise] is left out, since the profile's events have changed the events that it names.")
-    return case_text(case, notes)
+    return CaseFile(case, notes)
 
 
 def build_document(solution: Solution) -> Document:
@@ -191,6 +191,6 @@ def build_document(solution: Solution) -> Document:
         files={OPTIMISED_CASE: _format_optimised_case(solution, findings)},
         inputs=case.hashes_with((variant.name, variant.case) for variant in solution.statement.variants),
         succeeded=solution.converged,
-        plot=lambda tags: plot_tags(run.trajectory, run.case.outputs, tags),
+        plot=lambda tags: plot_run(run, tags),
         series=lambda tag: tabulate_tag(run, tag),
     )

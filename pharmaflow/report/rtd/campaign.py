@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pharmaflow.case.writing import case_text
+from pharmaflow.case.saving import CaseFile
 from pharmaflow.errors import InputError
 from pharmaflow.report.chart import Chart, choose_time_axis
 from pharmaflow.report.document import Code, Content, Document, Section, Summary
@@ -54,10 +54,10 @@ def build_document(campaign: Campaign) -> Document:
     )
 
 
-def _format_fitted_case(campaign: Campaign) -> tuple[dict[str, str], list[str]]:
+def _format_fitted_case(campaign: Campaign) -> tuple[dict[str, CaseFile], list[str]]:
     """Return the fitted case as a file, or else a warning that says why there is none."""
     try:
-        return {"fitted.toml": case_text(campaign.fitted(), ["Fitted by `pharmaflow rtd campaign`."])}, []
+        return {"fitted.toml": CaseFile(campaign.fitted(), ["Fitted by `pharmaflow rtd campaign`."])}, []
     except InputError as error:
         return {}, [f"No fitted case is written, because it would not be valid: {'; '.join(str(error).splitlines())}."]
 

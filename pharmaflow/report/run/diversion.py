@@ -9,7 +9,7 @@ import pandas as pd
 
 from pharmaflow.flowsheet.periods import merge_periods
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.report.chart import ALERT, Chart, to_json_list
+from pharmaflow.report.chart import ALERT, INK, Chart, to_json_list
 from pharmaflow.report.clock_times import add_clock_times, label_time_origin, tabulate_with_clock, tidy_for_page
 from pharmaflow.report.document import Content, Section, Summary
 from pharmaflow.report.trends import start_time_chart
@@ -79,6 +79,22 @@ def shade_periods(chart: Chart, periods: Array, seconds: float, colour: int | No
         chart.span(start / seconds, end / seconds, colour=colour)
 
 
+def draw_limits(chart: Chart, decision: Decision, seconds: float, per_unit: float = 100.0) -> None:
+    """Add a gate's rejection limits and specification. A potency of 1 is drawn at `per_unit`."""
+    gate, time = decision.arrivals, decision.arrivals.time / seconds
+    for name, limit in (("rejection limits", gate.lower), ("", gate.upper)):
+        values = per_unit * np.broadcast_to(limit, time.shape)
+        drawn = slice(None) if np.ptp(values) else [0, -1]
+        chart.line(name, time[drawn], values[drawn], colour=1, dash=True, steps=True)
+        chart.data[-1] |= {"meta": "limit"}
+        chart.data[-1]["line"]["color"] = INK
+    for name, bound in zip(("specification", ""), gate.unit.spec, strict=True):
+        style = {"mode": "lines", "line": {"color": ALERT, "width": 1}, "showlegend": bool(name), "meta": "limit"}
+        chart.trace(
+            type="scatter", name=name, x=to_json_list(time[[0, -1]]), y=to_json_list([per_unit * bound] * 2), **style
+        )
+
+
 def _draw_potency(run: Run, decision: Decision) -> Chart:
     gate, title = decision.arrivals, f"Potency at {decision.name}; what is shaded is rejected"
     chart, seconds = start_time_chart(run.case.scenario, title, "share of target [%]")
@@ -86,15 +102,7 @@ def _draw_potency(run: Run, decision: Decision) -> Chart:
     chart.line("predicted", time, 100 * gate.potency, colour=0)
     if gate.seen is not gate.potency:
         chart.line("measured", time, 100 * gate.seen, colour=2, steps=True)
-    for name, limit in (("rejection limits", gate.lower), ("", gate.upper)):
-        values = 100 * np.broadcast_to(limit, time.shape)
-        drawn = slice(None) if np.ptp(values) else [0, -1]
-        chart.line(name, time[drawn], values[drawn], colour=1, dash=True, steps=True)
-    for name, bound in zip(("specification", ""), gate.unit.spec, strict=True):
-        style = {"mode": "lines", "line": {"color": ALERT, "width": 1}, "showlegend": bool(name)}
-        chart.trace(
-            type="scatter", name=name, x=to_json_list(time[[0, -1]]), y=to_json_list([100 * bound] * 2), **style
-        )
+    draw_limits(chart, decision, seconds)
     shade_periods(chart, decision.periods, seconds)
     return label_time_origin(Clock.of(run.case), chart)
 

@@ -12,8 +12,9 @@ from pharmaflow.report.chart import Chart, format_heading
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.run import diversion, loops, lots, scores, timeline
+from pharmaflow.report.run.plot import plot_run
 from pharmaflow.report.series import tabulate_tag
-from pharmaflow.report.trends import draw_trend, draw_trends, plot_tags
+from pharmaflow.report.trends import draw_trend, draw_trends
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.units.tablet_press import TabletPress
 
@@ -176,7 +177,7 @@ def build_document(simulation: Simulation) -> Document:
         },
         inputs=run.case.hashes,
         succeeded=run.scores.passed,
-        plot=lambda tags: plot_tags(run.trajectory, run.case.outputs, tags),
+        plot=lambda tags: plot_run(run, tags),
         series=lambda tag: tabulate_tag(run, tag),
         case=run.case,
     )

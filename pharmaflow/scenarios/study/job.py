@@ -142,8 +142,11 @@ def _collect_data_files(case: ValidatedCase, tables: list[Mapping[str, Any]]) ->
     loaded = list(zip(case.records.tables, case.records.exports, strict=True))
     files = {}
     for name in dict.fromkeys(names):
+        if name in case.origin.frames:
+            files[name] = File("", name, case.origin.frames[name])
+            continue
         hashes = [export.sha256 for table, export in loaded if table.file == name]
-        files[name] = _read_file(case.origin.folder / name.replace("\\", "/"), hashes)
+        files[name] = _read_file(case.origin.path_of(name), hashes)
     return files
 
 
