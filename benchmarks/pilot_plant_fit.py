@@ -14,7 +14,8 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from pharmaflow.case.validation import load
-from pharmaflow.estimation.plant.fit import TOLERANCE, fit_plant
+from pharmaflow.estimation.optimiser.gauss_newton import TOLERANCE
+from pharmaflow.estimation.plant.fit import fit_plant
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.baselines.pilot_plant import pilot_plant

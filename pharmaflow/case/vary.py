@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
-from pharmaflow.flowsheet.signals import Array
 from pharmaflow.parameters import Leaf, Measure, Parameters
 from pharmaflow.quantities import Quantity, quantity, show
 
@@ -23,7 +22,7 @@ EXAMPLE = 'vary."blender.rtd.mean" = { min = "30 s", max = "300 s" }'
 LOG_SCALE_RATIO = 100.0
 """Positive bounds this many times apart are searched in the logarithm."""
 OPEN_BOUND_MARGIN = 1e-6
-"""How far a bound keeps from a limit that the parameter may not reach, as a share of the range."""
+"""How far a bound keeps from a limit that the parameter may not reach, as a share of the range or the case's value."""
 
 
 class Bounds(Parameters):
@@ -58,18 +57,22 @@ class Variable:
             return math.sqrt(self.low * self.high) if self.logarithmic else (self.low + self.high) / 2
         return min(max(self.given, self.low), self.high)
 
-    def scale_at(self, value: float) -> float:
-        """A change that would matter, near this value."""
+    def scale_at(self, value: float, least: float | None = None) -> float:
+        """A change that would matter near this value: its own size, unless it is near zero.
+
+        `least` is the scale near zero. Without it, the case's own value stands in, or else a twentieth of the range.
+        """
         width = self.high - self.low
-        return value if self.logarithmic else min(width, max(abs(value), width / 20))
+        least = min(least or abs(self.given or math.inf), width / 20)
+        return value if self.logarithmic else min(width, max(abs(value), least))
 
     @property
     def scale(self) -> float:
         return self.scale_at(self.first)
 
-    def bound_at(self, value: float) -> str | None:
+    def bound_at(self, value: float, scale: float | None = None) -> str | None:
         """The key of the bound at which the value sits, if any."""
-        tolerance = 1e-4 * self.scale_at(value)
+        tolerance = 1e-4 * (scale or self.scale_at(value))
         return "min" if value - self.low <= tolerance else "max" if self.high - value <= tolerance else None
 
     def show(self, value: float, digits: int = 4) -> str:
@@ -134,13 +137,13 @@ def number_at(case: "ValidatedCase", path: str, trials: Sequence[object] = ()) -
     return leaf.value, leaf.kind
 
 
-def _clip_to_valid_range(low: float, high: float, kind: Measure) -> tuple[float, float]:
+def _clip_to_valid_range(low: float, high: float, kind: Measure, given: float | None) -> tuple[float, float]:
     """Narrow the user's bounds to the values that the parameter's declaration allows."""
     margin = OPEN_BOUND_MARGIN * (high - low)
     if kind.least is not None:
         low = max(low, kind.least)
     if kind.above is not None and low <= kind.above:
-        low = kind.above + margin
+        low = kind.above + min(margin, OPEN_BOUND_MARGIN * (math.inf if given is None else given - kind.above))
     if kind.most is not None:
         high = min(high, kind.most)
     if kind.below is not None and high >= kind.below:
@@ -167,7 +170,7 @@ def read_variable(path: str, bounds: Bounds, case: "ValidatedCase") -> Variable:
     unit = ends[1].unit if given is None else given.unit
     if ends[0] >= ends[1]:
         raise InputError(f"min, {quoted(bounds.min)}, must be below max, {quoted(bounds.max)}")
-    low, high = _clip_to_valid_range(float(ends[0]), float(ends[1]), kind)
+    low, high = _clip_to_valid_range(float(ends[0]), float(ends[1]), kind, given)
     if low >= high:
         broken = kind.broken_bound((ends[0] + ends[1]) / 2, unit)
         raise InputError(f"leaves no room to vary: the parameter {broken}")
@@ -214,8 +217,3 @@ def changes(variables: Sequence[Variable], values: ArrayLike) -> dict[str, Quant
 def with_values(case: "ValidatedCase", variables: Sequence[Variable], values: ArrayLike) -> "ValidatedCase":
     """The case at these values. An invalid corner of the bounds is an InputError."""
     return case.changed(changes(variables, values))
-
-
-def scales(variables: Sequence[Variable], values: ArrayLike) -> Array:
-    """The typical sizes that `solve_with_gradients` takes."""
-    return np.array([variable.scale_at(value) for variable, value in zip(variables, np.asarray(values), strict=True)])

@@ -133,7 +133,7 @@ class UnitFit:
                 warnings.append(f"{test.where} is fitted poorly (R² {r2:.2f}); check its column, start and conditions.")
             elif (gone := float(test.rtd(values).F(test.response.time[-1]))) < 0.9:
                 warnings.append(f"{test.where} ends when only {100 * gone:.0f} % of the tracer has left.")
-        if autocorrelated := sum(test.noise(values)[1] > 1 for test in self.tests):
+        if autocorrelated := sum(test.noise(values).autocorrelation is not None for test in self.tests):
             warnings.append(
                 f"The residuals of {autocorrelated} of its {len(self.tests)} tests are autocorrelated: the noise "
                 f"is slow, or {self.n:g} tanks and one R do not describe the unit. "

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from pharmaflow.errors import InputError, quoted
+from pharmaflow.estimation.statistics.covariance import ErrorGroup, Linearisation, contradicts_stated_errors
 from pharmaflow.rtd.base import Array
 from pharmaflow.units.tables.residence_laws import ResidenceLaw
 
@@ -65,12 +65,20 @@ class LawFit:
         return self.terms(self.means.flow, self.means.speed)
 
     @cached_property
+    def _root_weights(self) -> Array:
+        error, exponent = self.means.error, {"error": 0.5, "variance": 1.0, "equal": 0.0}[self.weights]
+        return np.ones(len(self.design)) if error is None else error**-exponent
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        weights = self._root_weights
+        variance = self._stated_covariance * np.outer(weights, weights)
+        return Linearisation([ErrorGroup(self.design * weights[:, None], variance)])
+
+    @property
     def _gain(self) -> Array:
         """The coefficients are this matrix times the means."""
-        error, exponent = self.means.error, {"error": 0.5, "variance": 1.0, "equal": 0.0}[self.weights]
-        root_weights = np.ones(len(self.design)) if error is None else error**-exponent
-        sizes = np.abs(self.design).max(axis=0)
-        return np.linalg.pinv(self.design / sizes * root_weights[:, None]) * root_weights / sizes[:, None]
+        return self._linearisation.gains[0].T * self._root_weights
 
     @cached_property
     def values(self) -> Array:
@@ -108,7 +116,7 @@ class LawFit:
     def covariance(self) -> Array:
         """The means' errors carried through the fit, whatever its weights, and enlarged to match the residuals."""
         factor = self.scatter if self.means.covariance is None else max(self.scatter, 1.0)
-        return factor**2 * self._gain @ self._stated_covariance @ self._gain.T
+        return factor**2 * self._linearisation.covariance
 
     @property
     def std_errors(self) -> Array:
@@ -137,7 +145,7 @@ class LawFit:
 
     def diagnose(self) -> list[str]:
         warnings, freedom, speed = [], len(self.design) - len(self.names), self.means.speed
-        if self.means.covariance is not None and chdtrc(freedom, freedom * self.scatter**2) < 0.001:
+        if self.means.covariance is not None and contradicts_stated_errors(freedom * self.scatter**2, freedom):
             warnings.append(
                 f"The means lie {self.scatter:.2g} times further from the law than their errors allow, so the law is "
                 "only an approximation or the errors are too small. The standard errors are enlarged by that factor."

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.errors import SolverError
+from pharmaflow.estimation.optimiser.gauss_newton import Minimum, descend, sum_of_squares
+from pharmaflow.estimation.statistics.autocorrelation import Autocorrelation
+from pharmaflow.estimation.statistics.covariance import ErrorGroup, Linearisation
 from pharmaflow.estimation.tracer.response import ResponseModel
 from pharmaflow.rtd.base import RTD, Array
 from pharmaflow.rtd.in_series import series
 from pharmaflow.rtd.tanks import Tanks
-
-if TYPE_CHECKING:
-    from scipy.optimize import OptimizeResult
 
 MOST_DELAY_SHARE = 0.995
 DIFFERENCE_STEP = 1e-4
@@ -32,6 +33,18 @@ class Condition(NamedTuple):
 
 ParameterKey = tuple[str, Condition | None]
 """An unknown: a unit's mean at a condition, or its delay's share."""
+
+
+class Noise(NamedTuple):
+    """What one test's residuals say about its errors."""
+
+    sd: float
+    autocorrelation: Autocorrelation | None
+
+    @property
+    def effective_sd(self) -> float:
+        """That of independent errors which would tell as little. It weighs the test against the others."""
+        return self.sd * (self.autocorrelation.correlation_time**0.5 if self.autocorrelation else 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +81,10 @@ class MeasuredTest:
             jacobian[:, keys.index(key)] = change / (high - low)
         return jacobian
 
-    def noise(self, values: Mapping[ParameterKey, float]) -> tuple[float, float]:
-        """The residuals' sd, and the factor by which their autocorrelation enlarges its effect."""
+    def noise(self, values: Mapping[ParameterKey, float]) -> Noise:
         residuals = self.residuals(values)
-        sum_of_squares, count = max(float(residuals @ residuals), 1e-16), len(residuals)
-        rho = min(float(residuals[1:] @ residuals[:-1]) / sum_of_squares, 1 - 2 / count)
-        factor = np.sqrt((1 + rho) / (1 - rho)) if rho > 3 / np.sqrt(count) else 1.0
-        return float(np.sqrt(sum_of_squares / max(count - 3, 1))), float(factor)
+        sd = np.sqrt(max(residuals @ residuals, 1e-16) / max(len(residuals) - 3, 1))
+        return Noise(float(sd), Autocorrelation.of([residuals]))
 
     def r2(self, values: Mapping[ParameterKey, float]) -> float:
         return float(1 - np.sum(self.residuals(values) ** 2) / self.response.baseline_sum_of_squares)
@@ -114,23 +124,22 @@ def _first_guess(
 
 def _solve_least_squares(
     tests: Sequence[MeasuredTest], earlier: Mapping[ParameterKey, float], guess: dict[ParameterKey, float], sds: Array
-) -> "OptimizeResult":
-    from scipy.optimize import least_squares
-
+) -> Minimum:
     keys, first = list(guess), np.array(list(guess.values()))
 
     def at(x: Array) -> dict[ParameterKey, float]:
         return {**earlier, **dict(zip(keys, x.tolist(), strict=True))}
 
-    return least_squares(
+    objective = sum_of_squares(
         lambda x: np.concatenate([test.residuals(at(x)) / sd for test, sd in zip(tests, sds, strict=True)]),
-        first,
-        lambda x: np.vstack([test.jacobian(at(x), keys) / sd for test, sd in zip(tests, sds, strict=True)]),
-        bounds=(np.append(first[:-1] / 1000, 0.0), np.append(first[:-1] * 1000, MOST_DELAY_SHARE)),
-        x_scale=np.append(first[:-1], 1.0),
-        ftol=1e-7,
-        max_nfev=60,
+        (np.append(first[:-1] / 1000, 0.0), np.append(first[:-1] * 1000, MOST_DELAY_SHARE)),
+        lambda x: np.append(x[:-1], 1.0),
+        floor=1e-8,
+        jacobian=lambda x: np.vstack([test.jacobian(at(x), keys) / sd for test, sd in zip(tests, sds, strict=True)]),
     )
+    if not (minimum := descend(objective, first)):
+        raise SolverError(f"{tests[0].where}: the model has no value at the first guess")
+    return minimum
 
 
 def fit_stage(unit: str, tests: Sequence[MeasuredTest], known: Estimates) -> tuple[Estimates, Array, bool]:
@@ -141,18 +150,24 @@ def fit_stage(unit: str, tests: Sequence[MeasuredTest], known: Estimates) -> tup
     estimates, sds = _first_guess(unit, tests, known.values), np.ones(len(tests))
     for _ in range(2):
         solution = _solve_least_squares(tests, known.values, estimates, sds)
-        estimates = dict(zip(estimates, solution.x.tolist(), strict=True))
+        estimates = dict(zip(estimates, solution.values.tolist(), strict=True))
         values = known.values | estimates
-        sds = np.array([np.prod(test.noise(values)) for test in tests])
-    jacobian = np.vstack([test.jacobian(values, list(values)) / sd for test, sd in zip(tests, sds, strict=True)])
-    by_earlier, by_own = np.hsplit(jacobian, [len(known.values)])
-    # The small ridge on the diagonal gives a mean that its tests cannot see a vast error, where an inverse would fail.
-    sizes = np.append(list(estimates.values())[:-1], 1.0)
-    own_covariance = np.linalg.inv(by_own.T @ by_own + np.diag(1e-6 / sizes**2))
+        noises = [test.noise(values) for test in tests]
+        sds = np.array([noise.effective_sd for noise in noises])
+    jacobians = [test.jacobian(values, list(values)) / sd for test, sd in zip(tests, sds, strict=True)]
+    by_earlier, by_own = zip(*(np.hsplit(jacobian, [len(known.values)]) for jacobian in jacobians), strict=True)
+    groups = [
+        ErrorGroup(rows, (noise.sd / noise.effective_sd) ** 2, autocorrelation=noise.autocorrelation)
+        for rows, noise in zip(by_own, noises, strict=True)
+    ]
+    # A vague prior gives a mean that its tests cannot see a vast error.
+    prior = ErrorGroup(np.diag(1e-3 / np.append(list(estimates.values())[:-1], 1.0)))
+    linearisation = Linearisation([*groups, prior])
+    own_covariance = linearisation.covariance
     # An error in an earlier unit moves this unit's best fit by `sensitivity` times as much.
-    sensitivity = -own_covariance @ by_own.T @ by_earlier
+    sensitivity = -np.vstack(linearisation.gains[:-1]).T @ np.vstack(by_earlier)
     cross_covariance = sensitivity @ known.covariance
     covariance = np.block(
         [[known.covariance, cross_covariance.T], [cross_covariance, own_covariance + cross_covariance @ sensitivity.T]]
     )
-    return Estimates(values, covariance), own_covariance, bool(solution.success)
+    return Estimates(values, covariance), own_covariance, solution.converged

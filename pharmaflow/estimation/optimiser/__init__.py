@@ -1,1 +1,1 @@
-"""The nonlinear optimiser behind fits and `optimise`."""
+"""The optimisers: Gauss–Newton for every fit, and Ipopt for the constraints of `optimise`."""

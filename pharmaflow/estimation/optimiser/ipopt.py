@@ -1,4 +1,4 @@
-"""CasADi's embedded Ipopt on Python functions: one descent, from one start."""
+"""CasADi's embedded Ipopt on Python functions: one descent with constraints, as `optimise` needs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,8 +31,6 @@ class Derivatives(NamedTuple):
     gradient: Array
     jacobian: Array | None = None
     """A row for each constraint."""
-    hessian: Array | None = None
-    """The Gauss–Newton approximation, which only a `gauss_newton` problem gives."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,6 @@ class MinimisationProblem:
     derivatives: Callable[[Array], Derivatives]
     limits: Sequence[tuple[float, float]] = ()
     """Each constraint's lowest and highest value; either may be infinite."""
-    gauss_newton: bool = False
-    """Whether `derivatives` gives a Hessian. There are then no constraints, and `tolerance` is absolute."""
     tolerance: float = 1e-6
     """A fall in the objective that does not matter, as a share of its size."""
     iterations: int = 100
@@ -108,7 +104,7 @@ class _Descent:
     """One local minimisation.
 
     Ipopt works in z, which is each variable's change over its scale, or the logarithm of its ratio to the start. The
-    objective is scaled to about 1, except in a `gauss_newton` problem.
+    objective is scaled to about 1.
     """
 
     def __init__(self, problem: MinimisationProblem, start: Array, report: Callable[[int], None]) -> None:
@@ -127,8 +123,7 @@ class _Descent:
         self.unexpected_error: BaseException | None = None
         self.last_error = ""
         self.history: list[tuple[float, float]] = []
-        self.at_minimum, self.damping, self.objective_scale = False, 1e-4, 1.0
-        self.evaluations_so_far = self.attempt_start = 0
+        self.objective_scale, self.attempt_start = 1.0, 0
 
     def scale(self, x: Array) -> Array:
         ratio = np.divide(x, self.origin, out=np.ones(len(x)), where=self.logarithmic)
@@ -173,52 +168,24 @@ class _Descent:
                 derivatives = Derivatives(
                     derivatives.gradient * chain_factor,
                     np.zeros((0, len(z))) if derivatives.jacobian is None else derivatives.jacobian * chain_factor,
-                    np.eye(len(z))
-                    if derivatives.hessian is None
-                    else derivatives.hessian * np.outer(chain_factor, chain_factor),
                 )
             self.derivative_cache[key] = derivatives
         return self.derivative_cache[key]
 
-    def newton_step(self, z: Array) -> tuple[Array, float]:
-        """The Gauss–Newton step within the bounds, and the fall that it promises."""
-        from scipy.optimize import lsq_linear
-
-        if not (derivatives := self.derivatives(z)) or derivatives.hessian is None:
-            return 0 * z, np.inf
-        # The ridge keeps noise in the gradient from promising anything along a direction that has no effect.
-        hessian = derivatives.hessian + np.diag(1e-9 * np.diag(derivatives.hessian) + 1e-9)
-        cholesky = np.linalg.cholesky(hessian)
-        room = (self.low - z, self.high - z)
-        step = lsq_linear(cholesky.T, -np.linalg.solve(cholesky, derivatives.gradient), room, method="bvls").x
-        return step, float(-derivatives.gradient @ step - step @ hessian @ step / 2)
-
     def _negligible_fall(self) -> float:
-        return self.problem.tolerance * (
-            1.0 if self.problem.gauss_newton else max(abs(self.best_rank[1]), 1e-3 * self.objective_scale)
-        )
+        return self.problem.tolerance * max(abs(self.best_rank[1]), 1e-3 * self.objective_scale)
 
     def _on_iteration(self, z: Array) -> list[int]:
         """Record one of Ipopt's iterations, and return 1 to stop it."""
         value = self.value(z)
         self.history.append((self.violation(value), value.objective) if value else (np.inf, np.inf))
         self.report(len(self.history))
-        if self.problem.gauss_newton:
-            # Levenberg and Marquardt's damping rises after a step that the line search had to cut.
-            backtracks = len(self.value_cache) - self.evaluations_so_far - 1
-            self.evaluations_so_far = len(self.value_cache)
-            self.damping = min(max(self.damping, 1e-4) * 4.0**backtracks, 10.0) if backtracks > 0 else self.damping / 10
-            # A step that is cut so near the minimum has met the solver's own noise.
-            self.at_minimum = self.newton_step(z)[1] <= self.problem.tolerance * (100 if backtracks > 0 else 1)
-        return [int(self.at_minimum or self._has_stalled() or self.unexpected_error is not None)]
+        return [int(self._has_stalled() or self.unexpected_error is not None)]
 
     def _has_stalled(self) -> bool:
         recent = np.array(self.history[self.attempt_start :][-STALL_ITERATIONS:])
         if len(recent) < STALL_ITERATIONS or not np.isfinite(recent).all():
             return False
-        if self.problem.gauss_newton:
-            lowest_before = min(objective for _, objective in self.history[: 1 - STALL_ITERATIONS])
-            return lowest_before - self.best_rank[1] <= 100 * self._negligible_fall()
         return bool((np.ptp(recent, axis=0) <= (FEASIBILITY_TOLERANCE / 10, 10 * self._negligible_fall())).all())
 
     def _values_callback(self, z: Array) -> list[Array]:
@@ -230,19 +197,13 @@ class _Descent:
             return [np.full((1 + self.limits.shape[1], len(z)), np.nan)]
         return [np.vstack([derivatives.gradient / self.objective_scale, derivatives.jacobian])]  # type: ignore[list-item]
 
-    def _hessian_callback(self, z: Array) -> list[Array]:
-        derivatives = self.derivatives(z)
-        hessian = np.eye(len(z)) if not derivatives or derivatives.hessian is None else derivatives.hessian
-        return [hessian + np.diag((self.damping + 1e-9) * np.diag(hessian) + 1e-9)]
-
     def _ipopt_settings(self) -> dict[str, Any]:
-        gauss_newton = self.problem.gauss_newton
-        settings: dict[str, Any] = {
+        return {
             "print_level": 0,
             "sb": "yes",
             "option_file_name": "",
             "max_iter": max(self.problem.iterations - self.attempt_start, 1),
-            "tol": 1e-12 if gauss_newton else self.problem.tolerance,
+            "tol": self.problem.tolerance,
             "acceptable_iter": 0,
             "constr_viol_tol": FEASIBILITY_TOLERANCE / 10,
             "nlp_scaling_method": "none",
@@ -250,23 +211,21 @@ class _Descent:
             "bound_relax_factor": 0.0,
             "bound_push": 1e-3,
             "bound_frac": 1e-3,
-            "max_soc": 0 if gauss_newton else 2,
+            "max_soc": 2,
             "watchdog_shortened_iter_trigger": 0,
             "alpha_red_factor": 0.3,
-            "accept_after_max_steps": 8 if gauss_newton else 12,
+            "accept_after_max_steps": 12,
+            "hessian_approximation": "limited-memory",
+            "limited_memory_max_history": 20,
         }
-        if not gauss_newton:
-            settings |= {"hessian_approximation": "limited-memory", "limited_memory_max_history": 20}
-        return settings
 
     def _run_ipopt(self) -> str:
-        n, m, gauss_newton = len(self.best), self.limits.shape[1], self.problem.gauss_newton
+        n, m = len(self.best), self.limits.shape[1]
         # CasADi holds no reference to a Python callback, so these names must outlive the solve.
         values = _Callback([(n, 1)], [(1 + m, 1)], self._values_callback)
         derivatives = _Callback([(n, 1)], [(1 + m, n)], self._jacobian_callback)
-        hessian = _Callback([(n, 1)], [(n, n)], self._hessian_callback)
         on_iteration = _Callback([(n, 1), (1, 1), (m, 1), (n, 1), (m, 1), (0, 0)], [(1, 1)], self._on_iteration)
-        z, p, weight, multipliers = (casadi.MX.sym("z", size) for size in (n, 0, 1, m))
+        z, p = casadi.MX.sym("z", n), casadi.MX.sym("p", 0)
         f, g = casadi.vertsplit(values(z), [0, 1, 1 + m])
         gradient, jacobian = casadi.vertsplit(derivatives(z), [0, 1, 1 + m])
         options: dict[str, Any] = {
@@ -276,9 +235,6 @@ class _Descent:
             **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p", "error_on_fail"), False),
             "no_nlp_grad": True,
         }
-        if gauss_newton:
-            upper = casadi.triu(weight * hessian(z))
-            options["hess_lag"] = casadi.Function("nlp_hess_l", [z, p, weight, multipliers], [upper])
         solver = casadi.nlpsol(
             "descent", "ipopt", {"x": z, "f": f, "g": g}, options | {"ipopt": self._ipopt_settings()}
         )
@@ -289,21 +245,12 @@ class _Descent:
         """Whether small steps find nothing lower, as at a kink, where no gradient vanishes."""
         centre, before, directions = self.best, self.best_rank[1], [*np.eye(len(self.best)), *-np.eye(len(self.best))]
         steps = [length * direction for direction in directions for length in (1e-2, 1e-3)]
-        if self.problem.gauss_newton:
-            if self.newton_step(centre)[1] <= 500 * self._negligible_fall():
-                return True
-            steps += [length * self.newton_step(centre)[0] for length in (1.0, 0.3, 0.1, 0.01)]
         neighbours = [self.value(np.clip(centre + step, self.low, self.high)) for step in steps]
         return all(neighbours) and before - self.best_rank[1] <= 100 * self._negligible_fall()
 
     def _snap_to_bounds(self) -> None:
         """Try the nearby bounds, since an interior-point method stops just short of an active one."""
         z = self.best
-        z = (
-            np.clip(z + self.newton_step(z)[0], self.low, self.high)
-            if self.problem.gauss_newton and self.at_minimum
-            else z
-        )
         at_low, at_high = z - self.low < 1e-4, self.high - z < 1e-4
         if (at_low | at_high).any():
             self.value(np.where(at_low, self.low, np.where(at_high, self.high, z)))
@@ -327,11 +274,11 @@ class _Descent:
         for _ in range(MOST_ATTEMPTS):
             if converged or exhausted or self.unexpected_error or not (first := self.value(self.best)):
                 break
-            self.objective_scale = 1.0 if self.problem.gauss_newton else abs(first.objective) or 1.0
+            self.objective_scale = abs(first.objective) or 1.0
             self.attempt_start = len(self.history)
             status = self._run_ipopt()
-            exhausted = status == "Maximum_Iterations_Exceeded" and not self.at_minimum
-            succeeded = self.at_minimum or status == "Solve_Succeeded"
+            exhausted = status == "Maximum_Iterations_Exceeded"
+            succeeded = status == "Solve_Succeeded"
             converged = self._is_feasible and (succeeded or (not exhausted and self._is_local_minimum()))
             self._snap_to_bounds()
             if not self._is_feasible:

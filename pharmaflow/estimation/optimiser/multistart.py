@@ -8,7 +8,7 @@ import numpy as np
 from pharmaflow import progress
 from pharmaflow.case.vary import Variable
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.estimation.optimiser.ipopt import DescentResult, MinimisationProblem, descend
+from pharmaflow.estimation.optimiser.gauss_newton import NOISE, Minimum, Objective, descend
 from pharmaflow.flowsheet.signals import Array
 
 CANDIDATES = 4
@@ -34,66 +34,59 @@ def latin_hypercube(variables: Sequence[Variable], count: int, generator: np.ran
     return np.column_stack(columns)
 
 
-def _choose_further_starts(problem: MinimisationProblem, count: int, seed: int) -> list[Array]:
-    """Return the best `count` valid points of a random sample, the least infeasible first."""
+def _choose_further_starts(objective: Objective, variables: Sequence[Variable], count: int, seed: int) -> list[Array]:
+    """Return the best `count` valid points of a random sample."""
     generator = np.random.default_rng(seed)
-    low, high = np.array(problem.limits).reshape(-1, 2).T
-    valid: list[tuple[float, float, Array]] = []
+    valid: list[tuple[float, Array]] = []
     for _ in range(MOST_ROUNDS):
         if len(valid) >= count:
             break
-        for point in latin_hypercube(problem.variables, CANDIDATES * count, generator):
-            try:
-                objective, constraints = problem.value(point)
-            except (InputError, SolverError):
-                continue
-            if np.isfinite(objective) and np.isfinite(constraints).all():
-                valid.append((np.max([low - constraints, constraints - high], initial=0.0), objective, point))
-    return [point for *_, point in sorted(valid, key=lambda entry: entry[:2])[:count]]
+        for point in latin_hypercube(variables, CANDIDATES * count, generator):
+            with suppress(InputError, SolverError):
+                if np.isfinite(value := objective.value(point)):
+                    valid.append((value, point))
+    return [point for _, point in sorted(valid, key=lambda entry: entry[0])[:count]]
 
 
-def _leave_plateau(problem: MinimisationProblem, result: DescentResult) -> DescentResult:
+def _leave_plateau(objective: Objective, result: Minimum) -> Minimum:
     """Scan each variable that has no effect at the result, and descend again from where it has one.
 
     A capacity that is never reached is an example: it may matter elsewhere in its range.
     """
-    for index, variable in enumerate(problem.variables if problem.gauss_newton and result.converged else ()):
-        hessian = problem.derivatives(result.values).hessian
-        if hessian is None or hessian[index, index] * (variable.high - variable.low) ** 2 > problem.tolerance:
+    notable = NOISE * objective.tolerance
+    for index, (low, high) in enumerate(zip(objective.low, objective.high, strict=True) if result.converged else ()):
+        if objective.derivatives(result.values).hessian[index, index] * (high - low) ** 2 > objective.tolerance:
             continue
         candidates: list[tuple[float, Array]] = []
-        for value in (np.geomspace if variable.low > 0 else np.linspace)(variable.low, variable.high, SCAN_POINTS):
-            point = np.where(np.arange(len(result.values)) == index, value, result.values)
+        for trial in (np.geomspace if low > 0 else np.linspace)(low, high, SCAN_POINTS):
+            point = np.where(np.arange(len(result.values)) == index, trial, result.values)
             with suppress(InputError, SolverError):
-                if abs((objective := problem.value(point).objective) - result.objective) > 100 * problem.tolerance:
-                    candidates.append((objective, point))
-        restart = descend(problem, min(candidates, key=lambda entry: entry[0])[1]) if candidates else None
-        if restart and restart.objective < result.objective - 100 * problem.tolerance:
+                if abs((value := objective.value(point)) - result.objective) > notable:
+                    candidates.append((value, point))
+        restart = descend(objective, min(candidates, key=lambda entry: entry[0])[1]) if candidates else None
+        if restart and restart.objective < result.objective - notable:
             result = restart
     return result
 
 
-def minimise(
-    problem: MinimisationProblem, starts: int = 1, seed: int = 0, name: str = "Searching"
-) -> list[DescentResult]:
+def minimise(objective: Objective, variables: Sequence[Variable], starts: int = 1, seed: int = 0) -> list[Minimum]:
     """Return the result of each start, the best first. The first start is the variables' own first guess."""
-    first = np.array([variable.first for variable in problem.variables])
-    results: list[DescentResult] = []
-    with progress.task(name) as done:
+    first = np.array([variable.first for variable in variables])
+    results: list[Minimum] = []
+    with progress.task("Fitting") as done:
 
         def descend_from(start: Array) -> None:
-            if result := descend(problem, start, lambda count: done((len(results) + 1 - 0.85**count) / starts)):
-                results.append(_leave_plateau(problem, result))
+            if result := descend(objective, start, lambda count: done((len(results) + 1 - 0.85**count) / starts)):
+                results.append(_leave_plateau(objective, result))
 
         descend_from(first)
-        for start in _choose_further_starts(problem, starts - len(results), seed):
+        for start in _choose_further_starts(objective, variables, starts - len(results), seed):
             descend_from(start)
         if not results:
-            problem.value(first)
+            objective.value(first)
             raise SolverError("the objective is not a number at the first guess, nor anywhere tried within the bounds")
     # Among results that are as good as the best, one that converged goes first.
-    best = min(results, key=lambda result: result.rank)
-    slack = 100 * problem.tolerance * (1.0 if problem.gauss_newton else abs(best.objective))
+    as_good = min(result.objective for result in results) + NOISE * objective.tolerance
     return sorted(
-        results, key=lambda result: (not (result.converged and result.objective <= best.objective + slack), result.rank)
+        results, key=lambda result: (not (result.converged and result.objective <= as_good), result.objective)
     )

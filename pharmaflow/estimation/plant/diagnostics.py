@@ -15,6 +15,7 @@ RIVAL_MARGIN = 3.0
 """Another minimum is a rival if its log-likelihood is within this of the best."""
 NOTABLE_ERROR = 0.05
 """Correlated estimates are still told apart if each one's standard error is below this share of its size."""
+NOTABLE_STEP_EFFECT = 1.1
 
 
 def _join_with_and(words: Iterable[str]) -> str:
@@ -25,6 +26,7 @@ def _join_with_and(words: Iterable[str]) -> str:
 def diagnose(fit: "PlantFit") -> list[str]:
     """Return a warning for each reason not to trust the fit."""
     warnings = [*_check_search(fit), *_check_bounds(fit), *_check_sample_times(fit), *_check_identifiability(fit)]
+    warnings += [*_check_steps(fit), *_check_input_noise(fit)]
     for noise in fit.uncertainty.noises:
         warnings += _check_residuals(fit, noise)
     return [*warnings, *_check_validation(fit), *_check_experiments(fit)]
@@ -52,12 +54,36 @@ def _check_bounds(fit: "PlantFit") -> Iterator[str]:
     for index, (variable, value) in enumerate(zip(fit.variables, fit.values, strict=True)):
         if index in fit.uncertainty.insensitive:
             yield f"{variable.path} has no effect on the fitted measurements, so the data cannot determine it."
-        elif side := variable.bound_at(value):
+        elif side := fit.at_bounds[index]:
             yield (
                 f"{variable.path} sits at its {'lower' if side == 'min' else 'upper'} bound, {variable.show(value)}: "
                 "the bound sets it, not the data. Its standard error is only a guide, and the other estimates "
                 "depend on that bound."
             )
+
+
+def _check_steps(fit: "PlantFit") -> Iterator[str]:
+    if (affected := np.flatnonzero(fit.step_effects > NOTABLE_STEP_EFFECT)).size:
+        yield (
+            f"The errors of {_join_with_and(fit.paths[index] for index in affected)} change up to "
+            f"{fit.step_effects.max():.1f} times with the step of the differences that stand in for gradients here. "
+            "The larger are given, but may still be too small: check them with --profile."
+        )
+
+
+def _check_input_noise(fit: "PlantFit") -> Iterator[str]:
+    if not (noise := fit.input_noise):
+        return
+    biases = np.nan_to_num(np.abs(noise.bias) / fit.uncertainty.plain_errors)
+    variable, bias = fit.variables[worst := int(biases.argmax())], noise.bias[worst]
+    shift = f", and may have {'raised' if bias > 0 else 'lowered'} {variable.path} by "
+    shift += show(abs(bias), variable.unit, 2, difference=True)
+    yield (
+        f"The residuals wander as they would if {100 * noise.share:.0f} % of the variance of the jitter in the logs of "
+        f"{_join_with_and(noise.jitter)} were the instruments' noise, and not real. Such noise makes the estimates "
+        f"less certain{shift if biases[worst] > 1 else ''}. The errors allow for this; larger changes of the inputs, "
+        "or logs with less noise, would narrow them."
+    )
 
 
 def _check_sample_times(fit: "PlantFit") -> Iterator[str]:
@@ -78,10 +104,9 @@ def _check_identifiability(fit: "PlantFit") -> Iterator[str]:
     widths = np.array([variable.high - variable.low for variable in variables])
     interval_widths = fit.intervals @ [-1, 1]
     vague = interval_widths >= 0.9 * widths
-    sizes = np.array([variable.scale_at(value) for variable, value in zip(variables, fit.values, strict=True)])
     reported = set(uncertainty.insensitive)
     for eigenvalue, members in uncertainty.collinear_sets:
-        if set(members) <= reported or (fit.std_errors[members] < NOTABLE_ERROR * sizes[members]).all():
+        if set(members) <= reported or (fit.std_errors[members] < NOTABLE_ERROR * fit.scales[members]).all():
             continue
         reported |= set(members)
         names, correlation = (

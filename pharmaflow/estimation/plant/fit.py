@@ -10,16 +10,16 @@ from pharmaflow.case.tables.estimate import EstimationProblem, Experiment
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.case.vary import EXAMPLE, Variable, with_values
 from pharmaflow.errors import InputError, SolverError, errors_in_source
-from pharmaflow.estimation.optimiser.ipopt import DescentResult, Evaluation, MinimisationProblem, descend
+from pharmaflow.estimation.optimiser.gauss_newton import NOISE, TOLERANCE, Minimum, Objective, descend
 from pharmaflow.estimation.optimiser.multistart import minimise
 from pharmaflow.estimation.plant.diagnostics import diagnose
+from pharmaflow.estimation.plant.input_noise import InputNoise, assess_input_noise
 from pharmaflow.estimation.plant.losses import Loss
-from pharmaflow.estimation.plant.residuals import Mask, Residuals
+from pharmaflow.estimation.plant.residuals import Gradients, Mask, Residuals
 from pharmaflow.estimation.plant.uncertainty import Uncertainty, estimate_uncertainty
+from pharmaflow.estimation.statistics.covariance import interval
 from pharmaflow.flowsheet.signals import Array
 
-TOLERANCE = 1e-4
-"""The tolerance on the log-likelihood. It amounts to about a seventieth of a standard error."""
 MOST_REVISIONS = 3
 NEARLY_SINGULAR = 1e-3
 """Below this eigenvalue of the information, the error of rough gradients could show in the covariance."""
@@ -32,9 +32,12 @@ class PlantFit:
     case: ValidatedCase
     residuals: Residuals
     loss: Loss
-    outcomes: Sequence[DescentResult]
+    outcomes: Sequence[Minimum]
     """The result of each start, the best first."""
     uncertainty: Uncertainty
+    step_effects: Array
+    """The factor by which each standard error changes with the step of differenced gradients; 1 if all are exact."""
+    input_noise: InputNoise | None
     notes: Sequence[str] = ()
 
     @property
@@ -68,9 +71,18 @@ class PlantFit:
     @cached_property
     def intervals(self) -> Array:
         """A row for each parameter: its 95 % interval, within its bounds; NaN if the data do not determine it."""
-        low, high = np.array([(v.low, v.high) for v in self.variables]).T
-        half_width = self.uncertainty.t_quantile * self.std_errors
-        return np.column_stack([np.maximum(self.values - half_width, low), np.minimum(self.values + half_width, high)])
+        rows = zip(self.variables, self.values, self.uncertainty.t_quantile * self.std_errors, strict=True)
+        return np.array([interval(value, half_width, v.low, v.high) for v, value, half_width in rows])
+
+    @cached_property
+    def scales(self) -> Array:
+        return self.residuals.scales(self.values)
+
+    @property
+    def at_bounds(self) -> list[str | None]:
+        """For each parameter, the key of the bound at which it sits, if any."""
+        rows = zip(self.variables, self.values, np.fmin(self.scales, 100 * self.std_errors), strict=True)
+        return [variable.bound_at(value, scale) for variable, value, scale in rows]
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -81,13 +93,16 @@ class PlantFit:
         return with_values(experiment.case, experiment.variables, self.values[list(experiment.columns)])
 
 
-def build_objective(residuals: Residuals, loss: Loss) -> MinimisationProblem:
-    return MinimisationProblem(
-        residuals.problem.variables,
-        lambda x: Evaluation(loss.value(residuals.at(x))),
-        lambda x: loss.derivatives(residuals.at(x), residuals.jacobian(x)),
-        gauss_newton=True,
-        tolerance=TOLERANCE,
+def build_objective(residuals: Residuals, loss: Loss, *, rough: bool = False) -> Objective:
+    """`rough` lets transfer functions stand in for the `convolve` route."""
+    variables = residuals.problem.variables
+    return Objective(
+        value=lambda x: loss.value(residuals.at(x, rough=rough)),
+        derivatives=lambda x: loss.derivatives(residuals.at(x, rough=rough), residuals.jacobian(x)),
+        low=np.array([variable.low for variable in variables]),
+        high=np.array([variable.high for variable in variables]),
+        scales=residuals.scales,
+        logarithmic=np.array([variable.logarithmic for variable in variables]),
         iterations=int(residuals.problem.table.iterations),
     )
 
@@ -123,27 +138,57 @@ def _build_initial_loss(problem: EstimationProblem) -> tuple[Residuals, Loss]:
     return _build_loss(problem, defined)
 
 
+def _with_best(best: Minimum, results: list[Minimum]) -> list[Minimum]:
+    """Replace the first result by one of a slightly different objective. The others stay as far behind it."""
+    shift = best.objective - results[0].objective
+    return [best, *(replace(other, objective=other.objective + shift) for other in results[1:])]
+
+
+def _search(residuals: Residuals, loss: Loss) -> list[Minimum]:
+    """Search from each start with rough solutions, and finish the best on the route itself."""
+    table, variables = residuals.problem.table, residuals.problem.variables
+    results = minimise(build_objective(residuals, loss, rough=True), variables, int(table.starts), int(table.seed))
+    best, objective = results[0], build_objective(residuals, loss)
+    if (value := objective.value(best.values)) == best.objective or not best.converged:
+        return _with_best(replace(best, objective=value), results)
+    finished = descend(replace(objective, tolerance=NOISE * TOLERANCE / 10), best.values) or best
+    return _with_best(replace(finished, iterations=best.iterations + finished.iterations), results)
+
+
 def _refit_on_defined_samples(
-    residuals: Residuals, loss: Loss, results: list[DescentResult]
-) -> tuple[Residuals, Loss, list[DescentResult]]:
+    residuals: Residuals, loss: Loss, results: list[Minimum]
+) -> tuple[Residuals, Loss, list[Minimum]]:
     """Fit again until the samples in use are those for which the fitted model, not the first guess, has a value."""
     for _ in range(MOST_REVISIONS):
         defined = residuals.defined(results[0].values)
         if all(np.array_equal(mask, block.used) for mask, block in zip(defined, residuals.blocks, strict=True)):
             break
         residuals, loss = _build_loss(residuals.problem, defined)
-        best = descend(build_objective(residuals, loss), results[0].values) or results[0]
-        shift = best.objective - results[0].objective
-        results = [best, *(replace(other, objective=other.objective + shift) for other in results[1:])]
+        results = _with_best(descend(build_objective(residuals, loss), results[0].values) or results[0], results)
     return residuals, loss, results
 
 
-def _uncertainty_at(values: Array, residuals: Residuals, loss: Loss) -> Uncertainty:
-    variables = residuals.problem.variables
-    rough = estimate_uncertainty(variables, loss, residuals.at(values), residuals.jacobian(values))
-    if any(eigenvalue < NEARLY_SINGULAR for eigenvalue, _ in rough.collinear_sets):
-        return estimate_uncertainty(variables, loss, residuals.at(values), residuals.jacobian(values, "fine"))
-    return rough
+def _uncertainty_at(values: Array, residuals: Residuals, loss: Loss) -> tuple[Uncertainty, Array]:
+    """The uncertainty, and the factor by which each standard error changes with the step of any differences."""
+
+    def by(gradients: Gradients) -> Uncertainty:
+        jacobian = residuals.jacobian(values, gradients)
+        return estimate_uncertainty(residuals.problem.variables, loss, residuals.at(values), jacobian)
+
+    uncertainty, is_differenced = by("rough"), bool(residuals.differenced(values))
+    is_nearly_singular = any(eigenvalue < NEARLY_SINGULAR for eigenvalue, _ in uncertainty.collinear_sets)
+    if is_nearly_singular and residuals.is_integrated(values):
+        uncertainty = by("fine")
+    if not is_differenced:
+        return uncertainty, np.ones(len(values))
+    try:
+        other = by("other step")
+    except (InputError, SolverError):
+        return uncertainty, np.ones(len(values))
+    one_error, other_error = (np.sqrt(np.diag(u.finite_covariance)) for u in (uncertainty, other))
+    step_effects = np.nan_to_num(np.maximum(one_error / other_error, other_error / one_error), nan=1.0)
+    # An error in the gradients passes for information, so the wider errors are the more likely to be right.
+    return uncertainty.widened(np.diag(other.finite_covariance)), step_effects
 
 
 def fit_plant(case: ValidatedCase) -> PlantFit:
@@ -158,7 +203,9 @@ def fit_plant(case: ValidatedCase) -> PlantFit:
             result, notes = fit_by_collocation(residuals, loss)
             results = [result]
         else:
-            starts, seed = int(problem.table.starts), int(problem.table.seed)
-            results = minimise(build_objective(residuals, loss), starts, seed, "Fitting")
+            results = _search(residuals, loss)
         residuals, loss, results = _refit_on_defined_samples(residuals, loss, results)
-        return PlantFit(case, residuals, loss, results, _uncertainty_at(results[0].values, residuals, loss), notes)
+        uncertainty, step_effects = _uncertainty_at(results[0].values, residuals, loss)
+        if input_noise := assess_input_noise(residuals, loss, results[0].values, uncertainty.linearisation):
+            uncertainty = uncertainty.widened(input_noise.mean_square_errors)
+        return PlantFit(case, residuals, loss, results, uncertainty, step_effects, input_noise, notes)

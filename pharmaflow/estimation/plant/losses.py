@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.estimation.optimiser.ipopt import Derivatives
+from pharmaflow.estimation.optimiser.gauss_newton import Derivatives
 from pharmaflow.estimation.plant.residuals import Residuals, SampleBlock
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale, show
@@ -21,6 +21,8 @@ RELATIVE_SD_FLOOR = 1e-6
 SPARE_SAMPLES = 3
 """With fewer beyond the parameters, a fit could pass through a tag's samples and so call them exact."""
 ASSUMED_SCATTER = 0.05
+MAD_TO_SD = 1.4826
+"""The standard deviation of a normal distribution over its median absolute deviation."""
 
 
 @dataclass(eq=False)
@@ -54,6 +56,10 @@ class VarianceGroup:
     @cached_property
     def floor(self) -> float:
         return RELATIVE_SD_FLOOR * self.level
+
+    def split(self, own_rows: Array) -> list[Array]:
+        """The group's rows, as one run for each block."""
+        return np.split(own_rows, np.cumsum([len(block.values) for block in self.blocks])[:-1])
 
 
 def _group_by_instrument(blocks: Sequence[SampleBlock]) -> list[VarianceGroup]:
@@ -165,5 +171,5 @@ class Loss:
             standardised, rows = residuals[group.rows] / sigma, jacobian[group.rows] / sigma
             weights = self.weights(standardised)
             gradient += rows.T @ (weights * standardised)
-            hessian += self.information * (rows.T * weights) @ rows
-        return Derivatives(gradient, hessian=hessian)
+            hessian += self.information * ((rows.T * weights) if self.robust else rows.T) @ rows
+        return Derivatives(gradient, hessian)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.errors import InputError, SolverError
-from pharmaflow.estimation.optimiser.ipopt import Derivatives, descend
+from pharmaflow.estimation.optimiser.gauss_newton import Derivatives, descend
 from pharmaflow.estimation.plant.fit import PlantFit, build_objective
 from pharmaflow.flowsheet.signals import Array
 
@@ -31,24 +31,30 @@ def _minimise_with_fixed(fit: PlantFit, index: int, start: Array) -> tuple[float
     """The lowest loss with one parameter held at its value in `start`, and where that is."""
     full, free = build_objective(fit.residuals, fit.loss), np.arange(len(start)) != index
 
+    def whole(x: Array) -> Array:
+        return np.insert(x, index, start[index])
+
     def derivatives(x: Array) -> Derivatives:
-        gradient, _, hessian = full.derivatives(np.insert(x, index, start[index]))
-        return Derivatives(gradient[free], hessian=None if hessian is None else hessian[np.ix_(free, free)])
+        gradient, hessian = full.derivatives(whole(x))
+        return Derivatives(gradient[free], hessian[np.ix_(free, free)])
 
     if not free.any():
         try:
-            return full.value(start).objective, start
+            return full.value(start), start
         except (InputError, SolverError):
             return None
     reduced = replace(
         full,
-        variables=[variable for variable, kept in zip(fit.variables, free, strict=True) if kept],
-        value=lambda x: full.value(np.insert(x, index, start[index])),
+        value=lambda x: full.value(whole(x)),
         derivatives=derivatives,
+        low=full.low[free],
+        high=full.high[free],
+        scales=lambda x: full.scales(whole(x))[free],
+        logarithmic=np.asarray(full.logarithmic)[free],
         tolerance=2e-3,
     )
     result = descend(reduced, start[free])
-    return (result.objective, np.insert(result.values, index, start[index])) if result else None
+    return (result.objective, whole(result.values)) if result else None
 
 
 def _trace_side(

@@ -1,7 +1,8 @@
 """The misfit of every fitted sample, and its derivatives, as functions of the parameters."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,39 +10,25 @@ from numpy.typing import NDArray
 
 from pharmaflow.case.measurements import Measurement
 from pharmaflow.case.tables.estimate import EstimationProblem, Experiment
-from pharmaflow.case.vary import scales, with_values
+from pharmaflow.case.vary import with_values
 from pharmaflow.errors import SolverError
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.scenario import Scenario
+from pharmaflow.flowsheet.signals import Array, Signal
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE
 from pharmaflow.flowsheet.solve.routes import Route, solve
-from pharmaflow.flowsheet.solve.sensitivity import solve_with_gradients
+from pharmaflow.flowsheet.solve.sensitivity import WIDE_STEP, Sensitivities, solve_roughly, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
-Gradients = Literal["rough", "fine"] | None
+Gradients = Literal["rough", "fine", "other step"]
+Work = Literal["rough value", "value"] | Gradients
 ROUGH_TOLERANCE = 1e-6
 """The integrator's tolerance for gradients that steer a search. They come within about 0.1 %."""
-CACHED_SOLUTIONS = 8
-
-
-def solve_experiment(
-    experiment: Experiment, values: Array, times: Array, tags: Sequence[str], gradients: Gradients
-) -> Trajectory:
-    """One experiment at the fit's `values`. Gradients have a column for each of its own variables."""
-    case, variables, own_values = experiment.case, experiment.variables, values[list(experiment.columns)]
-    route: Route = "integrate" if case.route == "collocate" else case.route
-    if not gradients:
-        return solve(with_values(case, variables, own_values).scenario, times, tags, route)
-    tolerance = ROUGH_TOLERANCE if gradients == "rough" else TOLERANCE
-    return solve_with_gradients(
-        lambda x: with_values(case, variables, x).scenario,
-        own_values,
-        scales(variables, own_values),
-        times,
-        tags,
-        route,
-        tolerance,
-    )
+OTHER_STEP = 4 * WIDE_STEP
+"""The step at which differences are taken again, to see whether they depend on it."""
+NOTABLE_CHANGE = 0.01
+"""Near zero, a parameter's scale is the change in it that moves a prediction by this share of its level."""
+CACHED_SOLUTIONS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +40,7 @@ class SampleBlock:
     used: Mask
     rows: slice
 
-    @property
+    @cached_property
     def values(self) -> Array:
         return self.measurement.values[self.used]
 
@@ -65,6 +52,8 @@ class Residuals:
     """
 
     def __init__(self, problem: EstimationProblem, used: Sequence[Mask] | None = None) -> None:
+        self._other_logs: Mapping[Experiment, Mapping[str, Signal]] = {}
+        self._least_scales: list[float | None] = [None] * len(problem.variables)
         self.problem, self.blocks, self.count = problem, [], 0
         pairs = [(experiment, measurement) for experiment in problem.experiments for measurement in experiment.fitted]
         for (experiment, measurement), mask in zip(
@@ -79,51 +68,103 @@ class Residuals:
             for experiment in problem.experiments
             if experiment.fitted
         }
-        self._cache: dict[Experiment, dict[tuple[bytes, Gradients], Trajectory]] = {
-            experiment: {} for experiment in self._times
+        self.experiments = list(self._times)
+        self._probe_rows = {
+            block: np.searchsorted(self._times[block.experiment], block.measurement.probes) for block in self.blocks
         }
+        self._cache: dict[Experiment, dict[tuple[bytes, Work], Trajectory]] = {one: {} for one in self.experiments}
 
-    def _trajectory(self, experiment: Experiment, values: Array, gradients: Gradients) -> Trajectory:
-        cache, key = self._cache[experiment], (values[list(experiment.columns)].tobytes(), gradients)
-        if key not in cache:
-            if len(cache) >= CACHED_SOLUTIONS:
-                del cache[next(iter(cache))]
+    def with_logs(self, logs: Mapping[Experiment, Mapping[str, Signal]]) -> "Residuals":
+        """The residuals of the same samples, with other signals in place of some logged inputs."""
+        other = Residuals(self.problem, [block.used for block in self.blocks])
+        other._other_logs, other._least_scales = logs, self._least_scales
+        return other
+
+    def scales(self, values: Array) -> Array:
+        """For each parameter, a change that matters. It follows the value and the data, however wide the bounds are."""
+        rows = zip(self.problem.variables, values, self._least_scales, strict=True)
+        return np.array([variable.scale_at(value, least) for variable, value, least in rows])
+
+    def solve(self, experiment: Experiment, values: Array, times: Array, tags: Sequence[str], work: Work) -> Trajectory:
+        """One experiment at the fit's `values`. Gradients have a column for each of its own variables."""
+        case, columns, logs = experiment.case, list(experiment.columns), self._other_logs.get(experiment)
+        route: Route = "integrate" if case.route == "collocate" else case.route
+
+        def make(own_values: Array) -> Scenario:
+            scenario = with_values(case, experiment.variables, own_values).scenario
+            return replace(scenario, logs={**scenario.logs, **logs}) if logs else scenario
+
+        if work in ("value", "rough value"):
+            return (solve if work == "value" else solve_roughly)(make(values[columns]), times, tags, route)
+        tolerance = TOLERANCE if work == "fine" else ROUGH_TOLERANCE
+        step, scales = OTHER_STEP if work == "other step" else WIDE_STEP, self.scales(values)[columns]
+        return solve_with_gradients(make, values[columns], scales, times, tags, route, tolerance, step)
+
+    def _trajectory(self, experiment: Experiment, values: Array, work: Work) -> Trajectory:
+        cache, point = self._cache[experiment], values[list(experiment.columns)].tobytes()
+        if work == "value" and (rough := cache.get((point, "rough value"))) and rough.balances:
+            # Only the solution by transfer functions, which has no balances, is any rougher than this one.
+            return rough
+        if (found := cache.pop((point, work), None)) is None:
             tags = list(dict.fromkeys(measurement.tag for measurement in experiment.fitted))
-            cache[key] = solve_experiment(experiment, values, self._times[experiment], tags, gradients)
-        return cache[key]
+            found = self.solve(experiment, values, self._times[experiment], tags, work)
+        cache[point, work] = found
+        if len(cache) > CACHED_SOLUTIONS:
+            del cache[next(iter(cache))]
+        return found
 
-    def _predict(self, block: SampleBlock, values: Array, gradients: Gradients = None) -> Array:
+    def _predict(self, block: SampleBlock, values: Array, work: Work) -> Array:
         """A row for each sample: the prediction, and then any derivatives."""
-        measurement, trajectory = block.measurement, self._trajectory(block.experiment, values, gradients)
-        indices = np.searchsorted(trajectory.time, measurement.probes)
-        probed = trajectory[measurement.tag][indices]
-        columns = [measurement.predicted(probed)]
-        if gradients:
-            derivatives = np.nan_to_num(trajectory.gradients[measurement.tag][indices])
-            columns.append(np.einsum("sp,spv->sv", measurement.shares(probed), derivatives))
-        return np.column_stack(columns)
+        measurement, trajectory = block.measurement, self._trajectory(block.experiment, values, work)
+        rows = self._probe_rows[block]
+        table = np.array([trajectory[measurement.tag]])
+        if trajectory.gradients:
+            table = np.vstack([table, trajectory.gradients[measurement.tag].T])
+            np.copyto(table[1:], 0.0, where=~np.isfinite(table[1:]))
+        if rows.shape[1] == 1:
+            return table.take(rows[:, 0], axis=1).T
+        return np.einsum("sp,vsp->sv", measurement.shares(table[0, rows]), table[:, rows])
 
     def defined(self, values: Array) -> list[Mask]:
         """The samples for which the model has a value."""
-        return [np.isfinite(self._predict(block, values)[:, 0]) for block in self.blocks]
+        return [np.isfinite(self._predict(block, values, "rough value")[:, 0]) for block in self.blocks]
 
-    def _predict_across_gaps(self, block: SampleBlock, values: Array, gradients: Gradients = None) -> Array:
+    def _predict_across_gaps(self, block: SampleBlock, values: Array, work: Work) -> Array:
         """Predict the samples in use, interpolating over any for which the model has no value."""
-        table, time = self._predict(block, values, gradients), block.measurement.time
+        table, time = self._predict(block, values, work), block.measurement.time
         defined = np.isfinite(table[:, 0])
         if not defined[block.used].all():
             if not defined.any():
                 raise SolverError(f"the model has no value for {block.measurement.tag} at any of its samples")
             table = np.column_stack([np.interp(time, time[defined], column[defined]) for column in table.T])
-        return table[block.used]
+        return table if block.used.all() else table[block.used]
 
-    def at(self, values: Array) -> Array:
-        return np.concatenate([self._predict_across_gaps(block, values)[:, 0] - block.values for block in self.blocks])
+    def at(self, values: Array, *, rough: bool = False) -> Array:
+        work: Work = "rough value" if rough else "value"
+        misfits = [self._predict_across_gaps(block, values, work)[:, 0] - block.values for block in self.blocks]
+        return np.concatenate(misfits)
 
     def jacobian(self, values: Array, gradients: Gradients = "rough") -> Array:
-        matrix = np.zeros((self.count, len(values)))
+        matrix, relative_effects = np.zeros((self.count, len(values)), order="F"), np.zeros(len(values))
         for block in self.blocks:
-            matrix[block.rows, list(block.experiment.columns)] = self._predict_across_gaps(block, values, gradients)[
-                :, 1:
-            ]
+            slopes = self._predict_across_gaps(block, values, gradients)[:, 1:]
+            columns = list(block.experiment.columns)
+            matrix[block.rows, columns] = slopes
+            if level := np.linalg.norm(block.values):
+                effects = np.sqrt(np.einsum("sv,sv->v", slopes, slopes)) / level
+                relative_effects[columns] = np.maximum(relative_effects[columns], effects)
+        self._least_scales = [NOTABLE_CHANGE / effect if effect else None for effect in relative_effects.tolist()]
         return matrix
+
+    def differenced(self, values: Array) -> list[int]:
+        """The parameters whose derivatives are differences of whole solves."""
+        found: set[int] = set()
+        for experiment in self.experiments:
+            solved = self._trajectory(experiment, values, "rough")
+            assert isinstance(solved, Sensitivities)
+            found |= {experiment.columns[index] for index in solved.differenced}
+        return sorted(found)
+
+    def is_integrated(self, values: Array) -> bool:
+        """Whether "fine" gradients are any better than rough ones."""
+        return any(self._trajectory(one, values, "rough").route == "integrate" for one in self.experiments)

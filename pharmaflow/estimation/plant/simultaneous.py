@@ -8,7 +8,7 @@ from pyomo.core import exp, log
 
 from pharmaflow.case.vary import with_values
 from pharmaflow.errors import InputError
-from pharmaflow.estimation.optimiser.ipopt import NO_CONSTRAINTS, DescentResult
+from pharmaflow.estimation.optimiser.gauss_newton import Minimum
 from pharmaflow.estimation.plant.losses import STUDENT_DOF, Loss
 from pharmaflow.estimation.plant.residuals import Residuals
 from pharmaflow.flowsheet.aliases import Expr, PyomoComponent
@@ -17,7 +17,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.dynamic_optimisation import minimise
 
 
-def fit_by_collocation(residuals: Residuals, loss: Loss) -> tuple[DescentResult, list[str]]:
+def fit_by_collocation(residuals: Residuals, loss: Loss) -> tuple[Minimum, list[str]]:
     """The outcome of one search from the first guess, and the route's warnings."""
     experiment, *others = dict.fromkeys(block.experiment for block in residuals.blocks)
     if others:
@@ -70,6 +70,4 @@ def fit_by_collocation(residuals: Residuals, loss: Loss) -> tuple[DescentResult,
     values = np.asarray(optimum.values[:count], dtype=float)
     reason = "" if optimum.converged else f"{optimum.solver} ended with: {optimum.message.rstrip('.')}"
     value = loss.value(residuals.at(values))
-    return DescentResult(values, value, NO_CONSTRAINTS, 0.0, optimum.converged, reason, optimum.iterations, 0), list(
-        optimum.warnings
-    )
+    return Minimum(values, value, optimum.converged, reason, optimum.iterations), list(optimum.warnings)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pharmaflow.errors import quoted
+from pharmaflow.estimation.statistics.autocorrelation import Autocorrelation
 from pharmaflow.estimation.tracer.curves import TracerCurve
 from pharmaflow.estimation.tracer.fit import TracerFit
 from pharmaflow.estimation.tracer.inlet import InletSignal
-from pharmaflow.estimation.tracer.intervals import lag1_autocorrelation
 from pharmaflow.estimation.tracer.models import select_families
 from pharmaflow.estimation.tracer.moments import STOPPED_EARLY, fraction_remaining
 from pharmaflow.estimation.tracer.search import ModelFit, ModelSearch
@@ -106,10 +106,10 @@ def _check_fit(test: TracerFit) -> Iterator[str]:
     best = test.best
     if not best.converged:
         yield "The fit did not converge."
-    rms, correlation = math.sqrt(best.sum_of_squares / best.search.samples), lag1_autocorrelation(best)
+    rms, autocorrelation = math.sqrt(best.sum_of_squares / best.search.samples), Autocorrelation.of(best.residuals)
     if best.r2 < POOR_R2:
         yield f"The fit explains only {100 * best.r2:.0f} % of the signal's variance. Look at the residuals."
-    if correlation > 0.5 and rms > 0.005:
+    if autocorrelation and (correlation := autocorrelation.lag1) > 0.5 and rms > 0.005:
         remedy = "" if test.options.model == "parallel" else " For two peaks or a long tail, try --model parallel."
         yield (
             f"The residuals run together (correlation {correlation:.2f}): the noise is slow, or the model misses "

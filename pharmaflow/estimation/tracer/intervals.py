@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
+from pharmaflow.estimation.statistics.autocorrelation import Autocorrelation
+from pharmaflow.estimation.statistics.covariance import ErrorGroup, Linearisation, interval, t_quantile
 from pharmaflow.estimation.tracer.search import ModelFit
 from pharmaflow.rtd.base import RTD, Array
 
-CONFIDENCE = 0.95
 # Keeps a coordinate that the data say nothing about finite: its interval then spans many decades.
 _PRIOR_SD = 10.0
 
@@ -35,12 +35,6 @@ def _flatten_numbers(table: object, prefix: str = "") -> dict[str, float]:
     return numbers
 
 
-def lag1_autocorrelation(fit: ModelFit) -> float:
-    """The correlation of each residual with the next, or 0 if chance could explain it."""
-    rho = sum(residuals[1:] @ residuals[:-1] for residuals in fit.residuals) / max(fit.sum_of_squares, 1e-300)
-    return float(rho) if rho > 2 / math.sqrt(fit.search.samples) else 0.0
-
-
 def confidence_intervals(ranking: Sequence[ModelFit], separate: Sequence[ModelFit] = ()) -> dict[str, Interval]:
     """Return the best fit's mean, sd and parameters, with intervals at least as wide as the replicates imply."""
     fit = ranking[0]
@@ -50,25 +44,20 @@ def confidence_intervals(ranking: Sequence[ModelFit], separate: Sequence[ModelFi
         return {"mean": rtd.mean, "sd": rtd.sd} | _flatten_numbers(table)
 
     values = figures_at(fit.x)
-    # Autocorrelated residuals carry less information: as AR(1) noise, (1 − ρ)/(1 + ρ) of it.
-    rho = lag1_autocorrelation(fit)
-    efficiency = max((1 - rho) / (1 + rho), 1 / fit.search.samples)
-    freedom = fit.search.samples - fit.parameters
-    t_quantile = _t_quantile(max(freedom * efficiency, min(freedom, 3)))
     with np.errstate(invalid="ignore"):
         gradients = _one_sided_jacobian(lambda x: np.array([figures_at(x).get(name, 0.0) for name in values]), fit)
-        covariance = _covariance(fit, fit.sum_of_squares / freedom / efficiency)
+        covariance, freedom = _covariance(fit)
         errors = np.sqrt(np.sum(gradients @ covariance * gradients, axis=1))
     intervals = {}
     for (name, value), error in zip(values.items(), errors.tolist(), strict=True):
         if name in ("mean", "sd") and math.isfinite(value):
             error = math.hypot(error, _between_model_sd(ranking, name))
-        half_width = error * t_quantile
+        half_width = error * float(t_quantile(freedom))
         if len(separate) > 1 and math.isfinite(value):
             replicates = [figures_at(replicate.x, replicate.search.span).get(name, 0.0) for replicate in separate]
             if (replicate_error := _standard_error(replicates)) > error:
                 error = replicate_error
-                half_width = max(half_width, error * _t_quantile(len(replicates) - 1))
+                half_width = max(half_width, error * float(t_quantile(len(replicates) - 1)))
         intervals[name] = _build_interval(name, value, error, half_width)
     return intervals
 
@@ -79,11 +68,9 @@ def _standard_error(values: Sequence[float]) -> float:
 
 def _build_interval(name: str, value: float, error: float, half_width: float) -> Interval:
     """A delay or a share may be 0, so its interval is clipped. Any other is symmetric in the logarithm."""
-    if name.endswith(("delay", "share")) or not math.isfinite(value):
-        highest = 1.0 if name.endswith("share") else math.inf
-        return Interval(value, error, max(value - half_width, 0.0), min(value + half_width, highest))
-    factor = math.exp(half_width / value) if half_width < 50 * value else math.inf
-    return Interval(value, error, value / factor, value * factor)
+    logarithmic = math.isfinite(value) and not name.endswith(("delay", "share"))
+    highest = 1.0 if name.endswith("share") else math.inf
+    return Interval(value, error, *interval(value, half_width, 0.0, highest, logarithmic=logarithmic))
 
 
 def _between_model_sd(ranking: Sequence[ModelFit], moment: str) -> float:
@@ -92,10 +79,6 @@ def _between_model_sd(ranking: Sequence[ModelFit], moment: str) -> float:
     values = np.array([getattr(fit.rtd, moment) for fit in ranking])
     counted = np.isfinite(values) & (weights > 0.01)
     return math.sqrt(np.average((values[counted] - values[0]) ** 2, weights=weights[counted]))
-
-
-def _t_quantile(freedom: float) -> float:
-    return float(stdtrit(freedom, (1 + CONFIDENCE) / 2))
 
 
 def _one_sided_jacobian(function: Callable[[Array], Array], fit: ModelFit) -> Array:
@@ -112,15 +95,18 @@ def _one_sided_jacobian(function: Callable[[Array], Array], fit: ModelFit) -> Ar
     return np.transpose(columns)
 
 
-def _covariance(fit: ModelFit, variance: float) -> Array:
-    search = fit.search
+def _covariance(fit: ModelFit) -> tuple[Array, float]:
+    """That of the fit's coordinates, with its degrees of freedom."""
+    search, freedom = fit.search, fit.search.samples - fit.parameters
+    sd = math.sqrt(max(fit.sum_of_squares / freedom, 1e-18))
     jacobian = _one_sided_jacobian(lambda x: search.residuals(x, fit.family, search.responses), fit)
-    rows = [jacobian / math.sqrt(max(variance, 1e-18)), np.eye(len(fit.x)) / _PRIOR_SD]
+    samples = ErrorGroup(jacobian / sd, freedom=freedom, autocorrelation=Autocorrelation.of(fit.residuals))
+    groups = [samples, ErrorGroup(np.eye(len(fit.x)) / _PRIOR_SD)]
     if gap := _gap_at_jump(fit.rtd, fit):
         # Where E jumps, the samples tell only between which two of them it does so.
-        rows.append(_one_sided_jacobian(lambda x: np.array([fit.family.at(x, search.span).rtd.delay]), fit) * 2 / gap)
-    inverse = np.linalg.pinv(np.vstack(rows), rcond=1e-14)
-    return inverse @ inverse.T
+        delay_slopes = _one_sided_jacobian(lambda x: np.array([fit.family.at(x, search.span).rtd.delay]), fit)
+        groups.append(ErrorGroup(delay_slopes * 2 / gap))
+    return Linearisation(groups).covariance, samples.effective_freedom
 
 
 def _gap_at_jump(rtd: RTD, fit: ModelFit) -> float:

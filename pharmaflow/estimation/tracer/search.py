@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult, least_squares
 
+from pharmaflow.estimation.optimiser.gauss_newton import Minimum, descend, sum_of_squares
 from pharmaflow.estimation.tracer.curves import TracerCurve
 from pharmaflow.estimation.tracer.models import Guess, ModelFamily, select_families
 from pharmaflow.estimation.tracer.response import ResponseModel
@@ -103,30 +103,27 @@ class ModelSearch:
 
     def refit(self, family: ModelFamily, x: Array) -> ModelFit:
         """The nearest optimum to `x`."""
-        first = self._descend(family, np.clip(x, *family.bounds), self._fine, 1e-10, 100)
-        # A jump in E makes the cost jump too, and the steps may then run out with nothing left to gain.
-        second = self._descend(family, first.x, self._fine, 1e-10, 20) if first.status == 0 else first
-        return ModelFit(
-            family, second.x, self, second.status > 0 or first.cost - second.cost < first.cost / self.samples
-        )
+        minimum = self._descend(family, x, self._fine, 1e-5, 100)
+        return ModelFit(family, minimum.values, self, minimum.converged)
 
     def _descend(
-        self, family: ModelFamily, x: Array, responses: Sequence[ResponseModel], tolerance: float, steps: int
-    ) -> OptimizeResult:
-        stop = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-14, "max_nfev": steps}
-        # The delay moves in units of the spread that follows it.
-        scale = np.ones_like(x)
-        scale[-1] = min(math.exp(x[0]), 1.0) if family.delayed else 1.0
+        self, family: ModelFamily, start: Array, responses: Sequence[ResponseModel], tolerance: float, iterations: int
+    ) -> Minimum:
+        def scales(x: Array) -> Array:
+            # The delay moves in units of the spread that follows it.
+            return np.append(np.ones(len(x) - 1), min(math.exp(x[0]), 1.0) if family.delayed else 1.0)
+
+        low, high = family.bounds
+        objective = sum_of_squares(lambda x: self.residuals(x, family, responses), (low, high), scales, _EXACT / 100)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return least_squares(
-                self.residuals, x, bounds=family.bounds, x_scale=scale, args=(family, responses), **stop
-            )
+            minimum = descend(replace(objective, tolerance=tolerance, iterations=iterations), start)
+        return minimum or Minimum(start, math.inf, False, "the model has no value there", 0)
 
     def _best_start(self, family: ModelFamily, guesses: Sequence[Guess], tries: int) -> Array:
         starts = np.unique([x for guess in guesses for x in family.starts(guess, self.span)], axis=0)
         costs = [np.sum(self.residuals(x, family, self._coarse) ** 2) for x in starts]
-        results = [self._descend(family, starts[index], self._coarse, 1e-5, 30) for index in np.argsort(costs)[:tries]]
-        return min(results, key=lambda result: result.cost).x
+        results = [self._descend(family, starts[index], self._coarse, 2e-3, 20) for index in np.argsort(costs)[:tries]]
+        return min(results, key=lambda result: result.objective).values
 
     @cached_property
     def _tanks_guess(self) -> Guess:

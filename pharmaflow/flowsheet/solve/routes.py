@@ -20,7 +20,7 @@ NOTABLE_IMBALANCE = 1e-5
 
 
 @lru_cache(maxsize=1)
-def _for_convolving(scenario: Scenario) -> ModelSpec:
+def for_convolving(scenario: Scenario) -> ModelSpec:
     return ModelSpec(scenario, convolved=True)
 
 
@@ -31,10 +31,10 @@ def select_route(scenario: Scenario, route: Route = "auto") -> Route:
     """
     if route in ("integrate", "collocate"):
         return route
-    reason = find_obstacle(_for_convolving(scenario))
+    reason = find_obstacle(for_convolving(scenario))
     if reason and route == "convolve":
         raise InputError(f'"convolve" cannot solve this case, because {reason}; use "integrate"', where="run.route")
-    return "integrate" if reason or (route == "auto" and has_surge(_for_convolving(scenario))) else "convolve"
+    return "integrate" if reason or (route == "auto" and has_surge(for_convolving(scenario))) else "convolve"
 
 
 def tags_to_solve(scenario: Scenario, tags: Sequence[str] | None) -> tuple[str, ...]:
@@ -75,7 +75,7 @@ def solve(
     distinct, places = distinct_times(scenario, times)
     route, chosen = select_route(scenario, route), tags_to_solve(scenario, tags)
     if route == "convolve":
-        trajectory = convolve(_for_convolving(scenario), distinct, chosen)
+        trajectory = convolve(for_convolving(scenario), distinct, chosen)
     elif route == "integrate":
         trajectory = integrate(ModelSpec(scenario), distinct, chosen, tolerance=tolerance)
     else:

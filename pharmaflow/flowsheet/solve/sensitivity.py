@@ -1,8 +1,8 @@
 """The derivatives of results with respect to any numbers that a scenario is made from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -14,15 +14,35 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.system import compile_system
+from pharmaflow.flowsheet.solve.convolve.route import ConvolvedLine, find_obstacle
+from pharmaflow.flowsheet.solve.convolve.transfer import LinearLine, Sampler
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE, Direction, integrate
-from pharmaflow.flowsheet.solve.routes import Route, distinct_times, reorder, select_route, solve, tags_to_solve
+from pharmaflow.flowsheet.solve.routes import (
+    Route,
+    distinct_times,
+    for_convolving,
+    reorder,
+    select_route,
+    solve,
+    tags_to_solve,
+)
 from pharmaflow.flowsheet.trajectory import Trajectory
 
 SMALL_STEP = 1e-5
 """Of a number's scale, to differentiate what is worked out before the solve: coefficients, inputs and the start."""
+TRANSFER_STEP = 2e-7
+"""The same for transfer functions, whose closed forms are right to the last digits."""
 WIDE_STEP = 1e-3
 """Of a number's scale, for the difference of two whole solves."""
 ScenarioFactory = Callable[[Array], Scenario]
+Slopes = dict[int, dict[str, Array]]
+"""By the index of a value, each tag's derivative with respect to it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivities(Trajectory):
+    differenced: tuple[int, ...] = ()
+    """The values whose gradients are differences of whole solves, and so may depend on the step."""
 
 
 def _timing(spec: ModelSpec) -> list[Array]:
@@ -60,6 +80,112 @@ def sides_of(make: ScenarioFactory, values: Array, index: int, step: float) -> d
     return sides
 
 
+def _directions(
+    make: ScenarioFactory, centre: ModelSpec, values: Array, scales: Array, step: float
+) -> dict[int, Direction]:
+    """For each value that moves no event and changes no structure, a scenario a small step away."""
+    directions = {}
+    for index, scale in enumerate(scales):
+        for width in (step, -step):
+            with suppress(InputError):
+                side = ModelSpec(make(values + width * scale * (np.arange(len(values)) == index)), centre.convolved)
+                if alike(centre, side):
+                    directions[index] = Direction(centre, side, width)
+                    break
+    return directions
+
+
+def _trajectory(scenario: Scenario, times: Array, series: Mapping[str, Array]) -> Trajectory:
+    return Trajectory(scenario, "convolve", times, series, balances={})
+
+
+def _slopes(low: Trajectory, high: Trajectory, tags: Sequence[str], width: float) -> dict[str, Array]:
+    return {tag: (high[tag] - low[tag]) / width for tag in tags}
+
+
+def _by_transfer_functions(spec: ModelSpec, times: Array, tags: Sequence[str]) -> tuple[Trajectory, Sampler] | None:
+    """The solution of a time-invariant line, and the grid that it was found on. None for any other line."""
+    line = LinearLine(spec, tags_to_solve(spec.scenario, tags))
+    if (grid := line.choose_grid()) and (series := line.series(sampler := Sampler(grid, times))):
+        return _trajectory(spec.scenario, times, series), sampler
+    return None
+
+
+def solve_roughly(scenario: Scenario, times: ArrayLike, tags: Sequence[str], route: Route = "auto") -> Trajectory:
+    """Solve to steer a search: by transfer functions where they apply, with no balances or warnings."""
+    distinct, places = distinct_times(scenario, times)
+    is_convolved = select_route(scenario, route) == "convolve"
+    if is_convolved and (found := _by_transfer_functions(for_convolving(scenario), distinct, tags)):
+        return reorder(found[0], places)
+    return solve(scenario, times, tags, route)
+
+
+@dataclass(frozen=True, eq=False)
+class _Differentiation:
+    """`times` rise."""
+
+    make: ScenarioFactory
+    values: Array
+    scales: Array
+    times: Array
+    tags: Sequence[str]
+    tolerance: float
+    wide_step: float
+
+    def differences(self, centre: Scenario, exact: Slopes, solver: Callable[[Scenario], Trajectory]) -> Slopes:
+        """Central differences of whole solves, for each value that has no exact slope."""
+        slopes = {}
+        for index in (index for index in range(len(self.values)) if index not in exact):
+            sides = sides_of(self.make, self.values, index, self.scales[index] * self.wide_step)
+            sides = sides if len(sides) == 2 else sides | {0.0: centre}
+            low, high = min(sides), max(sides)
+            slopes[index] = _slopes(solver(sides[low]), solver(sides[high]), self.tags, high - low)
+        return slopes
+
+    def on_integrate(self, scenario: Scenario) -> tuple[Trajectory, Slopes, Slopes]:
+        """The solution, the exact slopes and the differenced ones."""
+        centre, tags = ModelSpec(scenario), self.tags
+        directions = _directions(self.make, centre, self.values, self.scales, SMALL_STEP)
+        solved = integrate(centre, self.times, tags_to_solve(scenario, tags), [*directions.values()], self.tolerance)
+        exact, parameters = {}, [tag for tag in tags if tag not in solved.series]
+        for column, (index, (_, side, width)) in enumerate(directions.items()):
+            exact[index] = _slopes(
+                solved, replace(solved, scenario=side.scenario), parameters, width * self.scales[index]
+            )
+            exact[index] |= {tag: slopes[:, column] / self.scales[index] for tag, slopes in solved.gradients.items()}
+        tolerance = min(self.tolerance, TOLERANCE)
+        differenced = self.differences(
+            scenario, exact, lambda side: solve(side, self.times, tags, "integrate", tolerance)
+        )
+        return solved, exact, differenced
+
+    def on_convolve(self, scenario: Scenario) -> tuple[Trajectory, Slopes, Slopes]:
+        """The solution, the exact slopes and the differenced ones."""
+        centre, times, tags = for_convolving(scenario), self.times, tags_to_solve(scenario, self.tags)
+        exact: Slopes = {}
+        if found := _by_transfer_functions(centre, times, self.tags):
+            rough, sampler = found
+            for index, (_, side, width) in _directions(
+                self.make, centre, self.values, self.scales, TRANSFER_STEP
+            ).items():
+                if series := LinearLine(side, tags).series(sampler):
+                    moved = _trajectory(side.scenario, times, series)
+                    exact[index] = _slopes(rough, moved, self.tags, width * self.scales[index])
+            if len(exact) == len(self.values) and self.tolerance > TOLERANCE:
+                return rough, exact, {}
+        line = ConvolvedLine(centre)
+        solved, cells = line.trajectory(times, tags), line.cells()
+        del line
+
+        def on_the_same_cells(side: Scenario) -> Trajectory:
+            # Cells that moved with a parameter would leave a ripple in the difference.
+            if find_obstacle(spec := for_convolving(side)):
+                return solve(side, times, self.tags)
+            return _trajectory(side, times, ConvolvedLine(spec, cells).series(times, tags)[0])
+
+        return solved, exact, self.differences(scenario, exact, on_the_same_cells)
+
+
 def solve_with_gradients(
     make: ScenarioFactory,
     values: ArrayLike,
@@ -68,51 +194,23 @@ def solve_with_gradients(
     tags: Sequence[str],
     route: Route = "auto",
     tolerance: float = TOLERANCE,
-) -> Trajectory:
+    wide_step: float = WIDE_STEP,
+) -> Sensitivities:
     """Solve `make(values)`. Each tag's gradient has a row for each time, and a column for each value.
 
-    `scales` are the values' typical sizes. On `integrate`, the sensitivity equations are integrated with the model.
-    Central differences serve on `convolve`, and for a value that moves an event or sits at a change of structure.
+    `scales` are the values' typical sizes. On `integrate`, the sensitivity equations are integrated with the model. On
+    `convolve`, the transfer functions of a time-invariant line are differentiated, and at a loose `tolerance` they give
+    the solution too. Central differences serve for any other line, and for a value that moves an event or sits at a
+    change of structure.
     """
     values, scales = np.asarray(values, dtype=float), np.asarray(scales, dtype=float)
     scenario = make(values)
-    route = "convolve" if select_route(scenario, route) == "convolve" else "integrate"
-    exact: dict[int, Direction] = {}
-    if route == "integrate":
-        centre = ModelSpec(scenario)
-        for index, scale in enumerate(scales):
-            for small_step in (SMALL_STEP, -SMALL_STEP):
-                with suppress(InputError):
-                    side = ModelSpec(make(values + small_step * scale * (np.arange(len(values)) == index)))
-                    if alike(centre, side):
-                        exact[index] = Direction(centre, side, small_step)
-                        break
-        distinct, places = distinct_times(scenario, times)
-        solved = reorder(
-            integrate(centre, distinct, tags_to_solve(scenario, tags), [*exact.values()], tolerance), places
-        )
-    else:
-        solved = solve(scenario, times, tags, route)
-
-    gradients = {tag: np.zeros((len(solved.time), len(values))) for tag in tags}
-    for column, (index, direction) in enumerate(exact.items()):
-        for tag in tags:
-            if tag in solved.gradients:
-                slope = solved.gradients[tag][:, column]
-            else:
-                above, below = (
-                    replace(solved, scenario=side.scenario)[tag] for side in (direction.above, direction.below)
-                )
-                slope = (above - below) / direction.width
-            gradients[tag][:, index] = slope / scales[index]
-    for index in set(range(len(values))) - set(exact):
-        step = scales[index] * (WIDE_STEP / 10 if route == "convolve" else WIDE_STEP)
-        sides = sides_of(make, values, index, step)
-        sides = sides if len(sides) == 2 else sides | {0.0: scenario}
-        either: Route = "auto" if route == "convolve" else route
-        low, high = (
-            solve(sides[distance], times, tags, either, min(tolerance, TOLERANCE)) for distance in sorted(sides)
-        )
-        for tag in tags:
-            gradients[tag][:, index] = (high[tag] - low[tag]) / (max(sides) - min(sides))
-    return replace(solved, gradients=gradients)
+    distinct, places = distinct_times(scenario, times)
+    work = _Differentiation(make, values, scales, distinct, tags, tolerance, wide_step)
+    method = work.on_convolve if select_route(scenario, route) == "convolve" else work.on_integrate
+    solved, exact, differenced = method(scenario)
+    slopes = exact | differenced
+    shape = (len(values), len(distinct))
+    gradients = {tag: np.reshape([slopes[index][tag] for index in range(len(values))], shape).T for tag in tags}
+    solved = reorder(replace(solved, gradients=gradients), places)
+    return Sensitivities(**vars(solved), differenced=tuple(differenced))

@@ -28,7 +28,9 @@ AS_GOOD = 0.05
 """Two starts agree if their log-likelihoods are this close."""
 
 
-def _describe_estimate(variable: Variable, value: float, error: float, interval: Sequence[float]) -> str:
+def _describe_estimate(
+    variable: Variable, value: float, error: float, interval: Sequence[float], at_bound: str | None
+) -> str:
     if not math.isfinite(error):
         return f"{variable.path} = {variable.show(value)}, but the data do not determine it."
     unit = scale(variable.unit)
@@ -37,7 +39,7 @@ def _describe_estimate(variable: Variable, value: float, error: float, interval:
     digits = min(max(3, 2 + math.floor(math.log10(ratio)) if ratio else 0), 8)
     low, high = (variable.show(end, digits) for end in interval)
     standard_error = f"{float(f'{unit.from_si(error, difference=True):.2g}'):g} {variable.unit}".rstrip()
-    bound = ", at its bound" if variable.bound_at(value) else ""
+    bound = ", at its bound" if at_bound else ""
     estimate = f"{variable.path} = {variable.show(value, digits)}{bound}"
     return f"{estimate}; standard error {standard_error}, 95 % interval {low} to {high}."
 
@@ -52,7 +54,7 @@ def _describe_search(fit: PlantFit) -> str:
 
 
 def _describe_fit(fit: PlantFit, replays: Sequence[Replay]) -> list[str]:
-    rows = zip(fit.variables, fit.values, fit.std_errors, fit.intervals, strict=True)
+    rows = zip(fit.variables, fit.values, fit.std_errors, fit.intervals, fit.at_bounds, strict=True)
     estimates = [_describe_estimate(*row) for row in rows]
     if len(estimates) > MOST_LISTED:
         estimates[MOST_LISTED:] = [f"The other {len(estimates) - MOST_LISTED} estimates are in estimates.csv."]
@@ -93,7 +95,7 @@ def _summarise_estimation(estimation: Estimation) -> Summary:
             "std_error": uncertainty.std_errors[index],
             "plain_std_error": uncertainty.plain_errors[index],
             "interval": fit.intervals[index],
-            "at_bound": variable.bound_at(value),
+            "at_bound": fit.at_bounds[index],
             **({"profile_interval": [profiles[index].low, profiles[index].high]} if profiles else {}),
         }
     first_run = summarise_run(replays[0].run)

@@ -142,7 +142,7 @@ class Shooting:
         variables = [*chosen, *[_LinearVariable("", "", -np.inf, np.inf)] * self._auxiliary_count]
         first = np.append(self._start.choice, np.zeros(self._auxiliary_count))
         limits = [(-np.inf, 0.0)] * len(self._value(first).constraints)
-        problem = MinimisationProblem(variables, self._value, derivatives, limits, False, TOLERANCE, MOST_ITERATIONS)
+        problem = MinimisationProblem(variables, self._value, derivatives, limits, TOLERANCE, MOST_ITERATIONS)
         try:
             outcome = descend(problem, first)
         except _StopDescent:

@@ -24,6 +24,7 @@ class Formula:
         self.states, inputs = used_in(column, system.x), used_in(column, system.u)
         self.inputs = [system.inputs[index] for index in inputs]
         self.depends_on_time = bool(used_in(column, system.t))
+        self.constants = used_in(column, system.p)
         self.is_constant = not (self.states or self.inputs or self.depends_on_time)
         arguments = [system.x[self.states, :], system.u[inputs, :], system.p, system.t]
         self.evaluate = Columnwise(ca.Function("f", arguments, [ca.densify(column)], {"cse": True}))

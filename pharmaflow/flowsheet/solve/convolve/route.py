@@ -1,7 +1,7 @@
 """The `convolve` route: each unit's exact RTD, from upstream to downstream."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -74,7 +74,9 @@ def has_surge(spec: ModelSpec) -> bool:
 class ConvolvedLine:
     """A convolved scenario, which can be asked for any formula at any rising times."""
 
-    def __init__(self, spec: ModelSpec) -> None:
+    def __init__(self, spec: ModelSpec, cells: Mapping[str, float | None] | None = None) -> None:
+        """`cells` are those of a line with almost the same numbers, whose grids this one then shares."""
+        self._given_cells = cells or {}
         self.spec, self.scenario, self.system = spec, spec.scenario, compile_system(spec)
         self.plan: ConvolutionPlan = self.system.cached("plan", lambda: ConvolutionPlan(self.system))
         self.warnings = check_inputs(self.system, spec)
@@ -115,7 +117,11 @@ class ConvolvedLine:
             inflow,
             pulses,
             self.initial_states[formulas.holdups],
+            self._given_cells.get(name),
         )
+
+    def cells(self) -> dict[str, float | None]:
+        return {name: response.cells for name, response in self.responses.items()}
 
     def surging_units(self) -> list[str]:
         names = _may_surge(self.spec)
@@ -189,6 +195,44 @@ class ConvolvedLine:
         rows = np.column_stack([before, fed, made, left, after]).tolist()
         return {name: Balance(*row) for name, row in zip(names, rows, strict=True)}
 
+    def series(self, times: Array, tags: tuple[str, ...]) -> tuple[dict[str, Array], list[str]]:
+        """Each tag at rising times, and the warnings of the units' guards."""
+        system = self.system
+        outputs = system.cached(("observer", tags), lambda: Outputs(system, tags))
+        if len(times) * outputs.column.numel() > limits.STORED_VALUES:
+            raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
+        values = self.value(system.cached(("formula", tags), lambda: Formula(system, outputs.column)), times)
+        warnings = outputs.judge(times, values)
+        return outputs.series(self.scenario, times, values, NO_FLOW), warnings
+
+    def trajectory(self, times: Array, tags: tuple[str, ...]) -> Trajectory:
+        # Before the results exist, so that the two peaks of memory do not add.
+        balances = self.balances()
+        series, guard_warnings = self.series(times, tags)
+        warnings = self.warnings + guard_warnings + self._limit_warnings()
+        return Trajectory(self.scenario, "convolve", times, series, balances, warnings)
+
+    def _limit_warnings(self) -> list[str]:
+        warnings = []
+        surging = self.surging_units()
+        for name, response in self.responses.items():
+            if response.coarseness > TOO_COARSE:
+                warnings.append(
+                    f"{name}: its residence time distribution is very narrow for so long a run, so changes that last "
+                    "only a few of its standard deviations are smoothed. Shorten the run, or use the integrate route."
+                )
+            if name in surging:
+                warnings.append(
+                    f"{name}: what it gathers while it stands still or runs slowly leaves in a burst that the convolve "
+                    'route cannot show, so masses and counts summed downstream are wrong. Set run.route = "auto".'
+                )
+            elif len(response.impulses.at):
+                warnings.append(
+                    f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as "
+                    "does a diverter or a press with no mixing between. The integrate route shows it."
+                )
+        return warnings
+
 
 class _ConvolvedFlow:
     """A flux on a line whose upstream units have been convolved."""
@@ -233,30 +277,4 @@ class _ConvolvedFlow:
 
 
 def convolve(spec: ModelSpec, times: Array, tags: tuple[str, ...]) -> Trajectory:
-    line, scenario = ConvolvedLine(spec), spec.scenario
-    # Before the results exist, so that the two peaks of memory do not add.
-    system, balances = line.system, line.balances()
-    outputs = system.cached(("observer", tags), lambda: Outputs(system, tags))
-    if len(times) * outputs.column.numel() > limits.STORED_VALUES:
-        raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
-    values = line.value(system.cached(("formula", tags), lambda: Formula(system, outputs.column)), times)
-    warnings = line.warnings + outputs.judge(times, values)
-    surging = line.surging_units()
-    for name, response in line.responses.items():
-        if response.coarseness > TOO_COARSE:
-            warnings.append(
-                f"{name}: its residence time distribution is very narrow for so long a run, so changes that last only "
-                "a few of its standard deviations are smoothed. Shorten the run, or use the integrate route."
-            )
-        if name in surging:
-            warnings.append(
-                f"{name}: what it gathers while it stands still or runs slowly leaves in a burst that the convolve "
-                'route cannot show, so masses and counts summed downstream are wrong. Set run.route = "auto".'
-            )
-        elif len(response.impulses.at):
-            warnings.append(
-                f"{name}: a pulse leaves it unmixed, in an instant, so its own flow and fractions miss it, as does a "
-                "diverter or a press with no mixing between. The integrate route shows it."
-            )
-    series = outputs.series(scenario, times, values, NO_FLOW)
-    return Trajectory(scenario, "convolve", times, series, balances, warnings)
+    return ConvolvedLine(spec).trajectory(times, tags)

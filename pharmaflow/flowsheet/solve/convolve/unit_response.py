@@ -105,7 +105,10 @@ class UnitResponse:
         inflow: Flow,
         pulses: Impulses,
         initial_holdup: Array,
+        cells: float | None = None,
     ) -> None:
+        self.cells = cells
+        """How many cells of the grid the run spans, if it needs one. By default they suit the kernel."""
         self.kernel, self.clock, self.inflow, self.initial_holdup = kernel, clock, inflow, initial_holdup
         self.duration, self.end = float(clock.grid[-1]), float(clock.totals[-1, 0])
         self.arrivals = merge_impulses(inflow.impulses, pulses)
@@ -200,7 +203,8 @@ class UnitResponse:
         """Convolve, on a grid in s, the part of the inflow that the level and the steps leave over."""
         is_logged = len(edges) > MOST_EXACT_STEPS and len(self.clock.grid) == 2
         period = float(np.median(np.diff(edges))) * self.end / self.duration if is_logged else None
-        self._cell = cell = float(remainder_cell(self.kernel.cell, self.end, period))
+        cell = self.end / self.cells if self.cells else float(remainder_cell(self.kernel.cell, self.end, period))
+        self._cell, self.cells = cell, self.end / cell
         nodes = np.minimum(cell * np.arange(int(count_cells(cell, self.end)) + 1), self.end)
         remainder = self._total_inflow(nodes)
         remainder -= outer(nodes, self.initial_holdup)

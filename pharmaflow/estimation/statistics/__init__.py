@@ -1,0 +1,1 @@
+"""The uncertainty of estimates, for tracer, campaign, law and plant fits alike."""
