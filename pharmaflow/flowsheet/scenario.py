@@ -170,10 +170,10 @@ class Scenario:
         if reading.difference and scale(unit).offset:
             raise InputError(f'{quoted(tag)} is a difference of temperatures; give it in "K", not {quoted(unit)}')
 
-    def resolution(self) -> float:
-        """A spacing in time at which no rise and fall of a result is missed."""
+    def resolution(self, span: float | None = None) -> float:
+        """A spacing in time at which no rise and fall of a result is missed, over the run or another span."""
         scales = [scale for context in self.contexts.values() if (scale := context.unit.time_scale(context))]
-        return min([self.duration / 100, *scales]) / 8
+        return min([(span or self.duration) / 100, *scales]) / 8
 
     @cached_property
     def is_whole(self) -> bool:

@@ -137,13 +137,8 @@ def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Arra
     ), outputs
 
 
-def window_grid(window: Scenario, resolution: float, *, fine: bool) -> Array:
-    """Return the times to solve for in one window of a run without end. They do not depend on where it begins or ends.
-
-    They need be `fine` only if product is released or traced on them.
-    """
-    if not fine:
-        return np.empty(0)
+def window_grid(window: Scenario, resolution: float) -> Array:
+    """Return the times to solve for in one window of a run without end. They do not depend on its bounds."""
     beyond = replace(window, duration=window.duration + 2 * BEFORE_JUMP)
     jumps = np.concatenate([_sudden_times(beyond), *(signal.times for signal in beyond.signals.values())])
     even = every(2.0 ** math.floor(math.log2(resolution)), window.duration, since=window.since)

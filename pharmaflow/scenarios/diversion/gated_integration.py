@@ -17,6 +17,7 @@ from pharmaflow.flowsheet.solve.outputs import StretchSeries
 from pharmaflow.flowsheet.solve.routes import tags_to_solve
 from pharmaflow.flowsheet.trajectory import Crossing, Trajectory
 from pharmaflow.quantities import show_time
+from pharmaflow.scenarios.clock import DAY
 from pharmaflow.scenarios.diversion.decision import Decision, conclude
 from pharmaflow.scenarios.diversion.gate_inputs import GateInputs
 from pharmaflow.scenarios.diversion.rerouting import acts_on_plant
@@ -26,6 +27,7 @@ from pharmaflow.units.diverter import diverters
 STRIDE = 200
 """A gate that acts on the plant is tried over this many of the scenario's resolutions at a time."""
 MOST_HASTY_SWITCHES = 50
+FINEST_STEPPING = 1 / 32
 
 
 class Rows(NamedTuple):
@@ -71,7 +73,9 @@ class GatedIntegration:
         spec = ModelSpec(scenario)
         self.integration = Integration(spec, tuple(sorted({*needed, *scenario.inputs})), stepping=stepping)
         self.is_switched, self._floor = acts_on_plant(scenario), presence_floor(spec)
-        self.resolution, self._horizon = scenario.resolution(), np.inf if stepping else scenario.duration
+        # The case's own duration means nothing to a run without end.
+        self.resolution = max(scenario.resolution(DAY), FINEST_STEPPING) if stepping else scenario.resolution()
+        self._horizon = np.inf if stepping else scenario.duration
         self.lookahead = max((gate.unit.lookahead for gate in self.gates.values()), default=0.0)
         self.last: Rows | None = None
         """The last point."""

@@ -102,7 +102,7 @@ class Simulator:
             until = max(end, self._output_times[-1] if len(self._output_times) else start + WINDOW)
             ahead = replace(self.scenario, since=start, duration=min(until, end + WINDOW))
             times = self._output_times[(self._output_times >= start) & (self._output_times <= ahead.duration)]
-            grid = window_grid(ahead, self.plant.resolution, fine=bool(self.plant.gates))
+            grid = window_grid(ahead, self.plant.resolution)
             window = self._window = self.plant.integration.timetable(ahead, np.union1d(grid, times))
         table = window.between(start, end)
         self._settings.fill(self.plant.integration, table)
