@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from pharmaflow.case.columns import Column, DataTable
 from pharmaflow.case.feeder_logs import FeederRates
 from pharmaflow.case.files import Origin
-from pharmaflow.case.logs import LoggedInput, read_log
+from pharmaflow.case.logs import LoggedInput, read_log, settle_start
 from pharmaflow.case.measurements import Measurement, read_measurement
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.flowsheet.operating_state import standby_partners
@@ -79,7 +79,7 @@ class Records:
                         series, raw = self._series(index, column), self.raw[index].tag(column.tag)
                         self._logs[key] = read_log(where, path, series, raw, column, kind, label_or_unit, feeder)
                     logs[path] = self._logs[key]
-        return logs
+        return settle_start(logs, plant.feeds) if logs else logs
 
     def measurements(self, scenario: Scenario, problems: list[Problem]) -> list[Measurement]:
         measurements = []

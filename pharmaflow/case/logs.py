@@ -39,6 +39,8 @@ class LoggedInput:
     """None if it is logged on change, so that silence is no fault."""
     frozen: Array = field(default_factory=lambda: np.empty((0, 2)))
     """The periods in which a feeder's noisy log repeats one value."""
+    from_first_sample: "LoggedInput | None" = None
+    """If its first sample was set aside as odd, the same input with that sample trusted."""
     _outages: dict[float, Array] = field(default_factory=dict)
 
     def outages(self, duration: float) -> Array:
@@ -103,15 +105,31 @@ def read_log(
         return LoggedInput(where, raw, Signal.steps(codes[0], time, codes), [], position, tuple(warnings), usual_step)
     numbers = _to_si_within_bounds(name, time, values, unit, kind, warnings)
     first = Quantity(numbers[0], unit.text)
-    if not column.trust_first and (typical := _typical_start(time, numbers)) is not None:
-        warnings.append(
-            f"{name} begins with {show(first, unit.text)}, which is out of keeping with the samples after it, so the "
-            f"plant starts as though it had been {show(typical, unit.text)}; trust_first = true takes the first sample."
-        )
-        first = Quantity(typical, unit.text)
     log = LoggedInput(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), usual_step)
-    is_periodic = feeder and usual_step and column.on_change is not True
-    return replace(log, frozen=feeder_logs.frozen_periods(time, numbers)) if is_periodic else log
+    if feeder and usual_step:
+        log = replace(log, frozen=feeder_logs.frozen_periods(time, numbers))
+    if column.trust_first or (typical := _typical_start(time, numbers)) is None:
+        return log
+    warnings.append(
+        f"{name} begins with {show(first, unit.text)}, which is out of keeping with the samples after it, so the plant "
+        f"starts as though it had been {show(typical, unit.text)}; trust_first = true takes the first sample."
+    )
+    signal, first = Signal.steps(typical, time, numbers), Quantity(typical, unit.text)
+    return replace(log, signal=signal, first=first, warnings=tuple(warnings), from_first_sample=log)
+
+
+def settle_start(logs: dict[str, LoggedInput], feeds: Mapping[str, float]) -> dict[str, LoggedInput]:
+    """Return the logs with their first samples trusted if those show the whole line idle, or about to stop.
+
+    That is a start-up or a stop, and no odd sample. `feeds` are the rates that the case states.
+    """
+    trusted = {path: log.from_first_sample or log for path, log in logs.items()}
+
+    def running(chosen: Mapping[str, LoggedInput]) -> list[bool]:
+        return [bool(chosen[f"{name}.rate"].first if f"{name}.rate" in logs else rate) for name, rate in feeds.items()]
+
+    is_stopping = all(running(trusted)) and not any(running(logs))
+    return trusted if is_stopping or not any(running(trusted)) else logs
 
 
 def _clear_feeder_log(

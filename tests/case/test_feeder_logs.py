@@ -78,6 +78,12 @@ def test_one_odd_first_sample_does_not_set_the_start(replay, column, fraction):
     assert ("trust_first" in " ".join(result.warnings)) == (not column)
 
 
+@pytest.mark.parametrize(("filler", "holdup"), [(27, 0.5), (between(0, 1, 0.01, 27), 0)])
+def test_a_first_sample_of_zero_is_odd_in_one_feeder_and_an_idle_line_in_all(replay, filler, holdup):
+    result = replay(between(0, 1, 0, 3), filler).run()
+    assert result["blender.holdup"][0] == pytest.approx(holdup) and not len(periods(result))
+
+
 def test_a_log_that_starts_on_a_ramp_starts_from_its_first_sample(replay):
     assert replay(np.minimum(2 + TIME / 40, 3), 27).run()["blender.fraction.api"][0] == pytest.approx(2 / 29)
 

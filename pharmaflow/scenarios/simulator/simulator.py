@@ -194,7 +194,12 @@ class Simulator:
             for path, at in self._settings.idle_offsets.items()
             if getattr(units[name := path.partition(".")[0]], "idle_below", None) is None
         ]
-        return [*self._guard_warnings.values(), *offsets]
+        unrated = [
+            f"{name} has no rate in the case to go by, so only exactly zero is idle; {name}.idle_below settles that."
+            for name, rate in idle_below.items()
+            if f"{name}.rate" in self.inputs and not rate and getattr(units[name], "idle_below", None) is None
+        ]
+        return [*self._guard_warnings.values(), *offsets, *unrated]
 
     def forecast(self, seconds: float) -> Excerpt:
         """Return what would follow if nothing more were set. The case's own events and logs still act."""
