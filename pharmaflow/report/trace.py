@@ -19,9 +19,8 @@ from pharmaflow.report.run.diversion import shade_periods
 from pharmaflow.report.series import tabulate_tag
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
-from pharmaflow.scenarios.genealogy.lots import UNNAMED
+from pharmaflow.scenarios.genealogy.lots import UNNAMED, TracerAccount
 from pharmaflow.scenarios.genealogy.queries import FeederContribution
-from pharmaflow.scenarios.tracking.propagation import TracerAccount
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.genealogy.trace import BackwardAnswer, ForwardAnswer, Trace
@@ -170,7 +169,7 @@ def build_document(trace: Trace) -> Document:
         case=case,
     )
     if trace.forward:
-        return _add_answer(document, _report_forward(trace.forward, genealogy.lots.at, clock))
+        return _add_answer(document, _report_forward(trace.forward, genealogy.at, clock))
     if trace.backward:
-        return _add_answer(document, _report_backward(trace.backward, genealogy.lots.at, clock))
+        return _add_answer(document, _report_backward(trace.backward, genealogy.at, clock))
     return document

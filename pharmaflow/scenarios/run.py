@@ -19,7 +19,6 @@ from pharmaflow.scenarios.diversion.review import review_decision
 from pharmaflow.scenarios.diversion.solve import solve_with_diversion
 from pharmaflow.scenarios.lazy_series import LazySeries, deferrable_tags
 from pharmaflow.scenarios.time_grid import build_time_grid, resolution_warnings
-from pharmaflow.scenarios.tracking.flow_paths import FlowPaths, HoldupKinds
 
 
 def _mean(time: Array, values: Array) -> float:
@@ -52,7 +51,6 @@ class Run:
     warnings: list[str]
     scores: Scores
     decisions: Sequence[Decision] = ()
-    flow_paths: FlowPaths | None = None
 
     def series(self, tag: str) -> tuple[Array, Array]:
         """Return the times and values on which a tag is judged."""
@@ -75,25 +73,23 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
-def _solve_case(
-    case: ValidatedCase, times: Array, tags: Sequence[str], kinds: HoldupKinds | None
-) -> tuple[Trajectory, list[Decision]]:
-    return solve_with_diversion(case.scenario, times, [*tags, *(kinds.tags() if kinds else ())], case.route)
-
-
-def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: bool = False) -> Run:
+def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: Sequence[str] = ()) -> Run:
     """Solve a case and review the result.
 
-    `tags` limits what is solved for, beyond what the diverters need. With `tracing`, the run keeps its flow paths.
+    `tags` limits what is solved for, beyond what the diverters need. `tracing` adds the tags that lots are traced by,
+    on points that are closer together.
     """
-    scenario, (times, outputs) = case.scenario, build_time_grid(case, tracing=tracing)
+    scenario, (times, outputs) = case.scenario, build_time_grid(case, tracing=bool(tracing))
     with errors_in_source(case.origin.name):
-        kinds = HoldupKinds(scenario, case.route) if tracing else None
-        deferred = deferrable_tags(case, len(times)) if tags is None else []
+        deferred = [tag for tag in deferrable_tags(case, len(times)) if tag not in tracing] if tags is None else []
         immediate = [tag for tag in tags_to_solve(scenario, tags) if tag not in deferred]
-        trajectory, decisions = _solve_case(case, times, immediate, kinds)
+        trajectory, decisions = solve_with_diversion(scenario, times, [*immediate, *tracing], case.route)
         if deferred:
-            series = LazySeries(trajectory.series, deferred, lambda tag: _solve_case(case, times, [tag], kinds)[0][tag])
+            series = LazySeries(
+                trajectory.series,
+                deferred,
+                lambda tag: solve_with_diversion(scenario, times, [tag], case.route)[0][tag],
+            )
             trajectory = replace(trajectory, series=series)
         reviews = {name: context.unit.review(trajectory, context) for name, context in scenario.contexts.items()}
         scores = score(case, trajectory)
@@ -102,7 +98,6 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
     for review in (*gate_reviews, scores.review):
         metrics.update(review.metrics)
     every_review = [*gate_reviews, *reviews.values(), scores.review]
-    rejected = {decision.name: decision.periods for decision in decisions}
     return Run(
         case=case,
         trajectory=trajectory,
@@ -117,5 +112,4 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
         ],
         scores=scores,
         decisions=decisions,
-        flow_paths=FlowPaths(kinds, trajectory, rejected) if kinds and tracing else None,
     )

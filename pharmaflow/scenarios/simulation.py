@@ -6,8 +6,9 @@ from functools import cached_property
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
 from pharmaflow.rtd.base import RTD
-from pharmaflow.scenarios.genealogy.batches import Genealogy, build_genealogy
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy
 from pharmaflow.scenarios.genealogy.lots import changes_lots
+from pharmaflow.scenarios.genealogy.tracker import simulate_with_lots
 from pharmaflow.scenarios.run import Run, simulate
 
 
@@ -31,5 +32,4 @@ class Simulation:
 def run_case(case: ValidatedCase) -> Simulation:
     """Simulate a case. Lots are traced if it has a `[trace]` table, or if a feeder changes lots."""
     tracing = "trace" in case.table or changes_lots(case.scenario)
-    run = simulate(case, tracing=tracing)
-    return Simulation(run, build_genealogy(run) if tracing else None)
+    return Simulation(*simulate_with_lots(case)) if tracing else Simulation(simulate(case))

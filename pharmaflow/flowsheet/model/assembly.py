@@ -237,20 +237,15 @@ def _stream_tags(context: UnitContext, sheet: UnitBuilder) -> dict[str, tuple[Ru
 
 
 def _tracing_tags(context: UnitContext, sheet: UnitBuilder) -> dict[str, Rule]:
-    """Tags for passes over a trajectory, not for users: "unit:out.port.component" and the like."""
-    kinds = dict.fromkeys(["held", *sheet.declared.accounts])
-    tags = {f"{kind}.{c}": account(sheet, kind, context.keys, c) for kind in kinds for c in components_in(context.keys)}
-    for port, stream in sheet.outlets.items():
-        tags |= {f"out.{port}.{c}": _bound(stream.component, c) for c in components_in(stream.keys)}
-        tags |= {f"out.{port}.{key}": _bound(stream.get, key) for key in mass_keys(stream.keys)}
-    tags |= {f"held.{key}": account(sheet, "held", [key]) for key in mass_keys(context.keys)}
-    tags |= {f"kept.{port}.{phase}": rule for (port, phase), rule in sheet.declared.kept.items()}
-    if sheet.declared.crystallising:
-        tags["crystallising"] = sheet.declared.crystallising[1]
-    if given := sheet.declared.transport:
+    """Tags for passes over a trajectory, not for users: "unit:out.port.key" and the like."""
+    tags: dict[str, Rule] = {}
+    streams = {f"out.{port}": stream for port, stream in sheet.outlets.items()}
+    for prefix, stream in (streams | ({"in": sheet.inlet()} if sheet.inlets else {})).items():
+        tags |= {f"{prefix}.{key}": _bound(stream.get, key) for key in mass_keys(stream.keys)}
+    tags |= {f"fed.{key}": account(sheet, "fed", [key]) for key in mass_keys(context.keys)}
+    if (rtd := sheet.block.component("transport")) is not None and (given := sheet.declared.transport):
         tags["mean"] = given.mean
-    for zone, (held, shed) in enumerate(sheet.declared.zones):
-        for key in sheet.outlet().keys:
-            tags[f"zone{zone}.held.{component_of(key)}"] = _bound(held, key)
-            tags[f"zone{zone}.shed.{component_of(key)}"] = _bound(shed, key)
+        for key in given.keys:
+            tags[f"rtd.out.{key}"] = _bound(lambda key, t: rtd.outflow[key, t], key)
+            tags[f"rtd.held.{key}"] = _bound(lambda key, t: rtd.holdup[key, t], key)
     return tags

@@ -8,7 +8,8 @@ from pharmaflow.flowsheet.periods import share_of
 from pharmaflow.report.chart import ALERT, COLOURS, Chart, choose_time_axis, escape_text, to_json_list
 from pharmaflow.report.clock_times import label_time_origin
 from pharmaflow.scenarios.clock import Clock
-from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION, Genealogy
+from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy
 
 MOST_CHARTS, MOST_LOTS = 6, 8
 _BLUES, _GREENS, _AMBER = (COLOURS[0], "#a9cbe8"), (COLOURS[2], "#9ad4bc"), "#e8b23a"
@@ -40,14 +41,15 @@ def _add_bars(chart: Chart, clock: Clock, seconds: float, row: str, bars: Sequen
 def draw_timeline(genealogy: Genealogy, clock: Clock) -> Chart:
     """Draw a row of lots for each feeder, and a row of batches for the product."""
     axis, seconds = choose_time_axis(clock.duration)
-    chart, lots = Chart("The lot on each feeder, and the product", axis, ""), genealogy.lots
-    for feeder in lots.feeders:
+    chart, feeders = Chart("The lot on each feeder, and the product", axis, ""), genealogy.paths.sources
+    for feeder in feeders:
+        feeds = [feed for feed in genealogy.feeds if feed.feeder == feeder]
         _add_bars(
             chart,
             clock,
             seconds,
             feeder,
-            [(p.lot, p.start, p.end, _BLUES[index % 2]) for index, p in enumerate(lots.of(feeder))],
+            [(p.lot, p.start, p.end, _BLUES[index % 2]) for index, p in enumerate(feeds)],
         )
     for kind, colours in ((BATCH, _GREENS), (TRANSITION, (_AMBER,) * 2), (REJECTED, (ALERT,) * 2)):
         portions = [portion for portion in genealogy.portions if portion.kind == kind]
@@ -56,10 +58,10 @@ def draw_timeline(genealogy: Genealogy, clock: Clock) -> Chart:
             for index, p in enumerate(portions)
             for start, end in p.periods.tolist()
         ]
-        _add_bars(chart, clock, seconds, f"product at {lots.at}", bars, kind)
+        _add_bars(chart, clock, seconds, f"product at {genealogy.at}", bars, kind)
     chart.layout |= {
         "barmode": "overlay",
-        "height": 150 + 34 * len(lots.feeders),
+        "height": 150 + 34 * len(feeders),
         "uniformtext": {"minsize": 10, "mode": "hide"},
     }
     chart.layout["yaxis"] |= {"type": "category", "autorange": "reversed"}
@@ -70,14 +72,14 @@ def draw_timeline(genealogy: Genealogy, clock: Clock) -> Chart:
 def draw_lot_fractions(genealogy: Genealogy, clock: Clock) -> list[Chart]:
     """Draw each lot's fraction of the product, for feeders that change lots but not too often."""
     (axis, seconds), lots, charts = choose_time_axis(clock.duration), genealogy.lots, []
-    feeders = [name for name in lots.feeders if 1 < len(lots.of(name)) <= MOST_LOTS][:MOST_CHARTS]
+    if lots is None:
+        return []
+    feeders = [name for name in lots.paths.sources if 1 < len(lots.of(name)) <= MOST_LOTS][:MOST_CHARTS]
     for feeder in feeders:
-        chart = Chart(f"The lots of {feeder} at {lots.at}", axis, "share [%]", half=len(feeders) > 1)
-        parcels, total = lots.of(feeder), lots.summed(lots.of(feeder))
-        for lot in dict.fromkeys(parcel.lot for parcel in parcels):
-            times, fraction = share_of(
-                lots.flow_paths.time, lots.summed([parcel for parcel in parcels if parcel.lot == lot]), total
-            )
+        chart = Chart(f"The lots of {feeder} at {genealogy.at}", axis, "share [%]", half=len(feeders) > 1)
+        total = lots.summed(lots.of(feeder))
+        for lot in lots.names(feeder):
+            times, fraction = share_of(lots.time, lots.summed(lots.of(feeder, lot)), total)
             percent = np.round(100 * fraction, 3)
             moving = np.append(True, np.diff(percent) != 0) | np.append(np.diff(percent) != 0, True)
             chart.line(lot, times[moving] / seconds, percent[moving])

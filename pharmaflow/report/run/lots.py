@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pharmaflow.flowsheet.streams import components_in, mass_keys
 from pharmaflow.quantities import show
 from pharmaflow.report.clock_times import add_clock_times, tabulate_with_clock, tidy_for_page
 from pharmaflow.report.document import Content, Section, Summary
 from pharmaflow.report.run.lot_charts import draw_lot_fractions, draw_timeline
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.diversion.review import show_mass
-from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION, Genealogy
+from pharmaflow.scenarios.genealogy.batches import BATCH, REJECTED, TRANSITION
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy
+from pharmaflow.scenarios.genealogy.lots import TracerAccount
 from pharmaflow.scenarios.genealogy.transitions import Transition
-from pharmaflow.scenarios.tracking.propagation import TracerAccount
 
 MOST_NAMED = 3
 MOST_COLUMNS = 12
@@ -38,7 +38,7 @@ def _describe_transition(transition: Transition, at: str, clock: Clock) -> str:
 
 
 def describe_lots(genealogy: Genealogy, clock: Clock) -> list[str]:
-    sentences = [_describe_transition(transition, genealogy.lots.at, clock) for transition in genealogy.transitions]
+    sentences = [_describe_transition(transition, genealogy.at, clock) for transition in genealogy.transitions]
     if len(sentences) > MOST_NAMED:
         sentences = [
             f"transitions.csv lists the {len(sentences)} lot changes, and the product that holds both lots of each."
@@ -53,34 +53,29 @@ def describe_lots(genealogy: Genealogy, clock: Clock) -> list[str]:
 
 
 def _warn_of_double_counting(genealogy: Genealogy) -> Iterator[str]:
-    paths, at = genealogy.lots.flow_paths, genealogy.lots.at
+    plant, at = genealogy.paths.plant, genealogy.at
     if any(account.returned > ROUNDING * account.passed for account in genealogy.accounts):
         yield f"Some of what passes {at} is recycled to it, and is counted each time that it passes."
-    plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
-    for gate, periods in paths.rejected.items():
-        if len(periods) and gate not in upstream and at in plant.upstream_of(gate):
+    for gate in genealogy.rejecting_gates:
+        if gate not in genealogy.paths.units and at in plant.upstream_of(gate):
             yield f"The batches at {at} include what {gate} rejects later; trace at {gate} to leave that out."
 
 
 def _warn_of_mixing_assumptions(genealogy: Genealogy) -> Iterator[str]:
-    paths, at = genealogy.lots.flow_paths, genealogy.lots.at
-    plant, upstream = paths.scenario.plant, paths.scenario.plant.upstream_of(at)
-    if user_units := sorted(
-        name for name in paths.holdup_kinds.mixed & upstream if not plant.units[name].is_built_in()
-    ):
-        yield f"Lots are traced through {' and '.join(user_units)} as through a well-mixed vessel."
-    for name in sorted(paths.holdup_kinds.transforming & upstream):
-        keys = mass_keys(paths.scenario.contexts[name].keys)
-        if name not in (at, *paths.holdup_kinds.zones) and len(keys) > len(components_in(keys)):
-            yield f"Past {name}, the dissolved and the solid part of a component are given the same lots."
+    for name, passage in genealogy.paths.compartments.items():
+        if passage.network.is_lumped:
+            yield (
+                f"Lots are traced through {name} as through a well-mixed vessel, since its hold-up of a component is "
+                "not a sum of states of that component."
+            )
 
 
 def list_warnings(genealogy: Genealogy, clock: Clock) -> list[str]:
-    sentences, untraced = list(clock.warnings), genealogy.lots.untraced_share()
+    sentences, untraced = list(clock.warnings), genealogy.untraced_share
     if abs(untraced) > NOTABLE_UNTRACED:
         sentences.append(
-            f"The lots account for {show(1 - untraced, '%')} of what passes {genealogy.lots.at}. The rest comes from "
-            "no feeder, or passes a unit that is neither well mixed nor has an rtd."
+            f"The lots account for {show(1 - untraced, '%')} of what passes {genealogy.at}. The rest comes from "
+            "no feeder, or passes a unit whose mass balance does not close."
         )
     return [*sentences, *_warn_of_double_counting(genealogy), *_warn_of_mixing_assumptions(genealogy)]
 
@@ -176,7 +171,7 @@ def _tabulate_genealogy(genealogy: Genealogy, long_table: pd.DataFrame) -> pd.Da
 def build_sections(genealogy: Genealogy, clock: Clock) -> list[Section]:
     csv_tables, (low, high) = tabulate_lots(genealogy, clock), (show(bound, "%") for bound in genealogy.spec.bounds)
     changes: list[Content] = [
-        f"A transition lasts while the new lot is between {low} and {high} of its component at {genealogy.lots.at}.",
+        f"A transition lasts while the new lot is between {low} and {high} of its component at {genealogy.at}.",
         tidy_for_page(csv_tables["transitions.csv"]),
         *draw_lot_fractions(genealogy, clock),
     ]

@@ -1,27 +1,26 @@
-"""The product cut into batches, transition material and rejects, and the mass of each lot in each."""
+"""The product cut into batches, transition material and rejects as it passes, with the mass of each parcel in each."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pharmaflow.case.tables.trace import BY_LOT, TraceTable
-from pharmaflow.errors import InputError, errors_in_source
-from pharmaflow.flowsheet.periods import NO_PERIODS, merge_periods, within_periods
+from pharmaflow.case.tables.trace import BY_LOT, InputBatches, TraceTable
+from pharmaflow.errors import InputError
+from pharmaflow.flowsheet.periods import merge_periods, within_periods
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import scale
-from pharmaflow.scenarios.diversion.decision import tablet_mass_at
-from pharmaflow.scenarios.genealogy.lots import Lots
-from pharmaflow.scenarios.genealogy.transitions import Transition, find_transitions
-from pharmaflow.scenarios.run import Run
-from pharmaflow.scenarios.tracking.propagation import TracerAccount, TracerResponse
+from pharmaflow.scenarios.genealogy.passing import Passing
 
 MOST_BATCHES = 5000
 NEGLIGIBLE_SHARE = 1e-7
 """A remainder below this share of the product does not start another batch."""
+NO_PRODUCT = 1e-12
 BATCH, TRANSITION, REJECTED = "batch", "transition", "rejected"
+MASS, TABLETS, INPUT = "mass", "tablets", "input"
+"""Beside each parcel's mass, what passes has these amounts. INPUT is the raw material that batches are counted by."""
 
 
 class Portion(NamedTuple):
@@ -43,119 +42,116 @@ class Portion(NamedTuple):
         return float(self.periods[-1, 1])
 
 
-@dataclass(frozen=True, eq=False)
-class Genealogy:
-    """The portions of the product, and the mass of each lot in each of them."""
+@dataclass
+class _Account:
+    """A portion so far."""
 
-    spec: TraceTable
-    lots: Lots
-    transitions: Sequence[Transition]
-    portions: Sequence[Portion]
-    names: Sequence[tuple[str, str]]
-    """The feeder and the lot of each column of `masses`."""
-    masses: Array
-    """A row for each portion, and a column for each lot."""
-    accounts: Sequence[TracerAccount]
+    kind: str
+    number: int
+    periods: list[list[float]] = field(default_factory=list)
+    amounts: dict[str, float] = field(default_factory=dict)
 
-    def mass_by_portion(self, response: TracerResponse, within: Array | None = None) -> Array:
-        """Return the mass of a tracer in each portion, or in the part of it that lies within one period."""
-        owners = np.repeat(np.arange(len(self.portions)), [len(portion.periods) for portion in self.portions])
-        periods = np.vstack([NO_PERIODS, *(portion.periods for portion in self.portions)])
-        periods = periods if within is None else np.clip(periods, *within)
-        return np.bincount(owners, mass_passing(self.lots, response, periods), len(self.portions))
-
-    def portion_at(self, t: float) -> Portion | None:
-        t = min(t, np.nextafter(self.lots.flow_paths.time[-1], 0))
-        return next((portion for portion in self.portions if within_periods(portion.periods, np.array(t))), None)
-
-
-def mass_passing(lots: Lots, response: TracerResponse, periods: Array) -> Array:
-    """Return the mass of a tracer that passes in each period."""
-    time = lots.flow_paths.time[response.first : response.intervals.stop + 1]
-    return np.diff(np.interp(periods, time, np.append(0.0, np.cumsum(response.passed))))[:, 0]
-
-
-def _batch_boundaries(spec: TraceTable, lots: Lots, changes: Sequence[Transition], excluded: Array) -> Array:
-    """Return the times at which one batch ends and the next begins."""
-    time = lots.flow_paths.time
-    if spec.batches == BY_LOT:
-        # Where transition material stays in the batches, the new batch takes all that holds the new lot.
-        return np.array([change.start for change in changes if change.start is not None])
-    if spec.batches.dimension == scale("s").dimension:
-        progress = time
-    else:
-        time = np.union1d(time, excluded)
-        kept = np.diff(np.interp(time, lots.flow_paths.time, lots.cumulative_mass)) * ~within_periods(
-            excluded, time[:-1]
-        )
-        progress = np.append(0.0, np.cumsum(np.maximum(kept, 0.0)))
-    count = progress[-1] * (1 - NEGLIGIBLE_SHARE) / spec.batches
-    if count > MOST_BATCHES:
-        raise InputError(f"gives {count:,.0f} batches; the limit is {MOST_BATCHES:,}", where="trace.batches")
-    return np.interp(spec.batches * np.arange(1, int(count) + 1), progress, time)
-
-
-def _divide_run(end: float, boundaries: Array, set_apart: Array, rejected: Array) -> dict[tuple[str, int], Array]:
-    """Return the periods of each portion in order of time, by its kind and its number among that kind."""
-    edges = np.unique(np.concatenate([[0.0, end], boundaries, set_apart.ravel(), rejected.ravel()]))
-    pieces: dict[tuple[str, int], list[tuple[float, float]]] = {}
-    for start, stop in pairwise(edges.tolist()):
-        if within_periods(rejected, np.array(start)):
-            kind, starts = REJECTED, rejected[:, 0]
-        elif within_periods(set_apart, np.array(start)):
-            kind, starts = TRANSITION, set_apart[:, 0]
+    def add(self, start: float, end: float, amounts: Mapping[str, float]) -> None:
+        if self.periods and self.periods[-1][1] == start:
+            self.periods[-1][1] = end
         else:
-            kind, starts = BATCH, boundaries
-        number = int(np.searchsorted(starts, start, side="right"))
-        pieces.setdefault((kind, number), []).append((start, stop))
-    return {key: merge_periods(np.array(periods)) for key, periods in pieces.items()}
+            self.periods.append([start, end])
+        for name, amount in amounts.items():
+            if amount:
+                self.amounts[name] = self.amounts.get(name, 0.0) + amount
 
 
-def _portions(spec: TraceTable, lots: Lots, transitions: Sequence[Transition]) -> list[Portion]:
-    """Cut the product into portions. A batch that holds nothing is left out, and takes no number."""
-    time, end = lots.flow_paths.time, lots.flow_paths.time[-1]
-    changes = [change for change in transitions if change.start is not None]
-    if spec.feeders is not None:
-        changes = [change for change in changes if change.feeder in spec.feeders]
-    mixed = np.array([(change.start, end if change.end is None else change.end) for change in changes]).reshape(-1, 2)
-    set_apart = merge_periods(mixed) if spec.set_apart else NO_PERIODS
-    rejected = lots.flow_paths.rejected.get(lots.at, NO_PERIODS)
-    boundaries = np.sort(_batch_boundaries(spec, lots, changes, merge_periods(set_apart, rejected)))
+class Batches:
+    """`most` limits the number of batches."""
 
-    cumulative_tablets = None
-    if (tablet_mass := tablet_mass_at(lots.flow_paths.trajectory, lots.at)) is not None:
-        cumulative_tablets = np.append(0.0, np.cumsum(np.diff(lots.cumulative_mass) / tablet_mass[:-1]))
+    def __init__(self, spec: TraceTable, most: float) -> None:
+        self._spec, self._most = spec, most
+        self._accounts: dict[str, _Account] = {}
+        self._counts = dict.fromkeys((BATCH, TRANSITION, REJECTED), 0)
+        """How many ends of batches, and how many periods of each other kind, there have been."""
+        self._ends = dict.fromkeys((TRANSITION, REJECTED), -1.0)
+        self._progress = 0.0
+        """The mass that has counted towards batches by mass."""
 
-    def increase(cumulative: Array, periods: Array) -> float:
-        return float(np.diff(np.interp(periods, time, cumulative)).sum())
+    def _boundaries(
+        self, passing: Passing, span: tuple[float, float], changes: Sequence[float], excluded: Array
+    ) -> Array:
+        """Return the times at which one batch ends and the next begins."""
+        rule = self._spec.batches
+        if rule == BY_LOT:
+            # Where transition material stays in the batches, the new batch takes all that holds the new lot.
+            return np.sort(changes)
+        is_input = isinstance(rule, InputBatches)
+        size = rule.mass if is_input else rule
+        if not is_input and rule.dimension == scale("s").dimension:
+            time = progress = np.array(span)
+        else:
+            time = np.union1d(np.clip(passing.time, *span), excluded)
+            masses = np.diff(passing.cumulative(passing.total([INPUT if is_input else MASS]), time))
+            counted = np.maximum(masses if is_input else masses * ~within_periods(excluded, time[:-1]), 0.0)
+            progress = self._progress + np.append(0.0, counted.cumsum())
+            self._progress = float(progress[-1])
+        done, count = self._counts[BATCH], progress[-1] / size
+        if count * (1 - NEGLIGIBLE_SHARE) > min(self._most, done + MOST_BATCHES):
+            raise InputError(f"gives more than {MOST_BATCHES:,} batches, the limit", where="trace.batches")
+        return np.interp(size * np.arange(done + 1, int(count) + 1), progress, time)
 
-    portions, batch_count = [], 0
-    for (kind, number), periods in _divide_run(end, boundaries, set_apart, rejected).items():
-        mass = increase(lots.cumulative_mass, periods)
-        if kind == BATCH:
-            if mass <= NEGLIGIBLE_SHARE**2 * lots.cumulative_mass[-1]:
-                continue
-            number = batch_count = batch_count + 1
-        tablets = None if cumulative_tablets is None else increase(cumulative_tablets, periods)
-        portions.append(Portion(f"{kind} {number}", kind, periods, mass, tablets))
-    return portions
+    def add(
+        self, passing: Passing, span: tuple[float, float], changes: Sequence[float], mixed: Array, rejected: Array
+    ) -> None:
+        """Divide what passes in a span of time. `changes` are the starts of transitions, and `mixed` their periods."""
+        set_apart = mixed if self._spec.set_apart else mixed[:0]
+        boundaries = self._boundaries(passing, span, changes, merge_periods(set_apart, rejected))
+        edges = np.unique(np.concatenate([span, boundaries, set_apart.ravel(), rejected.ravel()]))
+        starts = edges[:-1]
+        numbers = {BATCH: self._counts[BATCH] + boundaries.searchsorted(starts, side="right")}
+        self._counts[BATCH] += len(boundaries)
+        kinds = np.full(len(starts), BATCH, dtype=object)
+        for kind, periods in ((TRANSITION, set_apart), (REJECTED, rejected)):
+            if len(periods):
+                earlier = self._counts[kind] - int(periods[0, 0] == self._ends[kind])
+                numbers[kind] = earlier + periods[:, 0].searchsorted(starts, side="right")
+                self._counts[kind], self._ends[kind] = earlier + len(periods), float(periods[-1, 1])
+                kinds[within_periods(periods, starts)] = kind
+        pieces = {name: np.diff(passing.cumulative(own, edges)).tolist() for name, own in passing.amounts.items()}
+        for piece, kind in enumerate(kinds):
+            number = int(numbers[kind][piece])
+            account = self._accounts.setdefault(f"{kind} {number}", _Account(kind, number))
+            account.add(
+                float(edges[piece]), float(edges[piece + 1]), {name: own[piece] for name, own in pieces.items()}
+            )
 
+    def portions(self, *, has_tablets: bool) -> list[tuple[Portion, Mapping[str, float]]]:
+        """Return each portion with its amounts. A batch that holds nothing is left out, and takes no number."""
+        accounts = list(self._accounts.values())
+        total = sum(account.amounts.get(MASS, 0.0) for account in accounts)
+        accounts = [one for one in accounts if one.kind != BATCH or one.amounts.get(MASS, 0.0) > NO_PRODUCT * total]
+        batches = [account for account in accounts if account.kind == BATCH]
+        if self._spec.batches != BY_LOT and len(batches) > 1 and batches[-1].amounts[MASS] < NEGLIGIBLE_SHARE * total:
+            whole, remainder = deepcopy(batches[-2]), batches[-1]
+            for index, (start, end) in enumerate(remainder.periods):
+                whole.add(start, end, {} if index else remainder.amounts)
+            accounts = [whole if one is batches[-2] else one for one in accounts if one is not remainder]
+        portions, count = [], 0
+        for account in accounts:
+            count += account.kind == BATCH
+            name, amounts = f"{account.kind} {count if account.kind == BATCH else account.number}", account.amounts
+            tablets = amounts.get(TABLETS, 0.0) if has_tablets else None
+            portions.append(
+                (Portion(name, account.kind, np.array(account.periods), amounts.get(MASS, 0.0), tablets), amounts)
+            )
+        return portions
 
-def build_genealogy(run: Run) -> Genealogy:
-    """Trace every lot of a run that was simulated with `tracing`."""
-    assert run.flow_paths is not None
-    spec = run.case.verb_table("trace") or TraceTable()
-    with errors_in_source(run.case.origin.name):
-        lots = Lots(run.flow_paths, spec.place(run.case.scenario.plant))
-        transitions = find_transitions(lots, *spec.bounds)
-        portions = _portions(spec, lots, transitions)
-    names = list(dict.fromkeys((feed.feeder, feed.lot) for feed in lots.feeds))
-    masses, accounts = np.zeros((len(portions), len(names))), np.zeros((len(names), len(TracerAccount._fields)))
-    unfilled = Genealogy(spec, lots, transitions, portions, names, masses, [])
-    for feed in lots.feeds:
-        column = names.index((feed.feeder, feed.lot))
-        masses[:, column] += unfilled.mass_by_portion(feed.response)
-        accounts[column] += feed.response.account
-    return Genealogy(
-        spec, lots, transitions, portions, names, masses, [TracerAccount(*row) for row in accounts.tolist()]
-    )
+    def state(self) -> dict[str, Any]:
+        accounts = [asdict(account) for account in self._accounts.values()]
+        return {
+            "accounts": accounts,
+            "counts": dict(self._counts),
+            "ends": dict(self._ends),
+            "progress": self._progress,
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        accounts = (_Account(**deepcopy(account)) for account in state["accounts"])
+        self._accounts = {f"{account.kind} {account.number}": account for account in accounts}
+        self._counts, self._ends, self._progress = dict(state["counts"]), dict(state["ends"]), state["progress"]

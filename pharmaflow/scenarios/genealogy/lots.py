@@ -1,174 +1,101 @@
-"""Each raw-material lot followed to the product."""
+"""Which lot each feeder takes in, as parcels: the lots in the order and for the periods in which they were fed."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from pharmaflow import progress
-from pharmaflow.flowsheet.periods import coverage
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, interval_integrals
-from pharmaflow.flowsheet.streams import component_of, kind_of
-from pharmaflow.scenarios.tracking.flow_paths import Carrier, FlowPaths
-from pharmaflow.scenarios.tracking.phases import initial_tracer
-from pharmaflow.scenarios.tracking.propagation import Injection, TracerImpulse, TracerResponse, propagate, superpose
+from pharmaflow.flowsheet.signals import TICK, Array
+from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
+from pharmaflow.scenarios.tracking.stretch import Stretch
 
-UNNAMED = "(no lot)"
+UNNAMED, UNKNOWN = "(no lot)", "(unknown lot)"
 
 
-class LotFeed(NamedTuple):
-    """One lot as one feeder fed it in one period, with its response. A pulse counts as a lot too."""
+class TracerAccount(NamedTuple):
+    """A tracer's mass balance in kg: first + fed + returned = passed + elsewhere + inside.
+
+    `first` is what the plant held at 0 s, and `inside` is what it holds at the end.
+    """
+
+    first: float
+    fed: float
+    returned: float
+    """What had passed the place of tracing, and came back by a recycle."""
+    passed: float
+    elsewhere: float
+    inside: float
+
+    @classmethod
+    def of(cls, first: float, fed: float, returned: float, passed: float, elsewhere: float) -> "TracerAccount":
+        return cls(first, fed, returned, passed, elsewhere, first + fed + returned - passed - elsewhere)
+
+
+@dataclass
+class Parcel:
+    """One lot as one feeder took it in over one period, which has a tracer of its own. A pulse is a parcel too."""
 
     feeder: str
     lot: str
     start: float
-    end: float
-    response: TracerResponse
+    end: float | None = None
+    is_doubtful: bool = False
+    """Whether it was taken in while the log could not say which lot it was."""
+    totals: list[float] = field(default_factory=lambda: [0.0] * 5)
+    """Its account so far, without what is inside."""
 
 
-def lot_schedule(scenario: Scenario, feeder: str) -> list[tuple[float, str]]:
-    """Return the lots of a feeder in order, each with the time from which it is fed."""
-    lots = [(0.0, getattr(scenario.plant.units[feeder], "lot", None) or UNNAMED)]
-    for at, lot in scenario.labels.get(f"{feeder}.lot", ()):
-        if lot != lots[-1][1] and at < scenario.duration:
-            lots.append((max(at, 0.0), lot))
-    return lots
+def first_lot(scenario: Scenario, feeder: str) -> str:
+    return getattr(scenario.plant.units[feeder], "lot", None) or UNNAMED
 
 
 def changes_lots(scenario: Scenario) -> bool:
     """Return whether any feeder changes its lot during the run."""
-    return any(len(lot_schedule(scenario, name)) > 1 for name in scenario.contexts)
+    return any(
+        lot != first_lot(scenario, name) and at < scenario.duration
+        for name in scenario.contexts
+        for at, lot in scenario.labels.get(f"{name}.lot", ())
+    )
 
 
-def trace_feed(
-    paths: FlowPaths,
-    feeder: str,
-    period: tuple[float, float],
-    at: str,
-    *,
-    through_hopper: bool = False,
-    with_initial: bool = False,
-    until: int | None = None,
-) -> TracerResponse:
-    """Return the response at the unit `at` to what a feeder delivers in a period.
+def label_states(
+    stretch: Stretch, lot: str, labels: Sequence[tuple[float, str]], outages: Array
+) -> Iterator[tuple[float, str, bool]]:
+    """Yield the times in a stretch from which a label may be new, with its value and whether that is in doubt.
 
-    With `through_hopper`, the material is marked as it enters the top of the hopper instead. `with_initial` adds what
-    the plant holds of that feeder's material at 0 s.
+    `lot` is its value until the first of the `labels`.
     """
-    start, end = period
-    time = paths.time
-    first = min(int(np.searchsorted(time, start, side="right")) - 1, len(time) - 2)
-    last = max(int(np.searchsorted(time, end)), first + 1)
-    points = slice(first, last + 1)
-    in_period = coverage(np.array([[start, end]]), time[points])
-    carriers = paths.carriers(feeder)
-    # Unless some unit treats components differently, one tracer serves for all that the feeder delivers.
-    groups = [[carrier] for carrier in carriers] if paths.holdup_kinds.selective else [carriers]
-    responses = []
-    for group in groups:
-        carrier = sum(group, ())
-        injection = Injection(
-            feeder,
-            carrier,
-            first,
-            masses=in_period * paths.carrier_outflow(feeder, carrier, points).sum(axis=0),
-            at_outlet=not through_hopper,
-            impulses=_lumps(paths, feeder, carrier, period) if feeder != at else [],
-            initial=_initial_material(paths, feeder, group, through_hopper) if with_initial else {},
+    doubts = stretch.clip(outages)
+    times = {stretch.start, *doubts.ravel().tolist(), *(max(at, stretch.start) for at, _ in labels)}
+    for time in sorted(time for time in times if time < stretch.end):
+        given = [label for at, label in labels if at <= time + TICK]
+        yield (
+            time,
+            given[-1] if given else lot,
+            bool(((doubts[:, 0] <= time + TICK) & (time + TICK < doubts[:, 1])).any()),
         )
-        responses.append(propagate(paths, injection, at, until))
-    return superpose(responses)
 
 
-def _lumps(paths: FlowPaths, feeder: str, carrier: Carrier, period: tuple[float, float]) -> list[TracerImpulse]:
-    """Return the lumps of a carrier that fall from a feeder into the next unit in a period."""
-    context = paths.scenario.contexts[feeder]
-    destination = context.unit.destinations()[context.unit.outlets[0]] or ""
-    return [
-        TracerImpulse(at, destination.partition(".")[0], mass, kind_of(key))
-        for at, key, mass in context.impulses
-        if period[0] <= at < period[1] and component_of(key) in carrier
-    ]
+def add_impulse(
+    paths: FlowPaths, stretch: Stretch, entering: dict[str, Array], at: float, into: str, key: str, mass: float
+) -> None:
+    """Add to `entering` a mass that is dropped into a unit within a stretch, in the interval that ends at that time."""
+    if into in paths.units:
+        flow = entering.setdefault(into, np.zeros((1, paths.channel_count, len(stretch.widths))))
+        flow[0, paths.channel[key], max(int(stretch.time.searchsorted(at - TICK / 2)) - 1, 0)] += mass
 
 
-def _initial_material(
-    paths: FlowPaths, feeder: str, carriers: Sequence[Carrier], with_hopper: bool
-) -> dict[str, Array]:
-    """Return what each unit holds of a feeder's material at 0 s, by phase."""
-    initial = dict.fromkeys(paths.scenario.contexts, np.zeros(paths.holdup_kinds.phase_count))
-    for carrier in carriers:
-        for name, mass in initial_tracer(paths, feeder, carrier).items():
-            initial[name] = initial[name] + mass * (with_hopper or name != feeder)
-    return initial
+def is_due(stretch: Stretch, at: float) -> bool:
+    return stretch.start + TICK / 2 < at <= stretch.end + TICK / 2 or at == stretch.start == 0
 
 
-@dataclass(frozen=True, eq=False)
-class Lots:
-    """All the material that passes the main outlet of the unit `at`, by where it came from."""
-
-    flow_paths: FlowPaths
-    at: str
-
-    @cached_property
-    def feeders(self) -> list[str]:
-        """The feeders whose material can reach the place of tracing."""
-        plant = self.flow_paths.scenario.plant
-        upstream = plant.upstream_of(self.at)
-        return [name for name in plant.units if name in upstream and name in self.flow_paths.holdup_kinds.sources]
-
-    @cached_property
-    def feeds(self) -> list[LotFeed]:
-        """Every period of feeding of every lot, and then the pulses."""
-        paths, scenario, feeds = self.flow_paths, self.flow_paths.scenario, []
-        with progress.task("Tracing lots") as report_progress:
-            for count, feeder in enumerate(self.feeders):
-                schedule = lot_schedule(scenario, feeder)
-                for index, (start, lot) in enumerate(schedule):
-                    end = schedule[index + 1][0] if index + 1 < len(schedule) else scenario.duration
-                    response = trace_feed(
-                        paths, feeder, (start, end), self.at, through_hopper=True, with_initial=index == 0
-                    )
-                    feeds.append(LotFeed(feeder, lot, start, end, response))
-                    report_progress((count + (index + 1) / len(schedule)) / len(self.feeders))
-        return feeds + self._trace_pulses()
-
-    def _trace_pulses(self) -> list[LotFeed]:
-        paths, feeds = self.flow_paths, []
-        upstream = paths.scenario.plant.upstream_of(self.at)
-        for event in paths.scenario.events:
-            if event and (pulse := event.pulse) and pulse.into in upstream and event.at < paths.scenario.duration:
-                at, component = float(event.at), pulse.component
-                first = max(int(np.searchsorted(paths.time, at - 1e-7)) - 1, 0)
-                carrier = paths.reacting if component in paths.reacting else (component,)
-                phase = kind_of(paths.scenario.key_of_pulse(pulse))
-                response = propagate(
-                    paths, Injection(pulse.into, carrier, first, np.array([pulse.mass]), phase=phase), self.at
-                )
-                feeds.append(LotFeed(f"pulse into {pulse.into}", component, at, at, response))
-        return feeds
-
-    def summed(self, feeds: Sequence[LotFeed]) -> Array:
-        """Return the mass from these feeds that passes in each interval of the run."""
-        total = np.zeros(len(self.flow_paths.time) - 1)
-        for feed in feeds:
-            total[feed.response.intervals] += feed.response.passed
-        return total
-
-    def of(self, feeder: str) -> list[LotFeed]:
-        return [feed for feed in self.feeds if feed.feeder == feeder]
-
-    @cached_property
-    def cumulative_mass(self) -> Array:
-        """The mass that has passed by each time."""
-        return np.append(0.0, np.cumsum(self.summed(self.feeds)))
-
-    def mass_between(self, start: float, end: float) -> float:
-        return float(np.diff(np.interp([start, end], self.flow_paths.time, self.cumulative_mass))[0])
-
-    def untraced_share(self) -> float:
-        """Return the share of the solver's own flow at the place of tracing that the lots do not account for."""
-        solved = interval_integrals(self.flow_paths.time, self.flow_paths.trajectory[f"{self.at}.flow"]).sum()
-        return float(1 - self.cumulative_mass[-1] / solved) if solved > 0 else 0.0
+def lumps_from(paths: FlowPaths, stretch: Stretch, feeder: str, start: float, end: float) -> dict[str, Array]:
+    """Return the lumps that fall from a feeder into the next unit within a stretch and a period."""
+    context, entering = paths.scenario.contexts[feeder], dict[str, Array]()
+    for at, key, mass in context.impulses:
+        if start <= at < end and is_due(stretch, at):
+            destination = context.unit.destinations()[context.unit.outlets[0]] or ""
+            add_impulse(paths, stretch, entering, at, destination.partition(".")[0], key, mass)
+    return entering

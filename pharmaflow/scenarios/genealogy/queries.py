@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.periods import NO_PERIODS, merge_periods, periods_above, share_of
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.periods import NO_PERIODS, coverage, merge_periods, periods_above, share_of
+from pharmaflow.flowsheet.signals import TICK, Array
 from pharmaflow.rtd.base import bisect
-from pharmaflow.scenarios.genealogy.batches import mass_passing
-from pharmaflow.scenarios.genealogy.lots import Lots, trace_feed
-from pharmaflow.scenarios.tracking.propagation import TracerResponse, superpose
+from pharmaflow.scenarios.genealogy.genealogy import Lots, TracerResponse, superpose
+from pharmaflow.scenarios.genealogy.lots import TracerAccount, lumps_from
+from pharmaflow.scenarios.tracking.origins import Holdups, initial_holdups
+from pharmaflow.scenarios.tracking.tracker import Addition, Tracker
 
 INSTANT = 0.01
 """Product made "at" a time is that of this many seconds either side."""
@@ -41,36 +42,64 @@ class FeederContribution(NamedTuple):
 
 def select_feeders(lots: Lots, feeder: str | None) -> list[str]:
     """Return the feeder that was asked for, or all that reach the place of tracing."""
-    if feeder is not None and feeder not in lots.feeders:
-        cause = f"no feeder {quoted(feeder)} reaches {quoted(lots.at)}{suggest(feeder, lots.feeders)}"
+    if feeder is not None and feeder not in lots.paths.sources:
+        cause = f"no feeder {quoted(feeder)} reaches {quoted(lots.paths.at)}{suggest(feeder, lots.paths.sources)}"
         raise InputError(cause, where="feeder")
-    return lots.feeders if feeder is None else [feeder]
+    return lots.paths.sources if feeder is None else [feeder]
+
+
+def _trace_feed(
+    lots: Lots, feeder: str, start: float, end: float, *, with_initial: bool = False, until: int | None = None
+) -> TracerResponse:
+    """Return the response to what a feeder delivers in a period, up to the point `until` at most.
+
+    `with_initial` adds what the plant holds of that feeder's material at 0 s, outside its hopper.
+    """
+    paths, tracker, tags = lots.paths, Tracker(lots.paths), lots.paths.flow_tags(feeder)
+    first = int(np.clip(lots.time.searchsorted(start - TICK) - 1, 0, len(lots.time) - 2))
+    curve, totals = [np.empty(0)], np.zeros(5)
+    for stretch in paths.stretches(lots.trajectory, first, until):
+        additions = {}
+        if with_initial and not stretch.start:
+            held = initial_holdups(paths, stretch)[feeder]
+            held = Holdups(*({unit: masses for unit, masses in part.items() if unit != feeder} for part in held))
+            tracker.fill(feeder, held)
+            totals[0] = held.mass
+        if stretch.start <= end:
+            share = coverage(stretch.clip(np.array([[start, end]])), stretch.time)
+            delivered = share * stretch.integrate(paths.flows(stretch, tags))[None]
+            additions[feeder] = Addition(lumps_from(paths, stretch, feeder, start, end), {feeder: delivered})
+            totals[1] += sum(flow.sum() for flow in additions[feeder].flows())
+        if not (additions or tracker.tracers):
+            break
+        passed = tracker.advance(stretch, lots.rejected, additions)[feeder]
+        curve.append(passed.at[0].sum(axis=0))
+        totals[2:] += passed.returned.sum(), passed.at.sum(), passed.elsewhere.sum()
+    return TracerResponse(first, np.concatenate(curve), TracerAccount.of(*totals.tolist()))
 
 
 def _forward_trace(lots: Lots, responses: Mapping[str, TracerResponse], threshold: float) -> ForwardTrace:
     curves, periods = {}, [NO_PERIODS]
     for feeder, response in responses.items():
-        passed = np.zeros(len(lots.flow_paths.time) - 1)
+        passed = np.zeros(len(lots.time) - 1)
         passed[response.intervals] = response.passed
-        times, share = curves[feeder] = share_of(lots.flow_paths.time, passed, lots.summed(lots.of(feeder)))
+        times, share = curves[feeder] = share_of(lots.time, passed, lots.summed(lots.of(feeder)))
         periods.append(periods_above(times, share - threshold))
     return ForwardTrace(superpose(list(responses.values())), curves, merge_periods(*periods))
 
 
 def trace_lot(lots: Lots, feeders: Sequence[str], lot: str, threshold: float) -> ForwardTrace:
     """Trace a lot forward to the product."""
-    responses = {name: [feed.response for feed in lots.of(name) if feed.lot == lot] for name in feeders}
+    responses = {name: lots.of(name, lot) for name in feeders}
     if not any(responses.values()):
-        known = dict.fromkeys(feed.lot for name in feeders for feed in lots.of(name))
+        known = dict.fromkeys(lot for name in feeders for lot in lots.names(name))
         raise InputError(f"no lot {quoted(lot)} is fed{suggest(lot, known)}", where="lot")
     return _forward_trace(lots, {name: superpose(parts) for name, parts in responses.items() if parts}, threshold)
 
 
 def trace_feeding(lots: Lots, feeders: Sequence[str], start: float, end: float, threshold: float) -> ForwardTrace:
     """Trace what was fed in a period forward to the product."""
-    return _forward_trace(
-        lots, {name: trace_feed(lots.flow_paths, name, (start, end), lots.at) for name in feeders}, threshold
-    )
+    return _forward_trace(lots, {name: _trace_feed(lots, name, start, end) for name in feeders}, threshold)
 
 
 def trace_back(lots: Lots, feeders: Sequence[str], start: float, end: float, tail: float) -> list[FeederContribution]:
@@ -81,11 +110,12 @@ def trace_back(lots: Lots, feeders: Sequence[str], start: float, end: float, tai
     period = np.array([[start - INSTANT, end + INSTANT] if start == end else [start, end]])
     found = []
     for feeder in feeders:
-        masses: dict[str, float] = {}
-        for feed in lots.of(feeder):
-            masses[feed.lot] = masses.get(feed.lot, 0.0) + float(mass_passing(lots, feed.response, period)[0])
+        masses = {
+            lot: sum(float(lots.mass_passing(response, period)[0]) for response in lots.of(feeder, lot))
+            for lot in lots.names(feeder)
+        }
         total = sum(masses.values())
-        mean_flow = lots.summed(lots.of(feeder)).sum() / lots.flow_paths.time[-1]
+        mean_flow = lots.summed(lots.of(feeder)).sum() / lots.time[-1]
         if total > 1e-6 * mean_flow * np.ptp(period):
             shares = {lot: mass / total for lot, mass in masses.items() if mass > 1e-6 * total}
             found.append(FeederContribution(feeder, total, shares, *_feeding_times(lots, feeder, period, total, tail)))
@@ -94,15 +124,15 @@ def trace_back(lots: Lots, feeders: Sequence[str], start: float, end: float, tai
 
 def _feeding_times(lots: Lots, feeder: str, period: Array, total: float, tail: float) -> list[float | None]:
     """Return the times by which the shares `tail`, a half and 1 − `tail` of a period's material had been fed."""
-    paths, end = lots.flow_paths, min(period[0, 1], lots.flow_paths.time[-1])
-    until = int(np.searchsorted(paths.time, end))
+    end = min(period[0, 1], lots.time[-1])
+    until = int(np.searchsorted(lots.time, end))
 
     def share_fed(since: float, to: float, with_initial: bool = False) -> float:
-        response = trace_feed(paths, feeder, (since, to), lots.at, with_initial=with_initial, until=until)
-        return float(mass_passing(lots, response, period)[0]) / total
+        response = _trace_feed(lots, feeder, since, to, with_initial=with_initial, until=until)
+        return float(lots.mass_passing(response, period)[0]) / total
 
     # Go back until what was fed still earlier no longer counts.
-    lookback = np.ptp(period) + paths.washout_time(list(paths.rtd_sections)) / 4
+    lookback = np.ptp(period) + lots.paths.washout_time / 4
     while (since := max(end - 2 * lookback, 0.0)) > 0:
         misses_some = share_fed(since, end) < 1 - min(tail, 0.01)
         if not (misses_some or share_fed(since, end - lookback) > tail / 100):

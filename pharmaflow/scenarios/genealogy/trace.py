@@ -11,8 +11,9 @@ from pharmaflow.errors import InputError, Problem
 from pharmaflow.parameters import Measure
 from pharmaflow.scenarios.clock import Clock
 from pharmaflow.scenarios.genealogy import queries
-from pharmaflow.scenarios.genealogy.batches import Genealogy, build_genealogy, mass_passing
-from pharmaflow.scenarios.run import Run, simulate
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy, Lots
+from pharmaflow.scenarios.genealogy.tracker import simulate_with_lots
+from pharmaflow.scenarios.run import Run
 
 _QUESTIONS = "a lot, a period of feeding, or a time of making"
 
@@ -103,28 +104,30 @@ def _check_one_question(questions: int, **qualifiers: object) -> None:
         raise InputError([Problem(key, f"belongs to a question: {_QUESTIONS}") for key in unused])
 
 
-def _find_affected_periods(tree: Genealogy, spread: queries.ForwardTrace) -> list[AffectedPeriod]:
-    traced_masses = mass_passing(tree.lots, spread.response, spread.periods)
+def _find_affected_periods(lots: Lots, spread: queries.ForwardTrace) -> list[AffectedPeriod]:
+    traced_masses = lots.mass_passing(spread.response, spread.periods)
     return [
-        AffectedPeriod(start, end, tree.lots.mass_between(start, end), traced)
+        AffectedPeriod(start, end, lots.mass_between(start, end), traced)
         for (start, end), traced in zip(spread.periods.tolist(), traced_masses, strict=True)
     ]
 
 
-def _find_affected_portions(tree: Genealogy, spread: queries.ForwardTrace) -> list[AffectedPortion]:
+def _find_affected_portions(tree: Genealogy, lots: Lots, spread: queries.ForwardTrace) -> list[AffectedPortion]:
     affected = []
-    for portion, traced in zip(tree.portions, tree.mass_by_portion(spread.response), strict=True):
+    for portion, traced in zip(tree.portions, tree.mass_by_portion(lots, spread.response), strict=True):
         overlaps = np.vstack([np.empty((0, 2)), *(np.clip(portion.periods, *period) for period in spread.periods)])
         overlaps = overlaps[overlaps[:, 1] - overlaps[:, 0] > queries.INSTANT]
         if len(overlaps):
-            mass = sum(tree.lots.mass_between(*overlap) for overlap in overlaps)
+            mass = sum(lots.mass_between(*overlap) for overlap in overlaps)
             affected.append(AffectedPortion(portion.name, overlaps.min(), overlaps.max(), mass, traced))
     return affected
 
 
-def _trace_backward(tree: Genealogy, feeders: Sequence[str], made: tuple[float, float], tail: float) -> BackwardAnswer:
+def _trace_backward(
+    tree: Genealogy, lots: Lots, feeders: Sequence[str], made: tuple[float, float], tail: float
+) -> BackwardAnswer:
     start, end = made
-    sources = queries.trace_back(tree.lots, feeders, start, end, tail)
+    sources = queries.trace_back(lots, feeders, start, end, tail)
     if start == end:
         names = [portion.name] if (portion := tree.portion_at(start)) else []
     else:
@@ -153,16 +156,17 @@ def trace_material(
     made = _read_making_period(clock, made_at, made_until) if by_product else None
     threshold = _read_threshold(share, below=0.5 if by_product else 1)
 
-    run = simulate(case, tracing=True)
-    tree = build_genealogy(run)
-    feeders, threshold = queries.select_feeders(tree.lots, feeder), threshold or tree.spec.bounds[0]
+    run, tree = simulate_with_lots(case)
+    lots = tree.lots
+    assert lots is not None
+    feeders, threshold = queries.select_feeders(lots, feeder), threshold or tree.spec.bounds[0]
     if made:
-        return Trace(run, tree, backward=_trace_backward(tree, feeders, made, threshold))
+        return Trace(run, tree, backward=_trace_backward(tree, lots, feeders, made, threshold))
     if fed:
-        spread = queries.trace_feeding(tree.lots, feeders, *fed, threshold)
+        spread = queries.trace_feeding(lots, feeders, *fed, threshold)
     elif lot is not None:
-        spread = queries.trace_lot(tree.lots, feeders, str(lot), threshold)
+        spread = queries.trace_lot(lots, feeders, str(lot), threshold)
     else:
         return Trace(run, tree)
-    periods, portions = _find_affected_periods(tree, spread), _find_affected_portions(tree, spread)
+    periods, portions = _find_affected_periods(lots, spread), _find_affected_portions(tree, lots, spread)
     return Trace(run, tree, forward=ForwardAnswer(lot, feeder, fed, threshold, spread, periods, portions))

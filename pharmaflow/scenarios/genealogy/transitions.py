@@ -1,20 +1,14 @@
-"""Each lot change as the product sees it: when the new lot's share of its component passes each bound."""
+"""Each change in the mix of lots, as the product sees it. The feeders of the same components are counted together."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from pharmaflow.flowsheet.periods import coverage, periods_above_share, true_ranges
+from pharmaflow.flowsheet.periods import NO_PERIODS, merge_periods
 from pharmaflow.flowsheet.signals import Array
-from pharmaflow.flowsheet.streams import components_in
-from pharmaflow.scenarios.genealogy.lots import LotFeed, Lots
-
-IDLE = 1e-9
-"""A feeder is idle below this share of its component's largest flow."""
-SAME_INSTANT = 1e-5
-"""Times that differ by fewer seconds than this are the same."""
+from pharmaflow.scenarios.genealogy.passing import Shares
 
 
 class Transition(NamedTuple):
@@ -29,101 +23,118 @@ class Transition(NamedTuple):
     mass: float
 
 
-def find_transitions(lots: Lots, low: float, high: float) -> list[Transition]:
-    """Return the lot changes in order. Each lasts while the new lot's share lies between `low` and `high`."""
-    by_components: dict[frozenset[str], list[str]] = {}
-    for feeder in lots.feeders:
-        components = frozenset(components_in(lots.flow_paths.scenario.contexts[feeder].keys))
-        by_components.setdefault(components, []).append(feeder)
-    transitions: list[Transition] = []
-    for feeders in by_components.values():
-        if len(feeders) == 1:
-            transitions += _single_feeder_transitions(lots, lots.of(feeders[0]), low, high)
-        else:
-            transitions += _shared_transitions(lots, feeders, low, high)
-    return sorted(transitions, key=lambda transition: transition.changed)
+@dataclass
+class Change:
+    """A change of a feeder's lot, or a changeover: a change in which of a component's feeders run.
 
-
-def _transition(lots: Lots, new: LotFeed, old: str, changed: float, start: float | None, end: float) -> Transition:
-    if start is None:
-        return Transition(new.feeder, old, new.lot, changed, None, None, 0.0)
-    ended, end = end < lots.flow_paths.time[-1], max(start, end)
-    return Transition(new.feeder, old, new.lot, changed, start, end if ended else None, lots.mass_between(start, end))
-
-
-def _single_feeder_transitions(lots: Lots, feeds: list[LotFeed], low: float, high: float) -> Iterator[Transition]:
-    """Yield the transitions of the only feeder of a component.
-
-    A lot that is itself replaced before it takes over counts together with those that follow it.
+    It starts when the material from after it exceeds the lower bound at the place of tracing. From then on, the product
+    is mixed whenever the material from before it exceeds what the upper bound leaves.
     """
-    time = lots.flow_paths.time
-    total, older, older_until = lots.summed(feeds), np.zeros(len(time) - 1), 0
-    for old, new in pairwise(feeds):
-        older[old.response.intervals] += old.response.passed
-        older_until = max(older_until, old.response.intervals.stop)
-        intervals = slice(new.response.first, min(max(older_until, new.response.first) + 2, len(total)))
-        span = time[intervals.start : intervals.stop + 1]
-        new_present = periods_above_share(span, total[intervals] - older[intervals], total[intervals], low)
-        old_present = periods_above_share(span, older[intervals], total[intervals], 1 - high)
-        start = max(float(new_present[0, 0]), new.start) if len(new_present) else None
-        end = float(old_present[-1, 1]) if len(old_present) else new.start
-        if start is None and span[-1] < time[-1]:
-            # Nothing of this feeder passes until the old lot has gone.
-            start = end
-        yield _transition(lots, new, old.lot, new.start, start, end)
+
+    feeders: list[str]
+    old: str
+    new: str
+    changed: float
+    """The earliest that it may have been made."""
+    reported: float | None = None
+    """When a log that had a gap gave the new lot."""
+    last_old: int = -1
+    first_new: int = -1
+    """For a change of lot, the last of the feeder's parcels that may be the old lot, and the first that may be new."""
+    marker: str = ""
+    """For a changeover, the tracer of all that its component's feeders deliver after it."""
+    before: list[str] = field(default_factory=list)
+    after: list[str] = field(default_factory=list)
+    """For a changeover, the lots that are delivered on either side of it."""
+    void_from: float | None = None
+    """When it was undone. That cancels it, unless it has reached the product by then."""
+    undoes: int | None = None
+    part_of: int | None = None
+    """The change that it is listed with."""
+    start: float | None = None
+    end: float | None = None
+    mass: float = 0.0
+    is_mixed: bool = False
+    is_open: bool = True
+    is_void: bool = False
+
+    def follow(self, shares: Shares, old: Array, new: Array, bounds: tuple[float, float]) -> tuple[Array, bool]:
+        """Return the periods in which the product is mixed, and whether the first of them is the start."""
+        low, rest = bounds[0], 1 - bounds[1]
+        is_starting = self.start is None
+        if self.start is None:
+            arrivals = shares.periods_above(new, low, low, was_above=False)
+            if not len(arrivals := arrivals[arrivals[:, 1] > self.changed]):
+                return NO_PERIODS, False
+            self.start = self.end = max(float(arrivals[0, 0]), self.changed)
+            if self.void_from is not None and self.start >= self.void_from:
+                self.is_void = True
+                return NO_PERIODS, False
+        mixed = shares.periods_above(old, rest, rest, was_above=self.is_mixed)
+        mixed = merge_periods(np.maximum(mixed, self.start))
+        self.is_mixed = bool(len(mixed)) and bool(mixed[-1, 1] >= shares.until)
+        self.end = float(mixed[-1, 1]) if len(mixed) else self.end
+        return mixed, is_starting
+
+    def covers(self, t: float, tolerance: float = 0.0) -> bool:
+        return self.start is not None and self.end is not None and self.start - tolerance <= t <= self.end + tolerance
+
+    def completes(self, earlier: "Change") -> bool:
+        """Return whether this is one change with an earlier one of its component that is under way when it starts.
+
+        A duty feeder may stop a little after its standby starts, and a standby may start with a lot that it was given
+        while it was idle.
+        """
+        if earlier.is_void or not earlier.marker or self.start is None or not earlier.covers(self.start):
+            return False
+        if self.marker:
+            return {*earlier.before} < {*earlier.after} and {*self.after} < {*self.before}
+        return self.end == self.start and self.new in earlier.after
 
 
-def _intervals_fed(lots: Lots, feeders: list[str]) -> dict[str, Array]:
-    """Mark, for each lot, the intervals in which any of these feeders delivers it.
+def changeover(feeders: list[str], before: list[str], after: list[str], at: float, marker: str) -> Change:
+    """Return the change from delivering some lots to delivering others, each listed oldest first."""
+    leaving, coming = [lot for lot in before if lot not in after], [lot for lot in after if lot not in before]
+    old, new = ", ".join(leaving or before), coming[0] if coming else ", ".join(after)
+    return Change(feeders, old, new, at, marker=marker, before=before, after=after)
 
-    A pause of all the feeders changes nothing.
+
+def unforeseen_changes(
+    shares: Shares, lots: Mapping[str, Array], present: list[str], bounds: tuple[float, float], known: Sequence[Change]
+) -> tuple[list[tuple[float, str, str, str]], list[str]]:
+    """Find where a lot comes or goes outside any known change, as it does when a splitter opens another line.
+
+    Return the time, the lot and the lots before and after for each, and then the lots that are present at the end.
     """
-    paths, time = lots.flow_paths, lots.flow_paths.time
-    components, points = paths.scenario.components, slice(0, len(time))
-    flows = {name: paths.carrier_outflow(name, components, points).sum(axis=0) / np.diff(time) for name in feeders}
-    idle_flow = IDLE * max(flow.max() for flow in flows.values())
-    fed: dict[str, Array] = {}
-    for feed in (feed for feeder in feeders for feed in lots.of(feeder)):
-        during = (coverage(np.array([[feed.start, feed.end]]), time) > 0.5) & (flows[feed.feeder] > idle_flow)
-        fed[feed.lot] = fed.get(feed.lot, False) | during
-    busy = np.any(list(fed.values()), axis=0)
-    last_busy = np.maximum.accumulate(np.where(busy, np.arange(len(busy)), np.argmax(busy)))
-    return {lot: during[last_busy] for lot, during in fed.items()}
+    rest, edges = 1 - bounds[1], []
+    for lot, passed in lots.items():
+        periods = shares.periods_above(passed, max(bounds[0], rest), rest, was_above=lot in present).tolist()
+        if lot in present and not (periods and periods[0][0] == shares.since):
+            periods.insert(0, [shares.since] * 2)
+        edges += [(start, True, lot) for start, _ in periods[lot in present :]]
+        edges += [(end, False, lot) for _, end in periods if end < shares.until]
+    found, first_flow = [], None if present else shares.first_flow()
+    for at, comes, lot in sorted(edges):
+        after = [*present, lot] if comes else [other for other in present if other != lot]
+        tolerance = shares.spacing_at(at)
+        is_first = first_flow is not None and at <= first_flow + tolerance
+        if present and after and not (is_first or any(change.covers(at, tolerance) for change in known)):
+            found.append((at, lot, ", ".join(present), ", ".join(after)))
+        present = after
+    return found, present
 
 
-def _shared_transitions(lots: Lots, feeders: list[str], low: float, high: float) -> Iterator[Transition]:
-    """Yield the transitions of feeders of one component, which run side by side or as duty and standby.
-
-    A change is the entry of a lot into what they feed together.
-    """
-    time, fed = lots.flow_paths.time, _intervals_fed(lots, feeders)
-    feeds = [feed for feeder in feeders for feed in lots.of(feeder)]
-    total = lots.summed(feeds)
-    entries = sorted((int(first), lot) for lot, during in fed.items() for first in true_ranges(during)[0] if first)
-    for first, lot in entries:
-        changed = float(time[first])
-        next_entry = next((later for later, _ in entries if later > first), len(total) - 1)
-        lots_before = [name for name, during in fed.items() if during[first - 1]]
-        lots_ending = [name for name in lots_before if not fed[name][first : next_entry + 1].all()]
-        new = [feed for feed in feeds if feed.lot == lot]
-        if lots_ending:
-            old = [feed for feed in feeds if feed.lot in lots_ending]
-        else:
-            # Where the old lots are still fed beside the new one, only what one feeder held of them is replaced.
-            old = [feed for feed in feeds if abs(feed.end - changed) < SAME_INSTANT and feed.lot != lot]
-        old_stopped = max((time[first + np.argmin(fed[name][first:])] for name in lots_ending), default=changed)
-
-        new_present = periods_above_share(time, lots.summed(new), total, low)
-        new_present = new_present[new_present[:, 1] > changed]
-        old_present = periods_above_share(time, lots.summed(old), total, 1 - high)
-        old_present = old_present[old_present[:, 1] >= old_stopped]
-        start = max(float(new_present[0, 0]), changed) if len(new_present) else None
-        end = float(old_present[0, 1]) if len(old_present) else changed
-        old_names = ", ".join(dict.fromkeys(feed.lot for feed in old) or lots_before)
-        yield _transition(lots, _entering_feed(new, changed), old_names, changed, start, end)
-
-
-def _entering_feed(feeds: list[LotFeed], changed: float) -> LotFeed:
-    """Return the feed that brings a lot in: the one that starts at the change, or else one that goes on past it."""
-    starting = [feed for feed in feeds if abs(feed.start - changed) < SAME_INSTANT]
-    return starting[-1] if starting else max(feeds, key=lambda feed: feed.end > changed)
+def list_transitions(changes: Sequence[Change]) -> list[Transition]:
+    """Return the changes in the order in which they were made."""
+    listed: dict[int, Transition] = {}
+    for index, change in enumerate(changes):
+        if change.is_void or (change.start is None and change.void_from is not None):
+            continue
+        end, changed = None if change.is_mixed else change.end, change.reported or change.changed
+        listed[index] = Transition(change.feeders[0], change.old, change.new, changed, change.start, end, change.mass)
+    for index, change in enumerate(changes):
+        if change.part_of in listed and index in listed:
+            whole, part = listed[change.part_of], listed.pop(index)
+            end = None if None in (whole.end, part.end) else max(whole.end or 0.0, part.end or 0.0)
+            listed[change.part_of] = whole._replace(end=end, mass=whole.mass + part.mass)
+    return sorted(listed.values(), key=lambda transition: transition.changed)

@@ -304,13 +304,12 @@ def test_a_changeover_to_a_standby_feeder_and_back_is_two_lot_changes():
     assert transition(result, 1) == pytest.approx(400 + quantiles(60, 4), abs=0.1)
 
 
-@pytest.mark.parametrize(("events", "last"), [([], 100), ([change(300, name="twin")], 300)])
-def test_two_feeders_of_one_component_each_bring_half_of_it(events, last):
-    result = lots({"twin": feeder("api", 3, lot="A")}, events).run()
-    assert len(result.summary["transitions"]) == 1
-    assert transition(result) == pytest.approx(
-        quantiles(60, 4, np.array([0.01, 0.99])) + np.array([100, last]), abs=0.1
-    )
+def test_two_feeders_of_one_component_each_bring_half_of_it_and_each_change_the_mix():
+    result = lots({"twin": feeder("api", 3, lot="A")}, [change(300, name="twin")]).run()
+    for index, at in enumerate((100, 300)):
+        assert transition(result, index) == pytest.approx(at + quantiles(60, 4, np.array([0.01, 0.99])), abs=0.1)
+    assert len(result.summary["batches"]) == 3
+    assert mass_in(result, "batch 2", "B") == pytest.approx(mass_in(result, "batch 2", "A"), rel=0.01)
 
 
 def test_a_lot_change_within_a_bad_stretch_of_its_tag_is_a_warning(tmp_path):

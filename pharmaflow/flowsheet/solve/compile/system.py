@@ -139,7 +139,13 @@ class System:
         return after
 
     def tag(self, tag: str) -> Symbolic:
+        if ":" in tag and tag not in self.assembly.tags:
+            return self._given[tag] if tag in self._given else self.translate.column([self._variables[tag].at(NOW)])
         return self.cached(("tag", tag), lambda: self.translate.column([self.assembly.rule(tag)(NOW)]))
+
+    @cached_property
+    def _variables(self) -> dict[str, Slot]:
+        return {slot.tag: slot for slot in (*self.states, *self._unknowns)}
 
     def presence(self, tag: str) -> Symbolic | None:
         """The flow or amount without which a tag has no meaning, if there is one."""

@@ -32,6 +32,11 @@ class Slot(NamedTuple):
         return self.component[self.key(t)]
 
     @property
+    def tag(self) -> str:
+        """What it is solved for as, in a pass over a trajectory."""
+        return f"{self.owner}:{self.component.name}{list(self.place)}"
+
+    @property
     def name(self) -> str:
         return self.component.local_name + (f"[{', '.join(map(str, self.place))}]" if self.place else "")
 

@@ -1,0 +1,454 @@
+"""Each raw-material lot followed to the product stretch by stretch, for a whole run and for a simulator alike."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy, deepcopy
+from dataclasses import asdict, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pharmaflow import progress
+from pharmaflow.case.tables.trace import InputBatches, TraceTable
+from pharmaflow.case.validation import ValidatedCase
+from pharmaflow.errors import errors_in_source
+from pharmaflow.flowsheet.periods import NEGLIGIBLE_FLOW, NO_PERIODS, SHORTEST_INTERVAL, coverage, merge_periods
+from pharmaflow.flowsheet.signals import TICK, Array
+from pharmaflow.flowsheet.streams import components_in
+from pharmaflow.flowsheet.trajectory import Route, Trajectory
+from pharmaflow.scenarios.diversion.gate_inputs import tablet_mass_tag
+from pharmaflow.scenarios.genealogy.batches import INPUT, MASS, MOST_BATCHES, TABLETS, Batches
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy, LotFeed, Lots, TracerResponse
+from pharmaflow.scenarios.genealogy.lots import (
+    UNKNOWN,
+    Parcel,
+    TracerAccount,
+    add_impulse,
+    first_lot,
+    is_due,
+    label_states,
+    lumps_from,
+)
+from pharmaflow.scenarios.genealogy.passing import Passing, Shares
+from pharmaflow.scenarios.genealogy.transitions import Change, changeover, list_transitions, unforeseen_changes
+from pharmaflow.scenarios.run import Run, simulate
+from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
+from pharmaflow.scenarios.tracking.origins import initial_holdups
+from pharmaflow.scenarios.tracking.stretch import Stretch
+from pharmaflow.scenarios.tracking.tracker import Addition, Passed, Tracker
+
+Labels = Mapping[str, Sequence[tuple[float, str]]]
+_SIMPLE_STATE = ("current", "labels", "running", "present", "settled", "solved_mass", "rejecting", "rejected")
+
+
+class LotTracker:
+    """A parcel's tracer is named by its place among the parcels. With `keep_curves`, memory grows with the run."""
+
+    def __init__(self, case: ValidatedCase, route: Route | None = None, *, keep_curves: bool = False) -> None:
+        scenario = self._scenario = case.scenario
+        self._spec: TraceTable = case.verb_table("trace") or TraceTable()
+        self.paths = paths = FlowPaths(scenario, route or case.route, self._spec.place(scenario.plant))
+        self._tracker = Tracker(paths)
+        self._feed_tags = {name: paths.flow_tags(name, fed=True) for name in paths.sources}
+        self._outflow_tags = {name: paths.flow_tags(name) for name in paths.sources}
+        self._tablet_tag = tablet_mass_tag(scenario, paths.at)
+        tags = [
+            *paths.tags,
+            *(f"{name}.flow" for name in (*paths.sources, paths.at)),
+            *filter(None, [self._tablet_tag]),
+        ]
+        tags += [tag for own in (*self._feed_tags.values(), *self._outflow_tags.values()) for tag in own]
+        self.tags = list(dict.fromkeys(tags))
+        """What each stretch must hold."""
+        groups: dict[frozenset[str], list[str]] = {}
+        for name in paths.sources:
+            groups.setdefault(frozenset(components_in(paths.keys[name])), []).append(name)
+        self._groups = {feeders[0]: feeders for feeders in groups.values()}
+        """The feeders of the same components, by the first of them."""
+
+        self._parcels = [Parcel(name, first_lot(scenario, name), 0.0) for name in paths.sources]
+        self._changes: list[Change] = []
+        self._batches = Batches(self._spec, MOST_BATCHES if keep_curves else np.inf)
+        self._recent: Passing | None = None
+        self._curves: dict[int, tuple[int, list[Array]]] | None = {} if keep_curves else None
+        self._intervals = 0
+        self._current = {name: index for index, name in enumerate(paths.sources)}
+        self._labels = {parcel.feeder: parcel.lot for parcel in self._parcels}
+        """The last lot that each feeder was said to have."""
+        self._running: dict[str, list[str]] = {group: [] for group in self._groups}
+        """The feeders that ran when any of a group last did."""
+        self._present: dict[str, list[str]] = {group: [] for group in self._groups}
+        self._settled = self._solved_mass = 0.0
+        self._rejecting: list[str] = []
+        self._rejected = NO_PERIODS
+        """The rejections at the place of tracing that reach past the time that has settled."""
+
+    def update(
+        self, stretch: Trajectory, labels: Labels, outages: Mapping[str, Array], rejected: Mapping[str, Array]
+    ) -> None:
+        """Take the next stretch, with the changes of lot and the outages in it by path, and each gate's rejections."""
+        if len(stretch.time) < 2:
+            return
+        self._rejecting = sorted({*self._rejecting, *(gate for gate, periods in rejected.items() if len(periods))})
+        switches = self._find_switches(stretch)
+        with progress.task("Tracing lots") as report_progress:
+            for first, last in pairwise(sorted({0, *switches, len(stretch.time) - 1})):
+                for part in self.paths.stretches(stretch, first, last):
+                    if self._recent is None:
+                        self._start(part)
+                    own = switches.pop(first, {})
+                    self._advance(part, labels, outages, rejected, own)
+                    report_progress(float((part.end - stretch.time[0]) / (stretch.time[-1] - stretch.time[0])))
+
+    def _start(self, first: Stretch) -> None:
+        """Give each feeder's first lot what the plant holds of its material."""
+        self._recent, self._settled = Passing(first.time[:1], {}), first.start
+        for feeder, holdups in initial_holdups(self.paths, first).items():
+            index = self._current[feeder]
+            self._tracker.fill(str(index), holdups)
+            self._parcels[index].totals[0] = holdups.mass
+
+    # What is fed
+
+    def _find_switches(self, trajectory: Trajectory) -> dict[int, dict[str, tuple[list[str], list[str]]]]:
+        """Return by point and group the feeders that run before and after each change. A pause of all is no change."""
+        operation, switches = self._scenario.operation, dict[int, dict[str, tuple[list[str], list[str]]]]()
+        for group, feeders in self._groups.items():
+            if len(feeders) == 1:
+                continue
+            runs = np.array([trajectory[f"{name}.flow"][:-1] > operation.idle_below.get(name, 0.0) for name in feeders])
+            busy = np.flatnonzero(runs.any(axis=0) & (np.diff(trajectory.time) > SHORTEST_INTERVAL))
+            is_new = np.append(True, (runs[:, busy[1:]] != runs[:, busy[:-1]]).any(axis=0))
+            for point in busy[is_new[: len(busy)]].tolist():
+                before, after = (
+                    self._running[group],
+                    [name for name, on in zip(feeders, runs[:, point], strict=True) if on],
+                )
+                if before and before != after:
+                    switches.setdefault(point, {})[group] = before, after
+                self._running[group] = after
+        return switches
+
+    def _lots_in(self, feeders: Sequence[str], at: float) -> list[str]:
+        """Return the lots that some feeders deliver, or are about to from their hoppers."""
+        lots = []
+        for feeder in feeders:
+            own = [(str(index), parcel) for index, parcel in enumerate(self._parcels) if parcel.feeder == feeder]
+            held = [self._tracker.amount(name, feeder) for name, _ in own]
+            for (_, parcel), amount in zip(own, held, strict=True):
+                is_fed = parcel.start <= at and (parcel.end is None or at < parcel.end)
+                lots += [parcel.lot] * (is_fed or amount > (1 - self._spec.bounds[1]) * sum(held))
+        return list(dict.fromkeys(lots))
+
+    def _change_over(self, group: str, before: list[str], after: list[str], at: float) -> None:
+        old, new = self._lots_in(before, at), self._lots_in(after, at)
+        if {*old} == {*new}:
+            return
+        feeders = [name for name in (*after, *before) if (name in after) != (name in before)]
+        change = changeover(feeders, old, new, at, f"changeover {len(self._changes)}")
+        earlier = [
+            index for index, one in enumerate(self._changes) if one.marker and one.feeders[0] in self._groups[group]
+        ]
+        # Feeders that run side by side seldom stop and start at quite the same time.
+        if earlier and {*(last := self._changes[earlier[-1]]).before} == {*new} > {*old}:
+            last.void_from, change.undoes = at, earlier[-1]
+        self._changes.append(change)
+
+    def _relabel(self, feeder: str, at: float, lot: str, *, is_doubtful: bool) -> None:
+        """Start a parcel if the lot changes, or falls into doubt or comes out of it."""
+        index, self._labels[feeder] = self._current[feeder], lot
+        parcel, new = self._parcels[index], len(self._parcels)
+        if is_doubtful == parcel.is_doubtful and (is_doubtful or lot == parcel.lot):
+            return
+        if parcel.is_doubtful:
+            change = next(one for one in reversed(self._changes) if one.first_new == index)
+            change.new, change.reported = lot, at
+            change.void_from = at if lot == change.old else None
+            parcel.lot = lot if lot == change.old else f"{change.old} or {lot}"
+        else:
+            last_old = new if is_doubtful else index
+            self._changes.append(Change([feeder], parcel.lot, UNKNOWN if is_doubtful else lot, at, None, last_old, new))
+        parcel.end, self._current[feeder] = at, new
+        self._parcels.append(Parcel(feeder, UNKNOWN if is_doubtful else lot, at, is_doubtful=is_doubtful))
+
+    def _feed(self, stretch: Stretch, labels: Labels, outages: Mapping[str, Array]) -> dict[str, Addition]:
+        """Return what each feeder takes in of each parcel, with its lumps."""
+        additions = {}
+        for feeder in self.paths.sources:
+            path, first = f"{feeder}.lot", self._current[feeder]
+            due = [(at, lot) for at, lot in labels.get(path, ()) if at <= stretch.end + TICK]
+            due = [(at, lot) for at, lot in due if at >= stretch.start - TICK or not stretch.start]
+            count = len(self._parcels)
+            for at, lot, in_doubt in label_states(stretch, self._labels[feeder], due, outages.get(path, NO_PERIODS)):
+                self._relabel(feeder, at, lot, is_doubtful=in_doubt)
+            self._labels[feeder] = due[-1][1] if due else self._labels[feeder]
+            fed = stretch.integrate(self.paths.flows(stretch, self._feed_tags[feeder]))[None]
+            for index in (first, *range(count, len(self._parcels))):
+                start, end = self._parcels[index].start, self._parcels[index].end
+                end = np.inf if end is None else end
+                is_whole = start <= stretch.start and stretch.end <= end
+                share = fed if is_whole else fed * coverage(stretch.clip(np.array([[start, end]])), stretch.time)
+                additions[str(index)] = Addition({feeder: share, **lumps_from(self.paths, stretch, feeder, start, end)})
+        return additions
+
+    def _pulses(self, stretch: Stretch) -> Iterator[tuple[str, Addition]]:
+        for event in self._scenario.events:
+            if event and (pulse := event.pulse) and pulse.into in self.paths.units and is_due(stretch, event.at):
+                addition, at = Addition(), float(event.at)
+                add_impulse(
+                    self.paths,
+                    stretch,
+                    addition.entering,
+                    at,
+                    pulse.into,
+                    self._scenario.key_of_pulse(pulse),
+                    pulse.mass,
+                )
+                self._parcels.append(Parcel(f"pulse into {pulse.into}", pulse.component, at, at))
+                yield str(len(self._parcels) - 1), addition
+
+    def _group_of(self, change: Change) -> str:
+        return next(group for group, feeders in self._groups.items() if change.feeders[0] in feeders)
+
+    def _markers(self, stretch: Stretch) -> Iterator[tuple[str, Addition]]:
+        for change in self._changes:
+            if change.marker and change.is_open:
+                joining, lumps = {}, dict[str, Array]()
+                for name in self._groups[self._group_of(change)]:
+                    joining[name] = stretch.integrate(self.paths.flows(stretch, self._outflow_tags[name]))[None]
+                    for unit, flow in lumps_from(self.paths, stretch, name, change.changed, np.inf).items():
+                        lumps[unit] = lumps.get(unit, 0.0) + flow
+                yield change.marker, Addition(lumps, joining)
+
+    # What passes
+
+    def _advance(
+        self,
+        stretch: Stretch,
+        labels: Labels,
+        outages: Mapping[str, Array],
+        rejected: Mapping[str, Array],
+        switches: Mapping[str, tuple[list[str], list[str]]],
+    ) -> None:
+        additions = self._feed(stretch, labels, outages) | dict(self._pulses(stretch))
+        for group, (before, after) in switches.items():
+            self._change_over(group, before, after, stretch.start)
+        passed = self._tracker.advance(stretch, rejected, additions | dict(self._markers(stretch)))
+        amounts = {name: own.at[0].sum(axis=0) for name, own in passed.items()}
+        parcels = {int(name): own for name, own in passed.items() if name.isdigit()}
+        for index, own in parcels.items():
+            self._account(index, additions.get(str(index)), own, amounts[str(index)])
+        amounts[MASS] = sum((amounts[str(index)] for index in parcels), np.zeros(len(stretch.widths)))
+        if self._tablet_tag:
+            amounts[TABLETS] = np.nan_to_num(amounts[MASS] / stretch[self._tablet_tag][:-1])
+        if isinstance(rule := self._spec.batches, InputBatches):
+            feeders = rule.feeders or self.paths.sources
+            used = [own for index, own in parcels.items() if self._parcels[index].feeder in feeders]
+            amounts[INPUT] = sum((own.at - own.returned + own.elsewhere)[0].sum(axis=0) for own in used)
+        self._solved_mass += float(stretch.integrate(stretch[f"{self.paths.at}.flow"]).sum())
+        self._intervals += len(stretch.widths)
+        self._rejected = merge_periods(self._rejected, stretch.clip(rejected.get(self.paths.at, NO_PERIODS)))
+
+        assert self._recent is not None
+        self._recent = self._recent.followed_by(Passing(stretch.time, amounts))
+        self._settle(self._recent.settled_until())
+        self._recent = self._recent.tail()
+
+    def _account(self, index: int, addition: Addition | None, passed: Passed, curve: Array) -> None:
+        fed = sum(float(flow.sum()) for flow in addition.flows()) if addition else 0.0
+        parcel, gains = self._parcels[index], (0.0, fed, passed.returned.sum(), curve.sum(), passed.elsewhere.sum())
+        parcel.totals = [total + float(gain) for total, gain in zip(parcel.totals, gains, strict=True)]
+        if self._curves is not None:
+            self._curves.setdefault(index, (self._intervals, []))[1].append(curve)
+
+    def _passing_parcels(self, feeders: Sequence[str]) -> dict[int, Parcel]:
+        assert self._recent is not None
+        indices = sorted(int(name) for name in self._recent.amounts if name.isdigit())
+        return {index: self._parcels[index] for index in indices if self._parcels[index].feeder in feeders}
+
+    def _least_flow(self, feeders: Sequence[str]) -> float:
+        scenario = self._scenario
+        return NEGLIGIBLE_FLOW * max(
+            scenario.operation.running_flow(name) or scenario.contexts[name].flow_scale for name in feeders
+        )
+
+    def _settle(self, until: float) -> None:
+        """Find the transitions up to a time, and divide the product."""
+        passing, span = self._recent, (self._settled, until)
+        if passing is None or until <= self._settled:
+            return
+        starts, mixed = [], []
+        for group, feeders in self._groups.items():
+            changes = {index: one for index, one in enumerate(self._changes) if one.feeders[0] in feeders}
+            if len(feeders) == 1 and not any(change.is_open for change in changes.values()):
+                continue
+            total = passing.total(map(str, self._passing_parcels(feeders)))
+            shares = Shares(passing, total, self._least_flow(feeders), *span)
+            found = [*self._follow_changes(passing, shares, changes)]
+            found += self._find_unforeseen(passing, shares, group, [*changes.values()]) if len(feeders) > 1 else []
+            for change, periods, is_starting in found:
+                if self._spec.feeders is None or {*change.feeders} & {*self._spec.feeders}:
+                    starts += [change.start or 0.0] * (is_starting and change.part_of is None)
+                    mixed.append(periods)
+        rejected = merge_periods(np.clip(self._rejected, *span))
+        self._batches.add(passing, span, starts, merge_periods(*mixed), rejected)
+        self._settled, self._rejected = until, self._rejected[self._rejected[:, 1] > until]
+
+    def _follow_changes(
+        self, passing: Passing, shares: Shares, changes: Mapping[int, Change]
+    ) -> Iterator[tuple[Change, Array, bool]]:
+        """Yield each open change of one group, with its mixed periods and whether it has just started."""
+        periods_of: dict[int, Array] = {}
+        for index, change in sorted(changes.items(), key=lambda item: not item[1].marker):
+            if not change.is_open:
+                continue
+            if change.marker:
+                new = passing.total([change.marker])
+                old = shares.total - new
+            else:
+                parcels = self._passing_parcels(change.feeders)
+                new = passing.total(str(parcel) for parcel in parcels if parcel >= change.first_new)
+                old = passing.total(str(parcel) for parcel in parcels if parcel <= change.last_old)
+            change.is_void = change.undoes is not None and changes[change.undoes].is_void
+            periods, is_starting = (
+                (NO_PERIODS, False) if change.is_void else change.follow(shares, old, new, self._spec.bounds)
+            )
+            if is_starting:
+                change.part_of = next(
+                    (i for i, other in changes.items() if i != index and change.completes(other)), None
+                )
+            periods_of[index], counted = periods, periods_of.get(change.part_of, NO_PERIODS)  # type: ignore[arg-type]
+            masses = [
+                np.diff(passing.cumulative(passing.total([MASS]), own)).sum()
+                for own in (merge_periods(periods, counted), counted)
+            ]
+            change.mass += float(masses[0] - masses[1])
+            if change.is_void or (change.start is not None and not change.is_mixed and not self._may_return(change)):
+                change.is_open = False
+                self._tracker.tracers.pop(change.marker, None)
+            yield change, periods, is_starting
+
+    def _may_return(self, change: Change) -> bool:
+        """Return whether the plant still holds any of the lots that a change of lot replaces."""
+        inside = (int(name) for name in self._tracker.tracers if name.isdigit())
+        indices = {
+            *self._passing_parcels(change.feeders),
+            *(i for i in inside if self._parcels[i].feeder in change.feeders),
+        }
+        return any(index <= change.last_old for index in indices)
+
+    def _find_unforeseen(
+        self, passing: Passing, shares: Shares, group: str, known: list[Change]
+    ) -> Iterator[tuple[Change, Array, bool]]:
+        parcels = self._passing_parcels(self._groups[group])
+        # What is in doubt belongs to a known change, and has no name yet.
+        named = {index: parcel for index, parcel in parcels.items() if not parcel.is_doubtful}
+        names = dict.fromkeys([*self._present[group], *(parcel.lot for parcel in named.values())])
+        lots = {lot: passing.total(str(index) for index, parcel in named.items() if parcel.lot == lot) for lot in names}
+        known = [change for change in known if not change.is_void]
+        found, self._present[group] = unforeseen_changes(shares, lots, self._present[group], self._spec.bounds, known)
+        for at, lot, old, new in found:
+            feeder = next(
+                one.feeder for one in reversed(self._parcels) if one.lot == lot and one.feeder in self._groups[group]
+            )
+            self._changes.append(Change([feeder], old, new, at, start=at, end=at, is_open=False))
+            yield self._changes[-1], NO_PERIODS, True
+
+    # Reading
+
+    def composition(self) -> dict[str, dict[str, float]]:
+        """Return each lot's fraction of each feeder's material in the product now. A feeder that has none there is empty."""
+        fractions: dict[str, dict[str, float]] = {feeder: {} for feeder in self.paths.sources}
+        if self._recent is None or len(self._recent.time) < 2:
+            return fractions
+        widths = np.diff(self._recent.time)
+        last = int(np.flatnonzero(widths > min(SHORTEST_INTERVAL, widths.max() / 2))[-1])
+        for feeder, own in fractions.items():
+            masses = [
+                (p.lot, max(float(self._recent.amounts[str(i)][last]), 0.0))
+                for i, p in self._passing_parcels([feeder]).items()
+            ]
+            total = sum(mass for _, mass in masses)
+            for lot, mass in masses if total > self._least_flow([feeder]) * widths[last] else ():
+                if mass > NEGLIGIBLE_FLOW * total:
+                    own[lot] = own.get(lot, 0.0) + mass / total
+        return fractions
+
+    def copy(self) -> "LotTracker":
+        """Return a tracker that can go on without changing this one. It keeps no curves."""
+        other = copy(self)
+        other._tracker, other._batches, other._curves = copy(self._tracker), copy(self._batches), None
+        other.restore(self.state())
+        return other
+
+    def genealogy(self) -> Genealogy:
+        """Return the transitions and the batches, if the run ends now."""
+        ended, end = self.copy(), float(self._recent.time[-1]) if self._recent else 0.0
+        ended._settle(end)
+        feeds, order = self._feeds(end), [*self.paths.sources, *(parcel.feeder for parcel in self._parcels)]
+        in_order = sorted(feeds, key=lambda feed: order.index(feed.feeder))
+        names = {name: column for column, name in enumerate(dict.fromkeys(feed[:2] for feed in in_order))}
+        portions = ended._batches.portions(has_tablets=bool(self._tablet_tag))
+        masses, accounts = np.zeros((len(portions), len(names))), np.zeros((len(names), len(TracerAccount._fields)))
+        for row, (_, amounts) in enumerate(portions):
+            for name in filter(str.isdigit, amounts):
+                masses[row, names[feeds[int(name)][:2]]] += amounts[name]
+        for feed, parcel in zip(feeds, self._parcels, strict=True):
+            accounts[names[feed[:2]]] += TracerAccount.of(*parcel.totals)
+        traced = sum(portion.mass for portion, _ in portions)
+        return Genealogy(
+            spec=self._spec,
+            paths=self.paths,
+            end=end,
+            feeds=in_order,
+            transitions=list_transitions(ended._changes),
+            portions=[portion for portion, _ in portions],
+            names=list(names),
+            masses=masses,
+            accounts=[TracerAccount(*row) for row in accounts.tolist()],
+            untraced_share=1 - traced / self._solved_mass if self._solved_mass > 0 else 0.0,
+            rejecting_gates=self._rejecting,
+        )
+
+    def _feeds(self, end: float) -> list[LotFeed]:
+        return [LotFeed(one.feeder, one.lot, one.start, end if one.end is None else one.end) for one in self._parcels]
+
+    def responses(self) -> list[tuple[LotFeed, TracerResponse]]:
+        """Return each parcel with its curve, which must have been kept."""
+        assert self._curves is not None and self._recent is not None
+        feeds = self._feeds(float(self._recent.time[-1]))
+        return [
+            (feeds[index], TracerResponse(first, np.concatenate(parts), TracerAccount.of(*self._parcels[index].totals)))
+            for index, (first, parts) in sorted(self._curves.items())
+        ]
+
+    def state(self) -> dict[str, Any]:
+        recent = self._recent and {"time": self._recent.time, "amounts": dict(self._recent.amounts)}
+        return {
+            **{key: deepcopy(getattr(self, f"_{key}")) for key in _SIMPLE_STATE},
+            "parcels": [asdict(parcel) for parcel in self._parcels],
+            "changes": [asdict(change) for change in self._changes],
+            "recent": recent,
+            "batches": self._batches.state(),
+            "tracker": self._tracker.state(),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        for key in _SIMPLE_STATE:
+            setattr(self, f"_{key}", deepcopy(state[key]))
+        self._parcels = [Parcel(**deepcopy(parcel)) for parcel in state["parcels"]]
+        self._changes = [Change(**deepcopy(change)) for change in state["changes"]]
+        self._recent = state["recent"] and Passing(**state["recent"])
+        self._batches.restore(state["batches"])
+        self._tracker.restore(state["tracker"])
+
+
+def simulate_with_lots(case: ValidatedCase) -> tuple[Run, Genealogy]:
+    """Solve a case, and trace every lot through the whole run."""
+    with errors_in_source(case.origin.name):
+        tracker = LotTracker(case, keep_curves=True)
+    run = simulate(case, tracing=tracker.tags)
+    rejected = {decision.name: decision.periods for decision in run.decisions}
+    with errors_in_source(case.origin.name):
+        tracker.update(run.trajectory, case.scenario.labels, case.scenario.outages, rejected)
+    return run, replace(tracker.genealogy(), lots=Lots(tracker.paths, run.trajectory, rejected, tracker.responses()))
