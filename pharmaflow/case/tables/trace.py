@@ -45,7 +45,8 @@ def _read_batches(given: object) -> str | Quantity | InputBatches:
     except InputError:
         size = None
     if size is None or size.dimension not in (scale("s").dimension, scale("kg").dimension):
-        cause = f'expected "lot", a time such as "15 min", a mass such as "50 kg" or {{ input = "50 kg" }}, not {quoted(given)}'
+        forms = '"lot", a time such as "15 min", a mass such as "50 kg" or { input = "50 kg" }'
+        cause = f"expected {forms}, not {quoted(given)}"
         raise for_pydantic(InputError(cause))
     return size
 

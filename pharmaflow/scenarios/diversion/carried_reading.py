@@ -40,7 +40,7 @@ class CarriedReading:
         """The middle of the last few intervals, with the excess and the unread fraction at the gate in each."""
 
     def update(self, stretch: Trajectory, reading: Array, rejected: Mapping[str, Array]) -> Array:
-        """Return the potency at each point at the gate, from that read at the probe. Both are NaN where there is none."""
+        """Return the potency at each point at the gate, from that read at the probe. NaN is no reading."""
         if self._probe == self._gate:
             return reading
         target = stretch[f"{self._gate}.target"]

@@ -218,7 +218,7 @@ class UnknownMaterial:
     def _marked_periods(
         self, stretch: Stretch, name: str, mark: dict[str, Any], passed: Passed, arriving: Array
     ) -> Array:
-        """Return when the marked share of a unit's usual part of the product is too large, so that a slow line hides nothing."""
+        """Return when too much is marked, beside the unit's usual part of the product: a slow line hides nothing."""
         wide = stretch.widths > SHORTEST_INTERVAL
         total = arriving[:, wide].sum(axis=0)
         expected = self._usual_shares[name][:, None] * np.maximum(arriving[:, wide], NEGLIGIBLE_FLOW * total)

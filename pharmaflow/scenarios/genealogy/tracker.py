@@ -357,7 +357,7 @@ class LotTracker:
     # Reading
 
     def composition(self) -> dict[str, dict[str, float]]:
-        """Return each lot's fraction of each feeder's material in the product now. A feeder that has none there is empty."""
+        """Return each lot's fraction of each feeder's material in the product now, if it has any."""
         fractions: dict[str, dict[str, float]] = {feeder: {} for feeder in self.paths.sources}
         if self._recent is None or len(self._recent.time) < 2:
             return fractions

@@ -12,7 +12,7 @@ from pharmaflow.scenarios.tracking.stretch import Stretch
 from pharmaflow.scenarios.tracking.transfers import ARRIVING, FED, FROM_RTD, LEAVING, TO_RTD
 
 TRICKLE = 1e-12
-"""A flow of this share of a unit's usual one, by every way, shares out what is held where nothing flows at the start."""
+"""This share of a unit's usual flow, by every way, shares out what is held where nothing flows at the start."""
 
 Link = tuple[Hashable, Hashable, float]
 """A donor, a receiver and the flow between them. A stream is ("unit:outlet", key), and an RTD is (unit, key)."""

@@ -80,7 +80,7 @@ class _Cells:
         return np.fft.irfft(np.fft.rfft(masses, size) * self._spectra[size], size)[..., : count + length]
 
     def advance(self, plan: "_CellPlan", held: Contents, inflow: Array) -> tuple[Array, Contents]:
-        """`due` counts from the present cell. `last` is the inflow and the due of the cell before, and this one's inflow."""
+        """`due` starts at the present cell. `last` has the inflow and due of the cell before, and this one's inflow."""
         held = held or self.fill(np.zeros(inflow.shape[:-1]))
         last, count = held["last"], len(plan.before)
         entered = np.concatenate([last[..., 2:], inflow], -1).cumsum(-1)
@@ -121,7 +121,7 @@ def _fft_size(least: int) -> int:
 
 
 class _Delay:
-    """A share of an RTD that passes as plug flow. Its contents are masses between the values of θ at which they leave."""
+    """A share of an RTD that passes as plug flow. It holds masses between the values of θ at which they leave."""
 
     def __init__(self, age: float, share: float) -> None:
         self._age, self._share = age, share
@@ -167,7 +167,7 @@ def _branches(kernel: Kernel, least_width: float) -> list[_Cells | _Delay]:
 
 
 class RtdPassage:
-    """A unit's RTD as sections in series. Tanks and a dead time that does not follow the mean each have their own clock."""
+    """A unit's RTD as sections in series. Tanks and a dead time of fixed length each have their own clock."""
 
     def __init__(self, context: UnitContext) -> None:
         nominal, scenario, unit = context.nominal_rtd, context.scenario, context.unit

@@ -138,7 +138,7 @@ class _Steps:
 
 
 class Tracker:
-    """Named tracers on their way to `paths.at`. With a `probe`, they start at that unit's outlet and end at its inlet."""
+    """Named tracers on their way to `paths.at`. With a `probe`, they go from its outlet to its inlet at most."""
 
     def __init__(self, paths: FlowPaths, probe: str | None = None) -> None:
         self.paths, plant = paths, paths.plant

@@ -1,4 +1,4 @@
-"""The masses that move between the places of a unit: those that its equations attribute, and those matched by balance."""
+"""The masses that move between the places of a unit: as its equations attribute them, or else by balance."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
