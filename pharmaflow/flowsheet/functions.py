@@ -2,6 +2,8 @@
 
 import numpy as np
 from pyomo.core import Expr_if
+from pyomo.core.expr import SumExpression
+from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pharmaflow.flowsheet.aliases import Expr
 
@@ -9,6 +11,10 @@ from pharmaflow.flowsheet.aliases import Expr
 def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     if isinstance(condition, bool | np.bool_):
         return then if condition else otherwise
+    if isinstance(condition, RelationalExpression) and not condition.is_potentially_variable():
+        # Pyomo's NL writer fails on a comparison of parameters alone. A sum of one term counts as possibly variable.
+        first, *others = condition.args
+        condition = condition.create_node_with_local_data((SumExpression([first]), *others))
     return Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
 

@@ -70,7 +70,8 @@ class StartRules:
         self.guess, self.empty, self.scale, self.override = (
             Evaluator(system.function(column)) for column in (guess, empty, scale, override)
         )
-        self._residual = residual
+        self.residual = residual
+        """For each state, what is zero at a steady start."""
 
     def settle_guess(self, evaluate: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
         """Each unit's guess follows from those upstream, so repeat them until none changes."""
@@ -86,12 +87,12 @@ class StartRules:
         """One implicit step as a single call. After u, p and x, it takes each state's size, inertia and freedom."""
         system, count = self.system, len(self.system.states)
         size, inertia, free = (ca.SX.sym(name, count) for name in ("size", "inertia", "free"))
-        slope = ca.jacobian(self._residual, system.x)
+        slope = ca.jacobian(self.residual, system.x)
         rows = slope.sparsity().row()
         slope = ca.SX(slope.sparsity(), ca.if_else(free[rows], slope.nz[:], 0) if rows else [])
         matrix = (ca.diag(inertia) - slope) @ ca.diag(size)
         weights = 1 / ca.fmax(ca.sum2(ca.fabs(matrix)), 1e-300)
-        residual = ca.densify(ca.if_else(free, self._residual, 0))
+        residual = ca.densify(ca.if_else(free, self.residual, 0))
         arguments = [system.u, system.p, system.x, size, inertia, free]
         outputs = ca.substitute([ca.diag(weights) @ matrix, weights * residual, residual], [system.t], [ca.SX(0)])
         given = [ca.MX.sym("a", argument.numel()) for argument in arguments]
