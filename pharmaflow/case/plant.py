@@ -82,7 +82,7 @@ def _read_reactions(
     for name, given in tables.items():
         with collect_problems(problems, f"reactions.{name if name.isprintable() else quoted(name)}"):
             reaction = Reaction.read(given)
-            if mistakes := [*check_names("", [name]), *reaction.check_masses(molar_masses)]:
+            if mistakes := [*check_names("", [name]), *reaction.check_in_case(molar_masses)]:
                 raise InputError(mistakes)
             reactions[name] = reaction
     return reactions

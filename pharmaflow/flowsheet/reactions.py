@@ -143,9 +143,14 @@ class Reaction(Parameters):
         with collect_problems(problems, "equation"):
             if not any(self.stoichiometry.net.values()):
                 raise InputError("has the same on both sides")
-        if problems:
-            yield from problems
-            return
+        yield from problems
+
+    def check_in_case(self, molar_masses: Mapping[str, float | None]) -> Iterator[Problem]:
+        """Mistakes in the masses and the constants. Each declared component has a molar mass or None.
+
+        They are listed together, since a wrong coefficient shows both in the masses and in the rate's unit.
+        """
+        yield from self._check_masses(molar_masses)
         yield from _check_rate("rate", self.rate, self.forward_orders)
         if self.at is None and self.depends_on_temperature:
             yield Problem("at", 'is missing; give the temperature at which the constants hold, such as "25 °C"')
@@ -169,8 +174,7 @@ class Reaction(Parameters):
                 "equilibrium_constant", self.equilibrium_constant, power, False, "this equation"
             )
 
-    def check_masses(self, molar_masses: Mapping[str, float | None]) -> Iterator[Problem]:
-        """Mistakes that show beside the declared components, each of which has a molar mass or None."""
+    def _check_masses(self, molar_masses: Mapping[str, float | None]) -> Iterator[Problem]:
         masses = {name: mass for name in self.components if (mass := molar_masses.get(name))}
         for name in self.components:
             key = "equation" if name in self.stoichiometry.net else "orders"

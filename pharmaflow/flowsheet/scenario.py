@@ -250,4 +250,4 @@ class Scenario:
         }
         for reaction in self.plant.reactions:
             if reaction not in listed:
-                yield f"The reaction {quoted(reaction)} takes place nowhere; list it in a tank's or reactor's reactions."
+                yield f"The reaction {quoted(reaction)} takes place nowhere; list it in a unit's `reactions`."

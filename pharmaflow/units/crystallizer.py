@@ -1,62 +1,66 @@
 """The mixed-suspension, mixed-product-removal (MSMPR) crystalliser.
 
-This file has the source terms and the energy balance. `Vessel` (balances/vessel.py) adds the flows in and out, and
-crystallisation/kinetics.py has the laws of solubility, growth and nucleation.
+This file joins the solute's balances to the population balance, which is in crystallisation/moments.py or
+crystallisation/size_classes.py. `Vessel` (balances/vessel.py) adds the flows in and out and the energy balance.
 """
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated, ClassVar
+from dataclasses import replace
+from typing import Annotated, ClassVar, cast
 
-from pyomo.core import Expression, Var
-from pyomo.dae import DerivativeVar
+from pyomo.core import Expression
 
 from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum
-from pharmaflow.flowsheet.model.builder import Assignments, Rule, UnitBuilder
-from pharmaflow.flowsheet.streams import (
-    AMBIENT,
-    TEMPERATURE_FLOW,
-    component_of,
-    components_in,
-    key_of,
-    kind_of,
-    mass_keys,
-)
-from pharmaflow.flowsheet.unit import Reading
-from pharmaflow.parameters import Measure, Temperature
-from pharmaflow.quantities import Quantity
-from pharmaflow.units.balances.jacket import TEMPERATURE_SCALE, Jacket, heat_capacity_flows, mixed_temperature
+from pharmaflow.flowsheet.model.builder import Assignments, KeyRule, Rule, UnitBuilder
+from pharmaflow.flowsheet.sizes import ORDERS, grids_in, moment_key
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, component_of, components_in, key_of, kind_of, mass_keys
+from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.unit import Reading, Review
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity, show
+from pharmaflow.units.balances.rate_laws import power
 from pharmaflow.units.balances.vessel import Vessel
-from pharmaflow.units.balances.vessel_start import add_expressions, controllers_of, setpoints_of
-from pharmaflow.units.balances.volumes import check_property, property_of, volume_of
+from pharmaflow.units.balances.vessel_start import add_expressions
+from pharmaflow.units.balances.volumes import property_of, volume_of
+from pharmaflow.units.crystallisation.distributions import SizeDistribution
+from pharmaflow.units.crystallisation.findings import describe_crystals, warn_of_coarse_classes
 from pharmaflow.units.crystallisation.initial import CrystallizerInitial
-from pharmaflow.units.crystallisation.kinetics import Growth, Nucleation, SecondaryNucleation, Solubility, Speed, power
-from pharmaflow.units.crystallisation.readings import ORDERS, READINGS, report_crystals, warn_of_no_crystals
+from pharmaflow.units.crystallisation.kinetics import Growth, Nucleation, SecondaryNucleation, Speed
+from pharmaflow.units.crystallisation.moments import Moments
+from pharmaflow.units.crystallisation.population import Population
+from pharmaflow.units.crystallisation.readings import (
+    MOST_IN_TOP_CLASS,
+    READINGS,
+    report_crystals,
+    warn_of_no_crystals,
+    warn_of_unfit_classes,
+)
+from pharmaflow.units.crystallisation.size_classes import Classes, SizeClasses
+from pharmaflow.units.crystallisation.size_tags import size_readings
+from pharmaflow.units.crystallisation.solubility import Solubility
 
-SMALLEST_SIZE = 1e-8
-"""In metres: crystals dissolve no faster than those of this size."""
 TYPICAL_SUPERSATURATION = 0.1
 """The search for the steady state begins at this supersaturation."""
 
 
 class Crystallizer(Vessel):
-    """A mixed-suspension, mixed-product-removal (MSMPR) crystalliser of variable volume V, by the method of moments.
+    """A mixed-suspension, mixed-product-removal (MSMPR) crystalliser of variable volume V, or a batch crystalliser.
 
-    μₖ is moment k of the crystals' length in the whole vessel, for k from 0 to 4. With D = (outflow + overflow)/V the
+    With n(L) the number density of crystals of length L in the whole vessel, and D = (outflow + overflow)/V the
     dilution rate, the population balance and the solute's balances are:
 
-        dμ₀/dt = inflow + B·V − (D + δ)·μ₀
-        dμₖ/dt = inflow + k·G·μₖ₋₁ − (D + δ)·μₖ
+        ∂n/∂t + ∂(G·n)/∂L = inflow − D·n,   with G·n = B·V at L = 0
         d(solid)/dt = inflow + R − D·solid
         d(dissolved)/dt = inflow − R − D·dissolved
-        R = 3·density·shape_factor·G·μ₂ − δ·solid
+        R = 3·density·shape_factor·∫ G·n·L² dL
 
-    The growth rate G and the nucleation rate B are power laws of the supersaturation σ = concentration/solubility − 1.
-    Below saturation both are zero, and crystals dissolve at the relative rate δ = 3·dissolution·|σ|·μ₂/μ₃. Growth does
-    not depend on size, and crystals neither break nor agglomerate. Without a `temperature`, the energy balance is:
+    It is solved for the moments μ₀ to μ₄ of n, or with `size_classes` for the whole distribution. The growth rate G and
+    the nucleation rate B are power laws of the supersaturation σ = concentration/solubility − 1. Below saturation B is
+    zero and G = −dissolution·|σ|. Crystals neither break nor agglomerate. Without a `temperature`:
 
         Σ(mass·heat_capacity)·dT/dt = Σ inflow·heat_capacity·(T_in − T) + heat_of_crystallisation·R + heating
 
@@ -80,7 +84,7 @@ class Crystallizer(Vessel):
     readings: ClassVar[Mapping[str, Reading]] = {**Vessel.readings, **READINGS}
 
     solute: str
-    """The component that crystallises. It must be fed with phase = "liquid", as must the solvents."""
+    """The component that crystallises. It must be fed or charged with phase = "liquid", as must the solvents."""
     solubility: Solubility
     """How much of it the liquid can hold."""
     growth: Growth
@@ -95,54 +99,60 @@ class Crystallizer(Vessel):
     """A crystal's volume over the cube of its length. The default is a sphere's."""
     seed_size: Annotated[Quantity, Measure("um", above=0)] | None = None
     """The length of solid solute that arrives with no sizes of its own, from a feeder or a pulse."""
-    temperature: Temperature | None = None
-    """Holds the contents at this temperature. Without it, an energy balance gives the temperature."""
-    jacket: Jacket | None = None
-    """With neither a jacket nor a temperature, the vessel is adiabatic."""
+    seeds: SizeDistribution | None = None
+    """In place of `seed_size`, the whole distribution of that solid's sizes."""
+    size_classes: SizeClasses | None = None
+    """Solves for the whole distribution, which gives `d10`, `d50` and `d90`. Crystallisers downstream then do too."""
     heat_of_crystallisation: Annotated[Quantity, Measure("kJ/kg")] = Quantity(0.0, "kJ/kg")
     """The heat released by a unit mass of new crystal."""
     initial: CrystallizerInitial | None = None
-    """What it holds at the start, if not the steady contents."""
+    """What it holds at the start, if not the steady contents. With it, the vessel needs no feed."""
 
     # The equations
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        inlet, now = sheet.inlet(), sheet.now
-        keys = tuple(key for key in sheet.outlet().keys if key != TEMPERATURE_FLOW)
+        inlet, now, solid, liquid = sheet.inlet(), sheet.now, self._key("solid"), self._key("liquid")
+        population = self._population(sheet)
+        moment_keys = [moment_key(self.solute, order) for order in ORDERS]
+        others = [key for key in sheet.outlet().keys if key not in (TEMPERATURE_FLOW, *moment_keys, *population.keys)]
+        # With the classes first, the Jacobian's few dense rows and columns come last, and its factors stay sparse.
+        keys = (*population.keys, *others) if isinstance(population, Classes) else (*others, *population.keys)
         self.add_holdup(block, sheet, keys)
-        if self.temperature is None:
-            block.temperature = Var(sheet.time, initialize=AMBIENT)
-        else:
-            block.temperature = Expression(sheet.time, rule=lambda _, t: self.temperature[t])
+        temperature = self.add_temperature(block, sheet)
         self._add_kinetics(block, sheet, keys)
-        self._add_population_balance(block, sheet)
-        self._warn_of_unsized_solid(block, sheet)
+        dissolution = self.growth.rate if self.dissolution is None else self.dissolution
+        population.add_balance(self.growth, lambda t: dissolution[t] * maximum(0.0, -block.supersaturation[t]))
         if self.temperature is None:
-            self._add_energy_balance(block, sheet, keys)
+            self.add_energy_balance(
+                block, sheet, keys, lambda t: self.heat_of_crystallisation[t] * block.crystallising[t]
+            )
+        seeding = self._add_seeding(block, sheet, population)
 
-        def generation(key: str, t: float) -> Expr:
-            if component_of(key) != self.solute:
-                return 0.0
-            if key == self._key("solid"):
-                return block.crystallising[t]
-            if key == self._key("liquid"):
-                return -block.crystallising[t]
-            return block.moment_growth[int(kind_of(key).removeprefix("moment")), t]
+        def source(key: str, t: float) -> Expr:
+            if key in population.keys:
+                return inlet.get(key, t) + seeding(key, t) + population.generation(key, t)
+            return inlet.get(key, t) + {solid: 1, liquid: -1}.get(key, 0) * block.crystallising[t]
+
+        block.moment = Expression(ORDERS, sheet.time, rule=lambda _, k, t: population.moment(k, population.contents(t)))
 
         def content(key: str, t: float) -> Expr:
-            return block.mass[t] * block.temperature[t] if key == TEMPERATURE_FLOW else block.content[key, t]
+            if key in moment_keys:
+                return block.moment[moment_keys.index(key), t]
+            return block.mass[t] * temperature(t) if key == TEMPERATURE_FLOW else block.content[key, t]
 
         def pulse_targets(key: str) -> Assignments:
-            moments = self._seed_moments(sheet, now) if key == self._key("solid") else {}
-            return [(block.content[target, now], amount) for target, amount in {key: 1.0, **moments}.items()]
+            sizes = {size: block.seeds[size, now] for size in population.keys} if key == solid else {}
+            return [(block.content[target, now], amount) for target, amount in {key: 1.0, **sizes}.items()]
 
-        guess = self.steady_guess(block, sheet, keys)
-        self.add_balances(block, sheet, guess, lambda key, t: inlet.get(key, t) + generation(key, t), content)
+        self.add_balances(block, sheet, keys, source, content)
         sheet.takes_pulses(pulse_targets)
         sheet.declared.crystallising = self.solute, lambda t: block.crystallising[t]
+        report_crystals(block, sheet, self.solute, content, self.mass_floor(sheet))
+        self.solubility.warn_outside_range(sheet, temperature)
         if self.primary_nucleation is None:
             warn_of_no_crystals(block, sheet, self.solute, self.mass_floor(sheet))
-        report_crystals(block, sheet, self.solute, self.mass_floor(sheet))
+        if isinstance(population, Classes):
+            warn_of_unfit_classes(block, sheet, self.solute, population.grid, self.mass_floor(sheet))
 
     def _add_kinetics(self, block: PyomoBlock, sheet: UnitBuilder, keys: tuple[str, ...]) -> None:
         """Add the supersaturation σ, the growth rate G and the nucleation rate B."""
@@ -152,6 +162,9 @@ class Crystallizer(Vessel):
 
         def concentration(t: float) -> Expr:
             return block.content[self._key("liquid"), t] / self._solvent_mass(sheet, self.contents(block, keys, t))
+
+        def solvent_density(t: float) -> Expr:
+            return self._solvent_density(sheet, self.contents(block, keys, t), t)
 
         def saturation(t: float) -> Expr:
             return self._saturation(sheet, self.contents(block, keys, t), block.temperature[t], t)
@@ -174,186 +187,225 @@ class Crystallizer(Vessel):
 
         solids = tuple(key for key in keys if kind_of(key) == "solid")
         add("concentration", concentration)
+        add("mass_concentration", lambda t: block.concentration[t] * solvent_density(t))
         add("saturation", saturation)
         add("supersaturation", lambda t: block.concentration[t] / block.saturation[t] - 1)
         add("solids_fraction", lambda t: volume_fraction(solids, t))
         add("growth_rate", lambda t: rate(self.growth, t))
         add("nucleation_rate", nucleation_rate)
 
-    def _add_population_balance(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        """Add what growth, nucleation, dissolution and seeding do to the solid's mass and to each moment."""
+    def _add_seeding(self, block: PyomoBlock, sheet: UnitBuilder, population: Population) -> KeyRule:
+        """Add `seeds`, the sizes in a kilogram of them, and return the flow of sizes with the solid that has none."""
         inlet, solid = sheet.inlet(), self._key("solid")
+        by_time: dict[float, Mapping[str, Expr]] = {}
 
-        def moment(k: int, t: float) -> Expr:
-            return block.content[self._key(k), t]
-
-        @block.Expression(sheet.time)
-        def dissolving(_: PyomoBlock, t: float) -> Expr:
-            # Moments cannot say how many crystals vanish. If all fall in step, they stay those of a real population.
-            shrinkage_rate = (self.growth.rate if self.dissolution is None else self.dissolution)[t]
-            moment3_floor = self.mass_floor(sheet) / self._mass_factor(sheet, t)
-            moment2 = maximum(moment(2, t), 0.0) + moment3_floor / sheet.derived["length"]
-            size_32 = (maximum(moment(3, t), 0.0) + moment3_floor) / moment2
-            return 3 * shrinkage_rate * maximum(0.0, -block.supersaturation[t]) / maximum(size_32, SMALLEST_SIZE)
-
-        @block.Expression(sheet.time)
-        def crystallising(_: PyomoBlock, t: float) -> Expr:
-            growth = 3 * self._mass_factor(sheet, t) * block.growth_rate[t] * moment(2, t)
-            return growth - block.dissolving[t] * block.content[solid, t]
+        @block.Expression(population.keys, sheet.time)
+        def seeds(_: PyomoBlock, key: str, t: float) -> Expr:
+            if t not in by_time:
+                by_time[t] = self._seed_sizes(sheet, population, t)
+            return by_time[t][key] / self._mass_factor(sheet, t)
 
         @block.Expression(sheet.time)
         def unsized(_: PyomoBlock, t: float) -> Expr:
             # Solid that arrives beyond what the arriving moments account for is seed.
-            return inlet.get(solid, t) - self._mass_factor(sheet, t) * inlet.get(self._key(3), t)
-
-        def seeding(k: int, t: float) -> Expr:
-            if self.seed_size is None:
-                return 0.0
-            return maximum(0.0, block.unsized[t]) * self._seed_moments(sheet, t)[self._key(k)]
-
-        @block.Expression(ORDERS, sheet.time)
-        def moment_growth(_: PyomoBlock, k: int, t: float) -> Expr:
-            growth = k * block.growth_rate[t] * moment(k - 1, t) if k else block.nucleation_rate[t] * block.volume[t]
-            return growth + seeding(k, t) - block.dissolving[t] * moment(k, t)
-
-    def _add_energy_balance(self, block: PyomoBlock, sheet: UnitBuilder, keys: tuple[str, ...]) -> None:
-        now = sheet.now
-        heating = self.jacket.add_heat_transfer(block, sheet) if self.jacket else lambda t: 0.0
-        block.warming = DerivativeVar(block.temperature, wrt=sheet.time)
-
-        @block.Constraint(sheet.time)
-        def energy_balance(_: PyomoBlock, t: float) -> Expr:
-            heat_capacity = sum(
-                block.content[k, t] * property_of(sheet, "heat_capacity", k, t) for k in mass_keys(keys)
-            )
-            floor = 1e3 * self.mass_floor(sheet) * property_of(sheet, "heat_capacity", self._key("liquid"), t)
-            feeds = heat_capacity_flows(sheet, t)
-            sensible_heat = sum(flow * (temperature - block.temperature[t]) for flow, temperature in feeds)
-            latent_heat = self.heat_of_crystallisation[t] * block.crystallising[t]
-            return block.warming[t] == (sensible_heat + latent_heat + heating(t)) / maximum(heat_capacity, floor)
-
-        guess = sheet.derived["held_at"] if "held_at" in sheet.derived else mixed_temperature(sheet, self.jacket)
-        sheet.start(block.temperature[now], guess=guess, scale=TEMPERATURE_SCALE, positive=True)
-        if self.initial and self.initial.temperature is not None:
-            sheet.initially(block.temperature[now], self.initial.temperature[now])
-        sheet.report("heating", heating)
-
-    def _key(self, kind: str | int) -> str:
-        """The key of the solute's "solid" or "liquid" mass, or of its crystals' moment of this order."""
-        return key_of(self.solute, kind if isinstance(kind, str) else f"moment{kind}")
-
-    def _mass_factor(self, sheet: UnitBuilder, t: float) -> Expr:
-        """A crystal's mass over the cube of its length."""
-        return self.shape_factor[t] * property_of(sheet, "density", self._key("solid"), t)
-
-    def _seed_moments(self, sheet: UnitBuilder, t: float) -> dict[str, Expr]:
-        """The moments of a kilogram of seeds."""
-        size = sheet.derived["length"] if self.seed_size is None else self.seed_size[t]
-        return {self._key(k): size ** (k - 3) / self._mass_factor(sheet, t) for k in ORDERS}
-
-    def _solvent_mass(self, sheet: UnitBuilder, amounts: Mapping[str, Expr]) -> Expr:
-        solvents = [key for key in amounts if kind_of(key) == "liquid" and component_of(key) != self.solute]
-        return maximum(sum(amounts[key] for key in solvents), self.mass_floor(sheet))
-
-    def _saturation(self, sheet: UnitBuilder, amounts: Mapping[str, Expr], temperature: Expr, t: float) -> Expr:
-        """The solubility in the solvents among `amounts`."""
-        antisolvent = amounts.get(key_of(self.solubility.antisolvent or "", "liquid"), 0.0)
-        antisolvent_fraction = clipped(antisolvent / self._solvent_mass(sheet, amounts), 0.0, 1.0)
-        return self.solubility.saturation(temperature, antisolvent_fraction, t)
-
-    def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
-        return (*arriving, self._key("liquid"), self._key("solid"), *map(self._key, ORDERS), TEMPERATURE_FLOW)
-
-    def results(self, context: UnitContext) -> Mapping[str, Reading]:
-        heating = {"heating": Reading("W", "The heat flow from the jacket; negative for cooling")}
-        return {**self.readings, **(heating if self.temperature is None else {})}
-
-    # The initial condition
-
-    def steady_guess(self, block: PyomoBlock, sheet: UnitBuilder, keys: tuple[str, ...]) -> dict[str, Expr]:
-        """The solute is near saturation, and the new solid has the exponential size distribution of an ideal MSMPR."""
-        now, solid, liquid, length = sheet.now, self._key("solid"), self._key("liquid"), sheet.derived["length"]
-        feed = super().steady_guess(block, sheet, keys)
-        saturation = self._saturation(sheet, feed, block.temperature[now], now)
-        dissolved = (1 + TYPICAL_SUPERSATURATION) * saturation * self._solvent_mass(sheet, feed)
-        # Some crystals are always guessed, since secondary nucleation also has a steady state with none.
-        new_solid = maximum(feed[liquid] - dissolved, 1e-3 * feed[liquid])
-        guess = feed | add_expressions(
-            sheet, "parted", {solid: feed[solid] + new_solid, liquid: feed[liquid] - new_solid}
-        )
-        new_moment3 = maximum(guess[solid] / self._mass_factor(sheet, now) - feed[self._key(3)], 0.0)
-        new_moments = {self._key(k): new_moment3 * math.factorial(k) / 6 * length ** (k - 3) for k in ORDERS}
-        return guess | {key: feed[key] + amount for key, amount in new_moments.items()}
-
-    def scale_of(self, sheet: UnitBuilder, key: str) -> Expr:
-        if component_of(key) != self.solute:
-            return super().scale_of(sheet, key)
-        mass = 0.1 * super().scale_of(sheet, self._key("solid"))
-        return mass if mass_keys([key]) else mass * self._seed_moments(sheet, sheet.now)[key]
-
-    def initial_content(self, sheet: UnitBuilder, steady: Mapping[str, Expr]) -> Mapping[str, Expr]:
-        now, solid, mass_floor = sheet.now, self._key("solid"), self.mass_floor(sheet)
-        content = dict(super().initial_content(sheet, steady))
-        if self.initial:
-            content = self.initial.split_phases(sheet, content | {solid: content[solid] + 1e-6 * mass_floor})
-        # The moments follow the solid. Where the steady state has no crystals to give the sizes, seeds do.
-        seeds = self._seed_moments(sheet, now)
-        moments = {key: maximum(steady[key], 0.0) + mass_floor * amount for key, amount in seeds.items()}
-        factor = content[solid] / (self._mass_factor(sheet, now) * moments[self._key(3)])
-        return content | {key: factor * amount for key, amount in moments.items()}
-
-    def derived(self, context: UnitContext) -> Mapping[str, float]:
-        """`length` is a typical crystal size, G·τ, and `held_at` is a temperature controller's setpoint."""
-        derived = dict(super().derived(context))
-        residence_time = min(self.typical_residence_time(derived, context), 86400.0)
-        growth_rate = self.growth.rate * TYPICAL_SUPERSATURATION**self.growth.order
-        derived["length"] = min(max(growth_rate * residence_time, 1e-6), 1e-3)
-        if setpoints := setpoints_of(controllers_of(context, "temperature"), "K"):
-            derived["held_at"] = float(setpoints[0])
-        return derived
-
-    # Checks
-
-    def _warn_of_unsized_solid(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        inlet, solid = sheet.inlet(), self._key("solid")
+            return inlet.get(solid, t) - self._mass_factor(sheet, t) * inlet.get(moment_key(self.solute, 3), t)
 
         def matches(t: float) -> Expr:
-            excess = abs(block.unsized[t]) if self.seed_size is None else -block.unsized[t]
+            excess = -block.unsized[t] if self._has_seeds else abs(block.unsized[t])
             return excess <= 1e-3 * abs(inlet.get(solid, t)) + 1e-5 * sheet.flow_scale
 
         if solid in inlet.keys:
             sheet.warn_unless(
                 matches, "the arriving solid does not match its moments; check seed_size and shape_factor"
             )
+        is_seeded = self._has_seeds and solid in inlet.keys
+        return lambda key, t: maximum(0.0, block.unsized[t]) * block.seeds[key, t] if is_seeded else 0.0
+
+    def _seed_sizes(self, sheet: UnitBuilder, population: Population, t: float) -> Mapping[str, Expr]:
+        """For a μ₃ of one."""
+        if self.seeds:
+            return {key: sheet.derived[f"seeds {key}"] for key in population.keys}
+        return population.of_one_size(sheet.derived["length"] if self.seed_size is None else self.seed_size[t])
+
+    @property
+    def _has_seeds(self) -> bool:
+        return self.seed_size is not None or self.seeds is not None
+
+    def _population(self, sheet: UnitBuilder) -> Population:
+        form = Classes if grids_in(sheet.outlet().keys, self.solute) else Moments
+        return form(sheet.block, sheet, self.solute, lambda t: self._mass_factor(sheet, t), self.mass_floor(sheet))
+
+    def _key(self, phase: str) -> str:
+        """The key of the solute's "solid" or "liquid" mass."""
+        return key_of(self.solute, phase)
+
+    def _mass_factor(self, sheet: UnitBuilder, t: float) -> Expr:
+        """A crystal's mass over the cube of its length."""
+        return self.shape_factor[t] * property_of(sheet, "density", self._key("solid"), t)
+
+    def _solvents(self, amounts: Mapping[str, Expr]) -> dict[str, Expr]:
+        return {key: amounts[key] for key in amounts if kind_of(key) == "liquid" and key != self._key("liquid")}
+
+    def _solvent_mass(self, sheet: UnitBuilder, amounts: Mapping[str, Expr]) -> Expr:
+        return maximum(sum(self._solvents(amounts).values()), self.mass_floor(sheet))
+
+    def _solvent_density(self, sheet: UnitBuilder, amounts: Mapping[str, Expr], t: float) -> Expr:
+        volume_floor = self.mass_floor(sheet) / sheet.derived["density"]
+        return self._solvent_mass(sheet, amounts) / maximum(volume_of(sheet, self._solvents(amounts), t), volume_floor)
+
+    def _saturation(self, sheet: UnitBuilder, amounts: Mapping[str, Expr], temperature: Expr, t: float) -> Expr:
+        """The solubility in unit mass of the solvents among `amounts`."""
+        antisolvent = amounts.get(key_of(self.solubility.antisolvent or "", "liquid"), 0.0)
+        antisolvent_fraction = clipped(antisolvent / self._solvent_mass(sheet, amounts), 0.0, 1.0)
+        saturation = self.solubility.saturation(temperature, antisolvent_fraction, t)
+        return saturation / self._solvent_density(sheet, amounts, t) if "by_volume" in sheet.derived else saturation
+
+    def made_keys(self, context: UnitContext) -> tuple[str, ...]:
+        moments = [moment_key(self.solute, order) for order in ORDERS]
+        classes = self.size_classes.grid.keys(self.solute) if self.size_classes else ()
+        return (self._key("liquid"), self._key("solid"), *moments, *classes)
+
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        sizes = size_readings(context.keys, self.solute)
+        return {**super().results(context), **{tag: reading for tag, reading in sizes.items() if tag not in READINGS}}
+
+    # The initial condition
+
+    def steady_guess(self, block: PyomoBlock, sheet: UnitBuilder, feed: Mapping[str, Expr]) -> Mapping[str, Expr]:
+        """The solute is near saturation, and the new solid has the exponential size distribution of an ideal MSMPR."""
+        now, solid, liquid, population = sheet.now, self._key("solid"), self._key("liquid"), self._population(sheet)
+        saturation = self._saturation(sheet, feed, block.temperature[now], now)
+        dissolved = (1 + TYPICAL_SUPERSATURATION) * saturation * self._solvent_mass(sheet, feed)
+        # Some crystals are always guessed, since secondary nucleation also has a steady state with none.
+        new_solid = maximum(feed[liquid] - dissolved, 1e-3 * feed[liquid])
+        masses = add_expressions(sheet, "parted", {solid: feed[solid] + new_solid, liquid: feed[liquid] - new_solid})
+        block.new_moment3 = Expression(
+            expr=maximum(masses[solid] / self._mass_factor(sheet, now) - population.moment(3, feed), 0.0)
+        )
+        sizes = population.exponential(sheet.derived["length"])
+        return {**feed, **masses, **{key: feed[key] + block.new_moment3 * amount for key, amount in sizes.items()}}
+
+    def scale_of(self, sheet: UnitBuilder, key: str) -> Expr:
+        if component_of(key) != self.solute:
+            return super().scale_of(sheet, key)
+        mass = 0.1 * super().scale_of(sheet, self._key("solid"))
+        return (
+            mass
+            if mass_keys([key])
+            else mass * self._population(sheet).scale(key) / self._mass_factor(sheet, sheet.now)
+        )
+
+    def initial_content(
+        self, sheet: UnitBuilder, basis: Mapping[str, Expr], usual: Mapping[str, Expr]
+    ) -> Mapping[str, Expr]:
+        now, solid, population = sheet.now, self._key("solid"), self._population(sheet)
+        initial, mass_factor = cast(CrystallizerInitial, self.initial), self._mass_factor(sheet, now)
+        content = dict(super().initial_content(sheet, basis, usual))
+        if initial.gives_phases:
+            content = initial.split_phases(sheet, content | {solid: content[solid] + 1e-6 * self.mass_floor(sheet)})
+        elif initial.crystals and initial.crystals.mass is not None:
+            content[solid] += initial.crystals.mass[now]
+        elif initial.crystals and "measured_crystals" in sheet.derived:
+            solids_fraction = self.shape_factor[now] * initial.crystals.moments[3][now]  # type: ignore[index]
+            solids_volume = volume_of(sheet, content, now) * solids_fraction / (1 - solids_fraction)
+            content[solid] += solids_volume * property_of(sheet, "density", solid, now)
+        if initial.crystals:
+            sizes = {key: sheet.derived[f"initial.crystals {key}"] for key in population.keys}
+        else:
+            # Where the basis has no crystals to give the sizes, seeds do.
+            floor = self.mass_floor(sheet)
+            sizes = {key: maximum(basis[key], 0.0) + floor * sheet.block.seeds[key, now] for key in population.keys}
+        sheet.block.size_factor = Expression(expr=content[solid] / (mass_factor * population.moment(3, sizes)))
+        return content | {key: sheet.block.size_factor * amount for key, amount in sizes.items()}
+
+    def _distributions(self) -> dict[str, SizeDistribution]:
+        given = {"seeds": self.seeds, "initial.crystals": self.initial and self.initial.crystals}
+        return {key: distribution for key, distribution in given.items() if distribution}
+
+    def derived(self, context: UnitContext) -> Mapping[str, float]:
+        """`length` is a typical crystal size, G·τ. Each given distribution has its amounts for a μ₃ of one."""
+        derived = dict(super().derived(context))
+        residence_time = min(self.typical_residence_time(derived, context), 86400.0)
+        growth_rate = self.growth.rate * TYPICAL_SUPERSATURATION**self.growth.order
+        derived["length"] = min(max(growth_rate * residence_time, 1e-6), 1e-3)
+        grids = grids_in(context.keys, self.solute)
+        keys = grids[0].keys(self.solute) if grids else [moment_key(self.solute, order) for order in ORDERS]
+        for name, distribution in self._distributions().items():
+            amounts = distribution.relative_counts(grids[0]) if grids else distribution.relative_moments()
+            derived |= {f"{name} {key}": amount for key, amount in zip(keys, amounts, strict=True)}
+        # Inside `build` a number has no unit, so what the units decide is passed on by these names.
+        if self.solubility.is_by_volume:
+            derived["by_volume"] = 1.0
+        if self.initial and self.initial.adds_crystals:
+            derived["measured_crystals"] = 1.0
+        return derived
+
+    # Checks and findings
 
     def check_parameters(self) -> Iterator[Problem]:
         yield from super().check_parameters()
-        if self.jacket and self.temperature is not None:
-            yield Problem("jacket", "give a temperature to hold or a jacket, not both")
-        if self.temperature is not None and self.initial and self.initial.temperature is not None:
-            yield Problem("initial.temperature", "has no effect, since the contents are held at `temperature`")
         if self.solubility.antisolvent == self.solute:
             yield Problem("solubility.antisolvent", "is the solute itself")
+        if self.seeds and self.seed_size is not None:
+            yield Problem("seeds", "give seed_size or seeds, not both")
+        crystals = self.initial.crystals if self.initial and self.initial.adds_crystals else None
+        if crystals and crystals.mass is None and crystals.moments and self.shape_factor * crystals.moments[3] >= 1:
+            yield Problem(
+                "initial.crystals.moments.3", "with shape_factor, the crystals would more than fill the vessel"
+            )
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
-        arriving = context.inlet_keys("inlet")
-        present, liquids = components_in(arriving), components_in(k for k in arriving if kind_of(k) == "liquid")
+        arriving, supplied = context.inlet_keys("inlet"), self.supplied_keys(context)
+        present, liquids = components_in(supplied), components_in(k for k in supplied if kind_of(k) == "liquid")
         fed_as_solid = 'is fed as a solid; give its feeder, or its table in [components], phase = "liquid"'
         if self.solute not in present:
+            yield from self.initial.check_in_plant(context) if self.initial else ()
             yield Problem("solute", f"{quoted(self.solute)} does not reach this unit{suggest(self.solute, present)}")
             return
         yield from super().check_in_plant(context)
-        if self.temperature is None:
-            yield from check_property(context, "heat_capacity", context.keys)
-        keys_without_sizes = context.pulsed_keys if self._key(3) in arriving else arriving
+        keys_without_sizes = context.pulsed_keys if moment_key(self.solute, 3) in arriving else arriving
         if not set(liquids) - {self.solute}:
             yield Problem("", f"no solvent reaches it: everything else {fed_as_solid}")
-        elif self._key("liquid") not in arriving and self.seed_size is None:
+        elif self._key("liquid") not in supplied and not self._distributions() and self.seed_size is None:
             yield Problem("solute", f"{quoted(self.solute)} {fed_as_solid}. If it is seed, give seed_size")
-        elif self.seed_size is None and self._key("solid") in keys_without_sizes:
-            yield Problem("seed_size", f"is missing; solid {quoted(self.solute)} arrives with no sizes of its own")
+        elif not self._has_seeds and self._key("solid") in keys_without_sizes:
+            cause = f"is missing; solid {quoted(self.solute)} arrives with no sizes of its own, so give it or seeds"
+            yield Problem("seed_size", cause)
         if (antisolvent := self.solubility.antisolvent) and antisolvent not in liquids:
             cause = (
                 fed_as_solid if antisolvent in present else f"does not reach this unit{suggest(antisolvent, liquids)}"
             )
             yield Problem("solubility.antisolvent", f"{quoted(antisolvent)} {cause}")
+        yield from self._check_sizes(context)
+
+    def _check_sizes(self, context: UnitContext) -> Iterator[Problem]:
+        initial, start = self.initial, self.structure(context)
+        if initial and initial.crystals and start.is_charged:
+            has_solid = self._key("solid") in (*start.charge_keys, *start.default_keys)
+            if not (initial.adds_crystals or initial.gives_phases or has_solid):
+                yield Problem("initial.crystals.mass", "is missing; the charge is a clear solution, so say how much")
+        grids = grids_in(context.keys, self.solute)
+        if not grids and self.growth.size_coefficient is not None:
+            yield Problem("growth.size_coefficient", "needs size_classes, since moments cannot follow such growth")
+        for grid in grids[:1]:
+            top = f"beyond the top size class, at {show(grid.largest, 'µm')}; raise size_classes.max"
+            if self.seed_size is not None and self.seed_size > grid.centres[-1]:
+                yield Problem("seed_size", f"is {top}")
+            for key, distribution in self._distributions().items():
+                if (beyond := 1 - distribution.partial_moment(3, grid.largest)) > MOST_IN_TOP_CLASS:
+                    yield Problem(key, f"{show(beyond, '%', 2)} of their mass lies {top}")
+
+    def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
+        review, name = super().review(trajectory, context), context.name
+        warnings = [*review.warnings]
+        for grid in grids_in(context.keys, self.solute):
+            medians = {key: one.median() for key, one in self._distributions().items()}
+            medians |= {} if self.seed_size is None else {"seed_size": self.seed_size}
+            warnings += warn_of_coarse_classes(trajectory, name, grid, medians)
+        has_sizes = (
+            self._distributions() or self._has_seeds or moment_key(self.solute, 3) in context.inlet_keys("inlet")
+        )
+        if self.structure(context).is_charged and not has_sizes and trajectory[f"{name}.yield"][0] > 1e-6:
+            size = show(trajectory[f"{name}.size_43"][0], "µm", 3)
+            warnings.append(f"{name}: the crystals in its charge are taken to be {size} long; give `initial.crystals`.")
+        return replace(review, findings=describe_crystals(trajectory, name, self.solute), warnings=tuple(warnings))

@@ -10,16 +10,20 @@ from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import KeyRule, UnitBuilder
-from pharmaflow.flowsheet.streams import component_of, components_in, key_of, kind_of, mass_keys
+from pharmaflow.flowsheet.sizes import size_keys
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, component_of, components_in, key_of, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure, PositiveTime
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
-from pharmaflow.units.balances.zones import ZoneCount, add_zones
+from pharmaflow.units.balances.zones import ZoneCount, Zones
+from pharmaflow.units.crystallisation.size_tags import check_sizes, is_read_downstream, report_sizes, size_readings
 
 TYPICAL_VAPOUR_SHARE = 0.2
 """The vapour's rough share of the wet cake's mass, for tolerances."""
+LEAST_CRYSTAL_SHARE = 1e-3
+"""Where crystals are less than this share of a component, the rest of it does not all take their sizes."""
 Moisture = Annotated[Quantity, Measure("%", least=0, below=1)]
 
 
@@ -31,7 +35,8 @@ class Dryer(TransportUnit):
         dsᵢ/dt = (n/τ)·(sᵢ₋₁ − sᵢ) − evaporationᵢ
         evaporationᵢ = max(sᵢ − solidᵢ·w/(1 − w), 0)/drying_time
 
-    Whatever is dissolved stays with the solid. What leaves carries no temperature and no crystal sizes.
+    Whatever is dissolved stays with the solid. The crystals keep their sizes. There is no energy balance, so what
+    leaves has the temperature at which it came.
 
     >>> import pharmaflow as pf
     >>> dryer = pf.Dryer(solvents=["water"], residence_time="30 min", drying_time="5 min", equilibrium_moisture="1 %")
@@ -41,6 +46,7 @@ class Dryer(TransportUnit):
     outlets = ("outlet", "vapour")
     has_holdup = True
     convolvable = False
+    reports_sizes: ClassVar[bool] = True
     readings: ClassVar[Mapping[str, Reading]] = {
         "moisture": Reading("%", "Loss on drying: the solvents' share of the product, by mass", True, 0, 1)
     }
@@ -59,17 +65,31 @@ class Dryer(TransportUnit):
     """A wetter product is a warning."""
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        inlet, outlet, solvent_keys = sheet.inlet(), sheet.outlet(), sheet.outlet("vapour").keys
+        inlet, outlet = sheet.inlet(), sheet.outlet()
+        keys = tuple(dict.fromkeys([*outlet.keys, *size_keys(inlet.keys)]))
+        solvent_keys = mass_keys(sheet.outlet("vapour").keys)
+        zones = Zones(block, sheet, keys, sheet.structure, lambda t: 1 / self.residence_time[t])
 
         def inflow(key: str, t: float) -> Expr:
-            return inlet.component(component_of(key), t)
+            name = component_of(key)
+            if not size_keys([key]):
+                return inlet.component(name, t) if name else inlet.get(key, t)
+            # What was dissolved dries among the crystals, and is taken to have their sizes.
+            crystals, total = inlet.get(key_of(name, "solid"), t), inlet.component(name, t)
+            return inlet.get(key, t) * total / maximum(crystals, LEAST_CRYSTAL_SHARE * total + inlet.flow_floor)
 
-        def evaporation(masses: Mapping[str, Expr], t: float) -> dict[str, Expr]:
-            solvent = sum(mass for key, mass in masses.items() if key in solvent_keys)
-            solid = sum(mass for key, mass in masses.items() if key not in solvent_keys)
+        @block.Expression(zones.indices, sheet.time)
+        def drying_rate(_: PyomoBlock, zone: int, t: float) -> Expr:
+            solvent = sum(block.mass[key, zone, t] for key in solvent_keys)
+            solid = sum(block.mass[key, zone, t] for key in mass_keys(keys) if key not in solvent_keys)
             bound_solvent = maximum(solid, 0.0) * self.equilibrium_moisture[t] / (1 - self.equilibrium_moisture[t])
             free_share = 1 - bound_solvent / maximum(solvent, bound_solvent + outlet.flow_floor)
-            return {key: -free_share * masses[key] / self.drying_time[t] for key in solvent_keys}
+            return free_share / self.drying_time[t]
+
+        def evaporation(key: str, zone: int, t: float) -> Expr:
+            if key == TEMPERATURE_FLOW:
+                return zones.temperature(zone, t) * sum(evaporation(solvent, zone, t) for solvent in solvent_keys)
+            return block.drying_rate[zone, t] * block.mass[key, zone, t] if key in solvent_keys else 0.0
 
         def moisture(t: float) -> Expr:
             return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.flow_floor)
@@ -78,11 +98,12 @@ class Dryer(TransportUnit):
             return lambda key, t: block.mass[key, zone, t], lambda key, t: -block.zone_made[key, zone, t]
 
         sheet.declared.zones = [zone_rules(zone) for zone in range(sheet.structure)]
-        add_zones(block, sheet, inflow, lambda t: 1 / self.residence_time[t], evaporation)
-        sheet.takes_pulses(lambda key: [(block.mass[self._held_key(key), 0, sheet.now], 1.0)])
+        zones.add_balances(inflow, lambda key, zone, t: -evaporation(key, zone, t))
+        sheet.takes_pulses(lambda key: zones.pulse_targets(self._held_key(key)))
         sheet.send(lambda key, t: block.outflow[key, t])
         sheet.send(lambda key, t: -block.made[key, t], "vapour")
         sheet.report("moisture", moisture, where=outlet.total)
+        report_sizes(sheet, keys, lambda key, t: block.outflow[key, t])
         if (limit := self.max_moisture) is not None:
             sheet.warn_unless(
                 lambda t: outlet.phase("liquid", t) <= limit[t] * outlet.total(t) + 1e-7 * sheet.flow_scale,
@@ -95,8 +116,14 @@ class Dryer(TransportUnit):
         return key_of(name, "liquid" if name in self.solvents else "solid")
 
     def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
-        keys = map(self._held_key, mass_keys(arriving))
-        return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid")
+        masses = tuple(map(self._held_key, mass_keys(arriving)))
+        others = [key for key in arriving if not mass_keys([key])] if is_read_downstream(site) else []
+        if port == "outlet":
+            return (*masses, *others)
+        return tuple(key for key in (*masses, *others) if kind_of(key) == "liquid" or key == TEMPERATURE_FLOW)
+
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        return {**self.readings, **size_readings(context.keys)}
 
     def shares(self) -> dict[str, float]:
         return {"outlet": 1 - TYPICAL_VAPOUR_SHARE, "vapour": TYPICAL_VAPOUR_SHARE}
@@ -112,6 +139,7 @@ class Dryer(TransportUnit):
             yield Problem("solvents", "names nothing to evaporate")
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        yield from check_sizes(context)
         present = components_in(context.inlet_keys("inlet"))
         for name in self.solvents:
             if name not in present:

@@ -14,6 +14,7 @@ from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Stream, components_in
 from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.parameters import Fraction, Measure
 from pharmaflow.quantities import Quantity
+from pharmaflow.units.crystallisation.size_tags import check_sizes, report_sizes, size_readings
 
 TYPICAL_CAKE_SHARE = 0.1
 """The cake's rough share of the slurry's mass, for tolerances."""
@@ -39,6 +40,7 @@ class Filter(Unit):
     type_name = "filter"
     inlets = ("inlet", "wash")
     outlets = ("cake", "filtrate")
+    reports_sizes: ClassVar[bool] = True
     readings: ClassVar[Mapping[str, Reading]] = {
         "moisture": Reading("%", "The liquid's share of the cake, by mass", least=0, most=1),
         "washed": Reading("%", "The share of the cake's mother liquor that the wash displaces", least=0, most=1),
@@ -101,6 +103,7 @@ class Filter(Unit):
         sheet.report(
             "washed", lambda t: block.displaced[t] / maximum(block.liquor[t], cake.flow_floor), where=cake.total
         )
+        report_sizes(sheet, cake.keys, cake.get)
         tolerance = 1e-5 * sheet.flow_scale
         sheet.warn_unless(
             lambda t: pore_liquid(t) <= block.liquor[t] + tolerance,
@@ -111,10 +114,14 @@ class Filter(Unit):
             "there is too little wash to reach wash_efficiency",
         )
 
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        return {**self.readings, **size_readings(context.keys)}
+
     def shares(self) -> dict[str, float]:
         return {"cake": TYPICAL_CAKE_SHARE, "filtrate": 1 - TYPICAL_CAKE_SHARE}
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
+        yield from check_sizes(context)
         kinds, wash = set(map(kind_of, context.inlet_keys("inlet"))), context.inlet_keys("wash")
         advice = 'give a liquid\'s feeder, or its table in [components], phase = "liquid"'
         if "liquid" not in kinds:

@@ -1,4 +1,4 @@
-"""A vessel's jacket, and the heat that the feeds bring."""
+"""The jacket of a vessel or a tube."""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -8,12 +8,10 @@ from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
-from pharmaflow.flowsheet.functions import choose
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
-from pharmaflow.flowsheet.streams import AMBIENT, mass_keys
+from pharmaflow.flowsheet.streams import AMBIENT
 from pharmaflow.parameters import Measure, Parameters, Temperature
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.balances.volumes import property_of
 
 TEMPERATURE_SCALE = 100.0
 """In K: the typical size of a temperature, for tolerances."""
@@ -40,41 +38,20 @@ class Jacket(Parameters):
             absent = "coolant_flow" if self.coolant_flow is None else "heat_capacity"
             yield Problem(absent, "is missing; give coolant_flow and heat_capacity together")
 
-    def add_heat_transfer(self, block: PyomoBlock, sheet: UnitBuilder) -> Rule:
-        """Inside `build`: add the jacket's balance, and return the heat flow into a vessel at `block.temperature`."""
+    def add_balance(self, block: PyomoBlock, sheet: UnitBuilder, inside: Rule) -> Rule:
+        """Inside `build`: add the jacket's balance round contents at the temperature `inside`, and return Tⱼ."""
         supply, flow, capacity = self.temperature, self.coolant_flow, self.heat_capacity
         if flow is None or capacity is None:
-            return lambda t: self.conductance[t] * (supply[t] - block.temperature[t])
+            return lambda t: supply[t]
         block.jacket_temperature = Var(sheet.time, initialize=AMBIENT)
         block.jacket_warming = DerivativeVar(block.jacket_temperature, wrt=sheet.time)
-
-        def heating(t: float) -> Expr:
-            return self.conductance[t] * (block.jacket_temperature[t] - block.temperature[t])
 
         @block.Constraint(sheet.time)
         def jacket_balance(_: PyomoBlock, t: float) -> Expr:
             supplied = flow[t] * (supply[t] - block.jacket_temperature[t])
-            return block.jacket_warming[t] == (supplied - heating(t)) / capacity[t]
+            heating = self.conductance[t] * (block.jacket_temperature[t] - inside(t))
+            return block.jacket_warming[t] == (supplied - heating) / capacity[t]
 
         now = sheet.now
         sheet.start(block.jacket_temperature[now], guess=supply[now], scale=TEMPERATURE_SCALE, positive=True)
-        return heating
-
-
-def heat_capacity_flows(sheet: UnitBuilder, t: float) -> list[tuple[Expr, Expr]]:
-    """Each arriving stream's flow of heat capacity, in W/K, and its temperature."""
-    return [
-        (
-            sum(part.flow[k, t] * property_of(sheet, "heat_capacity", k, t) for k in mass_keys(part.keys)),
-            part.temperature(t),
-        )
-        for part in sheet.inlet().parts
-    ]
-
-
-def mixed_temperature(sheet: UnitBuilder, jacket: Jacket | None) -> Expr:
-    """Inside `build`: the steady temperature if no heat were released."""
-    now = sheet.now
-    sources = heat_capacity_flows(sheet, now) + ([(jacket.conductance[now], jacket.temperature[now])] if jacket else [])
-    total = sum(weight for weight, _ in sources)
-    return choose(total > 0, sum(weight * temperature for weight, temperature in sources) / total, AMBIENT)
+        return lambda t: block.jacket_temperature[t]

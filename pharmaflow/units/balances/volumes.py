@@ -35,7 +35,8 @@ def check_property(context: UnitContext, name: str, keys: Iterable[str]) -> Iter
 
 
 def typical_density(context: UnitContext) -> float:
-    """The unweighted mean density of the components that arrive, for tolerances."""
-    paths = [f"components.{name}.density" for name in components_in(context.inlet_keys(context.unit.inlets[0]))]
+    """The unweighted mean density of the components that arrive, or else of a charge, for tolerances."""
+    names = components_in(context.inlet_keys(context.unit.inlets[0]) or context.keys)
+    paths = [f"components.{name}.density" for name in names]
     known = [context.scenario.numbers[path] for path in paths if path in context.scenario.numbers]
     return sum(known) / len(known) if known else 1000.0

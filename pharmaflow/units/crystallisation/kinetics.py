@@ -1,56 +1,19 @@
-"""What makes crystals: solubility, nucleation and growth. Each method is for use inside `build`."""
+"""The laws of nucleation and growth. Each method is for use inside `build`."""
 
 from collections.abc import Iterator
 from typing import Annotated
 
-from pyomo.core import exp
-
 from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.aliases import Expr
-from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.parameters import Measure, Number, Parameters, Temperature
+from pharmaflow.parameters import Measure, Parameters
 from pharmaflow.quantities import Quantity
+from pharmaflow.units.balances.rate_laws import arrhenius, power
 
-GAS_CONSTANT = 8.314462618
 LINEAR_BELOW = 1e-6
 """Below this supersaturation a power law is a straight line to zero, so that it is continuous for any order."""
 
 Order = Annotated[Quantity, Measure("", least=0, most=20)]
 Speed = Annotated[Quantity, Measure("um/min", least=0)]
-
-
-def power(base: Expr, order: Expr, linear_below: float = LINEAR_BELOW) -> Expr:
-    """base^order, and zero for a base that is not positive."""
-    return maximum(base, 0.0) * maximum(base, linear_below) ** (order - 1)
-
-
-class Solubility(Parameters):
-    """The solubility, in kg of solute for each kg of all the other liquids, of which the antisolvent is a fraction x.
-
-    saturation = value·exp(temperature_coefficient·(T − at) − antisolvent_coefficient·x)
-    """
-
-    value: Annotated[Quantity, Measure("g/kg", above=0)]
-    """The solubility at the temperature `at`, with no antisolvent."""
-    at: Temperature = Quantity(293.15, "°C")
-    """The temperature at which the solubility and the rates of the kinetics are stated."""
-    temperature_coefficient: Annotated[Quantity, Measure("1/K", least=-1, most=1)] = Quantity(0.0, "1/K")
-    """The slope of its logarithm: 0.069 1/K doubles it every 10 K."""
-    antisolvent: str | None = None
-    """The liquid that lowers it."""
-    antisolvent_coefficient: Number | None = None
-    """The natural logarithm of how many times less the pure antisolvent dissolves."""
-
-    def check_parameters(self) -> Iterator[Problem]:
-        if (self.antisolvent is None) != (self.antisolvent_coefficient is None):
-            absent = "antisolvent" if self.antisolvent is None else "antisolvent_coefficient"
-            yield Problem(absent, "is missing; give antisolvent and antisolvent_coefficient together")
-
-    def saturation(self, temperature: Expr, antisolvent_fraction: Expr, t: float) -> Expr:
-        lowering = (
-            0.0 if self.antisolvent_coefficient is None else self.antisolvent_coefficient[t] * antisolvent_fraction
-        )
-        return self.value[t] * exp(self.temperature_coefficient[t] * (temperature - self.at[t]) - lowering)
 
 
 class PowerLaw(Parameters):
@@ -63,17 +26,28 @@ class PowerLaw(Parameters):
 
     def driving_force(self, supersaturation: Expr, temperature: Expr, reference_temperature: Expr, t: float) -> Expr:
         """σ^order·exp(−(activation_energy/R)·(1/T − 1/T_ref))."""
-        arrhenius = 1.0
-        if self.activation_energy is not None:
-            arrhenius = exp(-self.activation_energy[t] / GAS_CONSTANT * (1 / temperature - 1 / reference_temperature))
-        return arrhenius * power(supersaturation, self.order[t])
+        driving_force = power(supersaturation, self.order[t], LINEAR_BELOW)
+        if self.activation_energy is None:
+            return driving_force
+        return arrhenius(self.activation_energy[t], temperature, reference_temperature) * driving_force
 
 
 class Growth(PowerLaw):
-    """G = rate·σ^order, for crystals of every size, with σ = concentration/solubility − 1."""
+    """G = rate·σ^order·(1 + size_coefficient·length)^size_order, with σ = concentration/solubility − 1."""
 
     rate: Annotated[Quantity, Measure("um/min", above=0)]
     """The growth in length at σ = 1."""
+    size_coefficient: Annotated[Quantity, Measure("1/mm", least=0)] | None = None
+    """For growth that depends on size, which needs `size_classes`. Without it, all crystals grow alike."""
+    size_order: Annotated[Quantity, Measure("", least=-3, most=3)] = Quantity(1.0)
+    """The power of the factor for size. Below zero, large crystals grow more slowly than small ones."""
+
+    def size_factor(self, length: float, t: float) -> Expr:
+        return 1.0 if self.size_coefficient is None else (1 + self.size_coefficient[t] * length) ** self.size_order[t]
+
+    def check_parameters(self) -> Iterator[Problem]:
+        if "size_order" in self.model_fields_set and self.size_coefficient is None:
+            yield Problem("size_coefficient", "is missing; size_order has no effect without it")
 
 
 class Nucleation(PowerLaw):

@@ -1,26 +1,31 @@
 """What a crystalliser reports of its liquor and its crystals."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.functions import choose, maximum
-from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
+from pharmaflow.flowsheet.model.builder import KeyRule, Rule, UnitBuilder
+from pharmaflow.flowsheet.sizes import ORDERS, SizeGrid, moment_key
 from pharmaflow.flowsheet.streams import key_of
 from pharmaflow.flowsheet.unit import Reading
+from pharmaflow.quantities import show
+from pharmaflow.units.crystallisation.size_tags import MEAN_SIZES, report_sizes
 
-ORDERS = range(5)
 PACKING_LIMIT = 0.6
 """The solids' share of the volume at which a slurry becomes a bed."""
+MOST_IN_TOP_CLASS = 1e-3
+"""The share of the crystals' mass in the top size class beyond which they have outgrown the classes."""
 READINGS: Mapping[str, Reading] = {
     "yield": Reading("%", "The share of the solute that is solid", default=True, least=0, most=1),
     "concentration": Reading("g/kg", "Dissolved solute for each unit mass of the other liquids", least=0),
+    "mass_concentration": Reading("g/L", "Dissolved solute for each unit volume of the other liquids", least=0),
     "saturation": Reading("g/kg", "The solubility at this temperature and composition"),
     "supersaturation": Reading("%", "σ = concentration/saturation − 1", default=True),
     "solids_fraction": Reading("%", "The solids' share of the volume", default=True, least=0, most=1),
-    "size_10": Reading("µm", "Mean length by number, μ₁/μ₀", least=0),
-    "size_32": Reading("µm", "Mean length by surface, μ₃/μ₂", least=0),
-    "size_43": Reading("µm", "Mean length by mass, μ₄/μ₃", default=True, least=0),
-    "growth_rate": Reading("µm/min", "G", least=0),
+    **MEAN_SIZES,
+    "size_43": replace(MEAN_SIZES["size_43"], default=True),
+    "growth_rate": Reading("µm/min", "G, before any factor for size", least=0),
     "nucleation_rate": Reading("1/m^3/s", "B, primary and secondary", least=0),
     **{
         f"moment{k}": Reading(unit, f"μ{'₀₁₂₃₄'[k]} in unit volume of slurry", least=0)
@@ -29,7 +34,7 @@ READINGS: Mapping[str, Reading] = {
 }
 
 
-def report_crystals(block: PyomoBlock, sheet: UnitBuilder, name: str, mass_floor: Expr) -> None:
+def report_crystals(block: PyomoBlock, sheet: UnitBuilder, name: str, content: KeyRule, mass_floor: Expr) -> None:
     """Inside `build`: give the readings for the solute `name`. Solid below ten times the floor has no size."""
     solid, liquid = key_of(name, "solid"), key_of(name, "liquid")
 
@@ -43,19 +48,15 @@ def report_crystals(block: PyomoBlock, sheet: UnitBuilder, name: str, mass_floor
         return block.content[solid, t] - 10 * mass_floor
 
     def moment(k: int) -> Rule:
-        return lambda t: block.content[key_of(name, f"moment{k}"), t] / block.wetted[t]
+        return lambda t: content(moment_key(name, k), t) / block.wetted[t]
 
-    def size(k: int) -> Rule:
-        return lambda t: moment(k)(t) / maximum(moment(k - 1)(t), 1e-100)
-
-    liquor = ("temperature", "concentration", "saturation", "supersaturation")
+    liquor = ("concentration", "mass_concentration", "saturation", "supersaturation")
     for result in (*liquor, "solids_fraction", "growth_rate", "nucleation_rate"):
         sheet.report(result, block.component(result).__getitem__, where=mass)
     sheet.report("yield", lambda t: block.content[solid, t] / maximum(solute(t), 1e-6 * mass_floor), where=solute)
     for k in ORDERS:
         sheet.report(f"moment{k}", moment(k), where=mass)
-    for k in (1, 3, 4):
-        sheet.report(f"size_{k}{k - 1}", size(k), where=crystals)
+    report_sizes(sheet, sheet.outlet().keys, content, name, crystals)
     packed = f"solids fill more than {PACKING_LIMIT:.0%} of the volume, which no stirrer could keep suspended"
     sheet.warn_unless(lambda t: block.solids_fraction[t] * block.volume[t] <= PACKING_LIMIT * block.wetted[t], packed)
 
@@ -72,3 +73,20 @@ def warn_of_no_crystals(block: PyomoBlock, sheet: UnitBuilder, solute: str, mass
 
     message = "it is supersaturated with no crystals, seed or primary nucleation, so their onset cannot be predicted"
     sheet.warn_unless(is_predictable, message)
+
+
+def warn_of_unfit_classes(block: PyomoBlock, sheet: UnitBuilder, solute: str, grid: SizeGrid, mass_floor: Expr) -> None:
+    """Warn if the crystals outgrow the size classes. `mass_floor` is a mass of crystals too small to judge by."""
+    cubes = {key: (index + 0.5) ** 3 for index, key in enumerate(grid.keys(solute))}
+    top_key = grid.keys(solute)[-1]
+
+    def is_within_classes(t: float) -> Expr:
+        volume = sum(cube * block.content[key, t] for key, cube in cubes.items())
+        excess = cubes[top_key] * block.content[top_key, t] - MOST_IN_TOP_CLASS * volume
+        return choose(block.content[key_of(solute, "solid"), t] <= 1e3 * mass_floor, 0.0, excess) <= 0
+
+    sheet.warn_unless(
+        is_within_classes,
+        f"crystals reach the top size class, at {show(grid.largest, 'µm')}, and stop growing there, so the sizes and "
+        "the yield are too low (raise size_classes.max)",
+    )
