@@ -1,6 +1,9 @@
 """The public Case, and `load`, which opens one."""
 
+from __future__ import annotations
+
 import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
 class Case:
     """A validated case. It is immutable: `set` returns a changed copy."""
 
-    def __init__(self, description: "ValidatedCase") -> None:
+    def __init__(self, description: ValidatedCase) -> None:
         self._validated = description
 
     @property
@@ -49,7 +52,7 @@ class Case:
         """Every numeric parameter by its path, in SI."""
         return {path: float(value) for path, value in self._validated.scenario.numbers.items()}
 
-    def set(self, values: Mapping[str, Any]) -> "Case":
+    def set(self, values: Mapping[str, Any]) -> Case:
         """A copy with these paths changed. None removes a key.
 
         Example:
@@ -82,7 +85,7 @@ class Case:
 
     def _apply_options(
         self, verb: str, table: str, compute: Callable[..., object], route: str | None, options: Mapping[str, Any]
-    ) -> tuple["ValidatedCase", dict[str, Any]]:
+    ) -> tuple[ValidatedCase, dict[str, Any]]:
         """Return the case with the options that are keys of its table, and the options that `compute` takes itself."""
         from pharmaflow.case.validation import keys_of_table
 
@@ -126,7 +129,7 @@ class Case:
     @checks_options
     def simulator(
         self, inputs: Iterable[str] | None = None, *, resume: str | PathLike[str] | None = None, trends: bool = True
-    ) -> "Simulator":
+    ) -> Simulator:
         """Start to step the case: `case.simulator(inputs=["api.rate"]).step("1 s", {"api.rate": "2 kg/h"})`.
 
         `inputs` are the paths that a step may set. `resume` is a file that a simulator of this case has saved, which
@@ -225,13 +228,29 @@ class Case:
         analysis = analyse_study(case, **execution)
         return Result(analysis, replace(build_document(analysis), case=case))
 
-    def to_pyomo(self) -> "PyomoBlock":
-        """An ordinary Pyomo DAE model in SI, with its start fixed. `model.tags[tag, t]` are its results."""
-        from pharmaflow.flowsheet.model.spec import ModelSpec
-        from pharmaflow.flowsheet.solve.to_pyomo import pyomo_model
+    def idealised(self) -> Case:
+        """The case that `to_pyomo(continuous=True)` exports, so that `run` can be compared with the export."""
+        from pharmaflow.scenarios.pyomo_export import idealise_case
 
-        with errors_in_source(self._validated.origin.name):
-            return pyomo_model(ModelSpec(self._validated.scenario)).model
+        return Case(idealise_case(self._validated)[0])
+
+    @checks_options
+    def to_pyomo(self, *, free: str | Iterable[str] = (), continuous: bool = False) -> PyomoBlock:
+        """An ordinary Pyomo DAE model in SI, not yet discretised. `model.tags[tag, t]` are its results.
+
+        Each path in `free` becomes a fixed Var, `model.free[path]`, which the start and the coefficients follow.
+        `continuous` idealises sampling, gates and pulses, and warns of what it changed.
+
+            model = case.to_pyomo(free=["blender.rtd.mean"], continuous=True)
+            pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=30, ncp=3)
+            pyo.SolverFactory("pharmaflow.ipopt").solve(model)
+        """
+        from pharmaflow.scenarios.pyomo_export import export_case
+
+        model = export_case(self._validated, [free] if isinstance(free, str) else free, continuous=continuous)
+        if model.idealisations:
+            warnings.warn(f"The model is idealised: {' '.join(model.idealisations)}", stacklevel=3)
+        return model
 
     def __repr__(self) -> str:
         return f"<Case {quoted(self.title)}>"

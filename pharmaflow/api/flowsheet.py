@@ -1,11 +1,11 @@
 """The public Flowsheet, which builds a case in Python."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from pharmaflow.api.case import Case
-from pharmaflow.api.options import Duration, Route, Start
+from pharmaflow.api.options import Duration, Route, Start, checks_options
 from pharmaflow.api.result import Result
 from pharmaflow.errors import InputError, quoted
 
@@ -77,6 +77,9 @@ class Flowsheet:
         """Simulate. `more` is as for `case`."""
         return self.case(duration, step, **more).run(route=route)
 
-    def to_pyomo(self, duration: str, *, start: str = "steady") -> "PyomoBlock":
+    @checks_options
+    def to_pyomo(
+        self, duration: Duration, *, start: Start = "steady", free: str | Iterable[str] = (), continuous: bool = False
+    ) -> "PyomoBlock":
         """An ordinary Pyomo DAE model, as `Case.to_pyomo` gives."""
-        return self.case(duration, duration, start=start).to_pyomo()
+        return self.case(duration, duration, start=start).to_pyomo(free=free, continuous=continuous)

@@ -1,5 +1,7 @@
 """The verbs that take several cases or a file of data, and so are no methods of one Case."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from os import PathLike
 from typing import TypeAlias, Unpack

@@ -45,7 +45,13 @@ def _add(block: PyomoBlock, name: str, component: PyomoComponent) -> PyomoCompon
 class Assembly:
     """`model.units[name]` is a unit's block, and `model.parameters[name]` holds its parameters."""
 
-    def __init__(self, spec: ModelSpec, times: Sequence[float]) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        times: Sequence[float],
+        add_unknowns: Callable[[PyomoBlock], Mapping[str, Rule]] | None = None,
+    ) -> None:
+        """`add_unknowns` adds variables to the model, and returns a rule for each number that follows from them."""
         self.spec, self.scenario = spec, spec.scenario
         self.model = model = ConcreteModel(name="flowsheet")
         model.time = ContinuousSet(initialize=times)
@@ -63,6 +69,7 @@ class Assembly:
         self.tags: dict[str, tuple[Rule, Rule | None]] = {}
         self.builders: dict[str, UnitBuilder] = {}
         self.outlets: dict[tuple[str, str], Stream] = {}
+        self._following = add_unknowns(model) if add_unknowns else {}
         self._add_parameters()
         self._reactions = _symbolic(self.scenario.plant.reactions, "reactions", self.symbols)
         for context in self.scenario.contexts.values():
@@ -81,8 +88,11 @@ class Assembly:
 
     def _add_parameter(self, block: PyomoBlock, local: str, name: str) -> PyomoComponent:
         signal, number = self.scenario.signals.get(name), self.scenario.numbers.get(name, 0.0)
-        # A collocation point at an event closes the element before it.
-        parameter = self._over_time(lambda t: float(signal.at(t, before=True)) if signal else number)
+        if rule := self._following.get(name):
+            parameter = Expression(self.model.time, rule=lambda _, t: rule(t))
+        else:
+            # A collocation point at an event closes the element before it.
+            parameter = self._over_time(lambda t: float(signal.at(t, before=True)) if signal else number)
         self.parameters[name] = _add(block, local, parameter)
         return parameter
 
@@ -103,6 +113,7 @@ class Assembly:
                 blocks[name], "derived", Param(list(numbers), mutable=True, within=Reals, initialize=numbers)
             )
             self.derived |= {f"{name}::{key}": constants[key] for key in numbers}
+        self.derived |= {name: rule(0.0) for name, rule in self._following.items() if name in self.derived}
 
     def _add_outlets(self, context: UnitContext) -> None:
         block = self.model.units[context.name]
@@ -168,7 +179,8 @@ class Assembly:
         own = [parameter for path, parameter in self.parameters.items() if path.startswith(f"{sheet.name}.")]
         over_time = [*own, *sheet.settings.values(), *sheet.properties.values()]
         flows = sheet.block.component_data_objects(Var)
-        return [*(parameter[t] for parameter in over_time for t in sheet.time), *sheet.derived.values(), *flows]
+        numbers = [*(parameter[t] for parameter in over_time for t in sheet.time), *sheet.derived.values(), *flows]
+        return [number for number in numbers if not number.is_expression_type()]
 
     def rule(self, tag: str) -> Rule:
         """A result, or else a parameter."""
