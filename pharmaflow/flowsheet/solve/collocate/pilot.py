@@ -106,10 +106,7 @@ class Pilot:
     @cached_property
     def _state_tags(self) -> tuple[str, ...]:
         """The states, as tags that `integrate` can be asked for."""
-        names = tuple(f":state{index}" for index in range(len(self.system.states)))
-        for index, name in enumerate(names):
-            self.system.cached(("tag", name), lambda index=index: self.system.x[index])  # type: ignore[misc]
-        return names
+        return tuple(slot.tag for slot in self.system.states)
 
     @cached_property
     def trajectory(self) -> Trajectory:
