@@ -2,13 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint bench reference
+.PHONY: demo test test-lowest lint bench reference
 
 demo: .venv/.product
 	@$(BIN)/pharmaflow run direct-compression
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The tests with each dependency at its lower bound. Those releases have wheels for Python 3.11, so name that one:
+# make test-lowest PYTHON=python3.11 TESTS=tests/historian
+LOWEST ?= .venv/lowest
+test-lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python tools/lower_bounds.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check --constraint $(LOWEST)/constraints.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest --quiet $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

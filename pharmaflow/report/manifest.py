@@ -22,7 +22,7 @@ _WRITTEN_WITHOUT_A_LIST = {
     "genealogy.csv": r"portion,feeder,lot,mass \[kg\],",
     "batches.csv": r"portion,(start,)?start \[s\],",
     "transitions.csv": r"feeder,old lot,new lot,",
-    "trace.csv": r"(feeder|portion|period|start|from)\b.* \[s\]",
+    "trace.csv": r"(feeder|portion),.* \[s\]",
     "metrics.csv": r"case,",
     "estimates.csv": r"parameter,unit,estimate,",
     "samples.csv": r"experiment,tag,column,use,",
