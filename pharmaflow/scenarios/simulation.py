@@ -10,6 +10,7 @@ from pharmaflow.scenarios.genealogy.genealogy import Genealogy
 from pharmaflow.scenarios.genealogy.lots import changes_lots
 from pharmaflow.scenarios.genealogy.tracker import simulate_with_lots
 from pharmaflow.scenarios.run import Run, simulate
+from pharmaflow.scenarios.size_distributions import SizeHistory, solve_size_distributions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,11 @@ class Simulation:
             for name, context in with_steady_flows(self.run.case.scenario).contexts.items()
             if (nominal := context.nominal_rtd) and not nominal.stopped and "holdup" in context.readings
         }
+
+    @cached_property
+    def size_distributions(self) -> list[SizeHistory]:
+        """Those of the units that have size classes. The first use solves for them."""
+        return solve_size_distributions(self.run)
 
 
 def run_case(case: ValidatedCase) -> Simulation:
