@@ -1,7 +1,7 @@
 """The example `pilot-plant-fit`, against SciPy's least_squares around solve_ivp on the same weighted least squares.
 
 Both start from the paper's guesses, and integrate the residuals to the same tolerance. SciPy stops once a step gains
-less than 0.01 in log-likelihood, and pharmaflow once the next promises less than a hundredth of that.
+less than 0.01 in log-likelihood, and pharmaflow once the next promises less than a twentieth of that.
 """
 
 import math
@@ -14,7 +14,6 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from pharmaflow.case.validation import load
-from pharmaflow.estimation.optimiser.gauss_newton import TOLERANCE
 from pharmaflow.estimation.plant.fit import fit_plant
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -44,7 +43,7 @@ def theirs(variables):
         )
 
     # The step of the differences is the root of the integrator's tolerance. At the optimum the cost is about n / 2.
-    options = {"bounds": (low / first, high / first), "diff_step": 1e-4, "ftol": 200 * TOLERANCE / data.size}
+    options = {"bounds": (low / first, high / first), "diff_step": 1e-4, "ftol": 0.02 / data.size}
     return least_squares(residuals, np.ones(len(first)), **options).x * first
 
 

@@ -45,10 +45,13 @@ def _reduce_rule(nodes: Array, weights: Array, count: int) -> tuple[Array, Array
 def _parallel_tanks(fraction: float, whole: int) -> tuple[Array, Array]:
     """The times, in units of a whole tank's, and the shares of the tanks that stand for `fraction` of one.
 
-    The more `whole` tanks smooth the response, the fewer are needed.
+    The more `whole` tanks smooth the response, the fewer are needed. After whole tanks, a share passes through none.
     """
     if whole:
-        return _gauss_jacobi(10 if whole == 1 else 6 if whole < 5 else 3, -fraction, fraction - 1)
+        # Radau's rule, with a node at zero for what passes straight on. Gauss's would put a tank there instead, which
+        # grows ever quicker as the fraction shrinks, and would make the equations stiff.
+        times, weights = _gauss_jacobi({1: 10, 2: 5, 3: 4, 4: 4}.get(whole, 3), -fraction, fraction)
+        return times, fraction * weights / times
     # Alone, the response rises as t^a: nodes in the cube root of the time crowd towards zero to follow it.
     roots, weights = _gauss_jacobi(80, -fraction, 3 * fraction - 1)
     roots, weights = _reduce_rule(roots, weights * (1 + roots + roots**2) ** -fraction, 20)
@@ -71,7 +74,8 @@ def equal_tanks(n: float) -> Approximation:
         error = np.abs(1 - np.exp(-np.outer(t, rates)) @ shares - gammainc(n, n * t)).max()
         return Approximation(0.0, rates, tuple(shares.tolist()), (), 0.0, float(error))
     omega = np.geomspace(0.1, 1e5, 300)
-    network = np.exp(-whole * np.log1p(1j * omega * tank)) * (1 / (1 + 1j * tank * np.outer(omega, times)) @ shares)
+    branched = 1 - shares.sum() + 1 / (1 + 1j * tank * np.outer(omega, times)) @ shares
+    network = np.exp(-whole * np.log1p(1j * omega * tank)) * branched
     bound = np.abs(network - np.exp(-n * np.log1p(1j * omega / n))).sum() * np.log(omega[1] / omega[0]) / np.pi
     branches = tuple((whole - 1, whole + branch, share) for branch, share in enumerate(shares.tolist()))
     return Approximation(0.0, rates, (1.0,) + (0.0,) * (len(rates) - 1), chain + branches, 0.0, float(bound))

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.signals import Array
 
-TOLERANCE = 1e-4
-"""A fall in the negative log-likelihood that does not matter. It amounts to about a seventieth of a standard error."""
-NOISE = 100
+TOLERANCE = 5e-4
+"""A fall in the negative log-likelihood that does not matter. It amounts to about a thirtieth of a standard error."""
+NOISE = 20
 """A fall of this many tolerances can be lost in the solver's own error."""
 STALL_ITERATIONS = 8
 FIRST_RADIUS, LARGEST_RADIUS, SMALLEST_RADIUS = 0.5, 4.0, 1e-7

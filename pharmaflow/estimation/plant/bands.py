@@ -6,7 +6,6 @@ import numpy as np
 
 from pharmaflow.case.tables.estimate import Experiment
 from pharmaflow.estimation.plant.fit import PlantFit
-from pharmaflow.estimation.plant.residuals import Gradients
 from pharmaflow.flowsheet.signals import Array, every
 
 MOST_POINTS = 2000
@@ -34,8 +33,7 @@ def prediction_bands(fit: PlantFit, experiment: Experiment) -> list[Band]:
     }
     step = scenario.step * np.ceil(scenario.duration / scenario.step / MOST_POINTS)
     time = np.minimum(every(step, scenario.duration), scenario.duration)
-    gradients: Gradients = "rough" if fit.residuals.is_integrated(fit.values) else "fine"
-    trajectory = fit.residuals.solve(experiment, fit.values, time, list(units), gradients)
+    trajectory = fit.residuals.sensitivities(experiment, fit.values, time, list(units))
     covariance = uncertainty.finite_covariance[np.ix_(experiment.columns, experiment.columns)]
     t_quantile = float(uncertainty.t_quantile.max())
     result = []

@@ -10,7 +10,7 @@ from pharmaflow.case.tables.estimate import EstimationProblem, Experiment
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.case.vary import EXAMPLE, Variable, with_values
 from pharmaflow.errors import InputError, SolverError, errors_in_source
-from pharmaflow.estimation.optimiser.gauss_newton import NOISE, TOLERANCE, Minimum, Objective, descend
+from pharmaflow.estimation.optimiser.gauss_newton import TOLERANCE, Minimum, Objective, descend
 from pharmaflow.estimation.optimiser.multistart import minimise
 from pharmaflow.estimation.plant.diagnostics import diagnose
 from pharmaflow.estimation.plant.input_noise import InputNoise, assess_input_noise
@@ -151,7 +151,7 @@ def _search(residuals: Residuals, loss: Loss) -> list[Minimum]:
     best, objective = results[0], build_objective(residuals, loss)
     if (value := objective.value(best.values)) == best.objective or not best.converged:
         return _with_best(replace(best, objective=value), results)
-    finished = descend(replace(objective, tolerance=NOISE * TOLERANCE / 10), best.values) or best
+    finished = descend(replace(objective, tolerance=4 * TOLERANCE), best.values) or best
     return _with_best(replace(finished, iterations=best.iterations + finished.iterations), results)
 
 

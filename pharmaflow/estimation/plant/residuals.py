@@ -15,7 +15,7 @@ from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, Signal
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE
-from pharmaflow.flowsheet.solve.routes import Route, solve
+from pharmaflow.flowsheet.solve.routes import Route, reorder, solve
 from pharmaflow.flowsheet.solve.sensitivity import WIDE_STEP, Sensitivities, solve_roughly, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
 
@@ -112,6 +112,16 @@ class Residuals:
         if len(cache) > CACHED_SOLUTIONS:
             del cache[next(iter(cache))]
         return found
+
+    def sensitivities(self, experiment: Experiment, values: Array, times: Array, tags: Sequence[str]) -> Trajectory:
+        """At the estimates. The search's last integration serves again if it has these times and tags."""
+        if not self.is_integrated(values):
+            return self.solve(experiment, values, times, tags, "fine")
+        if experiment in self._times:
+            last = self._trajectory(experiment, values, "rough")
+            if set(tags) <= set(last.gradients) and np.isin(times, last.time).all():
+                return reorder(last, np.searchsorted(last.time, times))
+        return self.solve(experiment, values, times, tags, "rough")
 
     def _predict(self, block: SampleBlock, values: Array, work: Work) -> Array:
         """A row for each sample: the prediction, and then any derivatives."""

@@ -1,5 +1,6 @@
 """The derivatives of results with respect to any numbers that a scenario is made from."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -34,6 +35,9 @@ TRANSFER_STEP = 2e-7
 """The same for transfer functions, whose closed forms are right to the last digits."""
 WIDE_STEP = 1e-3
 """Of a number's scale, for the difference of two whole solves."""
+NUDGE = 1e-7
+PAST_FOLDING = 30
+"""How many times wider a step must be to take a dead time from zero to where the equations have it."""
 ScenarioFactory = Callable[[Array], Scenario]
 Slopes = dict[int, dict[str, Array]]
 """By the index of a value, each tag's derivative with respect to it."""
@@ -95,6 +99,17 @@ def _directions(
     return directions
 
 
+def _moves_folded_delay(direction: Direction) -> bool:
+    """A dead time near zero is merged into the tanks, so the sensitivity equations know nothing of it."""
+
+    def folded_share(spec: ModelSpec, name: str) -> float:
+        nominal = spec.scenario.contexts[name].nominal_rtd
+        return nominal.rtd.delay / nominal.rtd.mean if nominal and not spec.networks[name].layout.elements else 0.0
+
+    below, above, _ = direction
+    return any(not math.isclose(folded_share(below, name), folded_share(above, name)) for name in below.networks)
+
+
 def _trajectory(scenario: Scenario, times: Array, series: Mapping[str, Array]) -> Trajectory:
     return Trajectory(scenario, "convolve", times, series, balances={})
 
@@ -132,32 +147,47 @@ class _Differentiation:
     tolerance: float
     wide_step: float
 
-    def differences(self, centre: Scenario, exact: Slopes, solver: Callable[[Scenario], Trajectory]) -> Slopes:
-        """Central differences of whole solves, for each value that has no exact slope."""
+    def differences(
+        self, centre: Scenario, indices: Sequence[int], solver: Callable[[Scenario], Trajectory], step: float
+    ) -> Slopes:
+        """Central differences of whole solves."""
         slopes = {}
-        for index in (index for index in range(len(self.values)) if index not in exact):
-            sides = sides_of(self.make, self.values, index, self.scales[index] * self.wide_step)
+        for index in indices:
+            sides = sides_of(self.make, self.values, index, self.scales[index] * step)
             sides = sides if len(sides) == 2 else sides | {0.0: centre}
             low, high = min(sides), max(sides)
             slopes[index] = _slopes(solver(sides[low]), solver(sides[high]), self.tags, high - low)
         return slopes
 
+    def _centre_and_directions(self, scenario: Scenario) -> tuple[ModelSpec, dict[int, Direction]]:
+        """A value such as a whole number of tanks has a structure all its own, so the centre is moved just off it."""
+        centre = ModelSpec(scenario)
+        directions = _directions(self.make, centre, self.values, self.scales, SMALL_STEP)
+        if len(directions) < len(self.values):
+            nudged = self.values + NUDGE * self.scales * ~np.isin(np.arange(len(self.values)), list(directions))
+            with suppress(InputError):
+                if (near := ModelSpec(self.make(nudged))).key != centre.key:
+                    from_near = _directions(self.make, near, nudged, self.scales, SMALL_STEP)
+                    return (near, from_near) if len(from_near) > len(directions) else (centre, directions)
+        return centre, directions
+
     def on_integrate(self, scenario: Scenario) -> tuple[Trajectory, Slopes, Slopes]:
         """The solution, the exact slopes and the differenced ones."""
-        centre, tags = ModelSpec(scenario), self.tags
-        directions = _directions(self.make, centre, self.values, self.scales, SMALL_STEP)
+        (centre, directions), tags = self._centre_and_directions(scenario), self.tags
         solved = integrate(centre, self.times, tags_to_solve(scenario, tags), [*directions.values()], self.tolerance)
         exact, parameters = {}, [tag for tag in tags if tag not in solved.series]
         for column, (index, (_, side, width)) in enumerate(directions.items()):
-            exact[index] = _slopes(
-                solved, replace(solved, scenario=side.scenario), parameters, width * self.scales[index]
-            )
-            exact[index] |= {tag: slopes[:, column] / self.scales[index] for tag, slopes in solved.gradients.items()}
-        tolerance = min(self.tolerance, TOLERANCE)
-        differenced = self.differences(
-            scenario, exact, lambda side: solve(side, self.times, tags, "integrate", tolerance)
-        )
-        return solved, exact, differenced
+            scale = self.scales[index]
+            exact[index] = _slopes(solved, replace(solved, scenario=side.scenario), parameters, width * scale)
+            exact[index] |= {tag: slopes[:, column] / scale for tag, slopes in solved.gradients.items()}
+
+        def solver(side: Scenario) -> Trajectory:
+            return solve(side, self.times, tags, "integrate", min(self.tolerance, TOLERANCE))
+
+        others = [index for index in range(len(self.values)) if index not in exact]
+        differenced = self.differences(scenario, others, solver, self.wide_step)
+        folded = [index for index, direction in directions.items() if _moves_folded_delay(direction)]
+        return solved, exact, differenced | self.differences(scenario, folded, solver, PAST_FOLDING * self.wide_step)
 
     def on_convolve(self, scenario: Scenario) -> tuple[Trajectory, Slopes, Slopes]:
         """The solution, the exact slopes and the differenced ones."""
@@ -183,7 +213,8 @@ class _Differentiation:
                 return solve(side, times, self.tags)
             return _trajectory(side, times, ConvolvedLine(spec, cells).series(times, tags)[0])
 
-        return solved, exact, self.differences(scenario, exact, on_the_same_cells)
+        others = [index for index in range(len(self.values)) if index not in exact]
+        return solved, exact, self.differences(scenario, others, on_the_same_cells, self.wide_step)
 
 
 def solve_with_gradients(
