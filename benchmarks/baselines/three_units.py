@@ -50,7 +50,7 @@ def percent_api(api, filler, units, probes=PROBES, cells=1):
     return outlets
 
 
-def simulate(seed, duration, probes=PROBES, log_noise=0.0):
+def simulate(seed, duration, probes=PROBES, nir_sd=NIR_SD, log_noise=0.0):
     """Logs at 1 Hz. The API's setpoint moves every five minutes, and both feeders really do scatter.
 
     `log_noise` is the sd of an error in the API's log alone, in kg/h.
@@ -61,7 +61,7 @@ def simulate(seed, duration, probes=PROBES, log_noise=0.0):
     filler = (27.0 + generator.normal(0, 0.3, len(seconds)) * (seconds > 0)).round(4)
     outlets = percent_api(api, filler, TRUTH, probes, cells=16)
     readings = {
-        f"{name} [%]": (true + generator.normal(0, NIR_SD, len(true))).round(4) for name, true in outlets.items()
+        f"{name} [%]": (true + generator.normal(0, nir_sd, len(true))).round(4) for name, true in outlets.items()
     }
     logged = api + generator.normal(0, log_noise, len(seconds)) * (seconds > 0)
     return pd.DataFrame({"time [s]": seconds, "api [kg/h]": logged, "filler [kg/h]": filler, **readings})
