@@ -48,6 +48,8 @@ class Objective:
     logarithmic: NDArray[np.bool_] | bool = False
     tolerance: float = TOLERANCE
     iterations: int = 100
+    anticipate: Callable[[Array], None] | None = None
+    """Is told of each point whose derivatives will probably be wanted, before it is asked for the value there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +135,13 @@ class _Descent:
     def __init__(self, objective: Objective, start: Array) -> None:
         self.objective, self.last_error, self.radius = objective, "", FIRST_RADIUS
         self.best, self.lowest = start, math.inf
-        self.try_point(start)
+        self.try_point(start, promising=True)
 
-    def try_point(self, point: Array) -> float:
+    def try_point(self, point: Array, *, promising: bool = False) -> float:
         """Move to a point if it is lower, and return by how much it is. An invalid point is infinitely high."""
         try:
+            if promising and self.objective.anticipate:
+                self.objective.anticipate(point)
             value = self.objective.value(point)
         except (InputError, SolverError) as error:
             self.last_error, value = str(error).splitlines()[0], math.inf
@@ -158,9 +162,11 @@ class _Descent:
 
     def _advance(self, model: _QuadraticModel) -> bool:
         """Shrink the trust region until a step gains, and return whether one did."""
+        is_first = True
         while self.radius > SMALLEST_RADIUS:
             step = model.step_within(self.radius)
-            fall, promise, length = self.try_point(model.point(step)), model.promise(step), np.linalg.norm(step)
+            fall, is_first = self.try_point(model.point(step), promising=is_first), False
+            promise, length = model.promise(step), np.linalg.norm(step)
             if fall < promise / 4:
                 self.radius = min(self.radius, float(length)) / 3
             elif fall > 0.6 * promise:

@@ -104,6 +104,7 @@ def build_objective(residuals: Residuals, loss: Loss, *, rough: bool = False) ->
         scales=residuals.scales,
         logarithmic=np.array([variable.logarithmic for variable in variables]),
         iterations=int(residuals.problem.table.iterations),
+        anticipate=residuals.anticipate if rough else None,
     )
 
 
@@ -129,8 +130,10 @@ def _build_loss(problem: EstimationProblem, used: Sequence[Mask] | None) -> tupl
 def _build_initial_loss(problem: EstimationProblem) -> tuple[Residuals, Loss]:
     """Leave out the samples for which the model has no value at the first guess, unless that is all of them."""
     residuals, loss = _build_loss(problem, None)
+    first = np.array([variable.first for variable in problem.variables])
     try:
-        defined = residuals.defined(np.array([variable.first for variable in problem.variables]))
+        residuals.anticipate(first)
+        defined = residuals.defined(first)
     except (InputError, SolverError):
         return residuals, loss
     if all(mask.all() for mask in defined) or not any(mask.any() for mask in defined):

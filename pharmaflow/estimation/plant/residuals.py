@@ -15,7 +15,7 @@ from pharmaflow.errors import SolverError
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, Signal
 from pharmaflow.flowsheet.solve.integrate.route import TOLERANCE
-from pharmaflow.flowsheet.solve.routes import Route, reorder, solve
+from pharmaflow.flowsheet.solve.routes import Route, reorder, select_route, solve
 from pharmaflow.flowsheet.solve.sensitivity import WIDE_STEP, Sensitivities, solve_roughly, solve_with_gradients
 from pharmaflow.flowsheet.trajectory import Trajectory
 
@@ -28,6 +28,7 @@ OTHER_STEP = 4 * WIDE_STEP
 """The step at which differences are taken again, to see whether they depend on it."""
 NOTABLE_CHANGE = 0.01
 """Near zero, a parameter's scale is the change in it that moves a prediction by this share of its level."""
+DENSE_LOG = 300
 CACHED_SOLUTIONS = 4
 
 
@@ -100,11 +101,21 @@ class Residuals:
         step, scales = OTHER_STEP if work == "other step" else WIDE_STEP, self.scales(values)[columns]
         return solve_with_gradients(make, values[columns], scales, times, tags, route, tolerance, step)
 
+    def anticipate(self, values: Array) -> None:
+        """Where dense logs keep the integrator's steps short, the solve for gradients gives accurate values too."""
+        for experiment in self.experiments:
+            scenario = experiment.case.scenario
+            is_dense = any(len(signal.times) > DENSE_LOG for signal in scenario.logs.values())
+            if is_dense and select_route(scenario, experiment.case.route) != "convolve":
+                self._trajectory(experiment, values, "rough")
+
     def _trajectory(self, experiment: Experiment, values: Array, work: Work) -> Trajectory:
         cache, point = self._cache[experiment], values[list(experiment.columns)].tobytes()
         if work == "value" and (rough := cache.get((point, "rough value"))) and rough.balances:
             # Only the solution by transfer functions, which has no balances, is any rougher than this one.
             return rough
+        if work == "rough value" and (point, work) not in cache and (point, "rough") in cache:
+            return replace(cache[point, "rough"], gradients={})
         if (found := cache.pop((point, work), None)) is None:
             tags = list(dict.fromkeys(measurement.tag for measurement in experiment.fitted))
             found = self.solve(experiment, values, self._times[experiment], tags, work)

@@ -8,7 +8,7 @@ ripple from a grid that moves, and all of a fit's derivatives share one Fourier 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,9 @@ LOOK_AHEAD = 64
 LEAST_FLOW = 0.01
 """Below this share of a stream's largest flow, the error of the grid would show in its fractions."""
 KEPT_SPECTRA = 8
+Source = tuple[str, int]
+"""A unit, and the place among its keys of one that enters it from outside the other units."""
+Gains = dict[Source, Spectrum]
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,13 @@ class BlockGrid:
         cycles = self.frequencies * self.cell
         return spectra * (np.sinc(cycles) * np.exp(-1j * np.pi * cycles))
 
-    def invert(self, spectrum: Spectrum) -> Array:
-        """The values at the edges of the cells."""
-        return np.fft.irfft(spectrum, self.size)[:, self.history : -LOOK_AHEAD].ravel()[: self.count + 1]
+    def invert(self, spectrum: Spectrum, halvings: int) -> Array:
+        """The values at the edges of the cells, or after each halving at every other one of those."""
+        for _ in range(halvings):
+            half = spectrum.shape[1] // 2
+            spectrum = spectrum[:, : half + 1] + spectrum[:, : half - 1 : -1].conj()
+        blocks = np.fft.irfft(spectrum)[:, self.history >> halvings : -(LOOK_AHEAD >> halvings)]
+        return blocks.ravel()[: (self.count >> halvings) + 1] / 2**halvings
 
 
 @lru_cache(maxsize=32)
@@ -195,50 +202,59 @@ class LinearLine:
         means = np.add.reduceat(rates.T * np.diff(knots), np.searchsorted(knots, edges[:-1]), axis=1) / grid.cell
         return means + unit.initial_step[:, None]
 
-    def _source_spectra(self, name: str, grid: BlockGrid) -> Spectrum | float:
+    def _source_spectra(self, name: str, grid: BlockGrid) -> dict[Source, Spectrum]:
+        """Those of a unit's sources that ever deviate."""
         formulas, unit, pulses = self.formulas[name], self.units[name], self._pulses(name)
         source = formulas.inflow.source
         if source.is_constant and not (pulses or unit.initial_step.any()):
-            return 0.0
-        kept: dict[Hashable, Spectrum] = self.system.cached(("source spectra", name), dict)
+            return {}
+        kept: dict[Hashable, dict[Source, Spectrum]] = self.system.cached(("source spectra", name), dict)
         signals = [_identity(self.scenario.signals[path]) for path in source.inputs]
         key = (grid, self.p[source.constants].tobytes(), unit.initial_step.tobytes(), *signals, *pulses)
-        if (spectra := kept.pop(key, None)) is None:
+        if (found := kept.pop(key, None)) is None:
             spectra = grid.transform(self._source_means(name, grid))
             starts = grid.cell * (grid.stride * np.arange(grid.blocks) - grid.history)
             for at, pulsed_key, mass in pulses:
                 inside = (starts <= at) & (at < starts + grid.size * grid.cell)
                 delays = np.exp(-2j * np.pi * np.outer(at - starts[inside], grid.frequencies))
                 spectra[formulas.keys.index(pulsed_key), inside] += mass / grid.cell * delays
-        kept[key] = spectra
+            found = {(name, column): own for column, own in enumerate(spectra) if own.any()}
+        kept[key] = found
         if len(kept) > KEPT_SPECTRA:
             del kept[next(iter(kept))]
-        return spectra
+        return found
 
-    def _states_at_edges(self, grid: BlockGrid) -> dict[int, Array]:
-        outflows: dict[int, Spectrum] = {}
-        states = {}
+    def _responses(self, grid: BlockGrid) -> tuple[dict[Source, Spectrum], dict[int, tuple[float, Gains]]]:
+        """The sources' spectra, and for each state its first value and its gain from each source."""
+        spectra: dict[Source, Spectrum] = {}
+        responses: dict[int, tuple[float, Gains]] = {}
         for name, formulas in self.formulas.items():
             unit, flux = self.units[name], formulas.inflow
-            inflow = np.zeros((len(formulas.keys), grid.blocks, len(grid.frequencies)), dtype=complex)
-            inflow += self._source_spectra(name, grid)
+            spectra |= self._source_spectra(name, grid)
+            inflows: list[Gains] = [{} for _ in formulas.keys]
+            for source in (source for source in spectra if source[0] == name):
+                inflows[source[1]][source] = np.ones(1, dtype=complex)
             for term, coefficient, row in zip(flux.terms, unit.coefficients, flux.scatter, strict=True):
-                inflow[row.argmax()] += coefficient * outflows[term]
+                inflow = inflows[row.argmax()]
+                for source, gain in responses[term][1].items():
+                    inflow[source] = inflow.get(source, 0.0) + coefficient * gain
             transfer = _transfer_function(unit.rtd, grid)
-            outflows |= zip(formulas.outflows, inflow * transfer, strict=True)
-            for column, (outflow, holdup) in enumerate(zip(formulas.outflows, formulas.holdups, strict=True)):
-                if outflow in self.formula.states:
-                    states[outflow] = unit.level[column] + grid.invert(outflows[outflow])
+            for column, (inflow, holdup) in enumerate(zip(inflows, formulas.holdups, strict=True)):
+                responses[formulas.outflows[column]] = unit.level[column], {s: g * transfer for s, g in inflow.items()}
                 if holdup in self.formula.states:
                     washout = np.append(unit.rtd.mean, (1 - transfer[1:]) / (2j * np.pi * grid.frequencies[1:]))
-                    states[holdup] = unit.holdup[column] + grid.invert(inflow[column] * washout)
-        return states
+                    responses[holdup] = unit.holdup[column], {s: g * washout for s, g in inflow.items()}
+        return spectra, responses
 
     def series(self, sampler: "Sampler") -> dict[str, Array] | None:
         """Each tag at the sampler's times, or None if a stream nearly stops."""
         check_inputs(self.system, self.spec)
-        at_edges = self._states_at_edges(sampler.grid)
-        values = self._evaluate(self.formula, sampler.times, [sampler(at_edges[i]) for i in self.formula.states])
+        spectra, responses = self._responses(sampler.grid)
+        states = [
+            responses[index][0] + sampler.deviation(index, [(spectra[s], g) for s, g in responses[index][1].items()])
+            for index in self.formula.states
+        ]
+        values = self._evaluate(self.formula, sampler.times, states)
         series = self.outputs.series(self.scenario, sampler.times, values, LEAST_FLOW)
         if not all(np.isfinite(column).all() for column in series.values()):
             return None
@@ -247,20 +263,36 @@ class LinearLine:
 
 
 class Sampler:
-    """Cubic interpolation from the edges of a grid's cells to any times."""
+    """Takes spectra on a grid to values at any times, by cubic interpolation if those are not edges of its cells."""
 
     def __init__(self, grid: BlockGrid, times: Array) -> None:
         self.grid, self.times, position = grid, times, times / grid.cell
-        self._nearest = np.rint(position).astype(np.intp)
+        self._nearest, self._halvings = np.rint(position).astype(np.intp), 0
         self._weights: list[Array] = []
+        self._first: dict[int, tuple[Sequence[tuple[Spectrum, Spectrum]], Array]] = {}
         if np.abs(position - self._nearest).max() > 1e-6:
             self._nearest = np.clip(position.astype(np.intp), 1, grid.count - 2)
             x = position - self._nearest
             before, after, last = x + 1, x - 1, x - 2
             self._weights = [-x * after * last / 6, before * after * last / 2, -before * x * last / 2]
             self._weights.append(before * x * after / 6)
+        else:
+            common = int(np.bitwise_or.reduce(self._nearest)) | LOOK_AHEAD
+            self._halvings = (common & -common).bit_length() - 1
+            self._nearest >>= self._halvings
 
-    def __call__(self, at_edges: Array) -> Array:
-        if not self._weights:
-            return at_edges[self._nearest]
-        return np.sum([w * at_edges[self._nearest + shift] for shift, w in enumerate(self._weights, -1)], axis=0)
+    def deviation(self, state: int, terms: Sequence[tuple[Spectrum, Spectrum]]) -> Array:
+        """The sum of each spectrum times its gain. A state that a later line leaves alone is not worked out again."""
+        if not terms:
+            return np.zeros(len(self.times))
+        earlier, values = self._first.get(state, ((), self.times))
+        if len(earlier) == len(terms) and all(
+            one[0] is other[0] and np.array_equal(one[1], other[1]) for one, other in zip(earlier, terms, strict=True)
+        ):
+            return values
+        at_edges = self.grid.invert(reduce(np.add, (spectrum * gain for spectrum, gain in terms)), self._halvings)
+        values = at_edges[self._nearest]
+        if self._weights:
+            values = np.sum([w * at_edges[self._nearest + shift] for shift, w in enumerate(self._weights, -1)], axis=0)
+        self._first.setdefault(state, (terms, values))
+        return values
