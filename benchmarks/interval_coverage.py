@@ -90,7 +90,9 @@ def measure(name, sets):
     for path, share, plain in zip(found.paths, shares, np.mean(plainly, axis=0), strict=True):
         print(f"  {path}: covered {100 * share:.1f} % of the time ({100 * plain:.1f} % by the plain errors)")
     met = converged == sets and all(TARGET[0] <= share <= TARGET[1] for share in shares)
-    print(f"  target {100 * TARGET[0]:.0f} to {100 * TARGET[1]:.0f} % for each: {'met' if met else 'missed'}", flush=True)
+    print(
+        f"  target {100 * TARGET[0]:.0f} to {100 * TARGET[1]:.0f} % for each: {'met' if met else 'missed'}", flush=True
+    )
 
 
 if __name__ == "__main__":
