@@ -163,7 +163,10 @@ class Parameters(BaseModel):
 
     @cached_property
     def _all_leaves(self) -> dict[str, Leaf]:
-        return dict(_walk_leaves("", self, None))
+        leaves: dict[str, Leaf] = {}
+        for name, kind in declarations_of(type(self)).items():
+            _add_leaves(leaves, name, getattr(self, name), kind)
+        return leaves
 
     def __copy__(self) -> Self:
         """Pydantic copies in order to change a field, which outdates the leaves."""
@@ -233,16 +236,16 @@ def _find_declaration(field: FieldInfo) -> Declaration | None:
     return next((part for part in parts if isinstance(part, Declaration)), None)
 
 
-def _walk_leaves(path: str, value: object, kind: Declaration | None) -> Iterator[tuple[str, Leaf]]:
-    prefix = f"{path}." if path else ""
-    if isinstance(value, Parameters):
-        for name, inner in declarations_of(type(value)).items():
-            yield from _walk_leaves(prefix + name, getattr(value, name), inner)
+def _add_leaves(leaves: dict[str, Leaf], path: str, value: object, kind: Declaration | None) -> None:
+    if value is None or isinstance(value, float):  # The usual cases, before the tests that are slow.
+        leaves[path] = Leaf(value, kind)
+    elif isinstance(value, Parameters):
+        leaves |= {f"{path}.{key}": leaf for key, leaf in value.leaves().items()}
     elif isinstance(value, Mapping | tuple | list):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _walk_leaves(f"{prefix}{key}", item, kind)
+            _add_leaves(leaves, f"{path}.{key}", item, kind)
     else:
-        yield path, Leaf(value, None if isinstance(kind, Measure) and isinstance(value, str) else kind)
+        leaves[path] = Leaf(value, None if isinstance(kind, Measure) and isinstance(value, str) else kind)
 
 
 def _to_plain(value: Any) -> Any:

@@ -11,6 +11,7 @@ from pharmaflow.flowsheet.events import Event
 from pharmaflow.flowsheet.plant import Component, Plant
 from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.unit import Unit
+from pharmaflow.parameters import Parameters
 from pharmaflow.units.tables.composition import check_names
 
 RESERVED = ("run", "components")
@@ -24,6 +25,7 @@ class _CacheEntry(NamedTuple):
 
 
 _CACHE: dict[int, _CacheEntry] = {}
+_INNER_TABLES: dict[tuple[type, str, int], tuple[object, Parameters]] = {}
 
 
 def get_section(case: Mapping[str, Any], key: str, kind: type, problems: list[Problem]) -> Any:
@@ -51,7 +53,15 @@ def _read_unit(given: object, *, controllers: bool) -> Unit:
         unit_class = declared if isinstance(declared, type) else find_type(declared, controllers=controllers)
     except InputError as error:
         raise InputError(error.under("type")) from None
-    return unit_class.read({key: value for key, value in given.items() if key != "type"})  # type: ignore[attr-defined]
+    table = {key: value for key, value in given.items() if key != "type"}
+    # A change to one of a unit's own keys leaves its inner tables as they were read before.
+    inner = {key: (unit_class, key, id(value)) for key, value in table.items() if isinstance(value, dict)}
+    known = {key: _INNER_TABLES[place][1] for key, place in inner.items() if place in _INNER_TABLES}
+    unit = unit_class.read(table | known)  # type: ignore[attr-defined]
+    for key in inner.keys() - known.keys():
+        if isinstance(read := getattr(unit, key, None), Parameters):
+            _INNER_TABLES[inner[key]] = table[key], read
+    return unit
 
 
 _READERS: dict[str, Callable[[Any], Unit | Event]] = {
@@ -67,6 +77,7 @@ def _read_cached(read: Callable[[Any], Any], given: object) -> Any:
     if entry is None or entry.reader is not read:
         if len(_CACHE) > 5000:
             _CACHE.clear()
+            _INNER_TABLES.clear()
         entry = _CACHE[id(given)] = _CacheEntry(given, read, read(given))
     return entry.result
 

@@ -49,7 +49,8 @@ def apply_changes(table: Mapping[str, Any], changes: Mapping[str, Any], tables: 
     changed = dict(table)
     for path, value in changes.items():
         with collect_problems(problems, str(path)):
-            changed = replace_at(changed, resolve_path(changed, str(path).replace('"', ""), tables), deepcopy(value))
+            own = value if isinstance(value, float | str) else deepcopy(value)
+            changed = replace_at(changed, resolve_path(changed, str(path).replace('"', ""), tables), own)
     if problems:
         raise InputError(problems)
     return changed

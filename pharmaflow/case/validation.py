@@ -22,6 +22,7 @@ from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_s
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
+from pharmaflow.flowsheet.shared_structure import shares_tags, with_structure_of
 from pharmaflow.flowsheet.signals import Array, snap
 from pharmaflow.flowsheet.solve.routes import Route
 from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
@@ -232,15 +233,19 @@ def _late_inputs(logs: Mapping[str, LoggedInput], duration: float) -> Iterator[P
 
 
 def validate_case(
-    table: Mapping[str, Any], origin: Origin, changes: Mapping[str, Any], earlier: Mapping[str, Any] | None = None
+    table: Mapping[str, Any],
+    origin: Origin,
+    changes: Mapping[str, Any],
+    earlier: Mapping[str, Any] | None = None,
+    like: ValidatedCase | None = None,
 ) -> ValidatedCase:
-    """Validate a case, and list all of its mistakes at once."""
+    """Validate a case, and list all of its mistakes at once. It is quicker if only numbers differ from `like`."""
     keys = (*CORE_KEYS, *verb_tables())
     with errors_in_source(origin.name):
         changes = to_case_value(changes, origin.frames)
         table = apply_changes(table, changes, keys)
         problems = _unknown_keys(table, keys)
-        title = table.get("title", Path(origin.name).stem)
+        title = table["title"] if "title" in table else Path(origin.name).stem
         if not isinstance(title, str):
             problems.append(Problem("title", "expected text in quotes"))
         plant, events = read_plant(table, problems), read_events(table, problems)
@@ -271,12 +276,16 @@ def validate_case(
             step,
             outages=log_outages(logs, duration),
         )
+        scenario = with_structure_of(like.scenario, scenario) if like and not problems else scenario
         scenario_problems = list(scenario.check())
         problems += scenario_problems
         plant_is_valid = scenario.is_whole and not any(
             where.startswith(("units", "controllers")) for where, _ in scenario_problems
         )
-        outputs = _read_outputs(get_section(table, "outputs", dict, problems), scenario, plant_is_valid, problems)
+        if like and shares_tags(scenario, like.scenario) and table.get("outputs") is like.table.get("outputs"):
+            outputs = like.given_outputs
+        else:
+            outputs = _read_outputs(get_section(table, "outputs", dict, problems), scenario, plant_is_valid, problems)
         measurements = records.measurements(scenario, problems) if plant_is_valid and timing_is_valid else []
         if problems:
             raise InputError(problems)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from pharmaflow.errors import InputError
+from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.operating_state import IDLE
+from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, components_in
 from pharmaflow.flowsheet.unit import MaterialSource, NominalRtd, Reading, TransportUnit, Unit
 
@@ -75,6 +76,23 @@ class UnitContext:
     @cached_property
     def nominal_rtd(self) -> NominalRtd | None:
         return self.unit.nominal_rtd(self) if isinstance(self.unit, TransportUnit) else None
+
+    @cached_property
+    def problems(self) -> list[Problem]:
+        """The unit's mistakes that show only in the plant as a whole."""
+        problems: list[Problem] = []
+        with collect_problems(problems, self.scenario.plant.key(self.name)):
+            if found := list(self.unit.check_in_plant(self)):
+                raise InputError(found)
+        return problems
+
+    @cached_property
+    def signals(self) -> Mapping[str, Signal]:
+        return self.unit.signals(self)
+
+    @cached_property
+    def time_scale(self) -> float | None:
+        return self.unit.time_scale(self)
 
     @cached_property
     def impulses(self) -> list[tuple[float, str, float]]:

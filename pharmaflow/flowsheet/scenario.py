@@ -15,7 +15,7 @@ from pharmaflow.flowsheet.schedule import Schedule, build_schedule, changeable, 
 from pharmaflow.flowsheet.signals import Array, Signal, snap
 from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
-from pharmaflow.parameters import Measure
+from pharmaflow.parameters import Label, Measure
 from pharmaflow.quantities import scale, show_time
 
 Start = Literal["steady", "empty"]
@@ -82,15 +82,19 @@ class Scenario:
     @cached_property
     def signals(self) -> dict[str, Signal]:
         """`inputs`, and the units' own signals as "unit:name"."""
-        own = {
-            f"{n}:{key}": s for n, context in self.contexts.items() for key, s in context.unit.signals(context).items()
-        }
+        own = {f"{n}:{key}": s for n, context in self.contexts.items() for key, s in context.signals.items()}
         return self.inputs | own
 
     @cached_property
     def numbers(self) -> dict[str, float]:
         """Every numeric parameter's value at the start."""
         return {path: value for path, leaf in self.plant.leaves.items() if (value := number_of(leaf)) is not None}
+
+    @cached_property
+    def choices(self) -> tuple[tuple[str, str], ...]:
+        """Every parameter that is neither a number nor a label, with its value as text."""
+        leaves = ((path, leaf) for path, leaf in self.plant.leaves.items() if path not in self.numbers)
+        return tuple((path, repr(value)) for path, (value, kind) in leaves if not isinstance(kind, Label))
 
     @cached_property
     def _fed_keys(self) -> dict[str, str]:
@@ -172,7 +176,7 @@ class Scenario:
 
     def resolution(self, span: float | None = None) -> float:
         """A spacing in time at which no rise and fall of a result is missed, over the run or another span."""
-        scales = [scale for context in self.contexts.values() if (scale := context.unit.time_scale(context))]
+        scales = [scale for context in self.contexts.values() if (scale := context.time_scale)]
         return min([(span or self.duration) / 100, *scales]) / 8
 
     @cached_property
@@ -192,11 +196,7 @@ class Scenario:
         if len(self.components) > limits.COMPONENTS:
             yield Problem("units", f"{len(self.components)} components; the limit is {limits.COMPONENTS}")
             return
-        problems: list[Problem] = []
-        for name, context in self.contexts.items():
-            with collect_problems(problems, self.plant.key(name)):
-                if found := list(context.unit.check_in_plant(context)):
-                    raise InputError(found)
+        problems = [problem for context in self.contexts.values() for problem in context.problems]
         for name, context in self.contexts.items() if not problems else ():
             for key, tag in context.unit.reads().items():
                 with collect_problems(problems, f"{self.plant.key(name)}.{key}"):

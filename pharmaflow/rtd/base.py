@@ -67,6 +67,8 @@ class RTD(ABC):
     def continuous(self, curve: Curve, t: ArrayLike) -> Array:
         """A curve without the atoms."""
         age = np.asarray(t, dtype=float) - self.delay
+        if age.ndim == 1 and age.size and age.min() >= 0 and age.max() < np.inf:
+            return self._curve(curve, age)
         values = np.where(np.isnan(age), np.nan, 0.0)
         infinite = age == np.inf
         values[infinite] = (0.0, 1.0 - sum(share for _, share in self.atoms), np.inf)[curve]

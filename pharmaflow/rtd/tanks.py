@@ -46,7 +46,9 @@ class Tanks(RTD):
             return np.where(x > 0, density, 0.0) if n < 1 else density
         if n == 2:
             # Hurley's units have two tanks, and this closed form is five times quicker than the incomplete gamma.
-            one_tank, lag = -np.expm1(-x), x * np.exp(-x)
+            decay, is_early = np.exp(-x), x < 0.5
+            one_tank, lag = 1 - decay, x * decay
+            one_tank[is_early] = -np.expm1(-x[is_early])
             return np.maximum(one_tank - lag if curve is Curve.F else self.tank_time * (x + lag - 2 * one_tank), 0.0)
         if curve is Curve.F:
             return gammainc(n, x)

@@ -156,10 +156,12 @@ def _choose_tags(cases: Sequence[ValidatedCase], asked: Sequence[str]) -> dict[s
 
 
 def _compute_statistic(run: Run, tag: str, kind: str, options: CompareOptions) -> float:
-    time, values = run.trajectory.time, run.trajectory[tag]
+    time, values = run.series(tag)
     start, end = options.start or 0.0, min(options.end or math.inf, time[-1])
     if start >= end:
         return math.nan
+    if (start, end) == (0.0, time[-1]):
+        return run.metric(f"{tag}.{kind}").value
     times = np.concatenate([[start], time[(time > start) & (time < end)], [end]])
     values = np.interp(times, time, values)
     return math.nan if np.isnan(values).all() else float(STATISTICS[kind](times, values))

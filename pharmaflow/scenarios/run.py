@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,14 +23,16 @@ from pharmaflow.scenarios.time_grid import build_time_grid, resolution_warnings
 
 
 def _mean(time: Array, values: Array) -> float:
-    finite = np.isfinite(values)
+    finite, widths = np.isfinite(values), time[1:] - time[:-1]
+    if finite.all():
+        return float(widths @ (values[1:] + values[:-1]) / (2 * (time[-1] - time[0])))
     return float(np.trapezoid(np.where(finite, values, 0.0), time) / np.trapezoid(finite * 1.0, time))
 
 
 STATISTICS: dict[str, Callable[[Array, Array], float]] = {
-    "min": lambda _, values: np.nanmin(values),
-    "max": lambda _, values: np.nanmax(values),
-    "range": lambda _, values: np.nanmax(values) - np.nanmin(values),
+    "min": lambda _, values: np.fmin.reduce(values),
+    "max": lambda _, values: np.fmax.reduce(values),
+    "range": lambda _, values: np.fmax.reduce(values) - np.fmin.reduce(values),
     "mean": _mean,
     "sd": lambda time, values: math.sqrt(_mean(time, (values - _mean(time, values)) ** 2)),
     "final": lambda _, values: values[-1],
@@ -44,13 +47,17 @@ class Run:
     case: ValidatedCase
     trajectory: Trajectory
     """The solution at the output times and, so that no peak is missed, between them."""
-    rows: Array
-    """The indices of the output times in the trajectory."""
+    output_times: Array
     metrics: Mapping[str, Metric]
     findings: list[str]
     warnings: list[str]
     scores: Scores
     decisions: Sequence[Decision] = ()
+
+    @cached_property
+    def rows(self) -> Array:
+        """The indices of the output times in the trajectory."""
+        return np.searchsorted(self.trajectory.time, self.output_times)
 
     def series(self, tag: str) -> tuple[Array, Array]:
         """Return the times and values on which a tag is judged."""
@@ -73,6 +80,11 @@ class Run:
         return Metric(value, "K" if unit == "°C" and statistic in ("range", "sd") else unit)
 
 
+def known_tags(case: ValidatedCase, tags: Sequence[str]) -> list[str]:
+    """Return those of the tags that are results of this case."""
+    return [tag for tag in tags if tag in case.scenario.readings or tag in case.scenario.drivers]
+
+
 def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing: Sequence[str] = ()) -> Run:
     """Solve a case and review the result.
 
@@ -91,6 +103,36 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
                 lambda tag: solve_with_diversion(scenario, times, [tag], case.route)[0][tag],
             )
             trajectory = replace(trajectory, series=series)
+    return _review_run(case, (times, outputs), trajectory, decisions)
+
+
+def simulate_from(
+    case: ValidatedCase, grid: tuple[Array, Array], tags: Sequence[str], solved: Trajectory | None = None
+) -> Run:
+    """Simulate a case on its time grid for a few tags. If any other is read, the case is solved again for them all.
+
+    `solved` is the trajectory before any diverter acts, if that is known already.
+    """
+    every_tag, whole = tags_to_solve(case.scenario, None), dict[str, Array]()
+
+    def solve_for(tag: str) -> Array:
+        whole.update(whole or solve_with_diversion(case.scenario, grid[0], every_tag, case.route)[0].series)
+        return whole[tag]
+
+    with errors_in_source(case.origin.name):
+        trajectory, decisions = solve_with_diversion(case.scenario, grid[0], tags, case.route, solved)
+    series = LazySeries(trajectory.series, every_tag, solve_for)
+    return _review_run(case, grid, replace(trajectory, series=series), decisions)
+
+
+def _review_run(
+    case: ValidatedCase,
+    grid: tuple[Array, Array],
+    trajectory: Trajectory,
+    decisions: Sequence[Decision],
+) -> Run:
+    scenario, (times, outputs) = case.scenario, grid
+    with errors_in_source(case.origin.name):
         reviews = {name: context.unit.review(trajectory, context) for name, context in scenario.contexts.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
@@ -101,7 +143,7 @@ def simulate(case: ValidatedCase, tags: Sequence[str] | None = None, *, tracing:
     return Run(
         case=case,
         trajectory=trajectory,
-        rows=np.searchsorted(trajectory.time, outputs),
+        output_times=outputs,
         metrics=metrics,
         findings=[finding for review in every_review for finding in review.findings],
         warnings=[

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import TICK, Array, every, snap
+from pharmaflow.flowsheet.signals import TICK, Array, distinct, every, snap
 from pharmaflow.quantities import show_time
 from pharmaflow.rtd.disturbances import peak_density
 from pharmaflow.units.diverter import diverters
@@ -63,16 +64,16 @@ def _sudden_times(scenario: Scenario) -> Array:
 def _jump_times(scenario: Scenario) -> Array:
     """Return every instant at which something jumps, and the moment before the largest of those jumps."""
     sudden = [_sudden_times(scenario)]
-    distinct, times, sizes = np.empty(0), [np.empty(0)], [np.empty(0)]
+    changes, times, sizes = np.empty(0), [np.empty(0)], [np.empty(0)]
     for signal in scenario.signals.values():
         levels = np.append(signal.first, signal.values)
         size = np.abs(np.diff(levels)) / (np.abs(levels).max() or 1.0)
         largest = _largest_jumps(size)
         times.append(signal.times[largest])
         sizes.append(size[largest])
-        distinct = np.union1d(distinct, signal.times)
+        changes = np.union1d(changes, signal.times)
     sudden.append(np.concatenate(times)[_largest_jumps(np.concatenate(sizes))])
-    instants = np.append(both_sides(np.concatenate(sudden)), distinct if len(distinct) < MOST_DECISION_POINTS else [])
+    instants = np.append(both_sides(np.concatenate(sudden)), changes if len(changes) < MOST_DECISION_POINTS else [])
     return instants[(instants >= 0) & (instants <= scenario.duration)]
 
 
@@ -99,8 +100,8 @@ def _spike_times(scenario: Scenario, resolution: float) -> Array:
         for name, nominal in nominal_rtds.items()
         if nominal and math.isinf(peak_density(nominal.rtd))
     }
-    fronts = np.unique([impulse.at + delays[impulse.into] for impulse in scenario.pulses if impulse.into in delays])
-    fronts = np.union1d(fronts, _restart_times(scenario))
+    arrivals = [impulse.at + delays[impulse.into] for impulse in scenario.pulses if impulse.into in delays]
+    fronts = distinct(np.array(arrivals), _restart_times(scenario))
     if not len(fronts):
         return fronts
     ages = np.geomspace(TICK, 8 * resolution, min(SPIKE_POINTS, MOST_FINE_POINTS // len(fronts)))
@@ -119,22 +120,32 @@ def resolution_warnings(scenario: Scenario, times: Array) -> list[str]:
     ]
 
 
+@lru_cache(maxsize=2)
+def _even_times(step: float, duration: float, subdivisions: int) -> Array:
+    """Return the output times, with each step between them subdivided."""
+    times = np.minimum(every(step, duration), duration)
+    if subdivisions > 1:
+        fine = snap(step * (np.arange(int(duration / step * subdivisions) + 1) / subdivisions))
+        times = distinct(times, np.minimum(fine, duration))
+    times.flags.writeable = False
+    return times
+
+
 def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Array, Array]:
     """Return the times to solve for, and the output times among them."""
     scenario = case.scenario
     duration, step, decides_product = scenario.duration, scenario.step, tracing or bool(diverters(scenario))
-    outputs = np.minimum(every(step, duration), duration)
+    outputs = _even_times(step, duration, 1)
     # A power of two, so that the grid stays put while an optimiser moves the parameters a little.
-    halvings = math.ceil(math.log2(step / scenario.resolution() * (TRACING_REFINEMENT if tracing else 1)))
+    resolution = scenario.resolution()
+    halvings = math.ceil(math.log2(step / resolution * (TRACING_REFINEMENT if tracing else 1)))
     most = MOST_DECISION_POINTS if decides_product else MOST_FINE_POINTS
     subdivisions = 2 ** max(0, min(halvings, int(math.log2(most / len(outputs)))))
-    fine = np.minimum(snap(step * (np.arange(int(duration / step * subdivisions) + 1) / subdivisions)), duration)
     others = [measurement.probes.ravel() for measurement in case.measurements] + [
         _jump_times(scenario) if decides_product else _event_times(scenario)
     ]
-    return np.unique(
-        np.concatenate([fine, outputs, [duration], _spike_times(scenario, scenario.resolution()), *others])
-    ), outputs
+    fine = _even_times(step, duration, subdivisions)
+    return distinct(fine, np.array([duration]), _spike_times(scenario, resolution), *others), outputs
 
 
 def window_grid(window: Scenario, resolution: float) -> Array:

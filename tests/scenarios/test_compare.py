@@ -100,3 +100,25 @@ def test_smith_beats_pi_after_the_excipient_step_as_in_gyurkes_s_table_3(blender
     cases = [pf.load(f"blend-{law}{blender}").set({"run.duration": "900 s"}) for law in ("pi", "smith")]
     pi, smith = pf.compare(*cases, metrics=["qc.outside"]).table["qc.outside [%]"]
     assert 0 < smith < pi
+
+
+@pytest.mark.parametrize("window", [{}, {"start": "100 s", "end": "250 s"}])
+def test_a_gates_tags_are_judged_on_its_switches_and_not_on_the_solved_points(tmp_path, window):
+    (tmp_path / "gate.toml").write_text(
+        """
+        run = { duration = "400 s", step = "20 s" }
+        events = [{ at = "100 s", set = { "api.rate" = "15 kg/h", "filler.rate" = "35 kg/h" } }]
+        units.api = { type = "feeder", component = "api", rate = "10 kg/h", to = "blender" }
+        units.filler = { type = "feeder", component = "filler", rate = "40 kg/h", to = "blender" }
+        units.blender = { type = "blender", rtd = { mean = "60 s", n = 1 }, to = "gate" }
+        units.gate = { type = "diverter", component = "api", target = "20 %", spec = ["90 %", "110 %"] }
+        """
+    )
+    case = pf.load(tmp_path / "gate.toml")
+    names = ["gate.rejecting.mean", "gate.reject.flow.mean", "gate.accept.fraction.api.max"]
+    result = pf.compare(case, case.set({"gate.spec": ["80 %", "120 %"]}), metrics=names, **window)
+    found = [next(iter(row.values.values())) for row in result._outcome.rows]
+    # The potency is 150 − 50·exp(−(t − 100)/60) %, and the gate rejects from when that passes 110 %.
+    start, end = (100, 250) if window else (0, 400)
+    share = (end - 100 - 60 * math.log(50 / 40)) / (end - start)
+    assert found == approx([share, share * 50 / 3600, 0.22], rel=1e-3)

@@ -8,7 +8,6 @@ from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.model.tank_network import Network, network
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.parameters import Label
 from pharmaflow.rtd.galerkin import MODES
 
 
@@ -63,18 +62,13 @@ class ModelSpec:
     def key(self) -> Hashable:
         """Equal for two scenarios that one compiled model can solve."""
         scenario = self.scenario
-        leaves = scenario.plant.leaves.items()
         return (
             self.convolved,
             tuple(
                 (name, type(context.unit), context.keys, context.pulsed_keys)
                 for name, context in scenario.contexts.items()
             ),
-            tuple(
-                (path, repr(v))
-                for path, (v, kind) in leaves
-                if path not in self.numbers and not isinstance(kind, Label)
-            ),
+            scenario.choices,
             tuple(self.numbers),
             tuple(sorted(scenario.signals)),
             tuple(self.structures.values()),

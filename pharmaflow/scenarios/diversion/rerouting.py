@@ -86,17 +86,20 @@ def switch_outlets(trajectory: Trajectory, decisions: Sequence[Decision]) -> Tra
 def series_with_switches(trajectory: Trajectory, decisions: Sequence[Decision], tag: str) -> tuple[Array, Array]:
     """Return a tag's times and values.
 
-    A gate's stream gains points on both sides of each switch, where its extremes often lie.
+    A gate's stream, and its `rejecting`, gain points on both sides of each switch, where its extremes often lie.
     """
     time, values, scenario = trajectory.time, trajectory[tag], trajectory.scenario
     outlet = outlet_tags(scenario).get(tag) if decisions else None
-    periods = next((decision.periods for decision in decisions if outlet and decision.name == outlet.gate), None)
-    if not outlet or periods is None or outlet.inlet_tag not in trajectory.series or acts_on_plant(scenario):
+    gate = outlet.gate if outlet else tag.removesuffix(".rejecting")
+    periods = next((decision.periods for decision in decisions if decision.name == gate), None)
+    if periods is None or (outlet and outlet.inlet_tag not in trajectory.series) or acts_on_plant(scenario):
         return time, values
     edges = periods[(periods > time[0]) & (periods < time[-1])]
     added = np.setdiff1d(np.concatenate([edges - TICK, edges + TICK]), time)
-    at_inlet = interpolate(time, trajectory[outlet.inlet_tag], added)
-    at_outlet = np.where(within_periods(periods, added) == outlet.rejects, at_inlet, outlet.closed_value)
+    at_outlet = rejecting = within_periods(periods, added)
+    if outlet:
+        at_inlet = interpolate(time, trajectory[outlet.inlet_tag], added)
+        at_outlet = np.where(rejecting == outlet.rejects, at_inlet, outlet.closed_value)
     places = np.searchsorted(time, added)
     return np.insert(time, places, added), np.insert(values, places, at_outlet)
 

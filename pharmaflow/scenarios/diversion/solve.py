@@ -1,6 +1,6 @@
 """A whole run in which each stream is where the diverters sent it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.integrate.route import trajectory_of
 from pharmaflow.flowsheet.solve.integrate.timetable import Timetable
-from pharmaflow.flowsheet.solve.routes import check_trajectory, solve
+from pharmaflow.flowsheet.solve.routes import check_trajectory, solve, tags_to_solve
 from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.scenarios.diversion.decision import Decision, conclude, decide
 from pharmaflow.scenarios.diversion.gate_inputs import GateInputs
@@ -19,20 +19,34 @@ from pharmaflow.scenarios.time_grid import both_sides
 from pharmaflow.units.diverter import diverters, schedule_key
 
 
+def _add_gate_tags(scenario: Scenario, tags: Sequence[str], gates: Iterable[GateInputs]) -> list[str]:
+    needed = [*tags, *(tag for inputs in gates for tag in inputs.tags)]
+    return needed + inlet_tags(scenario, needed)
+
+
+def tags_with_gates(scenario: Scenario, tags: Sequence[str], route: Route) -> list[str]:
+    """Return the tags, and those that the gates need in order to decide and to give them."""
+    return _add_gate_tags(scenario, tags, (GateInputs(scenario, name, route) for name in diverters(scenario)))
+
+
 def solve_with_diversion(
-    scenario: Scenario, times: Array, tags: Sequence[str], route: Route
+    scenario: Scenario, times: Array, tags: Sequence[str], route: Route, solved: Trajectory | None = None
 ) -> tuple[Trajectory, list[Decision]]:
     """Return the trajectory and each gate's decisions.
 
     A gate whose decisions come back to it decides as the plant is integrated. Any other sees the whole run, by
-    whichever route, and what lies behind it is then solved with its schedule.
+    whichever route, and what lies behind it is then solved with its schedule. `solved` is the trajectory before any
+    gate acts, if that is known already.
     """
-    if any(name in units_affected_by(scenario, [name]) for name in diverters(scenario) if acts_on_plant(scenario)):
+    if not (names := diverters(scenario)):
+        return solved or solve(scenario, times, tags, route), []
+    if any(name in units_affected_by(scenario, [name]) for name in names if acts_on_plant(scenario)):
         return _decide_as_it_goes(scenario, times, tags, route)
-    gates = {name: GateInputs(scenario, name, route) for name in diverters(scenario)}
-    needed = [*tags, *(tag for inputs in gates.values() for tag in inputs.tags)]
-    needed += inlet_tags(scenario, needed)
-    trajectory, decisions = solve(scenario, times, needed, route), dict[str, Decision]()
+    gates = {name: GateInputs(scenario, name, route) for name in names}
+    needed = _add_gate_tags(scenario, tags, gates.values())
+    if solved is None or any(tag not in solved.series for tag in tags_to_solve(scenario, needed)):
+        solved = solve(scenario, times, needed, route)
+    trajectory, decisions = solved, dict[str, Decision]()
     while waiting := [name for name in gates if name not in decisions]:
         unsettled = units_affected_by(scenario, waiting) if acts_on_plant(scenario) else set()
         for name in (name for name in waiting if name not in unsettled):

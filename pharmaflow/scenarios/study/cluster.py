@@ -8,7 +8,8 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 from pharmaflow.errors import InputError, PharmaflowError, SolverError, quoted
-from pharmaflow.scenarios.study.runner import Row, RunRequest, run_batch
+from pharmaflow.scenarios.study.runner import run_batch
+from pharmaflow.scenarios.study.tasks import Row, Task
 
 SECONDS_TO_CONNECT = 10
 SECONDS_PER_BATCH = 0.5
@@ -28,24 +29,22 @@ def connect(scheduler: str) -> DaskClient:
         raise InputError(cause, where="--scheduler") from None
 
 
-def _run_batches(
-    client: DaskClient, pickled_job: bytes, requests: Iterator[RunRequest], batch_size: int
-) -> Iterator[Row]:
+def _run_batches(client: DaskClient, pickled_job: bytes, tasks: Iterator[Task], batch_size: int) -> Iterator[Row]:
     from distributed import KilledWorker, wait
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         # Scattered data would be lost with the worker that held it. A task's result is made again.
         job = client.submit(bytes, pickled_job)
-    running: dict[DaskFuture, Sequence[RunRequest]] = {}
-    suspects: list[RunRequest] = []
+    running: dict[DaskFuture, Sequence[Task]] = {}
+    suspects: list[Task] = []
 
-    def submit(batch: Sequence[RunRequest]) -> DaskFuture:
+    def submit(batch: Sequence[Task]) -> DaskFuture:
         return client.submit(run_batch, job, batch, pure=False)
 
     while True:
         capacity = BATCHES_PER_THREAD * max(sum(client.nthreads().values()), 4)
-        while len(running) < capacity and (batch := list(itertools.islice(requests, batch_size))):
+        while len(running) < capacity and (batch := list(itertools.islice(tasks, batch_size))):
             running[submit(batch)] = batch
         if not running:
             break
@@ -56,22 +55,22 @@ def _run_batches(
                     yield from future.result()
                 except KilledWorker:
                     suspects += finished
-    # Dask blames all that a dying worker held, so each of those runs gets another chance with the cluster to itself.
-    for request in suspects:
+    # Dask blames all that a dying worker held, so each of those tasks gets another chance with the cluster to itself.
+    for task in suspects:
         try:
-            yield from submit([request]).result()
+            yield from submit([task]).result()
         except KilledWorker:
-            yield Row(request.run, "each worker that took this run died")
+            yield from task.lost("each worker that took this run died")
 
 
 def run_on_cluster(
-    client: DaskClient, pickled_job: bytes, requests: Iterator[RunRequest], seconds_per_run: float
+    client: DaskClient, pickled_job: bytes, tasks: Iterator[Task], seconds_per_task: float
 ) -> Generator[Row, None, None]:
-    """Yield a row for each request as its batch finishes."""
+    """Yield the rows of each task as its batch finishes."""
     try:
         with client.as_current():
             yield from _run_batches(
-                client, pickled_job, requests, max(1, min(int(SECONDS_PER_BATCH / seconds_per_run), 100))
+                client, pickled_job, tasks, max(1, min(int(SECONDS_PER_BATCH / seconds_per_task), 100))
             )
     except PharmaflowError:
         raise

@@ -15,7 +15,7 @@ from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.quantities import Quantity
 from pharmaflow.scenarios.study.estimates import FittedDistribution, read_fit
-from pharmaflow.scenarios.study.runner import RunRequest
+from pharmaflow.scenarios.study.tasks import RunRequest
 
 MOST_TRENDS = 5000
 CUBE_MARGIN = 2.0**-33

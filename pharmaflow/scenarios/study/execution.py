@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +20,8 @@ from pharmaflow.scenarios.study.job import Job, build_job, canonical_bytes
 from pharmaflow.scenarios.study.journal import FOLDER, Journal
 from pharmaflow.scenarios.study.pilot_runs import PilotRuns, solve_pilot_runs
 from pharmaflow.scenarios.study.pool import run_on_workers
-from pharmaflow.scenarios.study.runner import Row, Runner
+from pharmaflow.scenarios.study.runner import Runner
+from pharmaflow.scenarios.study.tasks import EnsembleRequest, Row, Task
 
 SECONDS_TO_START_WORKERS = 2.0
 SECONDS_OF_A_SLOW_RUN = 5.0
@@ -80,31 +81,43 @@ def _fingerprint(design: StudyDesign, job: Job, pilot: PilotRuns) -> str:
     return digest.hexdigest()
 
 
-def _solve_runs(
-    design: StudyDesign,
+def _ensembles(design: StudyDesign, size: int, done: Collection[int]) -> tuple[Iterator[Task], int]:
+    """Return the ensembles that have runs still to solve, and how many they are."""
+    blocks = [range(first, min(first + size, len(design))) for first in range(0, len(design), size)] if size else []
+    unfinished = [(block, wanted) for block in blocks if (wanted := {run for run in block if run not in done})]
+    tasks = (EnsembleRequest([*map(design.request, block)], wanted) for block, wanted in unfinished)
+    return tasks, len(unfinished)
+
+
+def _single_runs(design: StudyDesign, done: Collection[int]) -> tuple[Iterator[Task], int]:
+    runs = [run for run in range(len(design)) if run not in done]
+    return map(design.request, runs), len(runs)
+
+
+def _solve_tasks(
     runner: Runner,
-    runs: list[int],
+    tasks: Iterator[Task],
+    count: int,
     pilot_seconds: float,
     workers: int,
     client: cluster.DaskClient | None,
 ) -> Generator[Row, None, None]:
-    """Solve the runs in this process, until their timing shows that it pays to send the rest to workers."""
-    requests = (design.request(run) for run in runs)
+    """Solve the tasks in this process, until their timing shows that it pays to send the rest to workers."""
     # A quick first run is mostly compiling, and says little of the others.
     solved, spent = (1, pilot_seconds) if pilot_seconds > SECONDS_OF_A_SLOW_RUN else (0, 0.0)
-    for remaining in range(len(runs), 0, -1):
+    for remaining in range(count, 0, -1):
         if solved and client:
-            yield from cluster.run_on_cluster(client, runner.job.serialise(), requests, spent / solved)
+            yield from cluster.run_on_cluster(client, runner.job.serialise(), tasks, spent / solved)
             return
         processes = min(workers, remaining)
         if solved and remaining * spent / solved * (1 - 1 / processes) > SECONDS_TO_START_WORKERS:
-            yield from run_on_workers(runner.job.serialise(), requests, processes)
+            yield from run_on_workers(runner.job.serialise(), tasks, processes)
             return
         began = time.perf_counter()
-        row = runner(next(requests))
-        if not row.failure:
+        rows = runner(next(tasks))
+        if any(not row.failure for row in rows):
             solved, spent = solved + 1, spent + time.perf_counter() - began
-        yield row
+        yield from rows
 
 
 def _check_options(workers: object, scheduler: object) -> None:
@@ -164,12 +177,15 @@ def run_study(case: ValidatedCase, folder: Path | None, workers: int | None, sch
                     journal.add(row, design.values(row.run))
             report_progress(len(rows) / len(design))
 
+        def solve(tasks: Iterator[Task], count: int) -> None:
+            with closing(_solve_tasks(runner, tasks, count, pilot.seconds, workers or 1, client)) as new_rows:
+                for row in new_rows:
+                    record(row)
+
         for row in pilot.rows.values():
             record(row)
-        remaining = [run for run in range(len(design)) if run not in rows]
-        new_rows = _solve_runs(design, runner, remaining, pilot.seconds, workers or 1, client)
-        for row in stack.enter_context(closing(new_rows)):
-            record(row)
+        solve(*_ensembles(design, pilot.ensemble_size, rows))
+        solve(*_single_runs(design, rows))
     saved_as = f"{FOLDER}/{journal.path.name}" if journal else None
     in_order = [rows[run] for run in range(len(design))]
     return StudyOutcome(case, design, in_order, pilot.metrics, pilot.trends, hashes, resumed, saved_as, warnings)

@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic_core
 
 from pharmaflow.errors import InputError
-from pharmaflow.scenarios.study.runner import Row
+from pharmaflow.rounding import to_rounded_list
+from pharmaflow.scenarios.study.tasks import Row
 
 FORMAT = 1
 FOLDER = "runs"
@@ -36,11 +38,20 @@ def _encode_row(row: Row, values: Mapping[str, Any]) -> dict[str, Any]:
         "route": row.route,
         "balance_error": _finite_or_none(row.balance_error),
         "duration": row.duration,
-        # Nine digits give back the same single-precision number.
-        "trends": {
-            tag: [_finite_or_none(float(f"{x:.9g}")) for x in trend.tolist()] for tag, trend in row.trends.items()
-        },
     }
+
+
+def _to_json(table: Mapping[str, Any]) -> bytes:
+    return json.dumps(table, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _encode_line(row: Row, values: Mapping[str, Any]) -> bytes:
+    line = _to_json(_encode_row(row, values))
+    if row.failure:
+        return line
+    # Nine digits give back the same single-precision number. Pydantic writes numbers ten times as fast as `json`.
+    trends = pydantic_core.to_json({tag: to_rounded_list(trend, 9) for tag, trend in row.trends.items()})
+    return line[:-1] + b',"trends":' + trends + b"}"
 
 
 def _decode_row(line: Mapping[str, Any]) -> Row:
@@ -94,14 +105,14 @@ class Journal:
         except OSError as error:
             raise self._save_error(error) from None
         if not header:
-            self._write({"format": FORMAT, "fingerprint": fingerprint, **description})
+            self._write(_to_json({"format": FORMAT, "fingerprint": fingerprint, **description}))
 
     def _save_error(self, error: OSError) -> InputError:
         return InputError(f"cannot save the runs: {error.strerror or error}", source=str(self.path.parent))
 
-    def _write(self, line: Mapping[str, Any]) -> None:
+    def _write(self, line: bytes) -> None:
         try:
-            self._file.write(json.dumps(line, separators=(",", ":"), allow_nan=False).encode() + b"\n")
+            self._file.write(line + b"\n")
             if time.monotonic() - self._synced > SECONDS_BETWEEN_SYNCS:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
@@ -109,7 +120,7 @@ class Journal:
             raise self._save_error(error) from None
 
     def add(self, row: Row, values: Mapping[str, Any]) -> None:
-        self._write(_encode_row(row, values))
+        self._write(_encode_line(row, values))
 
     def close(self) -> None:
         self._file.close()

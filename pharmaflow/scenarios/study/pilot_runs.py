@@ -10,11 +10,14 @@ from pharmaflow.errors import InputError, Problem, collect_problems, quoted
 from pharmaflow.quantities import scale
 from pharmaflow.scenarios.run import STATISTICS, Run
 from pharmaflow.scenarios.study.design import MOST_TRENDS, StudyDesign
-from pharmaflow.scenarios.study.runner import Row, Runner, failed_row, find_required_tags, has_metric
+from pharmaflow.scenarios.study.runner import Runner, failed_row, find_required_tags, has_metric
+from pharmaflow.scenarios.study.tasks import Row
 
 BINS_OF_A_LINE, BINS_OF_A_BAND = 1000, 150
 MOST_LINES = 50
 MOST_DEFAULT_TRENDS = 4
+LARGEST_ENSEMBLE = 128
+POINTS_OF_AN_ENSEMBLE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,8 @@ class PilotRuns:
     trends: Mapping[str, str]
     seconds: float
     """The time that a run took, compiling included."""
+    ensemble_size: int
+    """How many runs to solve together; 0 if they cannot be."""
 
 
 def _default_metrics(runs: list[Run]) -> dict[str, str]:
@@ -81,6 +86,11 @@ def _may_add_metrics(design: StudyDesign, case: ValidatedCase, runs: list[Run]) 
     return any((name, type(unit)) not in known for name, unit in case.scenario.plant.units.items())
 
 
+def _ensemble_size(runs: list[Run]) -> int:
+    points = [len(run.trajectory.time) for run in runs if run.trajectory.route == "convolve"]
+    return min(LARGEST_ENSEMBLE, POINTS_OF_AN_ENSEMBLE // max(points)) if points else 0
+
+
 def solve_pilot_runs(design: StudyDesign, runner: Runner) -> PilotRuns:
     """Solve a run of each scenario that may add metrics, and tell the runner's job what to record."""
     rows: dict[int, Row] = {}
@@ -112,4 +122,4 @@ def solve_pilot_runs(design: StudyDesign, runner: Runner) -> PilotRuns:
         tags=tuple(sorted({*statistic_tags, *trends}.union(*map(find_required_tags, runs)))),
     )
     rows |= {number: runner.make_row(design.request(number), run) for number, run in zip(solved, runs, strict=True)}
-    return PilotRuns(rows, metrics, trends, seconds)
+    return PilotRuns(rows, metrics, trends, seconds, _ensemble_size(runs))

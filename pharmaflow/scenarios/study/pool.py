@@ -16,7 +16,7 @@ from contextlib import suppress
 from typing import Any
 
 from pharmaflow.errors import SolverError
-from pharmaflow.scenarios.study.runner import Row, RunRequest
+from pharmaflow.scenarios.study.tasks import Row, RunRequest, Task
 
 MOST_DEATHS = 3
 QUICK_SECONDS = 0.1
@@ -71,45 +71,46 @@ class _Worker:
             if process := self._process:
                 process.kill()
 
-    def solve(self, next_request: Callable[[], RunRequest | None]) -> Iterator[Row]:
-        """Yield a row for each request. While runs are quick, the next request waits in the pipe."""
-        waiting: deque[RunRequest] = deque()
+    def solve(self, next_task: Callable[[], Task | None]) -> Iterator[Row]:
+        """Yield the rows of each task. While single runs are quick, the next waits in the pipe."""
+        waiting: deque[Task] = deque()
         sent, deaths, queue_depth = 0, 0, 1
         while True:
-            while len(waiting) < queue_depth and (request := next_request()) is not None:
-                waiting.append(request)
+            while len(waiting) < queue_depth and (task := next_task()) is not None:
+                waiting.append(task)
             if not waiting:
                 return
             if self._process is None:
                 self._start()
             began = time.perf_counter()
             try:
-                for request in list(waiting)[sent:]:
-                    self._send(request)
-                row, sent = pickle.load(self._process.stdout), len(waiting) - 1
+                for task in list(waiting)[sent:]:
+                    self._send(task)
+                rows, sent = pickle.load(self._process.stdout), len(waiting) - 1
             except _PIPE_ERRORS:
                 self.discard_process()
                 sent, deaths, queue_depth = 0, deaths + 1, 1
                 if deaths < MOST_DEATHS:
                     continue
-                row = Row(waiting[0].run, DIED)
-            waiting.popleft()
-            deaths, queue_depth = 0, 2 if time.perf_counter() - began < QUICK_SECONDS else 1
-            yield row
+                rows = waiting[0].lost(DIED)
+            # An ensemble and its rows could each fill a pipe, and then both processes would wait to write.
+            is_small = isinstance(waiting.popleft(), RunRequest)
+            deaths, queue_depth = 0, 2 if is_small and time.perf_counter() - began < QUICK_SECONDS else 1
+            yield from rows
 
 
-def run_on_workers(pickled_job: bytes, requests: Iterator[RunRequest], count: int) -> Generator[Row, None, None]:
-    """Yield a row for each request as it finishes, from `count` worker processes."""
+def run_on_workers(pickled_job: bytes, tasks: Iterator[Task], count: int) -> Generator[Row, None, None]:
+    """Yield the rows of each task as it finishes, from `count` worker processes."""
     finished: queue.SimpleQueue[Row | Exception | None] = queue.SimpleQueue()
-    request_lock = threading.Lock()
+    task_lock = threading.Lock()
 
-    def next_request() -> RunRequest | None:
-        with request_lock:
-            return next(requests, None)
+    def next_task() -> Task | None:
+        with task_lock:
+            return next(tasks, None)
 
     def supervise(worker: _Worker) -> None:
         try:
-            for row in worker.solve(next_request):
+            for row in worker.solve(next_task):
                 finished.put(row)
         except Exception as error:
             finished.put(error)

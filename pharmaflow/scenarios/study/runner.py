@@ -1,14 +1,14 @@
-"""One run of a study, solved the same way in this process, in a local worker and on a cluster."""
+"""The runs of a study, solved the same way in this process, in a local worker and on a cluster."""
 
-import math
 import pickle
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,35 +19,17 @@ from pharmaflow.case.validation import ValidatedCase, validate_case
 from pharmaflow.errors import InputError, PharmaflowError, SolverError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.unit import TYPES
-from pharmaflow.scenarios.run import STATISTICS, Run, simulate
+from pharmaflow.scenarios.diversion.review import review_decision
+from pharmaflow.scenarios.ensemble import simulate_together
+from pharmaflow.scenarios.run import STATISTICS, Run, known_tags, simulate, simulate_from
 from pharmaflow.scenarios.study.job import File, Job, hash_imports
+from pharmaflow.scenarios.study.tasks import EnsembleRequest, Row, RunRequest, Task
+from pharmaflow.scenarios.time_grid import build_time_grid
 from pharmaflow.version import __version__
 
 _ONE_AT_A_TIME = threading.Lock()
 """A Dask worker has several threads, and they share its compiled models."""
-
-
-class RunRequest(NamedTuple):
-    """The number of a run, and the changes to the case that make it."""
-
-    run: int
-    changes: Mapping[str, Any]
-    keeps_trends: bool
-
-
-@dataclass(frozen=True)
-class Row:
-    """What one run gave, in SI."""
-
-    run: int
-    failure: str = ""
-    metrics: Mapping[str, float] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
-    route: str = ""
-    balance_error: float = math.nan
-    duration: float = math.nan
-    trends: Mapping[str, Array] = field(default_factory=dict)
-    """Each tag at the middles of equal intervals of the duration."""
+ERRORS_OF_A_RUN: tuple[type[Exception], ...] = (Exception,)
 
 
 def downsample(time: Array, values: Array, bins: int) -> Array:
@@ -124,20 +106,16 @@ class Runner:
         copy.write_bytes(file.content)
         return copy
 
-    def case(self, changes: Mapping[str, Any]) -> ValidatedCase:
+    def case(self, changes: Mapping[str, Any], like: ValidatedCase | None = None) -> ValidatedCase:
         # Another study on this worker may have given the same type names other meanings.
         TYPES.update(self._types)
-        return validate_case(self._table, self._origin, with_files(changes, self._paths.__getitem__))
+        return validate_case(self._table, self._origin, with_files(changes, self._paths.__getitem__), like=like)
 
     def simulate(self, changes: Mapping[str, Any]) -> Run:
         case = self.case(changes)
-        if self.job.tags is not None:
-            known = case.scenario.readings.keys() | case.scenario.drivers.keys()
-            try:
-                return simulate(case, tags=[tag for tag in self.job.tags if tag in known])
-            except KeyError:
-                pass  # A unit's review reads a tag here that it did not read in the first run.
-        return simulate(case)
+        if self.job.tags is None:
+            return simulate(case)
+        return simulate_from(case, build_time_grid(case), known_tags(case, self.job.tags))
 
     def make_row(self, request: RunRequest, run: Run) -> Row:
         job, trajectory = self.job, run.trajectory
@@ -155,12 +133,33 @@ class Runner:
             },
         )
 
-    def __call__(self, request: RunRequest) -> Row:
+    def _solve_alone(self, request: RunRequest) -> Row:
         try:
-            with progress.listening(None):
-                return self.make_row(request, self.simulate(request.changes))
+            return self.make_row(request, self.simulate(request.changes))
         except Exception as error:  # Whatever goes wrong in one run, the others go on.
             return failed_row(request.run, error)
+
+    def _solve_together(self, ensemble: EnsembleRequest) -> Iterator[Row]:
+        requests: list[RunRequest] = []
+        cases: list[ValidatedCase] = []
+        for request in ensemble.members:
+            with suppress(PharmaflowError):
+                cases.append(self.case(request.changes, like=cases[-1] if cases else None))
+                requests.append(request)
+        if any(request.run in ensemble.wanted for request in requests):
+            for place, run in simulate_together(cases, self.job.tags or ()):
+                if requests[place].run in ensemble.wanted:
+                    yield self.make_row(requests[place], run)
+
+    def __call__(self, task: Task) -> list[Row]:
+        with progress.listening(None):
+            if isinstance(task, RunRequest):
+                return [self._solve_alone(task)]
+            rows: list[Row] = []
+            # The runs that are left are solved alone, where an error is recorded against the one at fault.
+            with suppress(*ERRORS_OF_A_RUN):
+                rows += self._solve_together(task)
+            return rows
 
 
 def failed_row(run: int, error: Exception) -> Row:
@@ -188,8 +187,11 @@ class _RecordingSeries(dict[str, Array]):
 def find_required_tags(run: Run) -> set[str]:
     """Return the tags on which a run's metrics and warnings rest."""
     recording = _RecordingSeries(run.trajectory.series)
+    trajectory = replace(run.trajectory, series=recording)
     for context in run.case.scenario.contexts.values():
-        context.unit.review(replace(run.trajectory, series=recording), context)
+        context.unit.review(trajectory, context)
+    for decision in run.decisions:
+        review_decision(decision, trajectory)
     return recording.read | {measurement.tag for measurement in run.case.measurements}
 
 
@@ -205,6 +207,7 @@ def load_runner(pickled_job: bytes) -> Runner:
     return runner
 
 
-def run_batch(pickled_job: bytes, requests: Sequence[RunRequest]) -> list[Row]:
+def run_batch(pickled_job: bytes, tasks: Sequence[Task]) -> list[Row]:
     with _ONE_AT_A_TIME:
-        return list(map(load_runner(pickled_job), requests))
+        runner = load_runner(pickled_job)
+        return [row for task in tasks for row in runner(task)]

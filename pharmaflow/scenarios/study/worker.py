@@ -1,4 +1,4 @@
-"""A local worker process: it takes a job and then requests from its input, and gives rows on its output."""
+"""A local worker process: it takes a job and then tasks from its input, and gives rows on its output."""
 
 import gc
 import os
@@ -12,7 +12,7 @@ from pharmaflow.errors import SolverError
 def serve() -> None:
     # An interruption reaches the whole process group, and the study itself stops its workers.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    requests, rows = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
+    tasks, rows = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     # What a plugin or a solver prints must not get among the rows.
     os.dup2(2, 1)
     gc.set_threshold(100_000)
@@ -23,7 +23,7 @@ def serve() -> None:
         rows.flush()
 
     try:
-        pickled_job = pickle.load(requests)
+        pickled_job = pickle.load(tasks)
         try:
             runner = load_runner(pickled_job)
         except Exception as error:
@@ -32,6 +32,6 @@ def serve() -> None:
             return
         reply("")
         while True:
-            reply(runner(pickle.load(requests)))
+            reply(runner(pickle.load(tasks)))
     except (EOFError, BrokenPipeError, pickle.UnpicklingError):
         os._exit(0)

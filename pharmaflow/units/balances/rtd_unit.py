@@ -195,7 +195,7 @@ class RtdUnit(TransportUnit):
         else:
             problems: list[Problem] = []
             with collect_problems(problems, "rtd"):
-                self.nominal_rtd(context)
+                _ = context.nominal_rtd
             yield from problems
 
     def _describe_excess_at_start(self, context: UnitContext) -> str | None:
@@ -219,11 +219,10 @@ class RtdUnit(TransportUnit):
     def _warn_of_case(self, context: UnitContext) -> Iterator[str]:
         nominal = context.nominal_rtd
         assert nominal is not None
-        is_read = any(
-            f"{context.name}.speed" in unit.reads().values() for unit in context.scenario.plant.units.values()
-        )
-        if context.changes("speed") and not (is_read or (self.rtd.law and self.rtd.law.law == "flow-speed")):
-            yield 'its speed changes, but has no effect, since its mean is not a "flow-speed" law'
+        if context.changes("speed") and not (self.rtd.law and self.rtd.law.law == "flow-speed"):
+            tags_read = [tag for unit in context.scenario.plant.units.values() for tag in unit.reads().values()]
+            if f"{context.name}.speed" not in tags_read:
+                yield 'its speed changes, but has no effect, since its mean is not a "flow-speed" law'
         if excess := self._describe_excess_at_start(context):
             yield excess
         if nominal.stopped and not self.initial and context.scenario.start == "steady":
@@ -236,18 +235,13 @@ class RtdUnit(TransportUnit):
 
     def _warn_of_run(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
         assert context.nominal_rtd is not None
-        mean, holdup = (trajectory.series.get(f"{context.name}.{key}") for key in ("mean_residence_time", "holdup"))
-        if mean is None or holdup is None:
+        # The hold-up is read only after a stop, since a study solves only for the tags that are read.
+        mean = trajectory.series.get(f"{context.name}.mean_residence_time")
+        if mean is None or f"{context.name}.holdup" not in trajectory.series:
             return
-        is_stopped = np.isnan(mean[1:]) & np.isnan(mean[:-1])
-        build_up = np.diff(holdup) * is_stopped
-        if build_up.sum() > 0.01 * holdup.max():
-            yield (
-                f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(build_up > 0)])} on, "
-                f"and gathers {show(build_up.sum(), 'kg', 3)}; its capacity is not modelled"
-            )
+        yield from _warn_of_build_up(trajectory, context, np.isnan(mean))
         if not (self.rtd.law or self.rtd.holdup):
-            yield from _warn_of_draining(trajectory, context, holdup)
+            yield from _warn_of_draining(trajectory, context)
         if not context.nominal_rtd.fixed_shape and self.rtd.delay:
             dilution_rate = np.nan_to_num(1 / (mean - self.rtd.delay))
             jumps = np.abs(np.diff(dilution_rate)) > 0.05 * dilution_rate.max()
@@ -259,14 +253,26 @@ class RtdUnit(TransportUnit):
                 )
 
 
-def _warn_of_draining(trajectory: Trajectory, context: UnitContext, holdup: Array) -> Iterator[str]:
+def _warn_of_build_up(trajectory: Trajectory, context: UnitContext, is_stopped: Array) -> Iterator[str]:
+    if not is_stopped.any():
+        return
+    holdup = trajectory[f"{context.name}.holdup"]
+    build_up = np.diff(holdup) * (is_stopped[1:] & is_stopped[:-1])
+    if build_up.sum() > 0.01 * holdup.max():
+        yield (
+            f"it is fed while it stands still, from {show_time(trajectory.time[np.argmax(build_up > 0)])} on, "
+            f"and gathers {show(build_up.sum(), 'kg', 3)}; its capacity is not modelled"
+        )
+
+
+def _warn_of_draining(trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
     """A fixed mean lets material go on leaving when the line stops, as a real unit does only if it is left on."""
     operation, upstream = context.scenario.operation, context.scenario.plant.upstream_of(context.name)
     flows = {name: trajectory.series.get(f"{name}.flow") for name in operation.running_rates if name in upstream}
     idle = [operation.is_idle(name, flow) for name, flow in flows.items() if flow is not None]
-    if not idle or len(idle) < len(flows):
+    if not idle or len(idle) < len(flows) or not (is_stopped := np.logical_and.reduce(idle)).any():
         return
-    is_stopped = np.logical_and.reduce(idle)
+    holdup = trajectory[f"{context.name}.holdup"]
     loss = -np.diff(holdup) * is_stopped[:-1]
     if loss.sum() > 0.1 * holdup.max():
         yield (

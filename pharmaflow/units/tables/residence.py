@@ -37,7 +37,7 @@ class Residence(Shape):
 
     @property
     def law(self) -> ResidenceLaw | None:
-        return self.mean if isinstance(self.mean, ResidenceLaw) else None
+        return self.mean if type(self.mean) is ResidenceLaw else None  # `isinstance` is slow on a Pydantic class.
 
     def has_mean(self) -> bool:
         return self.mean is not None or self.holdup is not None

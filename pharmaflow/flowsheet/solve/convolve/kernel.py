@@ -98,11 +98,14 @@ class Kernel:
 
     def convolve_cells(self, density: Array, cell: float) -> tuple[Array, Array]:
         """For an inflow that is constant on each cell: the outflow at each cell's end, and its mean over the cell."""
-        ages = cell * np.arange(min(len(density), int(self.reach / cell) + 2) + 1)
-        at_end = np.diff(self.curve(Curve.F, ages))
-        over_cell = np.diff(np.diff(self.curve(Curve.RAMP, ages)) / cell, prepend=0.0)
-        ends, means = overlap_add(density, np.array([at_end, over_cell]))
+        ends, means = overlap_add(density, self.cell_weights(cell, len(density)))
         return ends, means
+
+    def cell_weights(self, cell: float, most: int) -> Array:
+        """The two results of `convolve_cells`, as rows, for an inflow of 1 on the first of at `most` cells."""
+        ages = cell * np.arange(min(most, int(self.reach / cell) + 2) + 1)
+        at_end = np.diff(self.curve(Curve.F, ages))
+        return np.array([at_end, np.diff(np.diff(self.curve(Curve.RAMP, ages)) / cell, prepend=0.0)])
 
     def remaining(self, age: Array) -> Array:
         """What is still inside of an inflow of 1 that began `age` ago."""

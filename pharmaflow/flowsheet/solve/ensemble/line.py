@@ -124,7 +124,9 @@ class ConvolvedEnsemble:
     ) -> list[Array]:
         require(formula.evaluate.takes_arrays)
         inputs = [self.signals[name].at(runs, t, before=before) for name in formula.inputs]
-        constants = [pick(constant, runs) for constant in self.p]
+        constants = self.p.copy()
+        for index in formula.constants:
+            constants[index] = pick(constants[index], runs)
         return [np.atleast_2d(value) for value in formula.evaluate.broadcast(x, inputs, constants, t)]
 
     def value(self, formula: Formula, runs: slice, t: Array) -> list[Array]:

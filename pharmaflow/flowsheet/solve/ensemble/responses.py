@@ -4,7 +4,7 @@ The method and its cells are those of convolve/unit_response.py, which explains 
 steady level costs nothing, and only the keys that are asked for are worked out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -16,28 +16,21 @@ from pharmaflow.flowsheet.solve.convolve.unit_response import (
     JUMP_MARGIN,
     MOST_EXACT_STEPS,
     choose_steps,
-    count_cells,
-    interpolation_weights,
     remainder_cell,
     surge_ratio,
     surge_times,
 )
 from pharmaflow.flowsheet.solve.ensemble.integrals import Grid, RunningIntegrals
 from pharmaflow.flowsheet.solve.ensemble.kernels import Arrivals, Kernels
+from pharmaflow.flowsheet.solve.ensemble.remainders import Remainders
 from pharmaflow.flowsheet.solve.ensemble.rows import (
-    DivergenceError,
     agreed,
     distinct,
     pick,
     require,
     shared,
-    slices,
-    take,
 )
 from pharmaflow.rtd.base import Curve
-
-MOST_STORED_CELLS = 3_000_000
-"""For all the keys and runs of one unit. Each cell takes 24 bytes."""
 
 
 class Flows(Protocol):
@@ -87,8 +80,7 @@ class UnitResponses:
         self._steps, complete = self._find_steps(edges.times[:, : -1 if few_edges else 1])
         self.is_steady = self._find_steady_keys()
         self._varying = [key for key in self.keys if not self.is_steady[key]]
-        self._remainders: dict[int, Array] = {}
-        self._remainder_holdup = np.zeros_like(initial_holdup)
+        self._remainders: Remainders | None = None
         may_be_exact = few_edges and inflow.stepwise and not clock.quadratic and not self._stops
         if kernels.is_continuous and self._varying and not (may_be_exact and agreed(complete)):
             self._convolve_remainder(edges, has_many_edges=not few_edges)
@@ -171,68 +163,27 @@ class UnitResponses:
         if has_many_edges and agreed(self.clock.grid.cells == 1):
             periods = [np.median(widths[widths > 0]) for widths in edges.widths]
             period = np.array(periods)[:, None] * self.end / self.duration
-        self._cell = shared(remainder_cell(self.kernels.cell, self.end, period))
-        require(self._cell / self.kernels.cell <= TOO_COARSE)
-        self._cells = count_cells(self._cell, self.end)
-        width = int(self._cells.max()) + 1
-        if self._count * width * len(self._varying) > MOST_STORED_CELLS:
-            raise DivergenceError(np.arange(self._count) >= self._count // 2)
-        # For each key: the outflow at the start of each cell, its mean over the cell, and its total before the cell.
-        tables = np.empty((len(self._varying), 3, self._count, width))
-        tables[:, ::2, :, 0] = 0.0
-        self._remainders = dict(zip(self._varying, tables, strict=True))
-        is_shared = self.kernels.is_shared and len(self._cell) == 1
-        for runs in slices(self._count, width) if is_shared else (slice(run, run + 1) for run in range(self._count)):
-            cell = float(pick(self._cell, runs)[0, 0])
-            density = self._remainder_density(runs, cell)
-            count = density.shape[2]
-            convolved = self.kernels.of(runs.start).convolve_cells(density.reshape(-1, count).T, cell)
-            ends, means = (table.T.reshape(density.shape) for table in convolved)
-            tables[:, 0, runs, 1 : count + 1], tables[:, 1, runs, :count] = ends, means
-            np.cumsum(means * cell, axis=2, out=tables[:, 2, runs, 1 : count + 1])
+        cell = shared(remainder_cell(self.kernels.cell, self.end, period))
+        require(cell / self.kernels.cell <= TOO_COARSE)
+        self._remainders = Remainders(self.kernels, cell, self.end, len(self._varying), self._total_remainder)
 
-    def _remainder_density(self, runs: slice, cell: float) -> Array:
-        """Return, on each cell, the inflow that the level and the steps leave over, and note what stays inside."""
-        cells, end, keys = self._cells[runs], self.end[runs], self._varying
-        nodes = np.minimum(cell * np.arange(cells.max() + 1), np.minimum(cell * cells, end))
-        widths = np.diff(nodes)
-        widths[widths == 0] = np.inf
-        levels, moments = list(self.initial_holdup[keys, runs]), None
-        if steps := self._steps:
-            levels = [a + b for a, b in zip(levels, steps.total_by(runs, nodes, keys), strict=True)]
-            moments = Arrivals(steps.at, steps.sizes * steps.at).total_by(runs, nodes, keys)
-        density = np.empty((len(keys), *widths.shape))
-        for index, entered in enumerate(self._total_inflow(runs, nodes, keys)):
-            remainder = entered - nodes * levels[index]
-            np.divide(np.diff(remainder + moments[index] if moments else remainder), widths, out=density[index])
-        own = slice(0, len(nodes))
-        recent = np.maximum(cells + np.arange(-int(self.kernels.of(runs.start).reach / cell) - 3, 1), 0)
-        staying = -np.diff(self.kernels.evaluate(runs, Kernel.remaining, end - take(nodes, own, recent)))
-        for key, own_density in zip(keys, density, strict=True):
-            self._remainder_holdup[key, runs, 0] = np.vecdot(staying, take(own_density, own, recent[:, :-1]))
-        return density
-
-    def _interpolate_remainder(self, runs: slice, s: Array, keys: Sequence[int], total: bool) -> list[Array]:
-        cell = pick(self._cell, runs)
-        position = s / cell
-        index = np.minimum(position.astype(np.intp), self._cells[runs] - 1)
-        at_start, at_end, over_cell = interpolation_weights(position - index, cell, total)
-        index += self._remainders[keys[0]].shape[2] * np.arange(runs.start, runs.stop)[:, None]
-        values = []
-        for key in keys:
-            nodes, means, totals = self._remainders[key]
-            value = at_start * nodes.take(index)
-            value += at_end * nodes.ravel()[1:].take(index)
-            value += over_cell * means.take(index)
-            values.append(value + totals.take(index) if total else value)
-        return values
+    def _total_remainder(self, runs: slice, s: Array) -> Iterator[Array]:
+        """Yield, for each varying key, the total inflow that the level and the steps leave over."""
+        keys, steps = self._varying, self._steps
+        totals = zip(self._total_inflow(runs, s, keys), self.initial_holdup[keys, runs], strict=True)
+        if not steps:
+            return (entered - s * level for entered, level in totals)
+        moments = Arrivals(steps.at, steps.sizes * steps.at).total_by(runs, s, keys)
+        stepped = zip(totals, steps.total_by(runs, s, keys), moments, strict=True)
+        return (entered - s * level - (s * risen - moment) for (entered, level), risen, moment in stepped)
 
     def _continuous_outflow(self, runs: slice, s: Array, keys: Sequence[int], total: bool) -> list[Array]:
         levels = pick(self.kernels.share, runs) * self.initial_holdup[:, runs]
         values = {key: levels[key] * s if total else levels[key] for key in keys}
         varying = [key for key in keys if not self.is_steady[key]]
         if varying and self.kernels.is_continuous:
-            parts = [self._interpolate_remainder(runs, s, varying, total)] if self._remainders else []
+            places = [self._varying.index(key) for key in varying]
+            parts = [self._remainders.outflow(runs, s, places, total=total)] if self._remainders else []
             step_response, impulse_response = (Curve.RAMP, Curve.F) if total else (Curve.F, Curve.E)
             for curve, arrivals in ((step_response, self._steps), (impulse_response, self._impulses)):
                 parts += [self.kernels.superpose(runs, curve, s, arrivals, varying)] if arrivals else []
@@ -277,7 +228,9 @@ class UnitResponses:
     def last_holdup(self) -> Array:
         """The hold-up at the end from the washout of all that entered, so that the mass balance is a real check."""
         kernels, runs = self.kernels, self._all
-        held = kernels.moment * self.initial_holdup + self._remainder_holdup
+        held = kernels.moment * self.initial_holdup
+        if self._remainders:
+            held[self._varying] += self._remainders.last_holdup
         if kernels.is_continuous and (steps := self._steps):
             held += np.vecdot(steps.sizes, kernels.evaluate(runs, Kernel.remaining, self.end - steps.at))[..., None]
         if impulses := self._impulses:

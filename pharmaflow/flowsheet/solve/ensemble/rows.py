@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pharmaflow.flowsheet.signals import Array
 
-VALUES_AT_ONCE = 24_000
+VALUES_AT_ONCE = 50_000
 """Arrays of about this size stay in the processor's cache."""
 FEW_COMPARISONS = 400
 
