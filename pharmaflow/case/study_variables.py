@@ -81,7 +81,7 @@ class Variant:
     def _events(self) -> dict[str, dict[str, Any]]:
         """For each path, what events give it, by the path of each such value."""
         by_path: dict[str, dict[str, Any]] = {}
-        for index, event in enumerate(self.case.scenario.events):
+        for index, event in enumerate(self.case.scenario.all_events):
             for verb in ("set", "ramp") if event else ():
                 for path, given in getattr(event, verb).items():
                     by_path.setdefault(path, {})[f"events.{index}.{verb}.{path}"] = given

@@ -20,6 +20,7 @@ from pharmaflow.case.python_values import to_case_value
 from pharmaflow.case.settings import apply_changes
 from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.conditional_events import with_event_block
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
 from pharmaflow.flowsheet.shared_structure import shares_tags, with_structure_of
@@ -249,6 +250,7 @@ def validate_case(
         if not isinstance(title, str):
             problems.append(Problem("title", "expected text in quotes"))
         plant, events = read_plant(table, problems), read_events(table, problems)
+        plant = with_event_block(plant, events, problems)
         before_data = len(problems)
         data = get_section(table, "data", list, problems)
         records = read_records(data, plant, origin, problems) if data else Records()
@@ -270,10 +272,11 @@ def validate_case(
             _with_first_logged_values(logs, plant, problems),
             duration,
             run.start,
-            events,
+            [None if event and event.when else event for event in events],
             {path: log.signal for path, log in logs.items() if log.signal},
             {path: log.labels for path, log in logs.items() if not log.signal},
             step,
+            conditional_events={index: event for index, event in enumerate(events) if event and event.when},
             outages=log_outages(logs, duration),
         )
         scenario = with_structure_of(like.scenario, scenario) if like and not problems else scenario

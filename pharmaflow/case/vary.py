@@ -100,7 +100,7 @@ def by_path(given: CaseValue, prefix: str = "") -> CaseValue:
 def _parameters_by_path(case: "ValidatedCase") -> dict[str, Leaf]:
     scenario = case.scenario
     leaves = {**scenario.plant.leaves, "run.duration": Leaf(Quantity(scenario.duration, "s"), Measure("s", above=0))}
-    for index, event in enumerate(scenario.events):
+    for index, event in enumerate(scenario.all_events):
         for key, leaf in event.leaves().items() if event else ():
             verb, _, target = key.partition(".")
             if verb in ("set", "ramp") and isinstance(kind := leaves.get(target, leaf).kind, Measure):

@@ -1,8 +1,11 @@
-"""What the level controllers share: a vessel's volume in, and its pump's setting out."""
+"""What the level controllers share: a vessel's volume in, and its pump's setting out.
+
+For a surge hopper, a mass stands for each volume, and the press that draws from it for the pump.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pyomo.core import Constraint, Var
@@ -10,8 +13,9 @@ from pyomo.dae import DerivativeVar
 
 from pharmaflow.control.loop import Loop
 from pharmaflow.errors import Problem, quoted, suggest
-from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.dimensions import mismatch
 from pharmaflow.flowsheet.functions import choose, maximum, minimum
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
 from pharmaflow.flowsheet.signals import Array
@@ -19,11 +23,21 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Review
 from pharmaflow.parameters import Measure, Period
 from pharmaflow.quantities import Quantity, show, show_time
-from pharmaflow.units.balances.vessel import TYPICAL_FILLING_TIME, Vessel, VolumeFlow
+from pharmaflow.units.balances.vessel import TYPICAL_FILLING_TIME, Vessel
+from pharmaflow.units.surge_hopper import SurgeHopper
 
-Volume = Annotated[Quantity, Measure("L", least=0)]
+Volume = Annotated[Quantity, Measure(None, least=0)]
+"""Or a mass, for a surge hopper."""
 Gain = Annotated[Quantity, Measure("1/s", least=0)]
-Bias = Annotated[Quantity, Measure("L/h")]
+Bias = Annotated[Quantity, Measure(None)]
+
+
+class LevelStructure(NamedTuple):
+    """What decides which equations a level controller has."""
+
+    measured: str
+    starts_at_level: bool
+    """Whether the vessel starts at a stated level, so that the controller must start by passing the inflow."""
 
 
 def add_states(block: PyomoBlock, sheet: UnitBuilder, rates: Mapping[str, Rule]) -> None:
@@ -42,16 +56,16 @@ class LevelController(Loop):
     """The base of the level controllers. A subclass's `build` writes its law and ends with `drive_pump`."""
 
     tank: str
-    """The tank or crystalliser whose pump it sets."""
+    """The tank or crystalliser whose pump it sets, or the surge hopper whose outflow or press it sets."""
     setpoint: Volume
-    """The volume wanted."""
+    """The volume wanted. For a surge hopper, this and every other volume is a mass."""
     range: tuple[Volume, Volume] | None = None
     """The lowest and highest volume allowed. Leaving it is a warning."""
     integral_time: Annotated[Quantity, Measure("s", above=0)] | None = None
     """Without it, there is no integral."""
-    min_outflow: VolumeFlow = Quantity(0.0, "L/h")
+    min_outflow: Annotated[Quantity, Measure(None, least=0)] = Quantity(0.0, "L/h")
     """The pump's lowest setting."""
-    max_outflow: Annotated[Quantity, Measure("L/h", above=0)] | None = None
+    max_outflow: Annotated[Quantity, Measure(None, above=0)] | None = None
     """The pump's highest setting. The integral does not wind up beyond it."""
     measure: str | None = None
     """The tag that gives the volume, such as a sensor's. By default, the vessel's own."""
@@ -59,6 +73,9 @@ class LevelController(Loop):
     """The pump's setting is updated this often, and held between. By default, it is continuous."""
 
     # The equations, for a subclass's `build`
+
+    def read_measurement(self, sheet: UnitBuilder) -> PyomoComponent:
+        return sheet.read(sheet.structure.measured)
 
     def apply_limits(self, demand: Expr, t: float) -> Expr:
         setting = maximum(demand, self.min_outflow[t])
@@ -97,8 +114,15 @@ class LevelController(Loop):
         """The steady volume as a + b·inflow, given as (a, b). The search for the start begins there."""
         return float(self.setpoint), 0.0
 
+    @property
+    def by_mass(self) -> bool:
+        return self.setpoint.dimension.si == "kg"
+
+    def level_tag(self) -> str:
+        return f"{self.tank}.holdup" if self.by_mass else f"{self.tank}.volume"
+
     def measured(self) -> str:
-        return self.measure or f"{self.tank}.volume"
+        return self.measure or self.level_tag()
 
     def manipulated_path(self) -> str:
         return f"{self.tank}.outflow"
@@ -112,25 +136,24 @@ class LevelController(Loop):
     def sampling_period(self, context: UnitContext) -> float | None:
         return self.sample_time
 
-    def _find_vessel(self, context: UnitContext) -> tuple[Vessel, UnitContext]:
-        vessel_context = context.scenario.contexts[self.tank]
-        assert isinstance(vessel_context.unit, Vessel)
-        return vessel_context.unit, vessel_context
-
-    def structure(self, context: UnitContext) -> bool:
-        """Whether the vessel starts at its `volume`, so that the controller must start by passing the inflow."""
-        vessel, vessel_context = self._find_vessel(context)
-        return vessel.starts_at_volume(vessel_context)
+    def structure(self, context: UnitContext) -> LevelStructure:
+        tank = context.scenario.contexts[self.tank]
+        return LevelStructure(self.measured(), not isinstance(tank.unit, Vessel) or tank.unit.starts_at_volume(tank))
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
-        vessel, vessel_context = self._find_vessel(context)
-        constants = vessel.derived(vessel_context)
-        flow_scale = vessel_context.inflow / constants["density"] or constants["size"] / TYPICAL_FILLING_TIME
+        tank = context.scenario.contexts[self.tank]
+        flow_scale = tank.flow_scale
+        if isinstance(tank.unit, Vessel):
+            constants = tank.unit.derived(tank)
+            flow_scale = tank.inflow / constants["density"] or constants["size"] / TYPICAL_FILLING_TIME
         return {**super().derived(context), "flow": flow_scale}
 
     # Checks
 
     def check_parameters(self) -> Iterator[Problem]:
+        if problems := list(self._check_dimensions()):
+            yield from problems
+            return
         if self.max_outflow is not None and self.min_outflow >= self.max_outflow:
             yield Problem("min_outflow", "must be below max_outflow")
         if self.range and self.range[0] >= self.range[1]:
@@ -139,10 +162,26 @@ class LevelController(Loop):
             setpoint, low, high = (show(volume, self.setpoint.unit) for volume in (self.setpoint, *self.range))
             yield Problem("setpoint", f"{setpoint} is outside the range, {low} to {high}")
 
+    def _check_dimensions(self) -> Iterator[Problem]:
+        if not self.by_mass and (problems := list(mismatch("setpoint", self.setpoint, "L", "a level"))):
+            yield Problem("setpoint", f'{problems[0].cause}, or "kg" for a surge hopper')
+            return
+        amount, what = ("kg", "a setpoint by mass") if self.by_mass else ("L", "a setpoint by volume")
+        for index, end in enumerate(self.range or ()):
+            yield from mismatch(f"range.{index}", end, amount, what)
+        for key in ("min_outflow", "max_outflow", "bias"):
+            if key in self.model_fields_set:
+                yield from mismatch(key, getattr(self, key), f"{amount}/h", what)
+
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
-        vessels = {name: unit for name, unit in context.scenario.plant.units.items() if isinstance(unit, Vessel)}
+        units = context.scenario.plant.units
+        vessels = {name: unit for name, unit in units.items() if isinstance(unit, Vessel | SurgeHopper)}
         if self.tank not in vessels:
-            yield Problem("tank", f"no tank or crystalliser {quoted(self.tank)}{suggest(self.tank, vessels)}")
+            cause = f"no surge hopper, tank or crystalliser {quoted(self.tank)}{suggest(self.tank, vessels)}"
+            yield Problem("tank", cause)
+            return
+        if (is_hopper := isinstance(vessels[self.tank], SurgeHopper)) != self.by_mass:
+            yield from mismatch("setpoint", self.setpoint, "kg" if is_hopper else "L", quoted(self.tank))
             return
         yield from super().check_in_plant(context)
         capacity, unit = vessels[self.tank].capacity, self.setpoint.unit
@@ -165,20 +204,26 @@ class LevelController(Loop):
     def _warn_of_excursion(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
         if not self.range:
             return
-        time, volume, unit = trajectory.time, trajectory[f"{self.tank}.volume"], self.setpoint.unit
+        time, volume, unit = trajectory.time, trajectory[self.level_tag()], self.setpoint.unit
         low, high = (trajectory[f"{context.name}.range.{end}"] for end in (0, 1))
         excess = np.maximum(low - volume, volume - high)
         outside = excess > 1e-6 * (high - low)
         if not outside.any():
             return
         first, worst = int(np.argmax(outside)), int(np.argmax(excess))
+        tank = context.scenario.contexts[self.tank]
+        press = tank.unit.drawing_press(tank) if isinstance(tank.unit, SurgeHopper) else None
         if first == 0:
             cause = ", since it starts there"
-        elif trajectory[f"{self.tank}.blocked"][first - 1 : first + 1].any():
+        elif press and trajectory[f"{press}.stopped"][first - 1 : first + 1].any():
+            cause = f", since {press} is stopped"
+        elif not self.by_mass and trajectory[f"{self.tank}.blocked"][first - 1 : first + 1].any():
             cause = ", since its outlet is blocked"
         else:
-            cause = ", since its pump is at a limit" if trajectory[f"{context.name}.saturation"][first] else ""
+            limited = f", since its {'outflow' if self.by_mass else 'pump'} is at a limit"
+            cause = limited if trajectory[f"{context.name}.saturation"][first] else ""
+        level = "hold-up" if self.by_mass else "volume"
         yield (
-            f"{context.name}: the volume of {self.tank} is outside its range by {show_time(time[first])}{cause}. "
+            f"{context.name}: the {level} of {self.tank} is outside its range by {show_time(time[first])}{cause}. "
             f"It is furthest out at {show_time(time[worst])}, with {show(volume[worst], unit)}."
         )

@@ -52,7 +52,7 @@ class LevelP(LevelController):
             return (self.anti_windup(outflow(t), t) - gain * error(t)) / integral_time
 
         add_states(block, sheet, {"reset": reset_rate if self.has_integral else lambda t: 0.0})
-        starts_bumpless = sheet.structure or not self.has_integral
+        starts_bumpless = sheet.structure.starts_at_level or not self.has_integral
         sheet.start(
             block.reset[now],
             guess=inflow[now] - bias(now),

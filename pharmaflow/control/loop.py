@@ -9,6 +9,7 @@ from pharmaflow.control import performance
 from pharmaflow.control.loop_review import find_disturbances, review_loop
 from pharmaflow.control.performance import LoopPerformance
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted
+from pharmaflow.flowsheet.aliases import PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, grouped, mismatch, parameter_unit
 from pharmaflow.flowsheet.model.builder import Rule, UnitBuilder
@@ -77,14 +78,17 @@ class Loop(Controller):
 
     # The equations, for a subclass's `build`
 
+    def read_measurement(self, sheet: UnitBuilder) -> PyomoComponent:
+        return sheet.read(self.measured())
+
     def error(self, sheet: UnitBuilder) -> Rule:
         """setpoint − measurement, which is zero while the measurement is not valid."""
-        measurement, is_valid = sheet.read(self.measured()), read_validity(sheet)
+        measurement, is_valid = self.read_measurement(sheet), read_validity(sheet)
         return lambda t: is_valid(t) * (self.setpoint[t] - measurement[t])
 
     def drive_output(self, sheet: UnitBuilder, output: Rule, saturation: Rule) -> None:
         """Set the manipulated parameter and give the loop's tags. `saturation` is 1 while a limit holds the output."""
-        measurement, error = sheet.read(self.measured()), self.error(sheet)
+        measurement, error = self.read_measurement(sheet), self.error(sheet)
         measurement_scale = sheet.derived["measurement_scale"]
         sheet.drive(self.manipulated_path(), output)
         sheet.report("output", output)

@@ -1,7 +1,7 @@
 """Optimal averaging level control."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from pharmaflow.control.level import Gain, LevelController, Volume, add_states
@@ -51,14 +51,14 @@ class Oalc(LevelController):
     gain: Gain = Quantity(0.0, "1/s")
     """Brings the volume back to the setpoint. Without it, the volume stays where a disturbance leaves it."""
     inflow: str = "measured"
-    """Either "measured", "inferred" from the volume and the pump's setting, or the tag of a volume flow."""
+    """Either "measured", "inferred" from the volume and the pump's setting, or the tag of a flow."""
     inflow_filter: Period | None = None
     """The lag with which an inferred inflow follows the true one. The default suits a level without noise."""
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         error, inflow = self.error(sheet), self._add_inflow(block, sheet)
         flow_scale = sheet.derived["flow"]
-        buffer = _Buffer(sheet.read(self.measured()), *self.range, flow_scale, sheet.derived["lateness"])
+        buffer = _Buffer(self.read_measurement(sheet), *self.range, flow_scale, sheet.derived["lateness"])
 
         def pi_term(t: float) -> Expr:
             # The error is setpoint − volume, and `reset` is the integral term.
@@ -90,11 +90,11 @@ class Oalc(LevelController):
 
     def _add_inflow(self, block: PyomoBlock, sheet: UnitBuilder) -> Rule:
         """The inflow of Eq. 5: a measurement, or else the estimate of an observer."""
-        measured_inflow = sheet.read(self.reads().get("inflow", f"{self.tank}.inflow"))
+        measured_inflow = sheet.read(self.inflow if "." in self.inflow else f"{self.tank}.inflow")
         if self.inflow != "inferred":
             return lambda t: measured_inflow[t]
         now, filter_time = sheet.now, sheet.derived["lag"]
-        volume, pump_setting = sheet.read(self.measured()), sheet.read(f"{self.tank}.outflow_setting")
+        volume, pump_setting = self.read_measurement(sheet), sheet.read(f"{self.tank}.outflow_setting")
 
         def inferred_inflow(t: float) -> Expr:
             # This is d(volume)/dt + pump_setting after a first-order lag, with no derivative taken.
@@ -112,7 +112,7 @@ class Oalc(LevelController):
 
     def _initialise(self, block: PyomoBlock, sheet: UnitBuilder, inflow: Rule, pi_term: Rule) -> None:
         """Eq. 5 has no slope at rest, so Newton's method needs the steady state stated: the outflow is the inflow."""
-        now, flow_scale, starts_at_volume = sheet.now, sheet.derived["flow"], sheet.structure
+        now, flow_scale, starts_at_volume = sheet.now, sheet.derived["flow"], sheet.structure.starts_at_level
         imbalance = block.ramp[now] + (pi_term(now) if starts_at_volume else 0.0) - inflow(now)
         sheet.start(block.ramp[now], guess=inflow(now), steady=imbalance, scale=flow_scale)
         if self.integral_time is not None:
@@ -128,6 +128,10 @@ class Oalc(LevelController):
 
     def reads(self) -> dict[str, str]:
         return super().reads() | ({} if self.inflow in ("measured", "inferred") else {"inflow": self.inflow})
+
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        by_mass = {key: replace(reading, unit="kg/h") for key, reading in self.readings.items() if self.by_mass}
+        return {**super().results(context), **by_mass}
 
     def derived(self, context: UnitContext) -> Mapping[str, float]:
         constants = super().derived(context)
@@ -152,8 +156,9 @@ class Oalc(LevelController):
         yield from super().check_in_plant(context)
         problems: list[Problem] = []
         with collect_problems(problems, "inflow"):
-            if "inflow" in self.reads() and scale(context.scenario.reading(self.inflow).unit).dimension.si != "m^3/s":
-                raise InputError(f"{quoted(self.inflow)} is not a volume flow")
+            flow = scale("kg/h" if self.by_mass else "L/h").dimension
+            if "inflow" in self.reads() and scale(context.scenario.reading(self.inflow).unit).dimension != flow:
+                raise InputError(f"{quoted(self.inflow)} is not {flow}")
         yield from problems
 
 

@@ -22,6 +22,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.parameters import AnyQuantity, Measure, Period, PositiveTime, Switch, Time, for_pydantic
 from pharmaflow.quantities import PLAIN, Quantity, scale, show, show_time
+from pharmaflow.units.surge_hopper import SurgeHopper
 
 FOLLOWS_SETPOINT = "setpoint"
 _ANY_UNIT = Measure(None)
@@ -145,6 +146,10 @@ class Pid(Loop):
 
     def _select_initial_condition(self, context: UnitContext) -> InitialCondition:
         starts_steady = context.scenario.start == "steady" and self.mode == "automatic"
+        name, _, key = find_instrument(context.scenario, self.measure).tag.partition(".")
+        if isinstance(context.scenario.plant.units.get(name), SurgeHopper) and key in ("holdup", "level"):
+            # A surge hopper starts at its stated level, which need not be the setpoint.
+            starts_steady = False
         if starts_steady and self.removes_offset(context):
             return "steady"
         if self.bias is not None:
@@ -244,6 +249,8 @@ class Pid(Loop):
         if self.manipulate.partition(".")[0] == context.name:
             yield Problem("manipulate", "a controller cannot set its own parameters")
             return
+        if context.is_driven("reset"):
+            problems.append(Problem("reset", "can be set only by events with a time, `at`"))
         problems += self._check_setpoint(context)
         problems += self._check_units(context)
         problems += self._check_output_settings(context)

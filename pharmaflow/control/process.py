@@ -17,6 +17,7 @@ from pharmaflow.rtd.plug import Plug
 from pharmaflow.units.balances.feeder_base import FeederBase
 from pharmaflow.units.balances.rtd_unit import RtdUnit
 from pharmaflow.units.sensor import Sensor
+from pharmaflow.units.splitter import Splitter
 from pharmaflow.units.tables.composition import resolve_shares
 from pharmaflow.units.tablet_press import TabletPress
 from pharmaflow.units.volumetric_feeder import Profile, VolumetricFeeder
@@ -151,6 +152,8 @@ def _parse_measured_tag(plant: Plant, sensors: Instrument) -> _MeasuredTag:
     name, _, key = sensors.tag.partition(".")
     unit = plant.units.get(name)
     if isinstance(unit, TabletPress) and key == "potency":
+        if unit.tablet_mass is None:
+            raise InputError(f"the tablet's mass at {quoted(name)} follows the blend")
         return _MeasuredTag(name, unit.component, "", sensors.gain * unit.tablet_mass / unit.label_claim)
     stream, _, component = key.partition("fraction.")
     if unit is None or not (component or key.rpartition(".")[2] == "flow"):
@@ -193,6 +196,8 @@ def _find_ways(scenario: Scenario, name: str) -> dict[str, FlowPath]:
             continue
         if not (isinstance(unit, FeederBase) or type(unit).build is RtdUnit.build or unit.type_name in PASSIVE):
             raise InputError(f"{quoted(other)} is a {unit.type_name}, not a plain residence time distribution")
+        if isinstance(unit, Splitter) and unit.by_component:
+            raise InputError(f"{quoted(other)} divides each component by its own shares")
         rtds[other] = context.nominal_rtd.rtd if context.nominal_rtd and unit.inlets else series()
     upstream_streams = [(source, target, fraction) for source, target, fraction in streams if target in upstream]
     ways = {

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple, cast
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
+from pharmaflow.flowsheet.events import EVENT_BLOCK
 from pharmaflow.flowsheet.reactions import Reaction
 from pharmaflow.flowsheet.streams import Phase
 from pharmaflow.flowsheet.unit import Controller, MaterialSource, Unit
@@ -20,6 +21,8 @@ class Component(Parameters):
 
     density: Annotated[Quantity, Measure("kg/m^3", above=0, constant=True)] | None = None
     """Volumes add: a mixture's volume is the sum of mass over density."""
+    bulk_density: Annotated[Quantity, Measure("kg/m^3", above=0, constant=True)] | None = None
+    """That of the loose powder, for the fill of a press's die. Bulk volumes add."""
     heat_capacity: Annotated[Quantity, Measure("J/kg/K", above=0, constant=True)] | None = None
     """For an energy balance."""
     molar_mass: Annotated[Quantity, Measure("g/mol", above=0, constant=True)] | None = None
@@ -67,8 +70,16 @@ class Plant:
 
     reactions: Mapping[str, Reaction] = field(default_factory=dict)
 
+    @property
+    def has_event_block(self) -> bool:
+        """Whether there is a block for conditional events, which is the one built-in type that a case cannot name."""
+        block = self.units.get(EVENT_BLOCK)
+        return block is not None and block.is_built_in() and not block.type_name
+
     def key(self, name: str) -> str:
         """Where one of `tables` stands in a case file."""
+        if name == EVENT_BLOCK and self.has_event_block:
+            return name
         if name not in self.units:
             return name
         return f"{'controllers' if isinstance(self.units[name], Controller) else 'units'}.{name}"

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from pharmaflow.errors import InputError, Problem, collect_problems, nearest, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.context import UnitContext
-from pharmaflow.flowsheet.events import Event, Pulse
+from pharmaflow.flowsheet.events import EVENT_BLOCK, Event, Pulse
 from pharmaflow.flowsheet.operating_state import OperatingState
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.schedule import Schedule, build_schedule, changeable, number_of
@@ -36,6 +36,7 @@ class Scenario:
     duration: float
     start: Start = "steady"
     events: Sequence[Event | None] = ()
+    """Those with a time, each in its place in the case. None stands for any other."""
     logs: Mapping[str, Signal] = field(default_factory=dict)
     """Inputs given as whole signals, by path. The plant holds each one's first value."""
     logged_labels: Mapping[str, list[tuple[float, str]]] = field(default_factory=dict)
@@ -49,6 +50,12 @@ class Scenario:
     """The paths that a simulator may set, each with the times and values of what it has set. Events act on them too."""
     running_rates: Mapping[str, float] = field(default_factory=dict)
     """Feeders' running rates that were settled for another window of the same run."""
+    conditional_events: Mapping[int, Event] = field(default_factory=dict)
+    """Those that wait for a condition, by their place in the case. A block of the plant carries them out."""
+
+    @property
+    def all_events(self) -> list[Event | None]:
+        return [self.conditional_events.get(index, event) for index, event in enumerate(self.events)]
 
     @cached_property
     def operation(self) -> OperatingState:
@@ -218,7 +225,8 @@ class Scenario:
                 with collect_problems(problems, f"{self.plant.key(name)}.{key}"):
                     if path.partition(".")[0] in self.plant.unread:
                         continue
-                    if not isinstance(changeable(self.plant, path, may_be_absent=True).kind, Measure):
+                    kind = changeable(self.plant, path, may_be_absent=True).kind
+                    if not (isinstance(kind, Measure) or self.plant.key(name) == EVENT_BLOCK):
                         raise InputError(f"{quoted(path)} is not a number")
                     if path.partition(".")[0] not in self.plant.units:
                         raise InputError(f"{quoted(path)} is not a unit's parameter, so no controller can set it")

@@ -1,6 +1,6 @@
 """Events turned into one signal for each parameter that they change."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pharmaflow.errors import InputError, Problem, collect_problems, quoted, suggest
-from pharmaflow.flowsheet.events import Event
+from pharmaflow.flowsheet.events import EVENT_BLOCK, Event
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.signals import Signal, snap
 from pharmaflow.parameters import Label, Leaf, Measure, Switch
@@ -77,11 +77,6 @@ class Schedule:
     problems: list[Problem] = field(default_factory=list)
 
 
-def _changes(event: Event) -> Iterator[tuple[str, str, Any]]:
-    yield from (("set", path, given) for path, given in event.set.items())
-    yield from (("ramp", path, given) for path, given in event.ramp.items())
-
-
 def signal_of(first: float, changes: Sequence[Change]) -> Signal:
     """The signal that changes in order of time make. Each cuts short a ramp that is under way."""
     pieces: list[Piece] = [(-np.inf, first, 0.0)]
@@ -110,18 +105,20 @@ def build_schedule(
     Of an event and a setting at one instant, the setting comes last.
     """
     made = Schedule()
+    # Where a conditional event sets a path too, the block that carries it out makes every change to that path.
+    conditional = set(plant.units[EVENT_BLOCK].drives().values()) if plant.has_event_block else set()
     tables = dict(plant.tables)
     listed = sorted(((float(snap(e.at)), index, e) for index, e in enumerate(events) if e), key=lambda e: e[:2])
     for at, together in groupby(listed, key=lambda entry: entry[0]):
         values: dict[str, dict[str, Any]] = {}
         seen: dict[tuple[str, str], tuple[int, Any]] = {}
         for _, index, event in together:
-            for verb, path, given in _changes(event):
+            for verb, path, given in event.changes():
                 name, key = plant.split_path(path)
                 if name in plant.unread:
                     continue
                 with collect_problems(made.problems, f"events.{index}.{verb}.{quoted(path)}"):
-                    if path in taken:
+                    if path in taken and path not in conditional:
                         raise InputError(f"has two drivers: this event and {taken[path]}")
                     leaf = changeable(plant, path)
                     value = read_value(leaf, given)
@@ -135,7 +132,8 @@ def build_schedule(
                         continue
                     values.setdefault(name, {})[key] = value
                     number, over = number_of(Leaf(value, leaf.kind)) or 0.0, event.over if verb == "ramp" else None
-                    made.changes.setdefault(path, []).append(Change(at, number, over))
+                    if path not in conditional:
+                        made.changes.setdefault(path, []).append(Change(at, number, over))
         for name, changed in values.items():
             try:
                 # Each value has been checked by itself; this finds what is wrong with them together.

@@ -97,6 +97,8 @@ class Unit(Parameters):
     """Results beyond flows, fractions and hold-up. `build` gives each with `sheet.report`."""
     has_holdup: ClassVar[bool] = False
     """Whether `build` calls `sheet.holds`, which gives the `holdup` tag."""
+    measured_at_outlet: ClassVar[bool] = False
+    """Whether a unit with a hold-up and no RTD has a composition to measure only while something leaves it."""
     convolvable: ClassVar[bool] = True
     """False rules out the `convolve` route without building the equations to find out."""
 

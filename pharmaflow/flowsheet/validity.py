@@ -10,7 +10,10 @@ from pharmaflow.flowsheet.scenario import Scenario
 
 LEAST_FLOW = IDLE / 2
 """Of a stream's running flow. A reading counts for nothing below this, and in full once the stream is not idle."""
-_OF_A_STREAM = re.compile(r"(?P<port>[^.]+\.)?(fraction\.[^.]+|temperature|potency)")
+LEAST_CHARGE = 1e-9
+"""In kg."""
+_OF_TABLETS = "potency|tablet_mass|porosity|force|tensile_strength|hardness"
+_OF_A_STREAM = re.compile(rf"(?P<port>[^.]+\.)?(fraction\.[^.]+|temperature|moisture|{_OF_TABLETS})")
 _NEEDS = "needs "
 
 
@@ -20,9 +23,12 @@ def validity_condition(scenario: Scenario, tag: str) -> Mapping[str, float]:
     context = scenario.contexts[name]
     if key == "value" and "valid" in context.readings:
         return {f"{_NEEDS}{name}.valid": 0.25}
+    if key.startswith("charge.") and key != "charge.mass" and "charge.mass" in context.readings:
+        return {f"{_NEEDS}{name}.charge.mass": LEAST_CHARGE}
     found = _OF_A_STREAM.fullmatch(key)
     # A stirred vessel is measured in its contents, whether or not it flows.
-    if not found or key not in context.readings or (context.unit.has_holdup and not context.nominal_rtd):
+    is_stirred = context.unit.has_holdup and not (context.nominal_rtd or context.unit.measured_at_outlet)
+    if not found or key not in context.readings or is_stirred:
         return {}
     flow = f"{found['port'] or ''}flow"
     if flow not in context.readings:

@@ -82,7 +82,8 @@ def _insert_profile(events: list[Any], profile: Profile, edges: Array, values: A
     """Return the events, with the profile's own in place of those that set its input meanwhile."""
     path, end = profile.variable.path, profile.end or np.inf
     kept = [
-        _remove_path(event, path) if profile.start <= snap(quantity(event["at"])) <= end else event for event in events
+        _remove_path(event, path) if "at" in event and profile.start <= snap(quantity(event["at"])) <= end else event
+        for event in events
     ]
     if profile.end is not None:
         values = np.append(values, _case_values(scenario, path, np.array([end])))

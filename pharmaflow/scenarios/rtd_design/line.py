@@ -306,7 +306,7 @@ def _specification(scenario: Scenario, component: str) -> tuple[float, tuple[flo
         if isinstance(gate, Diverter) and gate.component == component:
             return gate.target, gate.spec
     for press in units:
-        if isinstance(press, TabletPress) and press.component == component:
+        if isinstance(press, TabletPress) and press.component == component and press.tablet_mass:
             return press.label_claim / press.tablet_mass, press.spec or USUAL_SPEC
     return None
 

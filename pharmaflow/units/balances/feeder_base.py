@@ -2,24 +2,32 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Annotated
+from typing import Annotated, cast
 
-from pyomo.core import sin
+from pyomo.core import Var, sin
+from pyomo.dae import DerivativeVar
 
 from pharmaflow.errors import InputError, Problem, collect_problems
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.model.builder import KeyRule, UnitBuilder
+from pharmaflow.flowsheet.model.switching import in_phase, reached
 from pharmaflow.flowsheet.signals import Signal
 from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Phase, component_of, key_of
-from pharmaflow.flowsheet.unit import MaterialSource, NominalRtd
+from pharmaflow.flowsheet.unit import Idealisation, MaterialSource, NominalRtd, Reading
 from pharmaflow.parameters import Label, Share, Temperature
 from pharmaflow.quantities import Quantity
+from pharmaflow.units.balances.bulk import start_at
 from pharmaflow.units.tables.composition import check_names, check_shares, require_sum_of_one, resolve_shares
 from pharmaflow.units.tables.disturbances import Deviation, Lump, Noise, Refill, Sine
 from pharmaflow.units.tables.residence import Residence
 from pharmaflow.units.tables.residence_laws import STANDSTILL
+
+WEIGHED_READINGS = {
+    "holdup": Reading("kg", "The net weight", default=True, least=0),
+    "refilling": Reading("", "1 during a refill, and otherwise 0"),
+}
 
 
 class FeederBase(MaterialSource):
@@ -29,6 +37,10 @@ class FeederBase(MaterialSource):
         outflow of a component = delivered·its mass fraction
 
     With an `rtd`, the mass fractions first pass through a hopper whose mean residence time is holdup/delivered.
+    With a refill by weight, they pass through a mixed hopper whose net weight W falls:
+
+        dW/dt = refill_flow − delivered,   refill_flow = (up_to − below)/duration during a refill, and otherwise 0
+        d(mass of a component)/dt = refill_flow·its mass fraction − delivered·mass/W
     """
 
     component: str | None = None
@@ -60,6 +72,9 @@ class FeederBase(MaterialSource):
         raise NotImplementedError
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
+        by_weight = self.refill if self.refill and self.refill.by_weight else None
+        refilling = sheet.held("refilling") if by_weight else sheet.signals.get("refill")
+
         @block.Expression(sheet.time)
         def delivered(_: PyomoBlock, t: float) -> Expr:
             disturbance = sum(
@@ -68,7 +83,7 @@ class FeederBase(MaterialSource):
             if self.noise:
                 disturbance += self.noise.sd[t] * sheet.signals["noise"][t]
             if self.refill:
-                disturbance += self.refill.deviation[t] * sheet.signals["refill"][t]
+                disturbance += self.refill.deviation[t] * refilling[t]  # type: ignore[index]
             return self.rate_setting(t) * (1 + self.calibration_error[t]) * maximum(1 + disturbance, 0.0)
 
         def per_unit_mass(key: str, t: float) -> Expr:
@@ -82,9 +97,12 @@ class FeederBase(MaterialSource):
         def feed(key: str, t: float) -> Expr:
             return per_unit_mass(key, t) * block.delivered[t]
 
-        sheet.feeds(feed)
         if self.composition:
             require_sum_of_one(sheet, "composition", self.composition)
+        if by_weight:
+            _add_weighed_hopper(block, sheet, by_weight, per_unit_mass)
+            return
+        sheet.feeds(feed)
         if not self.rtd:
             sheet.send(feed)
             return
@@ -110,6 +128,16 @@ class FeederBase(MaterialSource):
             yield Problem("component", "is missing; give it, or a composition for a pre-blend")
         if self.rtd and self.rtd.law:
             yield Problem("rtd.mean", "a feeder's hopper takes a holdup or a mean, not a law")
+        if self.rtd and self.refill and self.refill.by_weight:
+            yield Problem("rtd", "a hopper that is refilled by weight is well mixed; remove rtd, or refill by time")
+
+    def results(self, context: UnitContext) -> Mapping[str, Reading]:
+        return {**self.readings, **(WEIGHED_READINGS if self.refill and self.refill.by_weight else {})}
+
+    def idealise(self) -> Idealisation | None:
+        if self.refill and self.refill.by_weight:
+            return Idealisation({"refill": None}, "is never refilled, and has no net weight")
+        return None
 
     def components(self) -> frozenset[str]:
         return frozenset(self.composition or [self.component or ""])
@@ -147,7 +175,8 @@ class FeederBase(MaterialSource):
     def signals(self, context: UnitContext) -> Mapping[str, Signal]:
         since, duration = context.scenario.since, context.scenario.duration
         noise = {"noise": self.noise.signal(context.name, since, duration)} if self.noise else {}
-        return noise | ({"refill": self.refill.signal(since, duration)} if self.refill else {})
+        timed = self.refill if self.refill and not self.refill.by_weight else None
+        return noise | ({"refill": timed.signal(since, duration)} if timed else {})
 
     def impulses(self, context: UnitContext) -> list[tuple[float, str, float]]:
         return [
@@ -175,3 +204,39 @@ class FeederBase(MaterialSource):
         for key in ("rtd.mean", "rtd.holdup", "rtd.delay"):
             if context.changes(key):
                 yield Problem(key, "cannot change during a run; a feeder's hopper has a constant hold-up")
+
+
+def _add_weighed_hopper(block: PyomoBlock, sheet: UnitBuilder, refill: Refill, per_unit_mass: KeyRule) -> None:
+    """Inside `build`: a mixed hopper that starts full, and is refilled whenever its weight falls to the heel."""
+    time, now, keys = sheet.time, sheet.now, sheet.outlet().mass_keys
+    below, up_to = cast(Quantity, refill.below), cast(Quantity, refill.up_to)
+    refilling, started = block.refilling, sheet.held("refill_started")
+    block.content = Var(keys, time)
+    block.accumulation = DerivativeVar(block.content, wrt=time)
+
+    def weight(t: float) -> Expr:
+        return sum(block.content[key, t] for key in keys)
+
+    def refill_flow(key: str, t: float) -> Expr:
+        return refilling[t] * (up_to[t] - below[t]) / refill.duration[t] * per_unit_mass(key, t)
+
+    def outflow(key: str, t: float) -> Expr:
+        share = block.content[key, t] / maximum(weight(t), 1e-6 * below[t]) if key in keys else per_unit_mass(key, t)
+        return share * block.delivered[t]
+
+    @block.Constraint(keys, time)
+    def balance(_: PyomoBlock, key: str, t: float) -> Expr:
+        return block.accumulation[key, t] == refill_flow(key, t) - outflow(key, t)
+
+    is_over, is_low = reached(sheet, started[now] + refill.duration[now]), below[now] - weight(now)
+    sheet.when(in_phase(refilling[now], 1, is_over), [(refilling[now], 0.0)], "refill ends")
+    begin = [(refilling[now], 1.0), (started[now], sheet.elapsed[now])]
+    sheet.when(in_phase(refilling[now], 0, is_low), begin, "refill starts")
+    for key in keys:
+        start_at(sheet, block.content[key, now], up_to[now] * per_unit_mass(key, now), up_to[now], empty=None)
+    sheet.send(outflow)
+    sheet.feeds(refill_flow)
+    sheet.holds(lambda key, t: block.content[key, t])
+    sheet.report("refilling", lambda t: refilling[t])
+    message = "is so long that the feeder runs empty during a refill"
+    sheet.require(lambda t: weight(t) > 1e-3 * below[t], "refill.duration", message)

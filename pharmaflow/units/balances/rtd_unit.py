@@ -16,6 +16,7 @@ from pharmaflow.flowsheet.model.transport import STOPPED
 from pharmaflow.flowsheet.operating_state import running_level
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.streams import Stream
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, Review, TransportUnit
 from pharmaflow.parameters import Measure
@@ -62,7 +63,7 @@ class RtdUnit(TransportUnit):
     # The equations
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
-        inlet, rtd = sheet.inlet(), self.rtd
+        inlet, rtd = self.add_feed(block, sheet), self.rtd
         shape_varies, feeder_rates = cast(RtdStructure, sheet.structure)
         throughput_tags = (rtd.law.flows or feeder_rates) if rtd.law else ()
         flows = [sheet.read(tag) for tag in throughput_tags]
@@ -104,6 +105,10 @@ class RtdUnit(TransportUnit):
                 _warn_outside_range(sheet, "speed", lambda t: self.speed[t], rtd.law.speed_range, mean)  # type: ignore[index]
         if shape_varies:
             sheet.require(lambda t: mean(t) > delay(t), "rtd.delay", "the mean falls to the delay, which it includes")
+
+    def add_feed(self, block: PyomoBlock, sheet: UnitBuilder) -> Stream:
+        """Inside `build`: all that enters the distribution."""
+        return sheet.inlet()
 
     # The distribution at the start
 

@@ -8,7 +8,7 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.streams import component_of, components_in, mass_keys
 
-_EXAMPLES = {"density": "1000 kg/m^3", "heat_capacity": "2 kJ/kg/K"}
+_EXAMPLES = {"bulk_density": "500 kg/m^3", "density": "1000 kg/m^3", "heat_capacity": "2 kJ/kg/K"}
 
 
 def property_of(sheet: UnitBuilder, name: str, key: str, t: float) -> Expr:

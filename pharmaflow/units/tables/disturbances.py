@@ -67,7 +67,7 @@ class Sine(Parameters):
 class Refill(Parameters):
     """While its hopper is refilled, a feeder runs volumetrically and misses its rate."""
 
-    deviation: Deviation
+    deviation: Deviation = Quantity(0.0, "%")
     """The error during a refill, as a share of the rate."""
     duration: Period
     """How long a refill lasts."""
@@ -75,10 +75,25 @@ class Refill(Parameters):
     """The time from one refill's start to the next. Without it, there is one refill."""
     at: Instant | None = None
     """When the first starts; by default, after `every`."""
+    below: Annotated[Quantity, Measure("kg", above=0)] | None = None
+    """In place of `at` and `every`: a refill starts when the net weight falls to this heel."""
+    up_to: Annotated[Quantity, Measure("kg", above=0)] | None = None
+    """With `below`: the net weight at the start. Each refill adds `up_to` less `below`, evenly over its duration."""
+
+    @property
+    def by_weight(self) -> bool:
+        return self.below is not None
 
     def check_parameters(self) -> Iterator[Problem]:
-        if self.at is None and self.every is None:
-            yield Problem("at", "is missing; give at, every or both")
+        if (self.below is None) != (self.up_to is None):
+            yield Problem("below" if self.below is None else "up_to", "is missing; below and up_to go together")
+        elif self.below is None or self.up_to is None:
+            if self.at is None and self.every is None:
+                yield Problem("at", "is missing; give at, every or both, or else below and up_to")
+        elif self.at is not None or self.every is not None:
+            yield Problem("below", "a refill goes by weight or by time; remove at and every, or below and up_to")
+        elif self.up_to <= self.below:
+            yield Problem("up_to", "must be more than `below`")
         if self.every is not None and self.every <= self.duration:
             yield Problem("every", "must be longer than the refill's duration")
 

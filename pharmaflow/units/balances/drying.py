@@ -1,0 +1,63 @@
+"""What the dryers share: which solvent is free to evaporate, and the moisture of what leaves."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated
+
+from pharmaflow.errors import Problem, quoted, suggest
+from pharmaflow.flowsheet.aliases import Expr
+from pharmaflow.flowsheet.context import UnitContext
+from pharmaflow.flowsheet.functions import maximum
+from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.streams import component_of, components_in, key_of, kind_of
+from pharmaflow.flowsheet.unit import Reading
+from pharmaflow.parameters import Measure
+from pharmaflow.quantities import Quantity
+
+TYPICAL_SHARES = {"outlet": 0.8, "vapour": 0.2}
+"""How the wet feed's mass roughly divides, for tolerances."""
+READINGS = {"moisture": Reading("%", "Loss on drying: the solvents' share of the product, by mass", True, 0, 1)}
+Moisture = Annotated[Quantity, Measure("%", least=0, below=1)]
+
+
+def free_share(sheet: UnitBuilder, masses: Mapping[str, Expr], equilibrium_moisture: Expr) -> Expr:
+    """Inside `build`: the share of the solvent in a bed that is beyond what its solid binds."""
+    solvent_keys = sheet.outlet("vapour").keys
+    solvent = sum(mass for key, mass in masses.items() if key in solvent_keys)
+    solid = sum(mass for key, mass in masses.items() if key not in solvent_keys)
+    bound_solvent = maximum(solid, 0.0) * equilibrium_moisture / (1 - equilibrium_moisture)
+    return 1 - bound_solvent / maximum(solvent, bound_solvent + sheet.outlet().flow_floor)
+
+
+def report_moisture(sheet: UnitBuilder, limit: Quantity | None) -> None:
+    """Inside `build`: give the tag `moisture`, and warn if it exceeds the limit."""
+    outlet = sheet.outlet()
+
+    def moisture(t: float) -> Expr:
+        return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.flow_floor)
+
+    sheet.report("moisture", moisture, where=outlet.total)
+    if limit is not None:
+        sheet.warn_unless(
+            lambda t: outlet.phase("liquid", t) <= limit[t] * outlet.total(t) + 1e-7 * sheet.flow_scale,
+            "the product is wetter than max_moisture",
+        )
+
+
+def held_key(key: str, solvents: tuple[str, ...]) -> str:
+    """The key under which something that arrives is held. Whatever is dissolved stays with the solid."""
+    name = component_of(key)
+    return key_of(name, "liquid" if name in solvents else "solid")
+
+
+def keys_leaving(port: str, arriving: Iterable[str], solvents: tuple[str, ...]) -> tuple[str, ...]:
+    keys = (held_key(key, solvents) for key in arriving)
+    return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid")
+
+
+def check_solvents(context: UnitContext, solvents: tuple[str, ...]) -> Iterator[Problem]:
+    present = components_in(context.inlet_keys("inlet"))
+    for name in solvents:
+        if name not in present:
+            yield Problem("solvents", f"{quoted(name)} does not reach the dryer{suggest(name, present)}")
+    if set(present) <= set(solvents):
+        yield Problem("solvents", "names all that arrives, which leaves nothing to dry")
