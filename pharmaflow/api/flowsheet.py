@@ -47,9 +47,9 @@ class Flowsheet:
         self._table["controllers" if isinstance(unit, Controller) else "units"][name] = table
         return self
 
-    def event(self, at: Duration, **keys: Any) -> Self:
-        """Add an event, with the keys of `[[events]]`: set, ramp and over, pulse, and label."""
-        self._table["events"].append({"at": at, **keys})
+    def event(self, at: Duration | None = None, **keys: Any) -> Self:
+        """Add an event, with the keys of `[[events]]`: set, ramp and over, pulse, label, and when in place of at."""
+        self._table["events"].append(keys if at is None else {"at": at, **keys})
         return self
 
     def case(

@@ -177,7 +177,8 @@ class LevelController(Loop):
         units = context.scenario.plant.units
         vessels = {name: unit for name, unit in units.items() if isinstance(unit, Vessel | SurgeHopper)}
         if self.tank not in vessels:
-            cause = f"no surge hopper, tank or crystalliser {quoted(self.tank)}{suggest(self.tank, vessels)}"
+            kind = "surge hopper" if self.by_mass else "tank or crystalliser"
+            cause = f"no {kind} {quoted(self.tank)}{suggest(self.tank, vessels)}"
             yield Problem("tank", cause)
             return
         if (is_hopper := isinstance(vessels[self.tank], SurgeHopper)) != self.by_mass:
