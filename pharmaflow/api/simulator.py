@@ -41,6 +41,11 @@ class Simulator:
         """The seconds since the start."""
         return self._engine.time
 
+    @property
+    def lots(self) -> dict[str, dict[str, float]]:
+        """For each feeder, each lot's fraction of its material in the product now. Empty if no feeder has a lot."""
+        return self._engine.lots()
+
     def step(self, duration: str | float | timedelta, values: Mapping[str, Any] | None = None) -> None:
         """Set some of the inputs, and then advance. A plain number is in SI, and None or NaN is a bad sample.
 

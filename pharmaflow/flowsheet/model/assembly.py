@@ -254,7 +254,10 @@ def _tracing_tags(context: UnitContext, sheet: UnitBuilder) -> dict[str, Rule]:
     streams = {f"out.{port}": stream for port, stream in sheet.outlets.items()}
     for prefix, stream in (streams | ({"in": sheet.inlet()} if sheet.inlets else {})).items():
         tags |= {f"{prefix}.{key}": _bound(stream.get, key) for key in mass_keys(stream.keys)}
-    tags |= {f"fed.{key}": account(sheet, "fed", [key]) for key in mass_keys(context.keys)}
+    tags |= {"in": sheet.inlet().total} if sheet.inlets else {}
+    tags |= {
+        f"{kind}.{key}": account(sheet, kind, [key]) for kind in ("fed", "held") for key in mass_keys(context.keys)
+    }
     if (rtd := sheet.block.component("transport")) is not None and (given := sheet.declared.transport):
         tags["mean"] = given.mean
         for key in given.keys:

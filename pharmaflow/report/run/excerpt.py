@@ -12,6 +12,7 @@ from pharmaflow.report.chart import Chart, choose_time_axis, format_heading
 from pharmaflow.report.clock_times import add_clock_times, tabulate_with_clock, tidy_for_page
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_inputs_section
+from pharmaflow.report.run import lots
 from pharmaflow.report.run.diversion import COLUMNS, shade_periods
 from pharmaflow.report.series import tabulate_series
 from pharmaflow.report.trends import draw_trends, plot_tags
@@ -48,12 +49,16 @@ def build_document(excerpt: Excerpt) -> Document:
         listed = [(*one[:-2], 100 * one.lowest, 100 * one.highest) for one in excerpt.diversions]
         tables["diversions.csv"] = tabulate_with_clock(clock, listed, COLUMNS)
         summary["diversions"] = [add_clock_times(clock, one._asdict(), "start", "end") for one in excerpt.diversions]
+    if genealogy := excerpt.genealogy:
+        tables |= lots.tabulate_lots(genealogy, clock)
+        summary |= lots.summarise_lots(genealogy, clock)
 
     def build_sections() -> list[Section]:
         diversions: list[Content] = [tidy_for_page(tables["diversions.csv"])] if excerpt.diversions else []
         charts = draw_trends(_for_charts(excerpt), outputs) if excerpt.is_forecast else []
         trends = Section("Trends", [_show_span(excerpt, chart) for chart in charts])
-        return [Section("Diversion", diversions), trends, build_inputs_section(case)]
+        batches = lots.build_sections(genealogy, clock) if genealogy else []
+        return [Section("Diversion", diversions), *batches, trends, build_inputs_section(case)]
 
     if excerpt.is_forecast:
         opening = f"This is a forecast {clock.between(excerpt.start, excerpt.end)}, with the inputs held."
@@ -62,10 +67,10 @@ def build_document(excerpt: Excerpt) -> Document:
     return Document(
         title=case.title,
         kind="Forecast" if excerpt.is_forecast else "Simulation",
-        findings=[*excerpt.findings, opening],
+        findings=[*excerpt.findings, *(lots.describe_lots(genealogy, clock) if genealogy else ()), opening],
         summary=summary,
         sections=build_sections,
-        warnings=excerpt.warnings,
+        warnings=[*excerpt.warnings, *(lots.list_warnings(genealogy, clock) if genealogy else ())],
         tables=tables,
         inputs=case.hashes,
         plot=lambda tags: _show_span(excerpt, plot_tags(_for_charts(excerpt), outputs, tags)),

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pharmaflow.flowsheet.periods import SHORTEST_INTERVAL
+from pharmaflow.flowsheet.periods import NEGLIGIBLE_FLOW, SHORTEST_INTERVAL
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.streams import component_of
 from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
 from pharmaflow.scenarios.tracking.origins import initial_holdups
-from pharmaflow.scenarios.tracking.stretch import Stretch
+from pharmaflow.scenarios.tracking.stretch import Stretch, extrapolate
 from pharmaflow.scenarios.tracking.tracker import Addition, Tracker
 from pharmaflow.units.diverter import Diverter
 
@@ -36,8 +36,9 @@ class CarriedReading:
         self.tags = [*paths.tags, *self._flow_tags, self._fraction, *(f"{gate}.{key}" for key in ("flow", "potency"))]
         self._is_active = np.zeros((paths.channel_count, 1))
         self._is_active[[channel for key, channel in paths.channel.items() if component_of(key) == unit.component]] = 1
-        self._recent = np.empty((3, 0))
-        """The middle of the last few intervals, with the excess and the unread fraction at the gate in each."""
+        self._least_flow = NEGLIGIBLE_FLOW * scenario.contexts[gate].flow_scale
+        self._recent = np.empty((4, 0))
+        """The start and end of the last few intervals with a flow, and the excess and the unread fraction in each."""
 
     def update(self, stretch: Trajectory, reading: Array, rejected: Mapping[str, Array]) -> Array:
         """Return the potency at each point at the gate, from that read at the probe. NaN is no reading."""
@@ -55,7 +56,7 @@ class CarriedReading:
             first = points.stop - 1
         table = np.concatenate([self._recent, *values], axis=1)
         self._recent = table[:, -known:].copy()
-        at_gate, unread = _extrapolate(table, stretch.time)
+        at_gate, unread = extrapolate(table[0], table[1], table[2:], stretch.time)
         return np.where(unread > self._unit.unknown_share, np.nan, stretch[f"{self._gate}.potency"] + at_gate / target)
 
     def _start(self, stretch: Trajectory, excess: float, is_unread: bool) -> None:
@@ -65,11 +66,10 @@ class CarriedReading:
         flows = paths.flows(first, self._flow_tags)[:, :1]
         in_channels = self._shares_of_active(flows) * (flows.sum() + 1e-30) / (flows + 1e-30)
         copies = np.array([excess * in_channels[:, 0], np.full(len(flows), float(is_unread)), np.ones(len(flows))])
-        self._tracker.fill(TRACER, initial_holdups(paths, first, self._probe)[self._probe], copies)
+        self._tracker.fill(TRACER, initial_holdups(paths, first, self._probe)[self._probe], first, copies)
         from_probe = min(flows.sum() / max(stretch[f"{self._gate}.flow"][0], 1e-300), 1.0)
-        self._recent = np.array(
-            [first.start - np.arange(3.0, 0.0, -1.0), [excess * from_probe] * 3, [is_unread] * 3], dtype=float
-        )
+        ends = first.start - np.arange(2.0, -1.0, -1.0)
+        self._recent = np.array([ends - 1, ends, np.full(3, excess * from_probe), np.full(3, float(is_unread))])
 
     def _shares_of_active(self, flows: Array) -> Array:
         """Return how the active ingredient is divided among the channels."""
@@ -82,8 +82,10 @@ class CarriedReading:
         addition = Addition(joining={self._probe: stretch.integrate(rates)})
         passed = self._tracker.advance(stretch, rejected, {TRACER: addition})[TRACER].at.sum(axis=1)
         total = np.maximum(np.maximum(stretch.integrate(stretch[f"{self._gate}.flow"]), passed[2]), 1e-300)
-        table = np.array([stretch.time[1:] - stretch.widths / 2, passed[0] / total, passed[1] / total])
-        return table[:, stretch.widths > SHORTEST_INTERVAL]
+        table = np.array([stretch.time[:-1], stretch.time[1:], passed[0] / total, passed[1] / total])
+        # The first trace of the probe's material counts, so that a reading is there by the time that the flow does.
+        is_flowing = np.maximum(total, 1000 * passed[2]) > self._least_flow * stretch.widths
+        return table[:, is_flowing & (stretch.widths > SHORTEST_INTERVAL)]
 
     def state(self) -> dict[str, Any]:
         return {"recent": self._recent.copy(), "tracker": self._tracker.state()}
@@ -91,16 +93,3 @@ class CarriedReading:
     def restore(self, state: Mapping[str, Any]) -> None:
         self._recent = np.array(state["recent"])
         self._tracker.restore(state["tracker"])
-
-
-def _extrapolate(table: Array, time: Array) -> Array:
-    """Return the table's rows of values at these times, each from the three columns before it.
-
-    The lesser of their two slopes is used, so that a step does not overshoot.
-    """
-    middles, values = table[0], table[1:]
-    slopes = (values[:, 1:] - values[:, :-1]) / (middles[1:] - middles[:-1])
-    last = np.maximum(middles.searchsorted(time) - 1, 2)
-    newer, older = slopes[:, last - 1], slopes[:, last - 2]
-    slope = np.minimum(np.maximum(newer, np.minimum(older, 0.0)), np.maximum(older, 0.0))
-    return values[:, last] + slope * (time - middles[last])

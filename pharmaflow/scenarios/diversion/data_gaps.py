@@ -98,7 +98,7 @@ class UnknownMaterial:
                     for name, masses in part.items():
                         if name not in self._paths.sources or path.startswith(f"{name}.composition."):
                             total[name] = total.get(name, 0.0) + masses
-            self._tracker.fill(_tracer(path, SURE, AT_START), marked)
+            self._tracker.fill(_tracer(path, SURE, AT_START), marked, first)
             self._marks[path] = {SURE: {AT_START: _new_mark()}}
 
     def _sort_outages(self, stretch: Stretch, path: str, outages: Array) -> tuple[dict[str, Array], Array]:
@@ -224,9 +224,11 @@ class UnknownMaterial:
         expected = self._usual_shares[name][:, None] * np.maximum(arriving[:, wide], NEGLIGIBLE_FLOW * total)
         flowing = total > NEGLIGIBLE_FLOW * self._usual_flow(self._gate) * stretch.widths[wide]
         shares = (passed.at[..., wide] / np.maximum(expected, 1e-300)).max(axis=(0, 1))
-        times = np.append(mark["times"], (stretch.time[1:] - stretch.widths / 2)[wide])
         excess = np.append(mark["excess"], shares - self._unit.unknown_share)
         flowing = np.append(mark["flowing"] > 0, flowing)
+        # The first material after a stop has its share from the start of its interval.
+        resumes = np.append(False, ~flowing[:-1])[len(mark["times"]) : len(flowing)]
+        times = np.append(mark["times"], stretch.time[:-1][wide] + np.where(resumes, TICK, stretch.widths[wide] / 2))
         if not len(times):
             return NO_PERIODS
         # While nothing flows, the share that was last seen holds.

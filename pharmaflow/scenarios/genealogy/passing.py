@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pharmaflow.flowsheet.periods import NO_PERIODS, SHORTEST_INTERVAL, periods_above
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.periods import NEGLIGIBLE_FLOW, NO_PERIODS, SHORTEST_INTERVAL, periods_above
+from pharmaflow.flowsheet.signals import TICK, Array
+from pharmaflow.scenarios.tracking.stretch import extrapolate
 
 NEIGHBOURS = 3
 """A crossing is placed by a parabola that takes in this many intervals on either side."""
@@ -38,6 +39,20 @@ class Passing:
     def settled_until(self) -> float:
         return float(self.time[self._start_of_last(NEIGHBOURS)])
 
+    def last_shares(self, groups: Mapping[str, Iterable[str]], least: float) -> dict[str, float]:
+        """Return each group's share of them all at the last time, if it has one and they flow at more than `least`."""
+        widths, amounts = np.diff(self.time), np.maximum([self.total(names) for names in groups.values()], 0.0)
+        last = np.flatnonzero(widths > min(SHORTEST_INTERVAL, widths.max() / 2))[-3:]
+        totals = amounts[:, last].sum(axis=0)
+        if not (is_flowing := totals > least * widths[last])[-1]:
+            return {}
+        shares = amounts[:, last[-1]] / totals[-1]
+        if is_flowing.sum() == 3:
+            at_end = extrapolate(self.time[last], self.time[last + 1], amounts[:, last] / totals, self.time[-1:])[:, 0]
+            shares = np.maximum(at_end, 0.0) / np.maximum(at_end, 0.0).sum()
+        shares = np.where(shares > NEGLIGIBLE_FLOW, shares, 0.0)
+        return {name: share for name, share in zip(groups, (shares / shares.sum()).tolist(), strict=True) if share}
+
     def tail(self) -> "Passing":
         """Return what has not settled, with its neighbours before it."""
         first = self._start_of_last(2 * NEIGHBOURS)
@@ -53,7 +68,10 @@ class Shares:
         self._wide = widths > min(SHORTEST_INTERVAL, widths.max() / 2)
         self.total, self.since, self.until = total, since, until
         self._divisor = np.where(total > least * widths, total, np.nan)[self._wide]
-        self._middles = np.concatenate([time[:1], (time[:-1] + widths / 2)[self._wide], time[-1:]])
+        # The first material after a stop has its share from the start of its interval.
+        resumes = np.append(False, np.isnan(self._divisor[:-1]))
+        middles = time[:-1][self._wide] + np.where(resumes, TICK, widths[self._wide] / 2)
+        self._middles = np.concatenate([time[:1], middles, time[-1:]])
 
     def first_flow(self) -> float | None:
         """Return the first time at which there is a share."""

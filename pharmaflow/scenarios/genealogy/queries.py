@@ -63,7 +63,7 @@ def _trace_feed(
         if with_initial and not stretch.start:
             held = initial_holdups(paths, stretch)[feeder]
             held = Holdups(*({unit: masses for unit, masses in part.items() if unit != feeder} for part in held))
-            tracker.fill(feeder, held)
+            tracker.fill(feeder, held, stretch)
             totals[0] = held.mass
         if stretch.start <= end:
             share = coverage(stretch.clip(np.array([[start, end]])), stretch.time)

@@ -105,7 +105,7 @@ class LotTracker:
         self._recent, self._settled = Passing(first.time[:1], {}), first.start
         for feeder, holdups in initial_holdups(self.paths, first).items():
             index = self._current[feeder]
-            self._tracker.fill(str(index), holdups)
+            self._tracker.fill(str(index), holdups, first)
             self._parcels[index].totals[0] = holdups.mass
 
     # What is fed
@@ -358,20 +358,12 @@ class LotTracker:
 
     def composition(self) -> dict[str, dict[str, float]]:
         """Return each lot's fraction of each feeder's material in the product now, if it has any."""
-        fractions: dict[str, dict[str, float]] = {feeder: {} for feeder in self.paths.sources}
-        if self._recent is None or len(self._recent.time) < 2:
-            return fractions
-        widths = np.diff(self._recent.time)
-        last = int(np.flatnonzero(widths > min(SHORTEST_INTERVAL, widths.max() / 2))[-1])
-        for feeder, own in fractions.items():
-            masses = [
-                (p.lot, max(float(self._recent.amounts[str(i)][last]), 0.0))
-                for i, p in self._passing_parcels([feeder]).items()
-            ]
-            total = sum(mass for _, mass in masses)
-            for lot, mass in masses if total > self._least_flow([feeder]) * widths[last] else ():
-                if mass > NEGLIGIBLE_FLOW * total:
-                    own[lot] = own.get(lot, 0.0) + mass / total
+        fractions = {}
+        for feeder in self.paths.sources:
+            parcels, passing = self._passing_parcels([feeder]) if self._recent else {}, self._recent
+            lots = dict.fromkeys(parcel.lot for parcel in parcels.values())
+            names = {lot: [str(index) for index, parcel in parcels.items() if parcel.lot == lot] for lot in lots}
+            fractions[feeder] = passing.last_shares(names, self._least_flow([feeder])) if passing and names else {}
         return fractions
 
     def copy(self) -> "LotTracker":

@@ -21,7 +21,10 @@ from pharmaflow.scenarios.diversion.gate import Gate
 from pharmaflow.scenarios.diversion.gated_integration import GatedIntegration, Rows, join_rows
 from pharmaflow.scenarios.diversion.rerouting import outlet_tags, switch_outlets
 from pharmaflow.scenarios.diversion.review import describe_totals
+from pharmaflow.scenarios.genealogy.genealogy import Genealogy
+from pharmaflow.scenarios.genealogy.tracker import LotTracker
 from pharmaflow.scenarios.simulation import Simulation, run_case
+from pharmaflow.scenarios.simulator.lots import SimulatorLots, has_lots
 from pharmaflow.scenarios.simulator.settings import Settings, check_paths
 from pharmaflow.scenarios.simulator.totals import Totals
 from pharmaflow.scenarios.time_grid import window_grid
@@ -49,6 +52,7 @@ class Excerpt:
     """The indices of the output times in the trajectory."""
     decisions: Sequence[Decision] = ()
     is_forecast: bool = False
+    genealogy: Genealogy | None = None
 
 
 class Simulator:
@@ -76,10 +80,12 @@ class Simulator:
         self._settings = Settings(scenario, keep_history=trends)
         self._window: Timetable | None = None
         self._output_times: Array = np.empty(0)
+        self._lots = SimulatorLots(case, scenario) if has_lots(case, scenario) else None
+        lot_tags = self._lots.tracker.tags if self._lots else []
         self.plant = GatedIntegration(
-            scenario, tags_to_solve(scenario, None), self._timetable, self._outages, stepping=True
+            scenario, [*tags_to_solve(scenario, None), *lot_tags], self._timetable, self._outages, stepping=True
         )
-        self._totals = Totals(self.plant)
+        self._totals = Totals(self.plant, lot_tags)
         self._outlet_tags = {} if self.plant.is_switched else outlet_tags(scenario)
         self._guard_warnings: dict[str, str] = {}
         self._judge(self.plant.advance(0.0))
@@ -159,7 +165,11 @@ class Simulator:
                 self._guard_warnings.setdefault(message, f"{message}, first at {at}")
 
     def _record(self, rows: Rows) -> None:
-        self._totals.add(rows)
+        block = self._totals.add(rows)
+        if self._lots:
+            self._lots.note(self._settings, float(rows.times[0]), self.time)
+            if block:
+                self._lots.add(block, {name: self.plant.rejected(name) for name in self.plant.gates})
 
     # Reading
 
@@ -185,6 +195,14 @@ class Simulator:
         if self._positions is None:
             self._positions = self.plant.positions()
         return self._positions[gate]
+
+    def _traced(self) -> LotTracker | None:
+        periods = {name: self.plant.periods(name) for name in self.plant.gates}
+        return self._lots.up_to_now(self._totals.waiting(), periods) if self._lots else None
+
+    def lots(self) -> dict[str, dict[str, float]]:
+        """Return each lot's fraction of each feeder's material in the product now, if lots are traced."""
+        return tracker.composition() if (tracker := self._traced()) else {}
 
     def warnings(self) -> list[str]:
         idle_below, units = self.scenario.operation.idle_below, self.scenario.plant.units
@@ -237,7 +255,10 @@ class Simulator:
         now = self.plant.stretch(self.plant.last)
         now = replace(now, series={tag: np.array([self.value(tag)]) for tag in now.series if ":" not in tag})
         totals = {name: self._totals.of_gate(name) for name in self.plant.gates}
-        return self._excerpt(0.0, totals, [*self.case.warnings, *self.warnings()], now, np.zeros(1, dtype=int))
+        excerpt = self._excerpt(0.0, totals, [*self.case.warnings, *self.warnings()], now, np.zeros(1, dtype=int))
+        genealogy = tracker.genealogy() if (tracker := self._traced()) else None
+        has_batches = genealogy is not None and (genealogy.transitions or "trace" in self.case.table)
+        return replace(excerpt, genealogy=genealogy if has_batches else None)
 
     def _case_as_run(self) -> ValidatedCase:
         """Return the case with all that was set as its inputs, up to now."""
@@ -281,6 +302,7 @@ class Simulator:
             "plant": self.plant.state(),
             "settings": self._settings.state(),
             "totals": self._totals.state(),
+            "lots": self._lots and self._lots.state(),
             "warnings": dict(self._guard_warnings),
         }
 
@@ -288,4 +310,6 @@ class Simulator:
         self.plant.restore(state["plant"])
         self._settings.restore(state["settings"])
         self._totals.restore(state["totals"])
+        if self._lots:
+            self._lots.restore(state["lots"])
         self._guard_warnings, self._now, self._positions = dict(state["warnings"]), None, None

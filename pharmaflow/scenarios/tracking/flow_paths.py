@@ -16,7 +16,7 @@ from pharmaflow.flowsheet.streams import mass_keys
 from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.scenarios.tracking.compartment_passage import CompartmentPassage
 from pharmaflow.scenarios.tracking.compartments import compartments_of
-from pharmaflow.scenarios.tracking.rtd_passage import RtdPassage
+from pharmaflow.scenarios.tracking.rtd_passage import FirstInFirstOut, RtdPassage
 from pharmaflow.scenarios.tracking.stretch import Stretch, divide
 from pharmaflow.scenarios.tracking.unit_equations import column
 from pharmaflow.units.diverter import Diverter
@@ -44,7 +44,13 @@ class FlowPaths:
         self.sources = [name for name in self.plant.units if name in upstream and not self.plant.units[name].inlets]
         self.outlets = {name: tuple(self.plant.units[name].destinations()) for name in self.units}
         self.keys = {name: mass_keys(contexts[name].keys) for name in self.units}
-        self.rtds = {name: RtdPassage(contexts[name]) for name in self.units if self._has_rtd(name)}
+        self.queues = [name for name in self.units if getattr(contexts[name].unit, "first_in_first_out", False)]
+        """The units that are first in, first out. What leaves by an outlet but the first has not been inside."""
+        self.rtds: dict[str, RtdPassage | FirstInFirstOut] = {
+            name: (FirstInFirstOut if name in self.queues else RtdPassage)(contexts[name])
+            for name in self.units
+            if name in self.queues or self._has_rtd(name)
+        }
         networks = {name: compartments_of(system, contexts[name]) for name in self.units if not self._is_uniform(name)}
         start = self.start_values([tag for network in networks.values() for tag in network.tags])
         self.compartments = {
@@ -58,23 +64,27 @@ class FlowPaths:
         sheet = self._system.builders[name]
         return bool(sheet.declared.transport) and sheet.block.component("transport") is not None
 
-    def rtd_keys(self, name: str) -> tuple[str, ...]:
-        transport = self._system.builders[name].declared.transport
-        return mass_keys(transport.keys) if transport else ()
+    def rtd_holdup_tags(self, name: str) -> dict[str, str]:
+        """Return by key the tags of what a unit holds in its RTD."""
+        if transport := self._system.builders[name].declared.transport:
+            return {key: f"{name}:rtd.held.{key}" for key in mass_keys(transport.keys)}
+        return {key: f"{name}:held.{key}" for key in self.keys[name]}
 
     def _is_uniform(self, name: str) -> bool:
         """Return whether a unit is known to treat all components alike, and to hold none outside its RTD."""
         unit, accounts = self.plant.units[name], self._system.builders[name].declared.accounts
         if "held" in accounts and not self._has_rtd(name):
-            return False
+            return name in self.queues
         if not (unit.inlets and self.outlets[name]):
             return True
+        if not unit.is_built_in():
+            return False
+        if isinstance(unit, Splitter | Diverter):
+            return not getattr(unit, "by_component", None)
         context = self.scenario.contexts[name]
-        passes_all = len(self.outlets[name]) == 1 and accounts.keys() <= {"held"}
-        keeps_keys = {*mass_keys(context.outlet_keys(self.outlets[name][0]))} == {
-            *mass_keys(context.inlet_keys(unit.inlets[0]))
-        }
-        return unit.is_built_in() and (isinstance(unit, Splitter | Diverter) or (passes_all and keeps_keys))
+        arriving = {key for port in unit.inlets for key in mass_keys(context.inlet_keys(port))}
+        keeps_keys = arriving == {*mass_keys(context.outlet_keys(self.outlets[name][0]))}
+        return len(self.outlets[name]) == 1 and accounts.keys() <= {"held"} and keeps_keys
 
     @cached_property
     def _start(self) -> Array:
@@ -97,8 +107,10 @@ class FlowPaths:
         return [*tags, *(tag for name in self.units for tag in self.split_tags(name))]
 
     def split_tags(self, name: str) -> list[str]:
-        is_splitter = isinstance(self.plant.units[name], Splitter) and len(self.outlets[name]) > 1
-        return [f"{name}.{outlet}.flow" for outlet in self.outlets[name]] if is_splitter else []
+        """Return the tags of the flows that a uniform unit's split follows from: its inflow, and its side streams."""
+        if len(self.outlets[name]) < 2 or name in self.compartments or isinstance(self.plant.units[name], Diverter):
+            return []
+        return [f"{name}:in", *(f"{name}.{outlet}.flow" for outlet in self.outlets[name][1:])]
 
     def flow_tags(self, name: str, *, fed: bool = False) -> dict[str, int]:
         """Return the tags of what leaves by a unit's main outlet, or of what a source takes in, with their channels."""

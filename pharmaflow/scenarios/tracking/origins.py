@@ -75,12 +75,13 @@ def initial_holdups(paths: FlowPaths, first: Stretch, probe: str | None = None) 
 
     With a `probe`, all that has left by that unit's main outlet counts as its own.
     """
-    scenario, held = paths.scenario, [(name, key) for name in paths.rtds for key in paths.rtd_keys(name)]
+    scenario = paths.scenario
+    held = {(name, key): tag for name in paths.rtds for key, tag in paths.rtd_holdup_tags(name).items()}
     streams = {
         (name, outlet): scenario.stream_keys[name, outlet] for name in paths.units for outlet in paths.outlets[name]
     }
     tags = [f"{name}:out.{outlet}.{key}" for (name, outlet), keys in streams.items() for key in mass_keys(keys)]
-    start = paths.start_values([*tags, *(f"{name}:rtd.held.{key}" for name, key in held)])
+    start = paths.start_values([*tags, *held.values()])
     links: list[Link] = []
     for name in paths.units:
         trickle = TRICKLE * scenario.contexts[name].flow_scale
@@ -94,8 +95,8 @@ def initial_holdups(paths: FlowPaths, first: Stretch, probe: str | None = None) 
     shares, nothing = _shares(links, origins), np.zeros(len(origins))
 
     in_rtds = {name: np.zeros((len(origins), paths.channel_count)) for name in paths.rtds}
-    for name, key in held:
-        in_rtds[name][:, paths.channel[key]] += shares.get((name, key), nothing) * start[f"{name}:rtd.held.{key}"]
+    for (name, key), tag in held.items():
+        in_rtds[name][:, paths.channel[key]] += shares.get((name, key), nothing) * start[tag]
     in_compartments = {}
     for name, passage in paths.compartments.items():
         places, keys, masses = passage.network.held, paths.keys[name], passage.masses(first)

@@ -7,7 +7,7 @@ the intervals on the last axis.
 
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,9 @@ FEW_CELLS = 8
 """So few are convolved quicker one by one than by a Fourier transform."""
 CELLS_IN_A_RUN = 400_000
 """In a long run, cells are widened to this count, though not beyond `run.step`."""
-PLUG_BINS = 4096
+LEAST_HOLDUP = 1e-3
+"""An empty hopper is taken to hold this many seconds of its flow."""
+QUEUE_BINS = 4096
 """Where a plug hardly moves, what enters it is pooled in this many parts of its length."""
 
 
@@ -120,42 +122,47 @@ def _fft_size(least: int) -> int:
     return min(factor << (-(-least // factor) - 1).bit_length() for factor in (4, 5, 6))
 
 
-class _Delay:
-    """A share of an RTD that passes as plug flow. It holds masses between the values of θ at which they leave."""
+class _Queue:
+    """A share of the flow that leaves in the order in which it entered. It holds masses between values of θ.
 
-    def __init__(self, age: float, share: float) -> None:
+    Its plan is θ at each point, and the θ at which what enters then will leave.
+    """
+
+    def __init__(self, age: float, share: float = 1.0) -> None:
         self._age, self._share = age, share
 
     def fill(self, inflow: Array) -> Contents:
         return {"edges": np.array([0.0, self._age]), "masses": inflow[..., None] * self._share * self._age}
 
-    def plan(self, theta: Array, phase: float) -> tuple[Array, float]:
-        return theta, phase
+    def plan(self, theta: Array, phase: float) -> tuple[tuple[Array, Array], float]:
+        return (theta, theta + self._age), phase
 
-    def advance(self, theta: Array, held: Contents, inflow: Array) -> tuple[Array, Contents]:
+    def advance(self, plan: tuple[Array, Array], held: Contents, inflow: Array) -> tuple[Array, Contents]:
         if not self._age:
             return self._share * inflow, {}
-        held = held or self.fill(np.zeros(inflow.shape[:-1]))
-        edges = np.concatenate([held["edges"], theta[1:] + self._age])
+        theta, due = plan
+        held = held or {"edges": np.array([0.0, due[0]]), "masses": np.zeros((*inflow.shape[:-1], 1))}
+        edges = np.concatenate([held["edges"], np.maximum(due[1:], held["edges"][-1])])
         masses = np.concatenate([held["masses"], self._share * inflow], -1)
-        place = np.minimum(edges.searchsorted(theta, side="right"), len(edges) - 1) - 1
+        place = edges.searchsorted(theta, side="right") - 1
         to_go = (edges[place + 1] - theta) / (edges[place + 1] - edges[place])
         left = masses[..., : place[-1] + 1].cumsum(-1).take(place, -1) - to_go * masses.take(place, -1)
         left[..., 0] = 0.0
 
         edges, masses = edges[place[-1] :] - theta[-1], masses[..., place[-1] :].copy()
-        edges[0], edges[-1] = 0.0, self._age
+        edges[0] = 0.0
         masses[..., 0] *= to_go[-1]
-        if len(edges) > 4 * PLUG_BINS or not theta[-1]:
-            crosses = np.diff((edges * (PLUG_BINS / self._age)).astype(np.intp)) > 0
+        if len(edges) > 4 * QUEUE_BINS or due[-1] == due[0]:
+            crosses = np.diff((edges * (QUEUE_BINS / edges[-1])).astype(np.intp)) > 0
             kept = np.flatnonzero(np.append(True, crosses[1:] | crosses[:-1]))
-            edges, masses = np.append(edges[kept], self._age), np.add.reduceat(masses, kept, -1)
+            edges, masses = np.append(edges[kept], edges[-1]), np.add.reduceat(masses, kept, -1)
         return left[..., 1:] - left[..., :-1], {"edges": edges, "masses": masses}
 
 
-def _branches(kernel: Kernel, least_width: float) -> list[_Cells | _Delay]:
+@lru_cache(maxsize=128)
+def _branches(kernel: Kernel, least_width: float) -> list[_Cells | _Queue]:
     """Divide an RTD of mean 1 into parts in parallel."""
-    branches: list[_Cells | _Delay] = [_Delay(age, share) for age, share in kernel.rtd.atoms]
+    branches: list[_Cells | _Queue] = [_Queue(age, share) for age, share in kernel.rtd.atoms]
     if kernel.share:
         width, youngest = max(kernel.cell / 2, least_width), 0.0
         bulk = float(kernel.rtd.quantile(np.array([0.999]))[0])
@@ -164,6 +171,26 @@ def _branches(kernel: Kernel, least_width: float) -> list[_Cells | _Delay]:
             branches.append(_Cells(kernel, width, youngest, oldest))
             width, youngest = COARSER * width, oldest
     return branches
+
+
+class RtdStep(NamedTuple):
+    """A unit over one stretch, for any number of tracers."""
+
+    sections: list[list[tuple[str, _Cells | _Queue, Any]]]
+    """In series, each with the name, the branch and the plan of its parts in parallel."""
+    phases: dict[str, float]
+    """Where each branch stands in its cell at the end of the stretch."""
+
+    def advance(self, held: Mapping[str, Contents], inflow: Array) -> tuple[Array, dict[str, Contents]]:
+        """Return the outflow, and what each branch then holds."""
+        after = {}
+        for section in self.sections:
+            outflows = []
+            for name, branch, plan in section:
+                outflow, after[name] = branch.advance(plan, held.get(name, {}), inflow)
+                outflows.append(outflow)
+            inflow = sum(outflows[1:], outflows[0])
+        return inflow, after
 
 
 class RtdPassage:
@@ -176,62 +203,65 @@ class RtdPassage:
         self.tags = [self._mean_tag]
         mean = (unit.running_mean(context) if isinstance(unit, RtdUnit) else None) or rtd.mean
         mean = mean if mean < STOPPED else rtd.mean
-        least_width = min(scenario.step, scenario.duration / CELLS_IN_A_RUN) / max(mean, rtd.mean)
         self.washout_time = mean * (1 + min(kernel_of(rtd).reach, 30.0))
         """About how long the running unit takes to lose a tracer."""
         self._delay: str | float | None = None
         if nominal.fixed_shape or not isinstance(rtd, Tanks):
-            sections = [(kernel_of(rtd), 1.0)]
+            self._kernels = [(kernel_of(rtd), 1.0)]
         else:
             path, in_plug = f"{context.name}.rtd.delay", rtd.delay / rtd.mean
             self._delay = path if path in scenario.numbers else rtd.delay
             self.tags += [path] if path in scenario.numbers else []
-            sections = [(kernel_of(Tanks(1.0, rtd.n)), 1 - in_plug), (kernel_of(Plug(1.0)), in_plug)]
-        self.sections = [_branches(kernel, least_width) for kernel, _ in sections]
-        self._holdup_shares = [share for _, share in sections]
+            self._kernels = [(kernel_of(Tanks(1.0, rtd.n)), 1 - in_plug), (kernel_of(Plug(1.0)), in_plug)]
+        self.least_width = min(scenario.step, scenario.duration / CELLS_IN_A_RUN) / max(mean, rtd.mean)
+        """Of a cell. A run that is resumed keeps it, whatever its duration."""
 
-    def fill(self, holdup: Array) -> dict[str, Contents]:
+    def _sections(self) -> list[list[_Cells | _Queue]]:
+        return [_branches(kernel, self.least_width) for kernel, _ in self._kernels]
+
+    def fill(self, masses: Array, first: Stretch) -> dict[str, Contents]:
         """Return the contents of each branch for a hold-up that has the ages of a steady state."""
         return {
-            f"{row}.{column}": branch.fill(share * holdup)
-            for row, (section, share) in enumerate(zip(self.sections, self._holdup_shares, strict=True))
+            f"{row}.{column}": branch.fill(share * masses)
+            for row, (section, (_, share)) in enumerate(zip(self._sections(), self._kernels, strict=True))
             for column, branch in enumerate(section)
         }
 
-    def clocks(self, stretch: Stretch) -> list[Array]:
-        """Return each section's θ at the points, from 0 at the first."""
-        mean = stretch[self._mean_tag]
+    def over(self, stretch: Stretch, phases: Mapping[str, float]) -> RtdStep:
+        mean, step = stretch[self._mean_tag], RtdStep([], {})
         times = [mean]
         if self._delay is not None:
             delay = np.maximum(stretch[self._delay] if isinstance(self._delay, str) else self._delay, FOLDED)
             times = [mean - delay, delay]
-        return [np.append(0.0, stretch.integrate((mean < STOPPED) / time).cumsum()) for time in times]
-
-
-class RtdStep:
-    """A unit's RTD over one stretch, for any number of tracers. `phases` says where each branch stands in its cell."""
-
-    def __init__(self, passage: RtdPassage, stretch: Stretch, phases: Mapping[str, float]) -> None:
-        self.phases: dict[str, float] = {}
-        """Those at the end of the stretch."""
-        self._sections: list[list[tuple[str, _Cells | _Delay, Array | _CellPlan]]] = []
-        for row, (section, theta) in enumerate(zip(passage.sections, passage.clocks(stretch), strict=True)):
-            self._sections.append([])
+        for row, (section, time) in enumerate(zip(self._sections(), times, strict=True)):
+            theta = stretch.running_total((mean < STOPPED) / time)
+            step.sections.append([])
             for column, branch in enumerate(section):
                 name = f"{row}.{column}"
-                plan, self.phases[name] = branch.plan(theta, phases.get(name, 0.0))
-                self._sections[-1].append((name, branch, plan))
+                plan, step.phases[name] = branch.plan(theta, phases.get(name, 0.0))
+                step.sections[-1].append((name, branch, plan))
+        return step
 
-    def advance(self, held: Mapping[str, Contents], inflow: Array) -> tuple[Array, dict[str, Contents]]:
-        """Return the outflow, and what each branch then holds."""
-        after = {}
-        for section in self._sections:
-            outflows = []
-            for name, branch, plan in section:
-                outflow, after[name] = branch.advance(plan, held.get(name, {}), inflow)  # type: ignore[arg-type]
-                outflows.append(outflow)
-            inflow = sum(outflows[1:], outflows[0])
-        return inflow, after
+
+class FirstInFirstOut:
+    """Plug flow with a varying hold-up, for which θ is the mass that has left."""
+
+    least_width = 0.0
+
+    def __init__(self, context: UnitContext) -> None:
+        self.tags = [f"{context.name}.flow", f"{context.name}.holdup"]
+        self._least = LEAST_HOLDUP * context.flow_scale
+        self.washout_time = 2 * getattr(context.unit, "holdup", 0.0) / context.flow_scale
+
+    def _holdup(self, stretch: Stretch) -> Array:
+        return np.maximum(stretch[self.tags[1]], self._least)
+
+    def fill(self, masses: Array, first: Stretch) -> dict[str, Contents]:
+        return {"queue": {"edges": np.array([0.0, self._holdup(first)[0]]), "masses": masses[..., None]}}
+
+    def over(self, stretch: Stretch, phases: Mapping[str, float]) -> RtdStep:
+        left = stretch.running_total(np.maximum(stretch[self.tags[0]], 0.0))
+        return RtdStep([[("queue", _Queue(1.0), (left, np.maximum.accumulate(left + self._holdup(stretch))))]], {})
 
 
 def amount_in(held: Mapping[str, Contents]) -> float:

@@ -27,6 +27,11 @@ class Stretch:
         """Return the integral over each interval of rates that are given at the points."""
         return self.widths * (rate[..., 1:] + rate[..., :-1]) / 2
 
+    def running_total(self, rate: Array) -> Array:
+        total = np.zeros(len(rate))
+        self.integrate(rate).cumsum(out=total[1:])
+        return total
+
     @cached_property
     def crossings(self) -> Sequence[Crossing]:
         return [crossing for crossing in self._trajectory.crossings if self.start < crossing.at <= self.end]
@@ -41,3 +46,16 @@ def divide(trajectory: Trajectory, most: int, first: int = 0, last: int | None =
     last, whole = len(trajectory.time) - 1 if last is None else last, dict[str, Array]()
     for start in range(first, last, most):
         yield Stretch(trajectory, start, min(start + most, last), whole)
+
+
+def extrapolate(starts: Array, ends: Array, means: Array, time: Array) -> Array:
+    """Return rows of values at these times, from their means over the three intervals that have last ended by each.
+
+    The lesser of the two slopes is used, so that a step does not overshoot. Between intervals, a value holds.
+    """
+    middles = (starts + ends) / 2
+    slopes = (means[:, 1:] - means[:, :-1]) / (middles[1:] - middles[:-1])
+    last = np.maximum(middles.searchsorted(time) - 1, 2)
+    newer, older = slopes[:, last - 1], slopes[:, last - 2]
+    slope = np.minimum(np.maximum(newer, np.minimum(older, 0.0)), np.maximum(older, 0.0))
+    return means[:, last] + slope * (ends - middles)[last]

@@ -70,7 +70,7 @@ class _Steps:
 
     def _through_rtd(self, name: str, held: Held, inflow: Array) -> tuple[Array, Held]:
         if name not in self.rtds:
-            self.rtds[name] = RtdStep(self._paths.rtds[name], self._stretch, self._phases.get(name, {}))
+            self.rtds[name] = self._paths.rtds[name].over(self._stretch, self._phases.get(name, {}))
         return self.rtds[name].advance(held, inflow)
 
     def _split(self, name: str) -> list[Array]:
@@ -81,23 +81,28 @@ class _Steps:
                 rejecting = coverage(stretch.clip(self._rejected.get(name, NO_PERIODS)), stretch.time)
                 self._splits[name] = [1 - rejecting, rejecting]
             else:
-                flows = np.array([stretch.integrate(stretch[tag]) for tag in self._paths.split_tags(name)])
-                flows = np.maximum(flows, 0.0) + 1e-30 * np.array([*unit.shares().values()])[:, None]
-                self._splits[name] = list(flows / flows.sum(axis=0))
+                inflow, *sides = (
+                    np.maximum(stretch.integrate(stretch[tag]), 0.0) for tag in self._paths.split_tags(name)
+                )
+                nominal = [unit.shares().get(outlet, 0.0) for outlet in self._paths.outlets[name][1:]]
+                shares = [
+                    np.minimum((side + 1e-30 * share) / (inflow + 1e-30), 1.0)
+                    for side, share in zip(sides, nominal, strict=True)
+                ]
+                self._splits[name] = [1 - np.sum(shares, axis=0), *shares]
         return self._splits[name]
 
     def uniform(
         self, name: str, held: Held, arriving: Flows, entering: Array, joining: Array | None
     ) -> tuple[Flows, Held]:
         flow, outlets = sum(arriving.values(), entering), self._paths.outlets[name]
-        if name in self._paths.rtds and (held or flow.any()):
-            flow, held = self._through_rtd(name, held, flow)
-        flow = flow if joining is None else flow + joining
-        if len(outlets) < 2:
-            return {f"{name}:{''.join(outlets)}": flow}, held
-        return {
-            f"{name}:{outlet}": share * flow for outlet, share in zip(outlets, self._split(name), strict=True)
-        }, held
+        flow = flow if joining is None or name in self._paths.rtds else flow + joining
+        flows = [flow] if len(outlets) < 2 else [share * flow for share in self._split(name)]
+        if name in self._paths.rtds:
+            if held or flows[0].any():
+                flows[0], held = self._through_rtd(name, held, flows[0])
+            flows[0] = flows[0] if joining is None else flows[0] + joining
+        return {f"{name}:{outlet}": flow for outlet, flow in zip(outlets or [""], flows, strict=True)}, held
 
     def by_equations(
         self, name: str, held: Held, arriving: Flows, entering: Array, joining: Array | None
@@ -162,13 +167,13 @@ class Tracker:
         """For each tracer that is inside: what each unit has "held" of it, its "copies", and the mass "supplied"."""
         self._phases: dict[str, dict[str, float]] = {}
 
-    def fill(self, name: str, holdups: Holdups, copies: Array | None = None) -> None:
-        """Start a tracer with what the plant holds. `copies` multiplies that, by copy or by copy and channel."""
+    def fill(self, name: str, holdups: Holdups, first: Stretch, copies: Array | None = None) -> None:
+        """Start a tracer with what the plant holds. `copies` multiplies that, by copy and channel."""
         paths, held = self.paths, dict[str, Held]()
         factors = np.ones((1, 1)) if copies is None else copies
         factors = np.broadcast_to(factors, (len(factors), paths.channel_count))
         for unit, masses in holdups.in_rtds.items():
-            held[unit] = paths.rtds[unit].fill(factors * masses)
+            held[unit] = paths.rtds[unit].fill(factors * masses, first)
         for unit, masses in holdups.in_compartments.items():
             network = paths.compartments[unit].network
             channels = [paths.channel[place.key] for place in network.places[network.held]]
@@ -233,7 +238,10 @@ class Tracker:
 
     def state(self) -> dict[str, Any]:
         """Return the state. Its entries are replaced and never changed, so it stays as it is."""
-        return {"tracers": dict(self.tracers), "phases": dict(self._phases)}
+        widths = {name: passage.least_width for name, passage in self.paths.rtds.items()}
+        return {"tracers": dict(self.tracers), "phases": dict(self._phases), "widths": widths}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.tracers, self._phases = dict(state["tracers"]), dict(state["phases"])
+        for name, width in state["widths"].items():
+            self.paths.rtds[name].least_width = width
