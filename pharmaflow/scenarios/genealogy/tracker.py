@@ -78,7 +78,9 @@ class LotTracker:
         self._running: dict[str, list[str]] = {group: [] for group in self._groups}
         """The feeders that ran when any of a group last did."""
         self._present: dict[str, list[str]] = {group: [] for group in self._groups}
-        self._settled = self._solved_mass = 0.0
+        self._settled = 0.0
+        self._solved_mass = [0.0, 0.0]
+        """The least and the most that has passed by the solver's own flow, which may jump between two points."""
         self._rejecting: list[str] = []
         self._rejected = NO_PERIODS
         """The rejections at the place of tracing that reach past the time that has settled."""
@@ -245,7 +247,9 @@ class LotTracker:
             feeders = rule.feeders or self.paths.sources
             used = [own for index, own in parcels.items() if self._parcels[index].feeder in feeders]
             amounts[INPUT] = sum((own.at - own.returned + own.elsewhere)[0].sum(axis=0) for own in used)
-        self._solved_mass += float(stretch.integrate(stretch[f"{self.paths.at}.flow"]).sum())
+        flow = stretch[f"{self.paths.at}.flow"]
+        for side, extreme in enumerate((np.minimum, np.maximum)):
+            self._solved_mass[side] += float((extreme(flow[1:], flow[:-1]) * stretch.widths).sum())
         self._intervals += len(stretch.widths)
         self._rejected = merge_periods(self._rejected, stretch.clip(rejected.get(self.paths.at, NO_PERIODS)))
 
@@ -388,6 +392,7 @@ class LotTracker:
         for feed, parcel in zip(feeds, self._parcels, strict=True):
             accounts[names[feed[:2]]] += TracerAccount.of(*parcel.totals)
         traced = sum(portion.mass for portion, _ in portions)
+        solved = float(np.clip(traced, *self._solved_mass))
         return Genealogy(
             spec=self._spec,
             paths=self.paths,
@@ -398,7 +403,7 @@ class LotTracker:
             names=list(names),
             masses=masses,
             accounts=[TracerAccount(*row) for row in accounts.tolist()],
-            untraced_share=1 - traced / self._solved_mass if self._solved_mass > 0 else 0.0,
+            untraced_share=1 - traced / solved if solved > 0 else 0.0,
             rejecting_gates=self._rejecting,
         )
 
