@@ -40,6 +40,17 @@ def tablet_mass_tag(scenario: Scenario, name: str) -> str | None:
     return f"{press}.tablet_mass" if press else None
 
 
+def units_between(scenario: Scenario, probe: str, gate: str) -> list[str]:
+    """Return the units that hold material on its main way from a probe's outlet to a gate."""
+    plant = scenario.plant
+    links = [link for link in plant.running_links if link.target and link.source != gate]
+    leads_to_gate = reachable([gate], [(link.target or "", link.source) for link in links])
+    way = [probe]
+    while onward := [link for link in links if link.source == way[-1] and link.target in leads_to_gate - {*way}]:
+        way.append(max(onward, key=plant.running_links.__getitem__).target or "")
+    return [name for name in way[1:] if "holdup" in scenario.contexts[name].readings]
+
+
 @lru_cache(maxsize=4)
 def running_flow_at(scenario: Scenario, name: str) -> float:
     """Return the flow that reaches a gate while the line runs. Behind a filter or a dryer, that takes a solve."""
@@ -71,6 +82,11 @@ class GateInputs:
         self._slowest_means = _slowest_means(scenario, name) if unit.fixed_delay else {}
         self.own_tags = [f"{name}.flow", f"{name}.potency", self._measured, *(self._slowest_means or ())]
         self.own_tags += [self.tablet_mass_tag] if self.tablet_mass_tag else []
+        if (probe := unit.probe(context)) and unit.delay != "follow":
+            # The delay is checked against the transit through these units.
+            keys = ("flow", "holdup", "mean_residence_time")
+            transit_tags = (f"{other}.{key}" for other in units_between(scenario, probe, name) for key in keys)
+            self.own_tags += [tag for tag in transit_tags if tag in scenario.readings]
         self._trackers: dict[str, Any] = {}
         self._labels = set(scenario.labels)
         self._measuring_paths: set[str] = set()

@@ -79,11 +79,23 @@ class GatedIntegration:
         self.lookahead = max((gate.unit.lookahead for gate in self.gates.values()), default=0.0)
         self.last: Rows | None = None
         """The last point."""
-        self.largest_flows = np.zeros(self.integration.outputs.flow_count)
+        self.largest_flows = self._expected_flows()
         self.switches: dict[str, list[float]] = {name: [] for name in self.gates}
         """When each gate's position was changed in the equations, first to reject."""
         self._held_until = dict.fromkeys(self.gates, 0.0)
         self._hasty_switches = 0
+
+    def _expected_flows(self) -> Array:
+        """Return a flow that each stream will reach, beside which the ringing ahead of a front is no flow."""
+        outputs, operation = self.integration.outputs, self.scenario.operation
+        flows = np.zeros(outputs.flow_count)
+        # Behind a filter or a dryer, only the gates' running flows are known.
+        known = min((inputs.gate.running_flow for inputs in self.gates.values()), default=np.inf)
+        for tag, column in outputs.presence_columns.items():
+            name, _, key = tag.partition(".")
+            if key.startswith(("fraction.", "potency")) and not self.scenario.plant.units[name].has_holdup:
+                flows[column - len(outputs.tags)] = min(operation.running_flow(name), known)
+        return flows
 
     @property
     def time(self) -> float:

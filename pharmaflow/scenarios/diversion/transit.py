@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pharmaflow.flowsheet.periods import shift_in_running_time, within_periods
-from pharmaflow.flowsheet.plant import reachable
-from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, running_total
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.quantities import show_time
 from pharmaflow.scenarios.diversion.decision import Decision
+from pharmaflow.scenarios.diversion.gate_inputs import units_between
 from pharmaflow.units.sensor import Sensor
 
 SAMPLES = 2000
@@ -18,22 +17,11 @@ TOLERANCE, LEAST_DIFFERENCE = 0.02, 1.0
 """A delay may be off by this fraction of the transit, or by a second, beyond the margins."""
 
 
-def units_between(scenario: Scenario, probe: str, gate: str) -> list[str]:
-    """Return the units that hold material on its main way from a probe's outlet to a gate."""
-    plant = scenario.plant
-    links = [link for link in plant.running_links if link.target and link.source != gate]
-    leads_to_gate = reachable([gate], [(link.target or "", link.source) for link in links])
-    way = [probe]
-    while onward := [link for link in links if link.source == way[-1] and link.target in leads_to_gate - {*way}]:
-        way.append(max(onward, key=plant.running_links.__getitem__).target or "")
-    return [name for name in way[1:] if "holdup" in scenario.contexts[name].readings]
-
-
 def _exit_times(trajectory: Trajectory, name: str, entry_times: Array) -> Array:
     """Return when material that enters a unit at these times has spent its mean residence time there."""
     time, mean_tag = trajectory.time, f"{name}.mean_residence_time"
     with np.errstate(all="ignore"):
-        if mean_tag in trajectory.series:
+        if mean_tag in trajectory.scenario.readings:
             rate = 1 / trajectory[mean_tag]
         else:
             rate = trajectory[f"{name}.flow"] / trajectory[f"{name}.holdup"]
@@ -57,8 +45,6 @@ def delay_warnings(decision: Decision, trajectory: Trajectory) -> Iterator[str]:
             )
         return
     between = units_between(scenario, probe, name)
-    if any(f"{other}.{key}" not in trajectory.series for other in between for key in ("flow", "holdup")):
-        return
     idle = decision.gate.idle_periods
     passed = np.linspace(trajectory.time[0], trajectory.time[-1], SAMPLES)
     passed = arrived = passed[~within_periods(idle, passed)]
@@ -72,9 +58,11 @@ def delay_warnings(decision: Decision, trajectory: Trajectory) -> Iterator[str]:
     too_early = shift_in_running_time(idle, acted, unit.margin_after + slack + age) < arrived
     if (wrong := too_late | too_early).any():
         first = int(np.argmax(wrong))
+        transit = arrived[first] - passed[first]
+        remedy = "measure further upstream, or sooner" if transit < age else 'give delay = "follow"'
         aged = f", its reading is {show_time(age)} old" if age else ""
         yield (
             f"{name}: its delay is {show_time(unit.fixed_delay)}{aged}, but the material that passes {probe} at "
-            f"{show_time(round(passed[first]))} takes {show_time(round(arrived[first] - passed[first]))} to the gate. "
-            'The margins do not cover that, so it may reject the wrong material; give delay = "follow".'
+            f"{show_time(round(passed[first]))} takes {show_time(round(transit))} to the gate. "
+            f"The margins do not cover that, so it may reject the wrong material; {remedy}."
         )

@@ -255,7 +255,8 @@ class Simulator:
         now = self.plant.stretch(self.plant.last)
         now = replace(now, series={tag: np.array([self.value(tag)]) for tag in now.series if ":" not in tag})
         totals = {name: self._totals.of_gate(name) for name in self.plant.gates}
-        excerpt = self._excerpt(0.0, totals, [*self.case.warnings, *self.warnings()], now, np.zeros(1, dtype=int))
+        warnings = [*self.case.warnings, *self.warnings(), *self._totals.warnings()]
+        excerpt = self._excerpt(0.0, totals, warnings, now, np.zeros(1, dtype=int))
         genealogy = tracker.genealogy() if (tracker := self._traced()) else None
         has_batches = genealogy is not None and (genealogy.transitions or "trace" in self.case.table)
         return replace(excerpt, genealogy=genealogy if has_batches else None)

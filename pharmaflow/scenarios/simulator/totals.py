@@ -11,6 +11,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.diversion.decision import Diversion, name_causes
 from pharmaflow.scenarios.diversion.gated_integration import GatedIntegration, Rows, join_rows
+from pharmaflow.scenarios.diversion.transit import delay_warnings
 
 BLOCK = 1000
 MOST_WAITING = 8000
@@ -33,6 +34,8 @@ class Totals:
         self._columns = np.array([*own, *range(len(outputs.tags), len(outputs.tags) + outputs.flow_count)], dtype=int)
         self._waiting: list[Rows] = []
         self._new_points = 0
+        self._delay_warnings: dict[str, str] = {}
+        """The first for each gate whose fixed delay has disagreed with the transit."""
         self._metrics: dict[str, dict[str, tuple[float, str]]] = {name: {} for name in plant.gates}
         self._pieces: dict[str, Array] = {name: np.empty((0, 6)) for name in plant.gates}
         """Each rejection's start, end, mass, tablets, and lowest and highest potency."""
@@ -52,7 +55,20 @@ class Totals:
         stretch = self._stretch(block)
         for name in self._plant.gates:
             self._metrics[name], self._pieces[name] = self._with_block(name, stretch, ongoing=True)
+            self._check_delay(name, stretch, self._delay_warnings)
         return stretch
+
+    def _check_delay(self, name: str, stretch: Trajectory, warnings: dict[str, str]) -> None:
+        if name not in warnings and self._plant.gates[name].unit.measure:
+            decision = self._plant.conclude(name, stretch, ongoing=True)
+            warnings.update((name, warning) for warning in delay_warnings(decision, stretch))
+
+    def warnings(self) -> list[str]:
+        warnings, waiting = dict(self._delay_warnings), self.waiting()
+        for name in self._plant.gates if waiting else ():
+            assert waiting is not None
+            self._check_delay(name, waiting, warnings)
+        return list(warnings.values())
 
     def waiting(self) -> Trajectory | None:
         """Return the points that no block has held yet."""
@@ -117,11 +133,13 @@ class Totals:
         return {
             "waiting": waiting,
             "new_points": self._new_points,
+            "delay_warnings": dict(self._delay_warnings),
             "metrics": dict(self._metrics),
             "pieces": dict(self._pieces),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        self._delay_warnings = dict(state["delay_warnings"])
         self._waiting = [Rows.from_state(state["waiting"])] if state["waiting"] else []
         self._new_points, self._metrics, self._pieces = (
             state["new_points"],

@@ -12,7 +12,7 @@ from pharmaflow.errors import InputError
 from pharmaflow.scenarios.simulator import simulator as engine
 from pharmaflow.scenarios.simulator import totals
 from tests.lines import blender, feeder, line, rates, step_response
-from tests.scenarios.diversion.test_diversion import FLOW, TANK, UPSET, falls, periods, plant, rises
+from tests.scenarios.diversion.test_diversion import BELT, FLOW, TANK, UPSET, falls, gate, periods, plant, rises
 
 INPUTS = ["api.rate", "filler.rate"]
 STEPS = [
@@ -124,6 +124,22 @@ def test_an_idle_scales_offset_is_a_stop_and_a_warning():
     result = simulator.result()
     assert periods(result) == pytest.approx(np.array([[50, 170]]), abs=1e-4)
     assert result.metrics["gate.rejected"] == pytest.approx(20 * FLOW) and "api.idle_below" in " ".join(result.warnings)
+
+
+def test_the_ripple_ahead_of_the_first_front_is_no_low_potency():
+    simulator = line(plant({"mean": "60 s", "n": 2, "delay": "40 s"}), start="empty").simulator(trends=False)
+    for _ in range(30):
+        simulator.step(3)
+        assert simulator["gate.rejecting"] == 0
+
+
+def test_a_delay_that_the_throughput_has_outdated_is_a_warning_without_trends_too():
+    units = {"blender": blender(TANK, to="belt"), **BELT, "gate": gate(measure="blender.fraction.api", delay="30 s")}
+    simulator = line(units).simulator(INPUTS, trends=False)
+    simulator.step(200)
+    assert not simulator.result().warnings
+    simulator.step(200, {"api.rate": "1.5 kg/h", "filler.rate": "13.5 kg/h"})
+    assert 'delay = "follow"' in " ".join(simulator.result().warnings)
 
 
 def test_what_is_kept_does_not_grow_without_trends(tmp_path):
