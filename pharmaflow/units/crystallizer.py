@@ -146,7 +146,6 @@ class Crystallizer(Vessel):
 
         self.add_balances(block, sheet, keys, source, content)
         sheet.takes_pulses(pulse_targets)
-        sheet.declared.crystallising = self.solute, lambda t: block.crystallising[t]
         report_crystals(block, sheet, self.solute, content, self.mass_floor(sheet))
         self.solubility.warn_outside_range(sheet, temperature)
         if self.primary_nucleation is None:

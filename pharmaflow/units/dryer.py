@@ -9,7 +9,7 @@ from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
-from pharmaflow.flowsheet.model.builder import KeyRule, UnitBuilder
+from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.sizes import size_keys
 from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, component_of, components_in, key_of, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
@@ -94,10 +94,6 @@ class Dryer(TransportUnit):
         def moisture(t: float) -> Expr:
             return outlet.phase("liquid", t) / maximum(outlet.total(t), outlet.flow_floor)
 
-        def zone_rules(zone: int) -> tuple[KeyRule, KeyRule]:
-            return lambda key, t: block.mass[key, zone, t], lambda key, t: -block.zone_made[key, zone, t]
-
-        sheet.declared.zones = [zone_rules(zone) for zone in range(sheet.structure)]
         zones.add_balances(inflow, lambda key, zone, t: -evaporation(key, zone, t))
         sheet.takes_pulses(lambda key: zones.pulse_targets(self._held_key(key)))
         sheet.send(lambda key, t: block.outflow[key, t])

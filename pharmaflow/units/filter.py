@@ -90,9 +90,6 @@ class Filter(Unit):
         def cake(key: str, t: float) -> Expr:
             return retained(slurry, block.liquor_kept[t], key, t) + retained(wash, block.wash_kept[t], key, t)
 
-        for port, liquid in (("inlet", block.liquor_kept), ("wash", block.wash_kept)):
-            sheet.declared.kept[port, "solid"] = lambda t: 1 - self.solids_loss[t]
-            sheet.declared.kept[port, "liquid"] = liquid.__getitem__
         sheet.send(cake, "cake")
         sheet.send(lambda key, t: slurry.get(key, t) + wash.get(key, t) - cake(key, t), "filtrate")
         self._report(block, sheet, pore_liquid, efficiency)

@@ -258,8 +258,8 @@ def _tracing_tags(context: UnitContext, sheet: UnitBuilder) -> dict[str, Rule]:
     tags |= {
         f"{kind}.{key}": account(sheet, kind, [key]) for kind in ("fed", "held") for key in mass_keys(context.keys)
     }
-    if (rtd := sheet.block.component("transport")) is not None and (given := sheet.declared.transport):
-        tags["mean"] = given.mean
+    if given := sheet.declared.transport:
+        rtd, tags["mean"] = sheet.block.transport, given.mean
         for key in given.keys:
             tags[f"rtd.out.{key}"] = _bound(lambda key, t: rtd.outflow[key, t], key)
             tags[f"rtd.held.{key}"] = _bound(lambda key, t: rtd.holdup[key, t], key)

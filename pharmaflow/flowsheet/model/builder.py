@@ -54,12 +54,6 @@ class Declared:
     reads: dict[str, PyomoComponent] = field(default_factory=dict)
     drives: dict[str, Rule] = field(default_factory=dict)
     transport: Transport | None = None
-    zones: list[tuple[KeyRule, KeyRule]] = field(default_factory=list)
-    """Where each stirred zone sheds material to a second outlet: its mass, and the flow that it sheds."""
-    crystallising: tuple[str, Rule] | None = None
-    """A component, and its net flow from the liquid to the solid."""
-    kept: dict[tuple[str, str], Rule] = field(default_factory=dict)
-    """For a unit that holds nothing and has two outlets: by inlet and phase, the share that takes the first."""
 
 
 @dataclass

@@ -101,7 +101,7 @@ class Compartments:
 
     def _rtd_keys(self) -> tuple[str, ...]:
         transport = self._equations.sheet.declared.transport
-        return mass_keys(transport.keys) if transport and self._equations.rtd is not None else ()
+        return mass_keys(transport.keys) if transport else ()
 
     def _add_compartments(self) -> list[Symbolic]:
         """A state that several keys share, as the volume is by concentrations, is a coefficient."""
@@ -191,9 +191,6 @@ class Compartments:
         later.sort(key=lambda pair: (pair[1].kind == TO_RTD) == is_past_rtd)
         alike = (node for node, place in later if component_of(place.key) == component_of(key))
         return next(alike, len(self.places) - 1)
-
-    def nodes(self, kind: str, name: str = "") -> list[int]:
-        return [node for node, place in enumerate(self.places) if place[:2] == (kind, name) and place.key]
 
 
 def compartments_of(system: System, context: UnitContext) -> Compartments:

@@ -61,8 +61,7 @@ class FlowPaths:
         self.channel_count = len(every_key) if networks else 1
 
     def _has_rtd(self, name: str) -> bool:
-        sheet = self._system.builders[name]
-        return bool(sheet.declared.transport) and sheet.block.component("transport") is not None
+        return self._system.builders[name].declared.transport is not None
 
     def rtd_holdup_tags(self, name: str) -> dict[str, str]:
         """Return by key the tags of what a unit holds in its RTD."""
@@ -80,7 +79,7 @@ class FlowPaths:
         if not unit.is_built_in():
             return False
         if isinstance(unit, Splitter | Diverter):
-            return not getattr(unit, "by_component", None)
+            return not (isinstance(unit, Splitter) and unit.by_component)
         context = self.scenario.contexts[name]
         arriving = {key for port in unit.inlets for key in mass_keys(context.inlet_keys(port))}
         keeps_keys = arriving == {*mass_keys(context.outlet_keys(self.outlets[name][0]))}

@@ -17,7 +17,7 @@ from pyomo.dae import DerivativeVar
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.functions import maximum, minimum
 from pharmaflow.flowsheet.model.builder import KeyRule, Rule, UnitBuilder
-from pharmaflow.flowsheet.model.transport import STOPPED, Transport
+from pharmaflow.flowsheet.model.transport import STOPPED
 from pharmaflow.flowsheet.sizes import size_keys, typical_amount
 from pharmaflow.flowsheet.streams import AMBIENT, TEMPERATURE_FLOW, mass_keys
 from pharmaflow.parameters import Measure
@@ -75,8 +75,6 @@ class Zones:
         block.made = Expression(keys, time, rule=lambda b, key, t: sum(b.zone_made[key, zone, t] for zone in zones))
         sheet.holds(lambda key, t: sum(block.mass[key, zone, t] for zone in zones) if key in keys else 0.0)
         sheet.takes_pulses(self.pulse_targets)
-        # Lot tracing uses the nominal RTD, stretched to this mean residence time.
-        sheet.declared.transport = Transport(keys, inflow, lambda t: 1 / maximum(self.dilution_rate(t), 1 / STOPPED))
         self._add_initial_condition(inflow, positive)
 
     def temperature(self, zone: int, t: float) -> Expr:
