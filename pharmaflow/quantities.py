@@ -15,6 +15,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 from pharmaflow.errors import InputError, quoted, suggest
+from pharmaflow.unit_names import AMBIGUOUS, ANY_CASE, SYMBOLS
 
 if TYPE_CHECKING:
     import pint
@@ -38,20 +39,6 @@ _SPELLINGS = {
     **dict.fromkeys(["°f", "° f", "degf", "deg f"], "degF"),
     **dict.fromkeys(["wt%", "wt %", "wt.%", "%w/w", "% w/w", "%(w/w)", "% (w/w)", "%lc", "% lc", "pct"], "%"),
     **dict.fromkeys(["-", "1", "w/w"], ""),
-}
-# Whole words that mean one thing in a plant in any letter case. "Mg" and "ML" are left as SI has them.
-_WORDS = {
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], "h"),
-    **dict.fromkeys(["min", "mins", "minute", "minutes"], "min"),
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], "s"),
-    **dict.fromkeys(["kg", "kgs"], "kg"),
-    **dict.fromkeys(["l", "ltr"], "L"),
-    "g": "g",
-    "rpm": "rpm",
-    "hz": "Hz",
-    "rev": "turn",
-    "mcg": "ug",
-    "tablets": "count",
 }
 _COMMON = ["kg/h", "g/s", "g/min", "kg", "g", "mg", "s", "min", "h", "L", "L/h", "mL/min", "rpm", "%", "°C", "kg/m^3"]
 # Loading Pint takes longer than most runs, so the usual units and their products and ratios are worked out here.
@@ -170,7 +157,9 @@ def _spell_for_pint(unit: str) -> str:
     text = re.sub(r"[·⋅]|(?<=[a-zA-Z])\.(?=[a-zA-Z])", "*", text).replace("**", "^").replace(" per ", "/")
     text = re.sub(r"(?<=[a-zA-Z])(-?\d)(?![\w.])", r"^\1", text)
     text = re.sub(r"°\s?([CcFf])", lambda found: "deg" + found[1].upper(), text)
-    text = re.sub(r"[a-zA-Z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    # Nobody feeds grains a minute, and a density in Mg/m^3 is no slip for milligrams.
+    text = re.sub(r"^Mg(?= ?/ ?m\^3$)", "t", re.sub(r"(?i)^grs?(?= ?/)", "g", text))
+    text = re.sub(r"[^\W\d]+", lambda word: ANY_CASE.get(word[0].lower(), word[0]), text)
     text = "1" + text if text.startswith("/") else text
     names_only = re.sub(r"(^|\()1 ?/", r"\1", _POWER.sub("", text))
     if len(text) > 60 or not re.fullmatch(r"(?:[^\W\d]|[%*/() ])*", names_only):
@@ -206,9 +195,27 @@ def _tidy_factor(factor: float) -> float:
     return rounded if math.isclose(rounded, factor, rel_tol=1e-14) else factor
 
 
+def _check_unit_name(word: str, unit: str) -> None:
+    """Refuse a word that has two meanings, or that Pint knows only as the abbreviation of something far-fetched."""
+    within = "" if word == unit.strip() else f" in {quoted(unit)}"
+    if word in AMBIGUOUS:
+        raise InputError(f"{quoted(word)}{within} is ambiguous: it may be {AMBIGUOUS[word]}")
+    if word in SYMBOLS:
+        return
+    names = [prefix + name for prefix, name, _ in _registry().parse_unit_name(word)]
+    is_written_out = len(word) > 5 or any(word.lower().removesuffix("s") in (name, name[:-2] + "re") for name in names)
+    if names and not is_written_out:
+        raise InputError(
+            f"{quoted(word)}{within} is not a usual unit, and would be read as {names[0]}; "
+            f"if that is meant, write it out{suggest(unit, _COMMON)}"
+        )
+
+
 def look_up_unit(unit: str, text: str) -> Scale:
     """Look a unit up in Pint. `text` is its spelling for Pint."""
     registry = _registry()
+    for word in re.findall(r"[^\W\d]+", text):
+        _check_unit_name(word, unit)
     try:
         parsed = registry.parse_units(text)
         zero, one = (registry.Quantity(number, parsed).to_base_units() for number in (0.0, 1.0))

@@ -106,3 +106,38 @@ def test_a_timedelta_is_a_time_and_nothing_else(given):
     assert quantity(given, "s") == 90
     with pytest.raises(InputError, match="is a time, but a mass is needed"):
         quantity(given, "kg")
+
+
+@pytest.mark.parametrize(
+    ("text", "si"),
+    [
+        ("150 gr/min", 0.0025),
+        ("3.6 mt/h", 1.0),
+        ("3.6 MT/HR", 1.0),
+        ("60 gms/min", 0.001),
+        ("60 lpm", 0.001),
+        ("1 LBS", 0.45359237),
+        ("5 mPas", 0.005),
+        ("1.5 Mg/m3", 1500),
+        ("1 grain", 64.79891e-6),
+        ("1 short_ton", 907.18474),
+    ],
+)
+def test_units_mean_what_they_mean_in_a_plant(text, si):
+    assert quantity(text) == pytest.approx(si)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1 ton/h", '"ton" in "ton/h" is ambiguous.*short ton'),
+        ("5 gr", "grams.*or grains"),
+        ("5 ML/min", "millilitres"),
+        ("2 Nm3/h", "normal cubic metres"),
+        ("3 ct/s", '"ct".*would be read as carat'),
+        ("3 dr", "would be read as dram"),
+    ],
+)
+def test_an_ambiguous_or_obscure_unit_is_refused_by_name(text, words):
+    with pytest.raises(InputError, match=words):
+        quantity(text)

@@ -8,7 +8,7 @@ from typing import Literal
 import pandas as pd
 
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.historian.cells.headings import fold_name
+from pharmaflow.historian.cells.headings import fold_name, split_brackets
 from pharmaflow.historian.options import option
 from pharmaflow.historian.series import Series
 
@@ -45,10 +45,9 @@ class Export:
         """Return a tag by its whole heading, or by the heading without its unit."""
         if name in self.tags:
             return self.tags[name]
-        for normalise in (str, fold_name):
-            matches = [
-                key for key, tag in self.tags.items() if normalise(name) in map(normalise, (key, tag.heading, tag.name))
-            ]
+        for normalise in (str, fold_name, _without_brackets):
+            wanted = name if normalise is str else fold_name(name)
+            matches = [key for key, tag in self.tags.items() if wanted in map(normalise, (key, tag.heading, tag.name))]
             if len(matches) == 1:
                 return self.tags[matches[0]]
             if matches:
@@ -67,6 +66,10 @@ class Export:
             origin=None if self.origin is None else self.origin - pd.Timedelta(seconds=seconds),
             notes=tuple((row, None if at is None else at + seconds, words) for row, at, words in self.notes),
         )
+
+
+def _without_brackets(name: str) -> str:
+    return fold_name(split_brackets(name)[0])
 
 
 def on_one_clock(exports: Sequence[Export]) -> list[Export]:

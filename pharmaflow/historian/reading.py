@@ -22,7 +22,7 @@ from pharmaflow.historian.layout.notes import find_notes, sample_rows
 from pharmaflow.historian.layout.numbers import NumberReader, Numbers
 from pharmaflow.historian.layout.table import Column, find_table
 from pharmaflow.historian.options import ReadOptions
-from pharmaflow.historian.quality.codes import Flags, read_flags
+from pharmaflow.historian.quality.flags import FlagReader, Flags
 from pharmaflow.historian.series import Series
 from pharmaflow.historian.tags.batches import UNNAMED, Batches, batches_in, describe_batches, find_batches
 from pharmaflow.historian.tags.column_groups import ColumnGroup, find_column_groups
@@ -98,13 +98,13 @@ class _TableReader:
     def __init__(self, name: str, sha256: str, grid: Grid, options: ReadOptions, account: ReadNotes) -> None:
         self.name, self.sha256, self.options, self.account = name, sha256, options, account
         self.table = find_table(grid, options, account)
-        self.numbers = NumberReader(self.table.columns, options.decimal, grid.separator, account)
-        self.groups = find_column_groups(
-            self.table, TimeColumnFinder(self.table, self.numbers, options, account), options, account
-        )
+        self.numbers = NumberReader(self.table.columns, options.decimal or grid.decimal, grid.separator, account)
+        self.clock = cache(ClockReader(self.table, self.numbers, options, account).__call__)
+        times = TimeColumnFinder(self.table, self.numbers, options, account)
+        self.groups = find_column_groups(self.table, times, self.clock, options, account)
         self.factorise = cache(lambda column: factorise(column.cells))
-        keys = [column.key for column in self.table.columns]
-        self.flags = cache(lambda column, role: read_flags(column, role, keys, options.good_quality, account))
+        flags = [flag for group in self.groups for column_flags in group.flags.values() for flag in column_flags]
+        self.flags = FlagReader(flags, [column.key for column in self.table.columns], options, account)
 
     def list_sources(self) -> list[_Source]:
         sources = [_Source(group, *tag_rows) for group in self.groups for tag_rows in self._row_sequences(group)]
@@ -126,7 +126,7 @@ class _TableReader:
         for sequence in sequences if self.options.period else []:
             sequence.seconds = np.arange(len(sequence.rows)) * float(self.options.period or 0)
         timeline = align(sequences, self.options.time_zone, self.table.first_row, self.account)
-        notes = self._find_notes(in_file, sequences)
+        notes = self._find_notes(in_file, sequences, has_batches=bool(batches or self.options.select))
         self._check_order(sequences)
         self._check_leaps(sequences)
         tags = self._build_tags([cells for source in sources for cells in self._tag_cells(*source)])
@@ -174,13 +174,13 @@ class _TableReader:
         )
 
     def _find_notes(
-        self, in_file: list[RowSequence], selected: list[RowSequence]
+        self, in_file: list[RowSequence], selected: list[RowSequence], *, has_batches: bool
     ) -> tuple[tuple[int, float | None, str], ...]:
         """Return each note's row in the file, the time of the sample before it, and its words."""
         row_times = np.full(len(self.table), np.nan)
         for sequence in reversed(in_file):
             row_times[_as_slice(sequence.rows)] = sequence.seconds
-        notes = find_notes(self.table, row_times, self.account)
+        notes = find_notes(self.table, row_times, self.account, has_batches=has_batches)
         if not notes:
             return ()
         row_times[~np.isnan(row_times)] = np.inf
@@ -201,8 +201,7 @@ class _TableReader:
             clock = Clock(np.where(rows, np.cumsum(rows) - 1.0, np.nan), f"a row every {period:g} s")
             self.account.understood["Time"] = clock.description
         else:
-            clock = ClockReader(self.table, self.numbers, self.options, self.account)(group.timing)
-            clock = drop_footer(self.table, group.values, clock)
+            clock = drop_footer(self.table, group.values, self.clock(group.timing))
             columns = list_some([quoted(column.label) for other in self.groups for column in other.timing])
             self.account.understood["Time"] = f"{clock.description}, from {columns}"
             self._check_values_have_times(group, clock)
@@ -267,7 +266,7 @@ class _TableReader:
         rows = _as_slice(sequence.rows)
         for columns in [group.values] if group.one_column_per_type else [[column] for column in group.values]:
             column = columns[0]
-            flags = [self.flags(*flag) for flag in group.flags.get(column, [])]
+            flags = self.flags.read(tuple(group.flags.get(column, [])))
             flags = [Flags(column_flags.codes[rows], column_flags.reasons) for column_flags in flags]
             if not group.names:
                 heading, name, unit = column.label, column.name or column.label, column.unit

@@ -27,11 +27,11 @@ _FILLERS = re.compile(
     r"t|at|um|de|a|st|nd|rd|th|uhr|[年月日년월일]|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
     r"|mo|di|mi|do|fr|sa|so|(mon|diens|donners|frei|sams|sonn)tag|mittwoch"
 )
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2}
-_ZONE_HOURS |= {"EET": 2, "EEST": 3, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
-_ZONE_HOURS |= {"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "BST": 1, "WEST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2}
+ZONE_HOURS |= {"EET": 2, "EEST": 3, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+ZONE_HOURS |= {"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
 _ZONE = (
-    rf"(?:\s?(?P<zone>{'|'.join(_ZONE_HOURS)}|IST)\b)?(?:\s?(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?(?!0))?"
+    rf"(?:\s?(?P<zone>{'|'.join(ZONE_HOURS)}|IST)\b)?(?:\s?(?P<sign>[+-])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?(?!0))?"
     r"(?:\s?\([A-Z a-z]+\)|\[[\w/]+\])?"
 )
 _HALF = r"(?:\s?(?P<half>[ap])\.?\s?m\b\.?)?"
@@ -39,7 +39,7 @@ _TIMES = [
     re.compile(pattern + _HALF + _ZONE, re.IGNORECASE)
     for pattern in (
         r"(?P<before>[上下]午|午[前後]|오[전후])?\s?(?:(?<=0000):)?(?<!0)(?P<hour>^0{3,4}|00?):(?P<minute>00?)"
-        r"(?::(?P<second>00?))?(?:[.,:](?P<fraction>0+))?(?!0)",
+        r"(?::(?P<second>00?))?(?:(?:[.,:]|(?<=:00:00);(?=000$))(?P<fraction>0+))?(?!0)",
         r"(?<=0[\sT_-])(?P<hour>00?)(?P<mark>[.h-])(?P<minute>00)[.m-](?P<second>00)(?:[.,](?P<fraction>0+))?(?!0)(?<=.{14})",
         r"(?<=^0{8})[\sT_-]?(?P<hour>00)(?P<minute>00)(?P<second>00)(?:[.,](?P<fraction>0+))?(?!0)",
     )
@@ -79,7 +79,7 @@ def format_of_shape(raw: bytes) -> StampFormat | None:
     fields = {name: text for name, text in clock.groupdict().items() if text} if clock else {}
     spans = {name: byte_span(clock.span(name)) for name, text in fields.items() if clock and text[0] == "0"}
     rest = shape[: clock.start()] + " " * len(clock[0]) + shape[clock.end() :] if clock else shape
-    if clock and (days := re.fullmatch(r"\s*(0{1,5}) ?(?:days?|d),?\s*", rest)):
+    if clock and (days := re.fullmatch(r"\s*(0{1,5})(?: ?(?:days?|d),?|\.)\s*", rest)):
         return StampFormat(spans | {"days": byte_span(days.span(1))})
     date = _find_date(rest, timed=bool(clock))
     if date is None:
@@ -92,7 +92,7 @@ def format_of_shape(raw: bytes) -> StampFormat | None:
         dotted=bool(re.search(r"0\. ?00?\. ?0", rest)),
         afternoon=half in ("p", "下午", "午後", "오후") if half else None,
         zone_sign={"+": 1, "-": -1}.get(fields.get("sign", ""), 0),
-        zone_hours=0 if "sign" in fields else _ZONE_HOURS.get(fields.get("zone", "").upper()),
+        zone_hours=0 if "sign" in fields else ZONE_HOURS.get(fields.get("zone", "").upper()),
     )
 
 

@@ -7,6 +7,10 @@ from pharmaflow.historian.cells.headings import is_unit
 
 AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 """A number whose mark may set off decimals or thousands."""
+TRUE_WORDS = frozenset(
+    {"true", "wahr", "vrai", "verdadero", "vero", "waar", "verdadeiro", "yes", "ja", "oui", "t", "y"}
+)
+FALSE_WORDS = frozenset({"false", "falsch", "faux", "falso", "onwaar", "no", "nein", "non", "f", "n"})
 _NUMBER = re.compile(
     r"(?P<digits>[+-]?(?:[1-9]\d{0,2}(?P<group>[., '’])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d+)?"
     r"|\d+(?:[.,]\d+|\.)?|[.,]\d+))(?P<power>[eE][+-]?\d+)?(?P<gap> ?)(?P<unit>[^\d\s.,:+/-].{0,15})?",

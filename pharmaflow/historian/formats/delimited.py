@@ -22,6 +22,7 @@ from pharmaflow.historian.formats.grid import (
     rows_to_columns,
     to_mask,
 )
+from pharmaflow.historian.formats.instruments import labview_separator
 from pharmaflow.historian.options import SEPARATOR_NAMES, ReadOptions, option
 
 NO_SEPARATOR = "\x1f"
@@ -35,11 +36,12 @@ def delimited_grid(text: bytes, options: ReadOptions, account: ReadNotes) -> Gri
     declared = re.match(rb'"?sep=([\t -/:-@|])"?[\t;,]*(?=[\r\n])', text[:64], re.IGNORECASE)
     if declared:
         text = text[declared.end() :]
-    lines = [line[0].decode() for line in islice(_LINE.finditer(text), HEAD_ROWS)]
+    skipped = max((options.header_row or 0) - 1, 0)
+    lines = [line[0].decode() for line in islice(_LINE.finditer(text), skipped, skipped + HEAD_ROWS)]
     if options.separator:
         separator = SEPARATOR_NAMES.get(options.separator.lower(), options.separator)
     else:
-        separator = declared[1].decode() if declared else _detect_separator(lines, options)
+        separator = declared[1].decode() if declared else labview_separator(text) or _detect_separator(lines, options)
     account.understood["Separator"] = _NAMES.get(separator, separator)
     if separator == " ":
         return _parse_grid(_spaces_to_tabs(text, lines), "\t", account)

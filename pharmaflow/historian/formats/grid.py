@@ -41,6 +41,9 @@ class Grid:
     separator: str = ""
     fields: Sequence[int] = ()
     """How many fields each of the first rows of a text file has."""
+    header_row: int | None = None
+    decimal: str | None = None
+    """These two are given only where the format states them."""
 
     def head(self, count: int) -> list[tuple[str, ...]]:
         cells = [[(cell or "").strip() for cell in column[:count].to_pylist()] for column in self.columns]

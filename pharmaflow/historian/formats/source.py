@@ -15,6 +15,7 @@ from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.formats.decoding import as_utf8
 from pharmaflow.historian.formats.delimited import MOST_CELLS, delimited_grid
 from pharmaflow.historian.formats.grid import Grid, ReadNotes, is_text
+from pharmaflow.historian.formats.instruments import apply_preamble
 from pharmaflow.historian.formats.workbook import cell_text, workbook_grid
 from pharmaflow.historian.options import ReadOptions
 
@@ -34,7 +35,7 @@ def file_grid(path: Path, options: ReadOptions, account: ReadNotes) -> tuple[Gri
     content = _read_bytes(path)
     with ThreadPoolExecutor(1) as pool:
         digest = pool.submit(Digest.of_file, path, content)
-        return _bytes_to_grid(content, options, account), digest.result()
+        return apply_preamble(_bytes_to_grid(content, options, account), account), digest.result()
 
 
 def _bytes_to_grid(content: bytes, options: ReadOptions, account: ReadNotes) -> Grid:

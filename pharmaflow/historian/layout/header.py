@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
 import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
@@ -12,6 +13,7 @@ from pharmaflow.historian.cells.headings import (
     is_unit,
     key,
     mentions_time,
+    split_heading,
 )
 from pharmaflow.historian.cells.kinds import CellKind, kind_of, usual_kind
 from pharmaflow.historian.cells.values import is_fault
@@ -29,7 +31,10 @@ class _DataShape:
     def __init__(self, rows: list[tuple[str, ...]]) -> None:
         with_values = [row for row in rows if any(kind_of(cell) in (CellKind.NUMBER, CellKind.STAMP) for cell in row)]
         if not with_values:
-            raise InputError(f"has no rows of data: no number or time was found in its first {len(rows):,} rows")
+            raise InputError(
+                f"has no rows of data: no number or time was found in its first {len(rows):,} rows; "
+                f"if its table starts further down, give {option('header_row')}"
+            )
         lower_half = with_values[len(with_values) // 2 :] if len(with_values) > 8 else with_values
         self.kinds = [usual_kind(cells) for cells in zip(*lower_half[:: len(lower_half) // 40 + 1], strict=True)]
         self.used = [index for index, kind in enumerate(self.kinds) if kind is not CellKind.EMPTY]
@@ -71,6 +76,11 @@ def read_header(grid: Grid, header_row: int | None, account: ReadNotes) -> tuple
     account.understood["Header"] = f"row {header + 1}"
     if titles := [quoted(" ".join(filter(None, row))) for row in rows[:header] if any(row)]:
         account.understood["Above the header"] = list_some(titles, 6)
+    if header_row is None and sum(map(_holds_samples, rows[:header])) >= 3:
+        account.warn(
+            f"The table below row {header + 1} was read, and the rows of numbers above it were not; "
+            f"choose another with {option('header_row')}."
+        )
     _check_width(grid, header)
     headings = _read_headings(rows, header)
     for below in range(header + 1, min(header + 5, len(rows))):
@@ -84,6 +94,44 @@ def read_header(grid: Grid, header_row: int | None, account: ReadNotes) -> tuple
             account.understood["Units"] = f"row {below + 1}"
             return headings, [clean_name(cell) for cell in rows[below]], below + 1
     return headings, None, header + 1
+
+
+def _holds_samples(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    return len(cells) > 1 and all(kind_of(cell) is not CellKind.TEXT for cell in cells)
+
+
+def heads_another_table(row: Row, header: Row) -> bool:
+    """Return whether a row among the samples is the header of a different table, and no mere note."""
+    words, keys = [cell for cell in row if cell], [key(cell) for cell in row if cell]
+    own = [key(cell) for cell in header if cell]
+    if len(words) < 2 or keys == own or any(kind_of(word) is not CellKind.TEXT for word in words):
+        return False
+    is_heading = (len(word.split()) <= 3 and (mentions_time(word) or split_heading(word)[1]) for word in words)
+    return bool(set(keys) & set(own) - {""}) or any(is_heading)
+
+
+def end_of_table(grid: Grid, header_row: int) -> int:
+    """Return the index of the row at which the table below this header gives way to another."""
+    has_digits = np.any([to_mask(pc.match_substring_regex(cells, r"^\W{0,2}\d")) for cells in grid.columns], axis=0)
+    has_digits[:header_row] = False
+    # Each is a row of words that has samples somewhere above it, and more just below it.
+    starts = np.flatnonzero(~has_digits[:-1] & np.maximum.accumulate(has_digits)[:-1])
+    starts = starts[has_digits[np.minimum(starts[:, None] + [1, 2], len(has_digits) - 1)].any(axis=1)][:1000]
+    rows = np.append(header_row - 1, starts)
+    header, *others = zip(
+        *([(cell or "").strip() for cell in c.take(rows).to_pylist()] for c in grid.columns), strict=True
+    )
+    for start, row in zip(starts.tolist(), others, strict=True):
+        if heads_another_table(row, header):
+            # The next table's own titles and details go with it, back to the blank row that sets it apart.
+            above = slice(max(start - 50, header_row), start)
+            blank = np.flatnonzero(np.all([~to_mask(cells[above].is_valid()) for cells in grid.columns], axis=0))
+            end = above.start + blank[-1] if len(blank) else start
+            return (
+                start if to_mask(pc.match_substring_regex(grid.columns[0][end:start], r"^\s*-?\d")).any() else int(end)
+            )
+    return len(has_digits)
 
 
 def _read_headings(rows: Sequence[Row], header: int) -> list[str]:

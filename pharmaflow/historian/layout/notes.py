@@ -5,10 +5,11 @@ import re
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import key
+from pharmaflow.historian.cells.headings import is_time_heading, key
 from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.cells.values import is_fault
 from pharmaflow.historian.formats.grid import ReadNotes, list_some, pluralise
+from pharmaflow.historian.layout.header import heads_another_table
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import option
@@ -45,28 +46,35 @@ def sample_rows(table: Table, value_columns: list[Column], numbers: NumberReader
     return is_sample
 
 
-def find_notes(table: Table, times: np.ndarray, account: ReadNotes) -> list[Note]:
+def find_notes(table: Table, times: np.ndarray, account: ReadNotes, *, has_batches: bool) -> list[Note]:
     """Return the index and the words of each row that holds something but has no time."""
     has_time = ~np.isnan(times)
     if has_time.all():
         return []
     rows = np.flatnonzero(~has_time & table.filled())
-    header = [key(column.heading) for column in table.columns]
+    headings = [column.heading for column in table.columns]
+    header = list(map(key, headings))
     notes: list[Note] = []
     with_numbers = []
     for row, cells in zip(rows[:MOST_NOTES], table.rows(rows[:MOST_NOTES]), strict=True):
         words, keys = [cell for cell in cells if cell], [key(cell) for cell in cells]
-        # A header that comes again under a title of its own, and times that start again, are another tag's.
-        titled = keys == header and notes and notes[-1][0] >= row - 2 and _starts_again(times, row)
-        if not words or (keys == header and not titled) or words[0].startswith(("$RT_", "```")):
+        if not words or words[0].startswith(("$RT_", "```")):
             continue
-        is_header = (
-            len(words) > 1 and all(kind_of(word) is CellKind.TEXT for word in words) and set(keys) & set(header) - {""}
-        )
-        if is_header and has_time[row:].any():
+        where = f"row {table.first_row + row}"
+        if keys == header:
+            # A header that comes again under a title of its own, and times that start again, are another tag's.
+            if notes and notes[-1][0] >= row - 2 and not has_batches and _starts_again(times, row):
+                raise InputError("another table starts here; give each table a file of its own", where=where)
+            continue
+        is_words = len(words) > 1 and all(kind_of(word) is CellKind.TEXT for word in words)
+        is_header = heads_another_table(cells, headings) or (is_words and not has_batches and _starts_again(times, row))
+        # A few totals may close the file under headings of their own.
+        is_record = any(map(is_time_heading, words)) and np.count_nonzero(rows > row) >= 3
+        if is_header and (is_record or has_time[row:].any()):
             raise InputError(
-                "another table starts here; give each table a file of its own",
-                where=f"row {table.first_row + row}",
+                f"another table starts here; give {option('header_row')} as {table.first_row + row} for this one, "
+                "or as the row of another table's headings",
+                where=where,
             )
         notes.append((int(row), " ".join(words)))
         if len(words) >= len(cells) / 2 and any(kind_of(word) is CellKind.NUMBER for word in words):
@@ -79,7 +87,8 @@ def _report_notes(
     table: Table, notes: list[Note], with_numbers: list[Note], untimed_rows: int, timed_rows: int, account: ReadNotes
 ) -> None:
     """Warn of the rows that were set aside, or refuse the table if many of them hold numbers."""
-    if len(with_numbers) > 10 and len(with_numbers) * untimed_rows / min(untimed_rows, MOST_NOTES) > timed_rows / 4:
+    lost = len(with_numbers) * max(untimed_rows / MOST_NOTES, 1)
+    if lost > timed_rows or (len(with_numbers) > 10 and lost > timed_rows / 4):
         row, words = with_numbers[0]
         raise InputError(
             f"{quoted(words)} has no time that can be read, like many rows after it; correct the times, name "

@@ -1,6 +1,6 @@
 """The table in a grid: its named columns, and what kind of value each holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,13 @@ from pharmaflow.historian.cells.headings import (
     clean_name,
     fold_name,
     key,
+    split_brackets,
     split_heading,
     strip_brackets,
 )
 from pharmaflow.historian.cells.kinds import CellKind, usual_kind
 from pharmaflow.historian.formats.grid import ArrowColumn, Grid, ReadNotes, is_text, to_mask
-from pharmaflow.historian.layout.header import Row, read_header
+from pharmaflow.historian.layout.header import Row, end_of_table, read_header
 from pharmaflow.historian.options import ReadOptions
 
 SAMPLE_SIZE = 100
@@ -42,7 +43,7 @@ class Column:
 
     @cached_property
     def key(self) -> str:
-        return key(self.name)
+        return key(split_brackets(self.name)[0])
 
     @cached_property
     def sample(self) -> list[str]:
@@ -73,8 +74,11 @@ class Table:
         """Return a column by its whole heading, or by the heading without its unit."""
         for normalise in (str, fold_name):
             for column in self.columns:
-                if normalise(name) in (normalise(column.label), normalise(column.name), f"column {column.index + 1}"):
+                if normalise(name) in map(normalise, (column.label, column.name, f"column {column.index + 1}")):
                     return column
+        for column in self.columns:
+            if fold_name(name) == fold_name(split_brackets(column.name)[0]):
+                return column
         raise InputError(
             f"no column {quoted(name)}{suggest(name, (column.label for column in self.columns))}", where=where
         )
@@ -94,10 +98,24 @@ def find_table(grid: Grid, options: ReadOptions, account: ReadNotes) -> Table:
     if grid.headings is not None:
         headings, units, start = [clean_name(heading) for heading in grid.headings], None, 0
     else:
-        headings, units, start = read_header(grid, options.header_row, account)
+        header_row = grid.header_row if options.header_row is None else options.header_row
+        if (
+            header_row
+            and header_row < len(grid.columns[0])
+            and (end := end_of_table(grid, header_row)) < len(grid.columns[0])
+        ):
+            account.warn(f"Another table follows row {end}, and was not read.")
+            grid = replace(grid, columns=[cells[:end] for cells in grid.columns])
+        headings, units, start = read_header(grid, header_row, account)
+    qualified = {
+        split_brackets(heading)[0] for heading in headings if split_heading(heading) != split_brackets(heading)
+    }
     columns = []
     for index, (heading, cells) in enumerate(zip(headings, grid.columns, strict=True)):
         name, unit = split_heading(heading)
+        # Beside "T (max)" or "Feeder (B)", neither "T (min)" nor "Feeder (A)" has a unit.
+        if name in qualified and unit and (len(unit) == 1 or unit.lower() in ("min", "in")) and unit != "%":
+            name, unit = heading, None
         below = strip_brackets(units[index]) if units and key(units[index]) not in ("unit", "units") else ""
         column = Column(index, heading, name, unit or (None if "--" in below else below) or None, cells[start:])
         if heading or column.kind is not CellKind.EMPTY:

@@ -1,126 +1,149 @@
-"""Quality columns: which of each historian's codes mean good."""
+"""Which of a quality column's codes and words mean good, by the rules of OPC DA, OPC UA and each historian."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
-import numpy as np
+from pharmaflow.historian.cells.values import FALSE_WORDS, TRUE_WORDS, is_fault
 
-from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import key
-from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import ReadNotes, factorise, list_some
-from pharmaflow.historian.layout.table import Column
-from pharmaflow.historian.options import option
-
-# In order of trust, where a file has several.
-QUALITY_KEYS = (
-    *("validity", "dataintegrity", "quality", "qualitat", "qualität", "qualitycode", "opcquality", "iptrendqlevel"),
-    *("iptrendqstatus", "iptrendstatus", "qstatus", "qualitystring", "qualitydetail", "isgood", "good", "valid"),
-    *("statuscode", "status", "flag", "q"),
+# A role is a heading's word for its flags. They are in order of trust, where a file has several.
+VALID_ROLES = ("validity", "isgood", "good", "isvalid", "valid")
+QUALITY_ROLES = (
+    *(
+        "dataintegrity",
+        "quality",
+        "qualitat",
+        "qualität",
+        "qualité",
+        "qualite",
+        "calidad",
+        "qualitycode",
+        "dataquality",
+    ),
+    *("opcquality", "iptrendqlevel", "iptrendqstatus", "iptrendstatus", "qstatus", "qualitystring", "qualitytext"),
+    *("qualityflag", "qualitystatus", "qual", "statuscode", "opcstatus", "qualitydetail"),
 )
-_GOOD_WORD = re.compile(r"(good|ok|okay|valid|normal|gut|bon)(?![a-z]).*|good.*|true|yes|g")
-_BAD_WORD = re.compile(r"(bad|uncertain|suspect|questionable|stale|schlecht).*|false|no|nok|b|u")
-# OPC DA sets the top two bits of the low byte for good; Ignition follows it.
-_OPC_GOOD = range(192, 256)
-_USUAL_CODES = {0, 1, 2, 4, 5, 6, 8, 12, 16, 20, 24, 28, 32, 64, 68, 80, 84, 88, 133, 192, 216}
+DOUBT_ROLES = ("questionable", "isquestionable", "isbad", "bad", "invalid")
+VAGUE_ROLES = ("status", "sts", "flag", "flags", "q", "qc")
+"""These may as well head a machine's state."""
+ROCKWELL = "stsnn"
+ROLES = (*VALID_ROLES, *QUALITY_ROLES, *DOUBT_ROLES, ROCKWELL, *VAGUE_ROLES)
+
+_GOOD_WORD = re.compile(r"(ok|okay|valid|normal|gut|bon|bueno|initial value)(?![a-z]).*|(.*opc|.*[^a-z])?good.*|g")
+_BAD_WORD = re.compile(
+    r"(.*opc|.*[^a-z])?(bad|uncertain|suspect|questionable|doubtful|stale|schlecht|unsicher|not?[ _-]?good).*|nok|b|u"
+)
+_IGNITION_STALE = 500
 
 
-@dataclass(frozen=True)
-class Flags:
-    """Each row's flag as an index into `reasons`, which is "" for good."""
+class Convention(NamedTuple):
+    """One system's rule for numeric codes."""
 
-    codes: np.ndarray
-    reasons: list[str]
+    name: str
+    is_good: Callable[[int], bool]
+    certain: bool = False
+    """Whether the heading or the codes leave no other reading, even if most samples then come out bad."""
+    assumed: bool = False
+    """Whether it is a guess, of which the user is warned."""
 
 
-def _parse_code(text: str) -> int | None:
-    if re.fullmatch(r"0x[\da-f]{1,16}", text):
-        return int(text, 16)
+def _is_good_in_da(code: int) -> bool:
+    """OPC DA sets bits 7 and 6 for good, whatever the high bytes. Siemens also calls bit 7 alone good."""
+    return code >= 0 and bool(code & 0x80) and code != _IGNITION_STALE
+
+
+# OPC UA has the severity in the top two of 32 bits, which some programs write as a signed number.
+_OPC_UA = Convention("OPC UA", lambda code: 0 <= code < 2**30, certain=True)
+_OPC_DA = Convention("OPC DA", _is_good_in_da)
+_IGNITION = Convention("Ignition", lambda code: 192 <= code < 256, certain=True)
+# Wonderware's 133 is the good value that was current when the query starts. 44, 150 and 151 are first values too.
+_WONDERWARE = Convention("Wonderware", lambda code: code in (0, 133))
+_WONDERWARE_DETAIL = Convention("Wonderware", lambda code: 192 <= code & 0xFFFF < 256 or code in (44, 150, 151))
+_ASPEN = Convention("Aspen IP.21", lambda code: code in (0, 4))
+
+
+def parse_code(text: str) -> int | None:
+    if found := re.fullmatch(r"(?:0x|16#)([\da-f]{1,16})", text):
+        return int(found[1], 16)
     if not re.fullmatch(r"[+-]?\d{1,18}([.,]\d*)?(e[+-]?\d\d?)?", text):
         return None
     number = float(text.replace(",", "."))
     return int(number) if number.is_integer() else None
 
 
-def looks_like_quality(column: Column, *, by_codes: bool) -> bool:
-    """Return whether a column beside a tag holds flags, and is not a measurement that happens to be called so."""
-    texts = {cell.lower() for cell in column.sample}
-    if any(_GOOD_WORD.fullmatch(text) or _BAD_WORD.fullmatch(text) for text in texts - {"true", "false", "yes", "no"}):
-        return by_codes or all(_GOOD_WORD.fullmatch(t) or _BAD_WORD.fullmatch(t) or is_fault(t) for t in texts)
-    return by_codes and bool(texts) and all(_parse_code(t) in _USUAL_CODES or t in ("true", "false") for t in texts)
+def judge_word(word: str) -> bool | None:
+    """Return whether a word in lower case says good or bad, or None if it says neither."""
+    if _BAD_WORD.fullmatch(word):
+        return False
+    if _GOOD_WORD.fullmatch(word):
+        return True
+    return False if is_fault(word) else None
 
 
-def read_flags(
-    column: Column, role: str, keys: Collection[str], good_quality: Collection[str], account: ReadNotes
-) -> Flags:
-    """`role` is the column's word from QUALITY_KEYS, and `keys` are all the table's headings."""
-    codes, texts = factorise(column.cells)
-    lowered = [text.lower() for text in texts]
-    if role == "questionable":
-        good = [text not in ("true", "1") for text in lowered]
-    elif good_quality:
-        accepted = {word.lower() for word in good_quality} | (
-            {_parse_code(word.lower()) for word in good_quality} - {None}
-        )
-        good = [text in accepted or _parse_code(text) in accepted for text in lowered]
-    else:
-        good = _infer_good_flags(column, role, keys, texts, np.bincount(codes).tolist(), account)
-    if role != "questionable":
-        kept = list_some([text for text, is_good in zip(texts, good, strict=True) if is_good and text]) or "nothing"
-        account.understood[f"Good in {quoted(column.label)}"] = kept
-    return Flags(codes, ["" if is_good else f"{column.name} {text}" for text, is_good in zip(texts, good, strict=True)])
+def opc_convention(codes: Collection[int]) -> Convention | None:
+    """Return the OPC standard that these codes show by themselves."""
+    if any(2**30 <= code < 2**32 or -(2**31) <= code < -(2**29) for code in codes):
+        return _OPC_UA
+    # These are the usual good codes, with any limit bits.
+    if any(code > 0 and code & 0xFC in (0x80, 0xC0, 0xD8) for code in codes):
+        return _OPC_DA._replace(assumed=any(code & 0xC0 == 0x80 for code in codes))
+    return None
 
 
-def _infer_good_flags(
-    column: Column, role: str, keys: Collection[str], texts: list[str], counts: list[int], account: ReadNotes
-) -> list[bool]:
-    """Decide which of a column's distinct flags mean good, where the user has not listed them."""
-    lowered = [text.lower() for text in texts]
-    numbers = [_parse_code(text) for text in lowered]
-    code_counts = {number: count for number, count in zip(numbers, counts, strict=True) if number is not None}
-    good_codes = _good_codes(column, role, keys, code_counts, account)
-    words = [text for text, number in zip(lowered, numbers, strict=True) if text and number is None]
-    known = any(_GOOD_WORD.fullmatch(word) or _BAD_WORD.fullmatch(word) for word in words)
-    if not known and not good_codes and not all(map(is_fault, words)) and "" not in texts:
-        raise _unknown_flags_error(column, texts)
-    return [
-        not text or number in good_codes or bool(_GOOD_WORD.fullmatch(text))
-        for text, number in zip(lowered, numbers, strict=True)
-    ]
+def find_convention(role: str, codes: Collection[int], headings: Collection[str]) -> Convention:
+    """Choose the rule for a column's numeric codes from its role, the codes and the table's other headings."""
+    if role in VALID_ROLES:
+        return Convention("validity", lambda code: code == 1 or (code == -1 and role != "validity"))
+    if role in DOUBT_ROLES:
+        return Convention("flag of doubt", lambda code: code == 0, certain=True)
+    if role == ROCKWELL:
+        return Convention("Rockwell", lambda code: code == 0)
+    if role == "dataintegrity":
+        return _IGNITION
+    if role == "qualitydetail":
+        return _WONDERWARE_DETAIL
+    if opc := opc_convention(codes):
+        return opc._replace(certain=opc.certain or role == "opcquality")
+    if role == "opcquality":
+        return _OPC_DA
+    if any(heading.startswith("iptrend") for heading in headings):
+        return _ASPEN
+    if role == "quality" and ({"tagname", "datetime"} <= set(headings) or "qualitydetail" in headings):
+        return _WONDERWARE
+    if role == "statuscode" and not any(code & 0xF800 or 0 < code < 0x400 for code in codes):
+        return _OPC_UA
+    if "status" in role and set(codes) <= {0, 1, 2, 4, 5, 6}:
+        return _ASPEN._replace(assumed=any(codes))
+    return Convention("0 for good", lambda code: code == 0 or code == 133, assumed=True)
 
 
-def _good_codes(
-    column: Column, role: str, keys: Collection[str], counts: dict[int, int], account: ReadNotes
-) -> Collection[int]:
-    if not counts:
-        return ()
-    if role in ("validity", "isgood", "good", "valid"):
-        return (1, -1) if role != "validity" else (1,)
-    if role in ("dataintegrity", "opcquality", "qualitydetail") or any(code in (192, 216) for code in counts):
-        return _OPC_GOOD
-    if role.startswith("iptrend") or any(heading.startswith("iptrend") for heading in keys):
-        return (0, 4)
-    # Wonderware's 133 is the good value that was current when the query starts.
-    if role == "quality" and ({"tagname", "datetime"} <= set(keys) or "qualitydetail" in keys):
-        return (0, 133)
-    if role == "statuscode" and max(counts) >= 2**30:
-        return [code for code in counts if 0 <= code < 2**30]
-    aspen = "status" in key(role) and set(counts) <= {0, 1, 2, 4, 5, 6}
-    good = (0, 4) if aspen else (0,)
-    if sum(counts.get(code, 0) for code in good) < sum(counts.values()) / 2:
-        raise _unknown_flags_error(column, [str(code) for code in counts])
-    if set(counts) - {0}:
-        account.warn(
-            f"In {quoted(column.label)}, {' or '.join(map(str, good))} was taken as good and any other code as bad; "
-            f"if this system differs, give {option('good_quality')}."
-        )
-    return good
+class Verdict(NamedTuple):
+    good: frozenset[str]
+    assumed: bool
 
 
-def _unknown_flags_error(column: Column, texts: list[str]) -> InputError:
-    return InputError(
-        f"it is not known which of the flags {list_some([quoted(text) for text in texts if text], 6)} mean good; "
-        f"list them with {option('good_quality')}",
-        where=f"column {quoted(column.label)}",
-    )
+def judge_flags(role: str, counts: Mapping[str, int], headings: Collection[str]) -> Verdict | None:
+    """Decide which flags, given in lower case with their counts, mean good. Return None if that cannot be settled.
+
+    A reading that is not certain, and by which most samples are bad, is taken to be the wrong one.
+    """
+    codes = {text: code for text in counts if (code := parse_code(text)) is not None}
+    convention = find_convention(role, set(codes.values()), headings)
+    good, doubtful = set[str](), Counter[str]()
+    for text, count in counts.items():
+        if text in codes:
+            is_good, certain = convention.is_good(codes[text]), convention.certain
+        elif text in TRUE_WORDS or text in FALSE_WORDS:
+            is_good, certain = (text in TRUE_WORDS) != (role in DOUBT_ROLES), role in (*VALID_ROLES, *DOUBT_ROLES)
+        elif text:
+            is_good, certain = bool(judge_word(text)), judge_word(text) is not None or role == ROCKWELL
+        else:
+            is_good, certain = True, True
+        if is_good:
+            good.add(text)
+        elif not certain:
+            doubtful[text] = count
+    if doubtful.total() > sum(counts.values()) / 2 or (doubtful and not good):
+        return None
+    return Verdict(frozenset(good), bool(codes) and convention.assumed)

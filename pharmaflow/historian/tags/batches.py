@@ -88,8 +88,8 @@ def find_batches(
     if not any(restarts):
         return None
     sequence = sequences[int(np.argmax(restarts))]
-    # Stamps are one clock for everything, so there it takes a heading to show that rows are not just out of order.
-    any_column = sequence.clock.day is None and bool(len(_block_starts(sequence)))
+    # Stamps are one clock for everything, so there a step back may only be rows out of order.
+    any_column = len(_block_starts(sequence) if sequence.clock.day is None else _batch_starts(sequence)) > 0
     named = [column for column in candidates if is_batch_heading(column.name)]
     others = [column for column in candidates if any_column and column not in named and _seldom_changes(column)]
     for column in named + sorted(others, key=lambda column: column.kind is not CellKind.TEXT):

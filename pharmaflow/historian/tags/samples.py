@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pharmaflow.errors import quoted
+from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import is_lot_heading, key
 from pharmaflow.historian.cells.values import is_fault
 from pharmaflow.historian.formats.grid import ReadNotes, list_some, pluralise
 from pharmaflow.historian.layout.numbers import Numbers
 from pharmaflow.historian.options import ReadOptions, option
-from pharmaflow.historian.quality.codes import Flags
+from pharmaflow.historian.quality.flags import Flags
 from pharmaflow.historian.series import NEARLY, Series, usual_step
 
 EMPTY = "empty cell"
@@ -152,6 +152,15 @@ class SeriesBuilder:
         last = np.maximum(np.maximum.reduceat(np.where(good, np.arange(len(time)), -1), starts), starts)
         merged = values[last]
         differing = int(np.count_nonzero((steps == 0) & ~duplicates))
+        # Samples that agree are lost to no one, but a coarse clock or a missed column of names mixes different ones.
+        loses_most = len(starts) < len(time) / 2 and differing > min(len(starts), len(time) / 4)
+        if loses_most and not self.options.repeats and values.dtype != object:
+            raise InputError(
+                f"{len(time):,} samples of {quoted(name)} have only {len(starts):,} different times, so most would "
+                f"be merged. If the stamps are coarser than the logging, give {option('period')} or another "
+                f"{option('time')}; for replicates, give {option('repeats')} as mean; if a column tells the rows "
+                f"apart, give {option('select')}, or {option('layout')} as long"
+            )
         if values.dtype != object and self._should_average(values, starts, differing):
             with np.errstate(invalid="ignore"):
                 merged = np.add.reduceat(np.where(good, values, 0), starts) / np.add.reduceat(good * 1, starts)

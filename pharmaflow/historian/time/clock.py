@@ -9,13 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import TIME_PARTS, split_time_unit
+from pharmaflow.historian.cells.headings import TIME_PARTS, split_brackets, split_time_unit
 from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.formats.grid import ArrowColumn, ReadNotes, is_text
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import CLOCK_UNITS, ReadOptions, option, seconds_in, seconds_in_word
 from pharmaflow.historian.time.stamps import DAY, Stamps, read_stamps
+from pharmaflow.historian.time.zones import offset_in, zone_named_in
 
 SERIAL_OF_1970 = 25569
 # Numbers are taken for dates only from 1990 to 2100.
@@ -34,6 +35,8 @@ class Clock:
     """For stamps that say so, the seconds ahead of UTC; NaN for those that do not."""
     cycle: float = 0.0
     """For times of day, the seconds after which they start again."""
+    zone: str | None = None
+    """The zone that the heading names, such as "Europe/Berlin"."""
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,10 @@ class ClockReader:
             else:
                 seconds = stamps.seconds + np.nan_to_num(self.numbers(column).values) / 1000
                 stamps = Stamps(stamps.days, seconds, stamps.offset, stamps.formats)
-        return (
-            self._from_undated_stamps(first, stamps)
-            if np.isnan(stamps.days).all()
-            else self._from_dated_stamps(first, stamps)
-        )
+        # Of a date and a time of day, either heading may state the zone.
+        headed = max(columns[:2], key=lambda column: len(_full_heading(column)))
+        clock = (self._from_undated_stamps if np.isnan(stamps.days).all() else self._from_dated_stamps)(headed, stamps)
+        return replace(clock, zone=zone_named_in(_full_heading(headed)))
 
     def _from_parts(self, columns: tuple[Column, ...]) -> Clock:
         parts = {TIME_PARTS.get(column.key, column.key): self.numbers(column).values for column in columns}
@@ -98,7 +100,7 @@ class ClockReader:
         day = int(np.nanmin(stamps.days))
         # A spreadsheet leaves the time out at midnight.
         seconds = (stamps.days - day) * DAY + np.where(np.isnan(stamps.seconds), 0.0, stamps.seconds)
-        offset, remark = _utc_offsets(column, stamps)
+        offset, remark = self._utc_offsets(column, stamps)
         return Clock(seconds, f"dates and times{remark}", day, offset)
 
     def _from_undated_stamps(self, column: Column, stamps: Stamps) -> Clock:
@@ -111,7 +113,7 @@ class ClockReader:
             seconds, cycle = seconds / 60, 3600.0
         else:
             self._check_typed_minutes(column, seconds)
-        offset, remark = _utc_offsets(column, stamps)
+        offset, remark = self._utc_offsets(column, stamps)
         if offset is not None:
             return Clock(seconds, f"times of day{remark}", offset=offset, cycle=cycle)
         counts_days = any("days" in stamp_format.spans for stamp_format in stamps.formats)
@@ -127,6 +129,15 @@ class ClockReader:
                 )
             return Clock(seconds, "elapsed time")
         return Clock(seconds, "times of day", cycle=cycle)
+
+    def _utc_offsets(self, column: Column, stamps: Stamps) -> tuple[np.ndarray | None, str]:
+        """Return the UTC offsets that the stamps or their heading give, and words for them."""
+        if not np.isnan(stamps.offset).all():
+            return stamps.offset, " with UTC offsets"
+        offset = offset_in(_full_heading(column), stamps.days, self.options.time_zone, self.account)
+        if offset is None:
+            return None, ""
+        return np.full(len(stamps.offset), offset), f" in UTC{offset / 3600:+g}" if offset else " in UTC"
 
     def _check_typed_minutes(self, column: Column, seconds: np.ndarray) -> None:
         """A spreadsheet stores a typed 1:30 as an hour and a half."""
@@ -160,7 +171,9 @@ class ClockReader:
 
     def _from_numbers(self, column: Column) -> Clock:
         numbers = self.numbers(column)
-        values, unit = numbers.values, self.options.time_unit or column.unit or split_time_unit(column.name)[1]
+        name, bracketed = split_brackets(column.title)
+        stated = split_time_unit(bracketed or "")[1] or column.unit or split_time_unit(name)[1] or bracketed
+        values, unit = numbers.values, self.options.time_unit or stated
         factor = seconds_in(unit) if unit and unit not in CLOCK_UNITS else None
         if numbers.odd is not None and any(numbers.units):
             # Each cell's own unit counts, and "30 mg/L" among the times is a note.
@@ -214,6 +227,11 @@ class ClockReader:
         return form
 
 
+def _full_heading(column: Column) -> str:
+    """Return the heading together with what a row of units says below it."""
+    return column.heading if not column.unit or column.unit in column.heading else f"{column.heading} {column.unit}"
+
+
 def _scale_by_cell(values: np.ndarray, cell_factors: np.ndarray, column_factor: float | None) -> np.ndarray:
     """Convert times to seconds by the unit typed in each cell. A cell with no unit has the factor 0."""
     has_unit = cell_factors > 0
@@ -233,16 +251,6 @@ def _from_clock_numbers(column: Column, values: np.ndarray, form: str | None) ->
     ticks = _unix_ticks(values) or 1.0
     day = _first_day(column, np.nanmin(values) / ticks / DAY, np.nanmax(values) / ticks / DAY)
     return Clock(np.round((values - day * DAY * ticks) / ticks, 6), "Unix time", day, np.zeros(len(values)))
-
-
-def _utc_offsets(column: Column, stamps: Stamps) -> tuple[np.ndarray | None, str]:
-    """Return the UTC offsets that the stamps or their heading give, and words for them."""
-    if not np.isnan(stamps.offset).all():
-        return stamps.offset, " with UTC offsets"
-    heading = f"{column.heading} {column.unit or ''}".strip()
-    if re.search(r"(?<![A-Za-z])(?i:utc|gmt)(?![a-z]| ?[+-])|[a-z]UTC$", heading):
-        return np.zeros(len(stamps.offset)), " in UTC"
-    return None, ""
 
 
 def _unix_ticks(values: np.ndarray) -> float | None:

@@ -1,11 +1,19 @@
 """Choosing a table's time columns."""
 
 import re
+from functools import partial
 
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import TIME_PARTS, fold_name, is_lot_heading, is_time_heading, mentions_time
+from pharmaflow.historian.cells.headings import (
+    TIME_PARTS,
+    fold_name,
+    is_lot_heading,
+    is_other_time,
+    is_time_heading,
+    mentions_time,
+)
 from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.cells.stamp_formats import find_stamp_format
 from pharmaflow.historian.formats.grid import ReadNotes, list_some
@@ -26,6 +34,9 @@ class TimeColumnFinder:
         self._has_headings = any(column.heading for column in table.columns)
         self.stamp_columns = self._find_stamp_columns()
 
+    def among(self, columns: list[Column]) -> "TimeColumnFinder":
+        return TimeColumnFinder(Table(columns, self._table.first_row), self._numbers, self._options, self._account)
+
     def _is_stamps(self, column: Column) -> bool:
         """A lot's name may look like a date."""
         kept_as_text = {fold_name(column.name), fold_name(column.heading)} & set(map(fold_name, self._options.text))
@@ -35,14 +46,15 @@ class TimeColumnFinder:
         columns = [column for column in self._table.columns if self._is_stamps(column) and column.key != "datevalue"]
         by_index = {column.index: column for column in self._table.columns}
         timings: list[Timing] = []
-        for date in [column for column in columns if _stamp_content(column) == "date"]:
+        dates = [column for column in columns if _stamp_content(column) == "date"]
+        for date in sorted(dates, key=lambda column: not is_time_heading(column.title)):
             times = [column for column in columns if _stamp_content(column) == "time"]
-            if time := min(times, key=lambda column: abs(column.index - date.index - 0.1), default=None):
+            if time := min(times, key=partial(_distance_as_partner, date), default=None):
                 columns = [column for column in columns if column not in (date, time)]
                 timings.append((date, time))
         timings += [(column,) for column in columns]
         for position, timing in enumerate(timings):
-            after = by_index.get(timing[-1].index + 1)
+            after = next((c for c in self._table.columns if c.key == "millitm"), by_index.get(timing[-1].index + 1))
             if after and after.kind is CellKind.NUMBER and re.fullmatch("millitm|ms|msec|milliseconds?", after.key):
                 timings[position] += (after,) if np.nanmax(self._numbers(after).values, initial=0) < 1000 else ()
         return sorted(timings, key=lambda timing: timing[0].index)
@@ -57,7 +69,9 @@ class TimeColumnFinder:
             return False
         steps = self._steps(column)
         up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-        return bool(up + down > len(steps) / 5 and min(up, down) <= (up + down) / 8)
+        # The time of short batches starts again often.
+        most_turns = (up + down) / (3 if mentions_time(column.title) and not _may_be_temperature(column) else 8)
+        return bool(up + down > len(steps) / 5 and min(up, down) <= most_turns)
 
     def counts_rows(self, column: Column) -> bool:
         if (
@@ -86,10 +100,11 @@ class TimeColumnFinder:
             for timing in self.stamp_columns
             if _distinct_fraction(timing) > 0.2 or mentions_time(timing[0].title)
         ]
+        timings = [timing for timing in timings if not is_other_time(timing[0].title)] or timings
         if len(timings) < 2:
             timings = [(column,) for column in columns if mentions_time(column.title) and self.is_monotonic(column)]
         alternate = len(timings) >= 2 and _each_has_values_beside(timings, columns)
-        if alternate and (forced or timings[0][0].kind is CellKind.STAMP or self._are_own_clocks(timings)):
+        if alternate and (forced or _are_paired_stamps(timings, columns) or self._are_own_clocks(timings)):
             return timings
         if forced and len(columns) % 2:
             raise InputError(
@@ -122,14 +137,18 @@ class TimeColumnFinder:
         numeric = [column for column in self._table.columns if column.kind is CellKind.NUMBER]
         named = self._named_as_time(numeric)
         if self.stamp_columns:
-            best = max(self.stamp_columns, key=_rank_stamps)
+            best, *others = sorted(self.stamp_columns, key=_rank_stamps, reverse=True)
             # Stamps to the minute, as a spreadsheet saves them, are worse than a column of seconds.
-            finer = (
-                named
-                and self.is_monotonic(named[0])
-                and _distinct_fraction((named[0],)) > 1.5 * _distinct_fraction(best)
-            )
-            return (named[0],) if finer else best
+            if named and (self.is_monotonic(named[0]) or is_other_time(best[0].title)):
+                is_finer = _distinct_fraction((named[0],)) > 1.5 * _distinct_fraction(best)
+                if is_finer or is_other_time(best[0].title):
+                    return (named[0],)
+            if others and _rank_stamps(others[0])[:3] == _rank_stamps(best)[:3] and not is_time_heading(best[0].title):
+                self._account.warn(
+                    f"{quoted(best[0].label)} was taken as the time, and not {quoted(others[0][0].label)}; "
+                    f"choose with {option('time')}."
+                )
+            return best
         if parts := _find_time_parts(numeric):
             return parts
         if named:
@@ -182,6 +201,18 @@ class TimeColumnFinder:
         return likely[0]
 
 
+def _distance_as_partner(date: Column, time: Column) -> tuple[bool, float]:
+    return is_other_time(time.title) != is_other_time(date.title), abs(time.index - date.index - 0.1)
+
+
+def _are_paired_stamps(timings: list[Timing], columns: list[Column]) -> bool:
+    """Stamps among the values are pairs, unless they are scattered and headed like "Time" and "UTC Time"."""
+    places = [columns.index(timing[0]) for timing in timings]
+    is_even = len({*np.diff(places).tolist(), len(columns) - places[-1] + places[0]}) == 1
+    is_one_clock = not is_even and all(is_time_heading(timing[0].title) for timing in timings)
+    return timings[0][0].kind is CellKind.STAMP and not is_one_clock
+
+
 def _each_has_values_beside(timings: list[Timing], columns: list[Column]) -> bool:
     """Return whether other columns follow every time column, or else precede every one."""
     places = [[columns.index(column) for column in timing] for timing in timings]
@@ -224,6 +255,18 @@ def _distinct_fraction(timing: Timing) -> float:
     return max(len(set(column.sample)) / max(len(column.sample), 1) for column in timing)
 
 
-def _rank_stamps(timing: Timing) -> tuple[float, bool, bool]:
-    """Prefer stamps that seldom repeat, then those with a date, and then those whose heading is a word for time."""
-    return round(_distinct_fraction(timing), 1), _stamp_content(timing[0]) != "time", is_time_heading(timing[0].title)
+def _rank_stamps(timing: Timing) -> tuple[int, bool, float, bool, bool]:
+    """Prefer the samples' own time by its heading, then stamps that seldom repeat, and then those with a date."""
+    first, title = timing[0], timing[0].title
+    if all(len(set(column.sample)) == 1 for column in timing) or (len(timing) == 1 and _stamp_content(first) == "date"):
+        standing = 2 if is_time_heading(title) and len(first.sample) < 3 else 0
+    else:
+        standing = 1 if is_other_time(title) else 3 if not title or mentions_time(title) else 2
+    at_source = first.key.startswith(("source", "sample"))
+    return (
+        standing,
+        at_source,
+        round(_distinct_fraction(timing), 1),
+        _stamp_content(first) != "time",
+        is_time_heading(title),
+    )

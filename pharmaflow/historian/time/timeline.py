@@ -54,6 +54,7 @@ class Timeline:
 def align(sequences: Sequence[RowSequence], zone: str | None, first_row: int, account: ReadNotes) -> Timeline:
     """Set the seconds of each run to count from the earliest stamp of all. Elapsed time stays as it is."""
     sequences = [sequence for sequence in sequences if len(sequence.rows)]
+    zone = zone or next((sequence.clock.zone for sequence in sequences if sequence.clock.zone), None)
     kinds = {
         (sequence.clock.day is None, bool(sequence.clock.cycle)): sequence.clock.description for sequence in sequences
     }
