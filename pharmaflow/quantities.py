@@ -62,6 +62,7 @@ USUAL_UNITS = {
     for name, factor in factors.items()
 }
 ZERO_CELSIUS = 273.15
+_TERM = r"([*/]) *+(?:(\w++)|\(([^()]++)\)) *+(?:\^(-?[1-9]))? *+"
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
 _SPACED = re.compile(r"^[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?!\d)")
 _POWER = re.compile(r"\^(?:-?\d(?:\.\d+)?|\(-?\d(?:\.\d+)?\))(?![\d^.])")
@@ -177,16 +178,21 @@ def scale(unit: str) -> Scale:
 
 
 def _combine_usual_units(unit: str, text: str) -> Scale | None:
-    """Work out a chain such as "kJ/kg/K" from left to right; None if any part of it is not usual."""
-    above, below, powers = 1.0, 1.0, [0] * 5
-    for term in re.split(r"(?=[*/])", "*" + re.sub(r"^\(([^()]*)\) *(?=[*/])", r"\1", text))[1:]:
-        found = re.fullmatch(r"([*/]) *(\w+)(?:\^(-?[1-9]))? *", term)
-        if not (found and found[2] in USUAL_UNITS):
+    """Work out a chain such as "kJ/kg/K" or "(kg/h)^2*s" from left to right; None if any part of it is not usual."""
+    if not re.fullmatch(f"(?:{_TERM})+", text := f"*{text}"):
+        return None
+    above, below, powers = 1.0, 1.0, PLAIN.powers
+    for operator, name, group, exponent in re.findall(_TERM, text):
+        if group and (inner := _combine_usual_units(unit, group)):
+            factor, own = inner.factor, inner.dimension.powers
+        elif name in USUAL_UNITS:
+            factor, own = USUAL_UNITS[name][0], (*USUAL_UNITS[name][1], 0)
+        else:
             return None
-        (factor, own), power = USUAL_UNITS[found[2]], int(found[3] or 1) * (1 if found[1] == "*" else -1)
+        power = int(exponent or 1) * (1 if operator == "*" else -1)
         above, below = above * factor ** max(power, 0), below * factor ** max(-power, 0)
-        powers = [total + power * one for total, one in zip(powers, own, strict=True)]
-    return Scale(unit, Dimension((*powers, 0)), _tidy_factor(above / below))
+        powers = tuple(total + power * one for total, one in zip(powers, own, strict=True))
+    return Scale(unit, Dimension(powers), _tidy_factor(above / below))
 
 
 def _tidy_factor(factor: float) -> float:

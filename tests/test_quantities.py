@@ -58,7 +58,20 @@ def test_what_is_not_one_number_and_one_unit_is_refused(text):
 
 @pytest.mark.parametrize(
     "unit",
-    [*USUAL_UNITS, "degC", "kg/h", "kJ/kg/K", "1/m^3/s", "(kg/h)/percent", "L/h^2", "g*min^-1", "s*rpm", "W/(m*K)"],
+    [
+        *USUAL_UNITS,
+        "degC",
+        "kg/h",
+        "kJ/kg/K",
+        "1/m^3/s",
+        "(kg/h)/percent",
+        "L/h^2",
+        "g*min^-1",
+        "s*rpm",
+        "W/(m*K)",
+        "(kg/h)^2*s",
+        "kg/(m*(s/h))",
+    ],
 )
 def test_the_listed_units_are_as_pint_has_them(unit):
     listed, known = scale(unit), look_up_unit(unit, unit)

@@ -253,9 +253,8 @@ class Scenario:
         for component in self.plant.components:
             if component not in self.components:
                 yield f"The component {quoted(component)} has properties, but is nowhere in the plant."
-        listed = {
-            name for unit in self.plant.units.values() for name in getattr(unit, "reactions", ()) if unit.is_built_in()
-        }
         for reaction in self.plant.reactions:
-            if reaction not in listed:
+            if not any(
+                reaction in getattr(unit, "reactions", ()) for unit in self.plant.units.values() if unit.is_built_in()
+            ):
                 yield f"The reaction {quoted(reaction)} takes place nowhere; list it in a unit's `reactions`."

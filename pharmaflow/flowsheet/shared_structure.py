@@ -76,7 +76,7 @@ def shares_tags(scenario: Scenario, template: Scenario) -> bool:
 def with_structure_of(template: Scenario, scenario: Scenario) -> Scenario:
     """Return `scenario`, which is new and not yet checked, with whatever it can take over from a valid `template`."""
     plant, earlier = scenario.plant, template.plant
-    if plant.unread or None in scenario.events or list(plant.units) != list(earlier.units):
+    if plant.unread or not all(scenario.events) or list(plant.units) != list(earlier.units):
         return scenario
     if (plant.components, plant.reactions) != (earlier.components, earlier.reactions):
         return scenario

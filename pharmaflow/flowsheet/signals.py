@@ -37,7 +37,7 @@ def ticks_before(since: float, period: float, first: float = 0.0) -> int:
 
 def interval_integrals(time: Array, rate: Array) -> Array:
     """The integral of a rate over each interval."""
-    return np.diff(time) * (rate[1:] + rate[:-1]) / 2
+    return (time[1:] - time[:-1]) * (rate[1:] + rate[:-1]) / 2
 
 
 def running_total(time: Array, rate: Array) -> Array:
@@ -46,9 +46,9 @@ def running_total(time: Array, rate: Array) -> Array:
 
 def amount_while_positive(excess: Array, rate: Array, time: Array) -> float:
     """The integral of `rate` while `excess` is above zero, with each crossing placed between its two points."""
-    above = np.maximum(excess[:-1], 0) + np.maximum(excess[1:], 0)
-    share = above / np.maximum(np.abs(excess[:-1]) + np.abs(excess[1:]), 1e-300)
-    return float(np.sum(share * np.diff(time) * (rate[:-1] + rate[1:]) / 2))
+    above, size = np.maximum(excess, 0), np.abs(excess)
+    share = (above[:-1] + above[1:]) / np.maximum(size[:-1] + size[1:], 1e-300)
+    return float(share @ interval_integrals(time, rate))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,11 @@
 """Many cases that differ only in their numbers, simulated together."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
 
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import PharmaflowError
 from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.convolve.route import find_obstacle
 from pharmaflow.flowsheet.solve.ensemble.line import convolve_together
 from pharmaflow.flowsheet.solve.routes import check_trajectory, tags_to_solve
@@ -14,16 +14,15 @@ from pharmaflow.scenarios.run import Run, known_tags, simulate_from
 from pharmaflow.scenarios.time_grid import build_time_grid
 
 
-def _find_group(case: ValidatedCase, spec: ModelSpec) -> Hashable:
-    """Return what the cases of one ensemble have in common, or None for a case that must be simulated alone."""
-    scenario = case.scenario
+def _can_be_together(case: ValidatedCase, spec: ModelSpec) -> bool:
     # A user's unit may derive anything from a number, and its code may fail in any way.
-    if case.route not in ("auto", "convolve") or not all(unit.is_built_in() for unit in scenario.plant.units.values()):
-        return None
+    units = case.scenario.plant.units.values()
+    if case.route not in ("auto", "convolve") or not all(unit.is_built_in() for unit in units):
+        return False
     try:
-        return None if find_obstacle(spec) else (compile_system(spec), scenario.duration, scenario.start)
+        return find_obstacle(spec) is None
     except PharmaflowError:
-        return None
+        return False
 
 
 def simulate_together(cases: Sequence[ValidatedCase], tags: Sequence[str]) -> Iterator[tuple[int, Run]]:
@@ -34,10 +33,12 @@ def simulate_together(cases: Sequence[ValidatedCase], tags: Sequence[str]) -> It
     specs = [ModelSpec(case.scenario, convolved=True) for case in cases]
     groups: dict[Hashable, list[int]] = {}
     for place, (case, spec) in enumerate(zip(cases, specs, strict=True)):
-        if group := _find_group(case, spec):
-            groups.setdefault(group, []).append(place)
+        with suppress(PharmaflowError):
+            groups.setdefault((spec.key, case.route, case.scenario.duration, case.scenario.start), []).append(place)
     for places in groups.values():
         first = cases[places[0]]
+        if not _can_be_together(first, specs[places[0]]):
+            continue
         wanted = known_tags(first, tags)
         needed = tags_to_solve(first.scenario, tags_with_gates(first.scenario, wanted, first.route))
         grids = [build_time_grid(cases[place]) for place in places]

@@ -6,7 +6,7 @@ This file has the limits and the split of the flow. When the gate rejects is dec
 import math
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 import numpy as np
 from pydantic import PlainValidator
@@ -250,4 +250,6 @@ class Diverter(Unit):
 
 def diverters(scenario: Scenario) -> dict[str, Diverter]:
     """The gates of a scenario, from upstream to downstream."""
-    return {name: context.unit for name, context in scenario.contexts.items() if isinstance(context.unit, Diverter)}
+    # `isinstance` is slow on a Pydantic class, and every run of a study asks several times.
+    units = ((name, context.unit) for name, context in scenario.contexts.items())
+    return {name: cast(Diverter, unit) for name, unit in units if Diverter in type(unit).__mro__}

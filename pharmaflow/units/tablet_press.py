@@ -12,7 +12,7 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.model.builder import KeyRule, Rule, UnitBuilder
 from pharmaflow.flowsheet.operating_state import IDLE
-from pharmaflow.flowsheet.signals import amount_while_positive
+from pharmaflow.flowsheet.signals import amount_while_positive, interval_integrals
 from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, NominalRtd, Reading, Review
@@ -332,18 +332,18 @@ class TabletPress(RtdUnit):
         name, time = context.name, trajectory.time
         potency, rate = trajectory[f"{name}.potency"], trajectory[f"{name}.tablet_rate"]
         warnings = super().review(trajectory, context).warnings if self.rtd and not self.draws else ()
-        tablets = float(np.trapezoid(rate, time))
+        tablets = float(interval_integrals(time, rate).sum())
         metrics = {"tablets": Metric(tablets, "")}
         if np.isnan(potency).all():
             return Review(metrics, (f"{name} made no tablets.",), warnings)
-        low, high = int(np.nanargmin(potency)), int(np.nanargmax(potency))
+        low, high = (int(np.argmax(potency == extreme.reduce(potency))) for extreme in (np.fmin, np.fmax))
         metrics |= {"lowest_potency": Metric(potency[low], "%"), "highest_potency": Metric(potency[high], "%")}
         lowest, highest = show(potency[low], "%"), show(potency[high], "%")
         spread = f"from {lowest} (at {show_time(time[low])}) to {highest} (at {show_time(time[high])})"
         potencies = f"all at {lowest}" if lowest == highest else spread
         findings = [f"{name} made {tablets:,.0f} tablets, {potencies} of label claim."]
         if self.spec:
-            excess = np.nan_to_num(np.maximum(self.spec[0] - potency, potency - self.spec[1]), nan=-1.0) - 1e-9
+            excess = np.fmax(np.maximum(self.spec[0] - potency, potency - self.spec[1]), -1.0) - 1e-9
             outside = amount_while_positive(excess, rate, time)
             metrics["out_of_spec"] = Metric(outside, "")
             limits = f"{show(self.spec[0], '%')} to {show(self.spec[1], '%')}"

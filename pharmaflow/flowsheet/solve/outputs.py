@@ -13,6 +13,7 @@ from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import Array, distinct, running_total
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.system import NOW, System
+from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.quantities import show_time
 
 RAMP_SAMPLES = 500
@@ -40,6 +41,11 @@ def largest_flow(scenario: Scenario, times: Array, flow: Array) -> float:
     so_far = running_total(times, flow)
     window = scenario.resolution()
     return float(np.nanmax(np.interp(times + window, times, so_far) - so_far) / window)
+
+
+def _is_beyond_bounds(values: Array, reading: Reading) -> bool:
+    is_low = reading.least is not None and (values < reading.least).any()
+    return bool(is_low or (reading.most is not None and (values > reading.most).any()))
 
 
 class Guards:
@@ -144,7 +150,7 @@ class Outputs:
             own = values[:, column].copy()
             if tag in self.presence_columns:
                 own[absent[self.presence_columns[tag]]] = np.nan
-            if (reading := scenario.readings.get(tag)) and (reading.least, reading.most) != (None, None):
+            if (reading := scenario.readings.get(tag)) and _is_beyond_bounds(own, reading):
                 inside = np.clip(own, reading.least, reading.most)
                 size = np.fmax.reduce(np.abs(own), initial=0.0)
                 np.copyto(own, inside, where=np.abs(inside - own) <= max(SLACK * size, 1e-14))

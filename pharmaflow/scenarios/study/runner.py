@@ -16,6 +16,7 @@ from pharmaflow import progress
 from pharmaflow.case.catalogue import load_plugin
 from pharmaflow.case.files import Origin, with_files
 from pharmaflow.case.validation import ValidatedCase, validate_case
+from pharmaflow.collector import collector_paused
 from pharmaflow.errors import InputError, PharmaflowError, SolverError
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.unit import TYPES
@@ -32,14 +33,20 @@ _ONE_AT_A_TIME = threading.Lock()
 ERRORS_OF_A_RUN: tuple[type[Exception], ...] = (Exception,)
 
 
+@lru_cache(maxsize=4)
+def _bin_times(duration: float, bins: int) -> tuple[Array, Array]:
+    """Return the edges of the bins, and the middles of their halves."""
+    return np.linspace(0, duration, bins + 1), np.linspace(0, duration, 4 * bins + 1)[1::2].copy()
+
+
 def downsample(time: Array, values: Array, bins: int) -> Array:
     """Reduce a series to two values for each bin of time, in the order of its trend, so that no peak is lost."""
-    edges = np.linspace(0, time[-1], bins + 1)
-    samples = np.interp(np.linspace(0, time[-1], 4 * bins + 1)[1::2], time, values).reshape(bins, 2)
-    starts, at_edges = np.searchsorted(time, edges[:-1]), np.interp(edges, time, values)
-    is_empty = np.diff(starts, append=len(time)) == 0
-    lowest = np.where(is_empty, np.nan, np.fmin.reduceat(values, starts))
-    highest = np.where(is_empty, np.nan, np.fmax.reduceat(values, starts))
+    edges, middles = _bin_times(float(time[-1]), bins)
+    samples, at_edges = np.interp(middles, time, values).reshape(bins, 2), np.interp(edges, time, values)
+    starts = time.searchsorted(edges[:-1])
+    lowest, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    is_empty = starts[1:] == starts[:-1]
+    lowest[:-1][is_empty] = highest[:-1][is_empty] = np.nan
     # Where a bin has no extreme of its own, its evenly spaced samples are more faithful.
     dips = lowest < np.minimum(at_edges[:-1], at_edges[1:])
     peaks = highest > np.maximum(at_edges[:-1], at_edges[1:])
@@ -157,7 +164,7 @@ class Runner:
                 return [self._solve_alone(task)]
             rows: list[Row] = []
             # The runs that are left are solved alone, where an error is recorded against the one at fault.
-            with suppress(*ERRORS_OF_A_RUN):
+            with suppress(*ERRORS_OF_A_RUN), collector_paused():
                 rows += self._solve_together(task)
             return rows
 

@@ -11,6 +11,7 @@ from pharmaflow.flowsheet.model.transport import STOPPED
 from pharmaflow.flowsheet.unit import NominalRtd
 from pharmaflow.parameters import Measure, for_pydantic
 from pharmaflow.quantities import Quantity
+from pharmaflow.rtd.base import RTD
 from pharmaflow.rtd.shapes import Shape
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.tables.residence_laws import ResidenceLaw
@@ -58,6 +59,9 @@ class Residence(Shape):
         problems = list(super().check_at_mean(mean))
         yield from problems
         tanks = self.distribution(mean) if mean and self.plain_tanks and not problems else None
+        yield from self._check_tank_count(tanks)
+
+    def _check_tank_count(self, tanks: RTD | None) -> Iterator[Problem]:
         n = tanks.n if isinstance(tanks, Tanks) else self.n or 0
         if n > limits.TANKS:
             cause = (
@@ -71,6 +75,7 @@ class Residence(Shape):
         if stopped and self.sd is not None:
             raise InputError("nothing flows at the start, so sd cannot give the number of tanks; give n", where="sd")
         mean = max(TYPICAL_MEAN, 2 * (self.delay or 0.0)) if stopped else mean
-        if problems := list(self.check_at_mean(mean)):
+        rtd = self.distribution(mean)
+        if problems := list(self._check_tank_count(rtd if mean and self.plain_tanks else None)):
             raise InputError(problems)
-        return NominalRtd(self.distribution(mean), fixed_shape=not shape_varies, stopped=stopped)
+        return NominalRtd(rtd, fixed_shape=not shape_varies, stopped=stopped)

@@ -261,7 +261,9 @@ def convolve_together(
 
     The scenarios have one structure, duration and kind of start. Each has its own rising times.
     """
-    waiting = [np.arange(len(specs))]
+    # Neighbours are padded to the same number of cells, which follows from the units' means.
+    nominal_rtds = ([context.nominal_rtd for context in spec.scenario.contexts.values()] for spec in specs)
+    waiting = [np.argsort([sum(nominal.rtd.mean for nominal in own if nominal) for own in nominal_rtds], kind="stable")]
     while waiting:
         places = waiting.pop()
         try:

@@ -60,7 +60,10 @@ class Remainders:
                 # The run ends part of the way through its last cell, over all of which the inflow is taken to hold.
                 inflow[key, np.arange(len(nodes)), cells[:, 0]] += by_cell[:, -1] * (own_cell / widths[:, -1] - 1)
             spectra = _spectra(kernels.of(runs.start), own_cell, min(most, reach), size)
-            np.fft.irfft(spectra[:, None, None] * np.fft.rfft(inflow), size, out=tables[:, :, runs, :size])
+            for key, own_inflow in enumerate(inflow):
+                transformed = np.fft.rfft(own_inflow)
+                for table, spectrum in zip(tables, spectra, strict=True):
+                    np.fft.irfft(spectrum * transformed, size, out=table[key, runs, :size])
 
     def outflow(self, runs: slice, s: Array, keys: Sequence[int], *, total: bool) -> list[Array]:
         """Return each key's outflow at readings of the clock, or its total by them."""
