@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 TICK = 1e-7
 """Instants closer than this many seconds are one instant."""
+BEFORE_JUMP = 10 * TICK
+"""The time from the point just before a jump to the jump."""
 
 
 def snap(times: Any) -> Any:

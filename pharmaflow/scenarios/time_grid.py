@@ -8,7 +8,7 @@ import numpy as np
 
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import TICK, Array, distinct, every, snap
+from pharmaflow.flowsheet.signals import BEFORE_JUMP, TICK, Array, distinct, every, snap
 from pharmaflow.quantities import show_time
 from pharmaflow.rtd.disturbances import peak_density
 from pharmaflow.units.diverter import diverters
@@ -18,8 +18,6 @@ MOST_FINE_POINTS = 100_000
 MOST_DECISION_POINTS = 800_000
 """The limit on points where product is released or traced on the result."""
 MOST_JUMPS = 10_000
-BEFORE_JUMP = 10 * TICK
-"""The time from the point just before a jump to the jump."""
 TRACING_REFINEMENT = 4
 SPIKE_POINTS = 200
 RESTART_RATIO = 10

@@ -70,19 +70,25 @@ def solve(
     tags: Sequence[str] | None = None,
     route: Route = "auto",
     tolerance: float = TOLERANCE,
+    *,
+    at_crossings: bool = False,
 ) -> Trajectory:
-    """The tags, by default every result, at any times within the run. `tolerance` is the integrator's."""
+    """The tags, by default every result, at any times within the run. `tolerance` is the integrator's.
+
+    `at_crossings` is for sums over time: it adds a point on each side of every crossing, and gives the points in order.
+    """
     distinct, places = distinct_times(scenario, times)
     route, chosen = select_route(scenario, route), tags_to_solve(scenario, tags)
     if route == "convolve":
         trajectory = convolve(for_convolving(scenario), distinct, chosen)
     elif route == "integrate":
-        trajectory = integrate(ModelSpec(scenario), distinct, chosen, tolerance=tolerance)
+        trajectory = integrate(ModelSpec(scenario), distinct, chosen, tolerance=tolerance, at_crossings=at_crossings)
     else:
         from pharmaflow.flowsheet.solve.collocate.route import collocate
 
         trajectory = collocate(ModelSpec(scenario), distinct, chosen)
-    return reorder(check_trajectory(trajectory), places)
+    trajectory = check_trajectory(trajectory)
+    return trajectory if at_crossings else reorder(trajectory, places)
 
 
 def check_trajectory(trajectory: Trajectory) -> Trajectory:

@@ -9,7 +9,7 @@ from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.periods import merge_periods, within_periods
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import Array, snap
+from pharmaflow.flowsheet.signals import BEFORE_JUMP, Array, snap
 from pharmaflow.flowsheet.solve.integrate.integration import Checkpoint, Integration
 from pharmaflow.flowsheet.solve.integrate.route import presence_floor
 from pharmaflow.flowsheet.solve.integrate.timetable import Timetable
@@ -21,7 +21,6 @@ from pharmaflow.scenarios.clock import DAY
 from pharmaflow.scenarios.diversion.decision import Decision, conclude
 from pharmaflow.scenarios.diversion.gate_inputs import GateInputs
 from pharmaflow.scenarios.diversion.rerouting import acts_on_plant
-from pharmaflow.scenarios.time_grid import BEFORE_JUMP
 from pharmaflow.units.diverter import diverters
 
 STRIDE = 200
@@ -120,7 +119,8 @@ class GatedIntegration:
         table = self._timetable(start, end)
         for name, switches in self.switches.items() if self.is_switched else ():
             integration.hold(table, f"{name}:rejecting", len(switches) % 2)
-        rows = self._continuing(Rows(table.times, integration.advance(table), integration.crossings))
+        values = integration.advance(table)
+        rows = self._continuing(Rows(*integration.with_crossings(table.times, values), integration.crossings))
         self.last = Rows(rows.times[-1:], rows.values[-1:].copy())
         self.largest_flows = np.fmax(self.largest_flows, integration.outputs.flows(rows.values).max(axis=0))
         if self.gates:

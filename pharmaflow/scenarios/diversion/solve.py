@@ -39,13 +39,13 @@ def solve_with_diversion(
     gate acts, if that is known already.
     """
     if not (names := diverters(scenario)):
-        return solved or solve(scenario, times, tags, route), []
+        return solved or solve(scenario, times, tags, route, at_crossings=True), []
     if any(name in units_affected_by(scenario, [name]) for name in names if acts_on_plant(scenario)):
         return _decide_as_it_goes(scenario, times, tags, route)
     gates = {name: GateInputs(scenario, name, route) for name in names}
     needed = _add_gate_tags(scenario, tags, gates.values())
     if solved is None or any(tag not in solved.series for tag in tags_to_solve(scenario, needed)):
-        solved = solve(scenario, times, needed, route)
+        solved = solve(scenario, times, needed, route, at_crossings=True)
     trajectory, decisions = solved, dict[str, Decision]()
     while waiting := [name for name in gates if name not in decisions]:
         unsettled = units_affected_by(scenario, waiting) if acts_on_plant(scenario) else set()
@@ -65,7 +65,8 @@ def _solve_with_schedules(
 ) -> Trajectory:
     schedules = {schedule_key(decision.name): decision.schedule() for decision in decisions}
     grid = np.union1d(times, both_sides(np.concatenate([schedule.times for schedule in schedules.values()])))
-    return replace(solve(replace(scenario, logs={**scenario.logs, **schedules}), grid, tags, route), scenario=scenario)
+    scheduled = replace(scenario, logs={**scenario.logs, **schedules})
+    return replace(solve(scheduled, grid, tags, route, at_crossings=True), scenario=scenario)
 
 
 def _on(trajectory: Trajectory, inputs: GateInputs, decision: Decision) -> Decision:

@@ -14,12 +14,11 @@ from pharmaflow.case.tables.optimise import Period
 from pharmaflow.control.loop import Loop, difference_unit
 from pharmaflow.control.performance import time_fraction_above
 from pharmaflow.errors import InputError, quoted, suggest
-from pharmaflow.flowsheet.signals import Array, amount_while_positive, every, snap
+from pharmaflow.flowsheet.signals import BEFORE_JUMP, Array, amount_while_positive, every, snap
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.quantities import Quantity, show_time
 from pharmaflow.scenarios.diversion.decision import NORMAL_QUANTILES, Decision
 from pharmaflow.scenarios.run import STATISTICS, Run
-from pharmaflow.scenarios.time_grid import BEFORE_JUMP
 from pharmaflow.units.tablet_press import TabletPress
 
 SEGMENTS = 16

@@ -73,14 +73,18 @@ class Dynamics:
                 self.clocks.append(Clock(name, timing, self._jump(system.assigned(name, assignments))))
             for condition, assignments, label in sheet.declared.crossings:
                 conditions.append(self._controlled(system.express(name, [condition])))
-                self.crossings.append((name, label, self._jump(system.assigned(name, assignments), conditions[-1])))
+                self.crossings.append((name, label, self._jump(system.assigned(name, assignments), crossing=True)))
             for key in system.assembly.scenario.contexts[name].pulsed_keys:
                 targets = sheet.declared.pulse_targets(key) if sheet.declared.pulse_targets else []
                 per_kilogram = system.assigned(name, [(state, state + share) for state, share in targets]) - system.x
                 self.pulses[name, key] = self._jump(system.x + self._amount * per_kilogram)
         self.update = self._updates()
         """The states after the timed updates that are due, which follow the controls as ones and zeros."""
-        self.conditions = self._evaluator(ca.vertcat(ca.SX(0, 1), *conditions))
+        column = ca.vertcat(ca.SX(0, 1), *conditions)
+        self.conditions = self._evaluator(column)
+        slopes = ca.horzcat(self._drift(column), self._tangent(column, amount=False))
+        self.condition_slopes = self._evaluator(ca.vec(slopes))
+        """The conditions' rates of change in time, and then their derivatives along each direction."""
 
     def _updates(self) -> Evaluator:
         due, after = ca.SX.sym("due", len(self.clocks)), self.x
@@ -106,17 +110,18 @@ class Dynamics:
         arguments = [self.x, ca.vertcat(self.w, *extra), self.p, self.system.t]
         return kind(ca.Function("f", arguments, [ca.densify(expression)], {"cse": True}))
 
-    def _jump(self, after: Symbolic, condition: Symbolic = None) -> Evaluator:
-        """For a crossing, the amount is 1 if the states brought it about, and 0 if an event did."""
-        after, x, t = self._controlled(after), self.system.x, self.system.t
-        tangent = self._tangent(after, amount=True)
-        if condition is not None and self.shape.directions:
-            # The instant of the crossing moves with the parameters too.
-            def drift(expression: Symbolic) -> Symbolic:
-                return ca.jtimes(expression, ca.vertcat(x, t), ca.vertcat(self._flow, 1))
+    def _drift(self, expression: Symbolic) -> Symbolic:
+        """The rate of change in time, between jumps."""
+        if not expression.numel():
+            return ca.SX(0, 1)
+        return ca.jtimes(expression, ca.vertcat(self.system.x, self.system.t), ca.vertcat(self._flow, 1))
 
-            lateness = ca.if_else(self._amount, -self._tangent(condition, amount=False) / drift(condition), 0)
-            tangent += (drift(after) - ca.substitute(self._flow, x, after)) @ lateness
+    def _jump(self, after: Symbolic, *, crossing: bool = False) -> Evaluator:
+        """For a crossing, the derivatives of the amount are those of its instant, which moves with the parameters."""
+        after = self._controlled(after)
+        tangent = self._tangent(after, amount=True)
+        if crossing and self.shape.directions:
+            tangent += (self._drift(after) - ca.substitute(self._flow, self.system.x, after)) @ self._seeds[3]
         return self._evaluator(ca.vertcat(after, self.totals, ca.vec(tangent)), self._amount, ca.vec(self._seeds[3]))
 
     def output_evaluator(self, outputs: Outputs) -> Evaluator:

@@ -8,9 +8,10 @@ import numpy as np
 
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.events import EVENT_BLOCK
 from pharmaflow.flowsheet.model.spec import ModelSpec
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.signals import TICK, Array, every
+from pharmaflow.flowsheet.signals import BEFORE_JUMP, TICK, Array, every, snap
 from pharmaflow.flowsheet.solve.compile.evaluator import silenced
 from pharmaflow.flowsheet.solve.compile.system import compile_system
 from pharmaflow.flowsheet.solve.initialisation import initialise
@@ -24,6 +25,7 @@ from pharmaflow.quantities import show_time
 
 TOLERANCE = 1e-8
 MOST_CROSSINGS_AN_INTERVAL = 1000
+MOST_NEWTON_STEPS = 8
 FEWEST_SEGMENTS = 16
 """So many short segments in a row repay building the explicit integrator."""
 LONGEST_RESPITE = 4096
@@ -93,6 +95,7 @@ class Integration:
         """Those in force at the time reached."""
         self.crossings: list[Crossing] = []
         """Those of the last `advance`."""
+        self._sides: list[tuple[float, Array]] = []
 
     def outputs_for(self, tags: tuple[str, ...]) -> Outputs:
         key = ("outputs", tags, self.stepping)
@@ -149,7 +152,7 @@ class Integration:
             raise InputError(f"the results would exceed {limits.STORED_VALUES} numbers, the limit", where="run.step")
         values = np.empty((len(times), self._evaluate.width), order="F")
         _, self.x, self._stiff_calls, self._respite = self.checkpoint
-        self.crossings, self._stride = [], self._multistep.longest
+        self.crossings, self._sides, self._stride = [], [], self._multistep.longest
         before = self.x
         self._arrive(table, 0)
         row, recorded, waiting = 0, 0, [self.x[None]]
@@ -170,6 +173,14 @@ class Integration:
         self.checkpoint = Checkpoint(float(times[-1]), before, self._stiff_calls, self._respite)
         self.controls = table.controls[-1]
         return values
+
+    def with_crossings(self, times: Array, values: Array) -> tuple[Array, Array]:
+        """Some rows of the last `advance`, with one at each of its crossings and one just before, since flows jump."""
+        if not (sides := [side for side in self._sides if side[0] > times[0]]):
+            return times, values
+        more_times, more_values = zip(*sides, strict=True)
+        merged, first = np.unique(np.concatenate([times, more_times]), return_index=True)
+        return merged, np.vstack([values, *more_values])[first]
 
     def _cover(self, table: Timetable, row: int) -> Array:
         """The states at one or more of the following rows. `x` is left at the last of them, before its jumps."""
@@ -219,6 +230,10 @@ class Integration:
         if ahead < len(restarts):
             # Come back soon to see whether the explicit method suits what follows.
             stop = min(stop, int(restarts[ahead - 1]))
+        if self.dynamics.crossings:
+            # Whatever is integrated beyond a crossing is wasted, so stop where one is expected.
+            due = table.times[row] + self._time_to_crossing(self.x, table.controls[row], float(table.times[row]))
+            stop = min(stop, max(int(table.times.searchsorted(due)), row + 1))
         times = table.times[row + 1 : stop + 1]
         states = self._multistep.advance(self.x, float(table.times[row]), times, table.controls[row:stop])
         self._asked = len(times)
@@ -235,21 +250,70 @@ class Integration:
             self._switch(t, controls, located=False)
 
     def _switch(self, t: float, controls: Array, *, located: bool) -> None:
-        """Make the assignments of every condition that holds, until none does."""
-        amount = np.append(float(located), np.zeros(len(self.directions)))
-        for _ in range(100):
-            holding = self.dynamics.conditions.once(self.x, controls, self.p, t) > 0
-            if not holding.any():
-                return
-            name, label, jump = self.dynamics.crossings[int(np.argmax(holding))]
-            self.x = jump.once(self.x, np.append(controls, amount), self.p, t)
+        """Make the assignments of every condition that holds, until none does.
+
+        With `located`, the states brought that about, so the instant moves with the parameters.
+        """
+        dynamics, count = self.dynamics, len(self.dynamics.crossings)
+        holding = crossed = dynamics.conditions.once(self.x, controls, self.p, t) > 0
+        if not holding.any():
+            return
+        self._keep_side(float(snap(t - BEFORE_JUMP)), controls)
+        slopes = dynamics.condition_slopes.once(self.x, controls, self.p, t).reshape(-1, count).copy()
+        lateness = np.zeros(len(self.directions))
+        for _ in range(100 + count):
+            first = int(np.argmax(holding))
+            # A condition that another's assignments made true shares that one's instant.
+            if located and crossed[first] and slopes[0, first]:
+                lateness = -slopes[1:, first] / slopes[0, first]
+            name, label, jump = dynamics.crossings[first]
+            self.x = jump.once(self.x, np.concatenate((controls, [0.0], lateness)), self.p, t)
             self.crossings.append(Crossing(t, name, label))
-            amount[0] = 0.0
+            if not (holding := dynamics.conditions.once(self.x, controls, self.p, t) > 0).any():
+                self._keep_side(t, controls)
+                return
         raise self._chatter(t)
+
+    def _keep_side(self, t: float, controls: Array) -> None:
+        """Keep the outputs at one side of a crossing."""
+        if self._sides and t == self._sides[-1][0]:
+            self._sides.pop()
+        if not self._sides or t > self._sides[-1][0]:
+            self._sides.append((t, self._evaluate.once(self.x, controls, self.p, t).copy()))
 
     def _chatter(self, t: float) -> SolverError:
         where = self.system.where(self.crossings[-1].unit)
+        if where == EVENT_BLOCK:
+            where = ", ".join(sorted({label.split()[0] for _, unit, label in self.crossings[-8:] if unit == where}))
         return SolverError(f"{where}: switches back and forth without end at {show_time(t)}; give it some hysteresis")
+
+    def _time_to_crossing(self, x: Array, controls: Array, t: float) -> float:
+        """By Newton's method, for the first condition to come true. It is negative if one has done so."""
+        values = self.dynamics.conditions.once(x, controls, self.p, t)
+        rates = self.dynamics.condition_slopes.once(x, controls, self.p, t)[: len(values)]
+        with np.errstate(over="ignore"):
+            return float((-values[rates > 0] / rates[rates > 0]).min(initial=np.inf))
+
+    def _approach_crossing(self, t: float, until: float, controls: Array) -> tuple[float, bool]:
+        """Go towards a crossing before `until` by Newton's method. Give the time reached, and whether that is it."""
+        aim = t + self._time_to_crossing(self.x, controls[0], t)
+        for _ in range(MOST_NEWTON_STEPS):
+            if not aim < until:
+                break
+            aim = min(float(snap(max(aim + TICK / 2.1, t + TICK))), until)
+            times = np.array([aim])
+            if not (aim > t and len(states := self._multistep.advance(self.x, t, times, controls[:1]))):
+                break
+            step, is_quiet = self._time_to_crossing(states[0], controls[0], aim), self._quiet(states, controls, times)
+            if is_quiet or -max(TICK, 1e-13 * aim) <= step / 2 <= 0:
+                self.x, t = states[0], aim
+                if not is_quiet:
+                    return t, True
+            elif step > 0:
+                break
+            # After an overshoot, fall as far short, so that the last step is a small one.
+            aim += step if is_quiet else 2 * step
+        return t, False
 
     def _quiet(self, states: Array, controls: Array, times: Array) -> int:
         """How many of the rows come before the first at which a condition holds."""
@@ -265,22 +329,29 @@ class Integration:
         controls = np.tile(table.controls[row], (8, 1))
         until, failures, earlier = end, 0, len(self.crossings)
         while t < end:
-            times = np.linspace(t, until, 9)[1:]
-            states = self._multistep.advance(self.x, t, times, controls)
-            quiet, fine = self._quiet(states, controls, times), until - t <= 8 * max(TICK, 1e-13 * end)
-            if quiet:
-                self.x, t = states[quiet - 1], float(times[quiet - 1])
-            if quiet == len(times):
-                until = end
-            elif quiet == len(states) and (fine or (failures := failures + 1) > 3 + 6 * bool(self.dynamics.crossings)):
-                raise self._failure(t, controls[0])
-            elif quiet < len(states) and fine:
-                self.x, t, until, failures = states[quiet], float(times[quiet]), end, 0
+            is_there = False
+            if until == end and self.dynamics.crossings:
+                t, is_there = self._approach_crossing(t, end, controls)
+            if not is_there and t < end:
+                times = np.linspace(t, until, 9)[1:]
+                states = self._multistep.advance(self.x, t, times, controls)
+                quiet, fine = self._quiet(states, controls, times), until - t <= 8 * max(TICK, 1e-13 * end)
+                if quiet:
+                    self.x, t = states[quiet - 1], float(times[quiet - 1])
+                failures += quiet == len(states) < len(times)
+                if quiet == len(times):
+                    until = end
+                elif quiet == len(states) and (fine or failures > 3 + 6 * bool(self.dynamics.crossings)):
+                    raise self._failure(t, controls[0])
+                elif is_there := quiet < len(states) and fine:
+                    self.x, t = states[quiet], float(times[quiet])
+                else:
+                    until = float(times[quiet])
+            if is_there:
+                until, failures = end, 0
                 self._switch(t, controls[0], located=True)
                 if len(self.crossings) - earlier > MOST_CROSSINGS_AN_INTERVAL:
                     raise self._chatter(t)
-            else:
-                until = float(times[quiet])
 
     def _failure(self, t: float, controls: Array) -> SolverError:
         self.outputs.judge(np.array([t]), self._evaluate.once(self.x, controls, self.p, t)[None])

@@ -6,7 +6,7 @@ import numpy as np
 
 from pharmaflow import progress
 from pharmaflow.flowsheet.model.spec import ModelSpec
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import BEFORE_JUMP, Array, snap
 from pharmaflow.flowsheet.solve.integrate.integration import TOLERANCE, Direction, Integration
 from pharmaflow.flowsheet.trajectory import Crossing, Trajectory
 from pharmaflow.quantities import show
@@ -73,9 +73,17 @@ def integrate(
     tags: tuple[str, ...],
     directions: Sequence[Direction] = (),
     tolerance: float = TOLERANCE,
+    *,
+    at_crossings: bool = False,
 ) -> Trajectory:
+    """`at_crossings` adds a point on each side of every crossing to `times`."""
     integration = Integration(spec, tags, directions, tolerance)
     table = integration.timetable(spec.scenario, times)
     with progress.task("Integrating") as done:
         values = integration.advance(table, lambda t: done(t / spec.scenario.duration))
-    return trajectory_of(integration, table.times, values, times, integration.crossings, tolerance)
+    grid = table.times
+    if at_crossings and integration.crossings:
+        grid, values = integration.with_crossings(grid, values)
+        instants = np.array([crossing.at for crossing in integration.crossings])
+        times = grid[np.isin(grid, np.concatenate([times, instants, snap(instants - BEFORE_JUMP)]))]
+    return trajectory_of(integration, grid, values, times, integration.crossings, tolerance)
