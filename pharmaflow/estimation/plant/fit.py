@@ -180,7 +180,7 @@ def _uncertainty_at(values: Array, residuals: Residuals, loss: Loss) -> tuple[Un
 
     uncertainty, is_differenced = by("rough"), bool(residuals.differenced(values))
     is_nearly_singular = any(eigenvalue < NEARLY_SINGULAR for eigenvalue, _ in uncertainty.collinear_sets)
-    if is_nearly_singular and residuals.is_integrated(values):
+    if is_differenced or (is_nearly_singular and residuals.is_integrated(values)):
         uncertainty = by("fine")
     if not is_differenced:
         return uncertainty, np.ones(len(values))

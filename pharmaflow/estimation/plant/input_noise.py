@@ -22,6 +22,8 @@ from pharmaflow.flowsheet.signals import Array, Signal
 FEWEST_SAMPLES = 30
 CRITICAL_Z = 2.5
 """The z-score above which the residuals show the inputs' noise."""
+MOST_FALSE_SHARE = 0.8
+"""The most of the information, in any direction, that is put down to the noise."""
 NEGLIGIBLE = 0.1
 """Noise that adds less than this share to every variance does not matter."""
 
@@ -39,19 +41,13 @@ class InputNoise:
 
 def jitter_of(log: LoggedInput) -> float:
     """The sd of what differs from one sample to the next. Steps, ramps and stops do not count."""
-    signal = log.signal
+    signal, readings = log.signal, log.series.values[log.series.good]
     if signal is None or len(signal.values) < FEWEST_SAMPLES or isinstance(log.first, str | bool):
         return 0.0
-    # A log that seldom changes is a setting, and not a reading.
-    if len(signal.values) < np.count_nonzero(signal.at(log.series.time)) / 10 / max(_samples_per_value(log), 1):
+    # A tag that seldom changes, or that is stored only when it does, is a setting and not a reading.
+    if log.longest_usual_step is None or np.count_nonzero(np.diff(readings)) < np.count_nonzero(readings) / 5:
         return 0.0
     return MAD_TO_SD * float(np.median(np.abs(np.diff(signal.values, 2)))) / math.sqrt(6)
-
-
-def _samples_per_value(log: LoggedInput) -> float:
-    """More than 1 if the log was resampled."""
-    assert log.signal is not None
-    return float(np.diff(log.signal.times).min() / (log.series.period or math.inf))
 
 
 def _with_jitter(signal: Signal, sd: float, generator: np.random.Generator) -> Signal:
@@ -91,12 +87,17 @@ def assess_input_noise(
 
     jacobian_change = disturbed.jacobian(values) - residuals.jacobian(values)
     pull, variances = np.zeros(len(values)), np.diag(linearisation.plain).copy()
+    false_information = np.zeros((len(values), len(values)))
     for group, errors, gain in zip(loss.groups, linearisation.groups, linearisation.gains, strict=True):
         sigma = loss.scale(group, misfit)
-        standardised = wander[group.rows] / sigma
-        pull += errors.curvature * jacobian_change[group.rows].T @ standardised / sigma
+        standardised, rows = wander[group.rows] / sigma, jacobian_change[group.rows] / sigma
+        pull += share * errors.curvature * rows.T @ standardised
+        false_information += share * errors.curvature * rows.T @ rows
         variances += share * errors.curvature**2 * _added_variances(group.split(standardised), errors, gain)
-    bias = -share * linearisation.inverse @ pull
+    # One Newton step of the corrected score: the noise's part is taken out of the gradient and of the information.
+    false_share = linearisation.inverse @ false_information
+    false_share /= max(np.abs(np.linalg.eigvals(false_share)).max() / MOST_FALSE_SHARE, 1.0)
+    bias = -np.linalg.solve(np.eye(len(values)) - false_share, linearisation.inverse @ pull)
     mean_square_errors = variances + bias**2
     matters = (mean_square_errors > (1 + NEGLIGIBLE) * np.diag(linearisation.plain)).any()
     return InputNoise(jitter, share, bias, mean_square_errors) if matters else None

@@ -26,8 +26,8 @@ ROUGH_TOLERANCE = 1e-6
 """The integrator's tolerance for gradients that steer a search. They come within about 0.1 %."""
 OTHER_STEP = 4 * WIDE_STEP
 """The step at which differences are taken again, to see whether they depend on it."""
-NOTABLE_CHANGE = 0.01
-"""Near zero, a parameter's scale is the change in it that moves a prediction by this share of its level."""
+LEAST_SCALE = 0.05
+"""Near zero, a parameter's scale is this share of its reach."""
 DENSE_LOG = 300
 CACHED_SOLUTIONS = 4
 
@@ -54,7 +54,8 @@ class Residuals:
 
     def __init__(self, problem: EstimationProblem, used: Sequence[Mask] | None = None) -> None:
         self._other_logs: Mapping[Experiment, Mapping[str, Signal]] = {}
-        self._least_scales: list[float | None] = [None] * len(problem.variables)
+        self._reaches = np.full(len(problem.variables), np.inf)
+        """By the last Jacobian, the change in each parameter that would move a prediction across the data's range."""
         self.problem, self.blocks, self.count = problem, [], 0
         pairs = [(experiment, measurement) for experiment in problem.experiments for measurement in experiment.fitted]
         for (experiment, measurement), mask in zip(
@@ -78,13 +79,15 @@ class Residuals:
     def with_logs(self, logs: Mapping[Experiment, Mapping[str, Signal]]) -> "Residuals":
         """The residuals of the same samples, with other signals in place of some logged inputs."""
         other = Residuals(self.problem, [block.used for block in self.blocks])
-        other._other_logs, other._least_scales = logs, self._least_scales
+        other._other_logs, other._reaches = logs, self._reaches
         return other
 
     def scales(self, values: Array) -> Array:
         """For each parameter, a change that matters. It follows the value and the data, however wide the bounds are."""
-        rows = zip(self.problem.variables, values, self._least_scales, strict=True)
-        return np.array([variable.scale_at(value, least) for variable, value, least in rows])
+        rows = zip(self.problem.variables, values, LEAST_SCALE * self._reaches, strict=True)
+        return np.array(
+            [variable.scale_at(value, least if least < np.inf else None) for variable, value, least in rows]
+        )
 
     def solve(self, experiment: Experiment, values: Array, times: Array, tags: Sequence[str], work: Work) -> Trajectory:
         """One experiment at the fit's `values`. Gradients have a column for each of its own variables."""
@@ -98,7 +101,9 @@ class Residuals:
         if work in ("value", "rough value"):
             return (solve if work == "value" else solve_roughly)(make(values[columns]), times, tags, route)
         tolerance = TOLERANCE if work == "fine" else ROUGH_TOLERANCE
-        step, scales = OTHER_STEP if work == "other step" else WIDE_STEP, self.scales(values)[columns]
+        # The time of a late event is large beside the changes of it that matter.
+        scales = np.minimum(self.scales(values), self._reaches)[columns]
+        step = OTHER_STEP if work == "other step" else WIDE_STEP
         return solve_with_gradients(make, values[columns], scales, times, tags, route, tolerance, step)
 
     def anticipate(self, values: Array) -> None:
@@ -166,15 +171,14 @@ class Residuals:
         return np.concatenate(misfits)
 
     def jacobian(self, values: Array, gradients: Gradients = "rough") -> Array:
-        matrix, relative_effects = np.zeros((self.count, len(values)), order="F"), np.zeros(len(values))
+        matrix, effects = np.zeros((self.count, len(values)), order="F"), np.zeros(len(values))
         for block in self.blocks:
             slopes = self._predict_across_gaps(block, values, gradients)[:, 1:]
             columns = list(block.experiment.columns)
             matrix[block.rows, columns] = slopes
-            if level := np.linalg.norm(block.values):
-                effects = np.sqrt(np.einsum("sv,sv->v", slopes, slopes)) / level
-                relative_effects[columns] = np.maximum(relative_effects[columns], effects)
-        self._least_scales = [NOTABLE_CHANGE / effect if effect else None for effect in relative_effects.tolist()]
+            if len(slopes) > 1 and (span := np.ptp(block.values)):
+                effects[columns] = np.maximum(effects[columns], np.abs(slopes).max(axis=0) / span)
+        self._reaches = np.divide(1.0, effects, out=np.full(len(values), np.inf), where=effects > 0)
         return matrix
 
     def differenced(self, values: Array) -> list[int]:

@@ -49,3 +49,15 @@ def test_gradients_pass_through_pulses_and_ramps():
     assert solved.gradients["blender.holdup"][0] == pytest.approx(
         [np.exp(-60 / 50), 50 / 100 * 50 * np.exp(-1)], rel=1e-5
     )
+
+
+def test_a_whole_number_of_tanks_and_a_dead_time_of_zero_have_gradients_on_integrate():
+    case = described({"blender": blender({"mean": "80 s", "n": 3, "delay": "0 s"})}, events=doubled())
+
+    def make(v):
+        return case.changed({"blender.rtd.n": v[0], "blender.rtd.delay": Quantity(v[1], "s")}).scenario
+
+    solved = solve_with_gradients(make, [3, 0], [3, 2], TIMES, ["blender.fraction.api"], "integrate")
+    centre, *moved = (0.1 * step_response(TIMES - 100, 80, *v) for v in ((3, 0), (3 + 1e-6, 0), (3, 1e-6)))
+    assert solved.differenced == (1,)
+    assert pytest.approx((moved - centre) / 1e-6, rel=0.02, abs=2e-6) == solved.gradients["blender.fraction.api"].T
