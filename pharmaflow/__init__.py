@@ -4,7 +4,10 @@ from pharmaflow.exports import lazy
 from pharmaflow.version import __version__ as __version__
 
 _HOMES = {
-    **dict.fromkeys(["Case", "Flowsheet", "Result", "compare", "fit_law", "fit_rtd", "load", "read"], "api"),
+    **dict.fromkeys(
+        ["Case", "Flowsheet", "Result", "compare", "fit_law", "fit_rtd", "load", "make_certificate", "read", "verify"],
+        "api",
+    ),
     **dict.fromkeys(["InputError", "SolverError"], "errors"),
     "Simulator": "api.simulator",
     "BatchBlender": "units.batch_blender",

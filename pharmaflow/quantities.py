@@ -108,6 +108,11 @@ class Scale:
     factor: float
     offset: float = 0.0
 
+    def is_same_as(self, other: "Scale") -> bool:
+        """Return whether the two differ at most in their spelling."""
+        is_alike = (self.dimension, self.offset) == (other.dimension, other.offset)
+        return is_alike and math.isclose(self.factor, other.factor)
+
     def to_si(self, number: Any, *, difference: bool = False) -> Any:
         return number * self.factor + (0.0 if difference else self.offset)
 

@@ -28,29 +28,35 @@ def cli(capfd, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def browse():
-    """Opens a report in headless Chromium with no network, and fails on any request or script error."""
+def chromium():
+    """Headless Chromium."""
     from playwright.sync_api import sync_playwright
 
     found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    chromium = os.environ.get("CHROMIUM") or next(found, None)
-    if not chromium:
+    program = os.environ.get("CHROMIUM") or next(found, None)
+    if not program:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on PATH, or its path in CHROMIUM")
-    faults = []
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-gpu", "--disable-quic"])
-
-        def open_report(path):
-            page = browser.new_context(offline=True, viewport={"width": 1200, "height": 900}).new_page()
-            page.on("pageerror", lambda error: faults.append(str(error)))
-            page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-            page.on("request", lambda sent: sent.url.startswith(("file:", "data:", "blob:")) or faults.append(sent.url))
-            page.goto(path.resolve().as_uri())
-            page.wait_for_function("[...document.querySelectorAll('.chart')].every(c => c.querySelector('.main-svg'))")
-            return page
-
-        yield open_report
+        browser = playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
+        yield browser
         browser.close()
+
+
+@pytest.fixture
+def browse(chromium):
+    """Opens a report with no network, and fails on any request or script error."""
+    faults = []
+
+    def open_report(path):
+        page = chromium.new_context(offline=True, viewport={"width": 1200, "height": 900}).new_page()
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda sent: sent.url.startswith(("file:", "data:", "blob:")) or faults.append(sent.url))
+        page.goto(path.resolve().as_uri())
+        page.wait_for_function("[...document.querySelectorAll('.chart')].every(c => c.querySelector('.main-svg'))")
+        return page
+
+    yield open_report
     assert not faults
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+from pharmaflow.api import live
 from pharmaflow.api.options import (
     CampaignOptions,
     EstimateOptions,
@@ -123,6 +125,8 @@ class Case:
         from pharmaflow.scenarios.simulation import run_case
 
         case, _ = self._apply_options("run", "run", run_case, route, options)
+        if "correction" in case.table:
+            return live.run_with_correction(case)
         simulation = run_case(case)
         return Result(simulation, build_document(simulation))
 
@@ -142,6 +146,34 @@ class Case:
             if resume is not None:
                 return Simulator(saved_state.resume(Path(resume), self._validated, inputs))
             return Simulator(simulator.Simulator(self._validated, inputs or (), trends=trends))
+
+    def live(
+        self,
+        out: str | PathLike[str],
+        *,
+        dashboard: bool = True,
+        port: int | None = None,
+        say: Callable[[str], None] = print,
+        stop: threading.Event | None = None,
+    ) -> Result:
+        """Follow the plant of `[live]` until `run.duration`, Ctrl-C or `stop`, and save the results in `out`.
+
+        The journal is kept in `out` too, and the same call resumes it. `say` is told what happens, as it happens.
+
+        Example:
+            result = case.live("results/monday", dashboard=False)
+        """
+        return live.follow(self._validated, Path(out), (port or 0) if dashboard else None, say, stop)
+
+    def emulate(
+        self, *, speed: float = 1.0, say: Callable[[str], None] = print, stop: threading.Event | None = None
+    ) -> None:
+        """Serve this case, with its events, as a plant on the nodes of `[live]`, until Ctrl-C or `stop`.
+
+        Example:
+            threading.Thread(target=lambda: case.emulate(speed=20, stop=stop)).start()
+        """
+        live.emulate(self._validated, speed, say, stop)
 
     def show_rtd(self, **options: Unpack[ShowRtdOptions]) -> Result:
         """The line's RTD, funnel plots, filterability and sampling advice, with the options of `rtd show`.
@@ -194,6 +226,10 @@ class Case:
         from pharmaflow.scenarios.genealogy.trace import trace_material
 
         case, question = self._apply_options("trace", "trace", trace_material, route, options)
+        if "correction" in case.table:
+            from pharmaflow.scenarios.correction.replay import correct
+
+            case, _ = correct(case)
         trace = trace_material(case, **question)
         return Result(trace, build_document(trace))
 

@@ -1,6 +1,5 @@
 """The keys of `[[data]]`: a file, and what each of its tags means."""
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,7 +14,7 @@ from pharmaflow.quantities import Quantity, Scale, scale
 if TYPE_CHECKING:
     from pharmaflow.historian.series import Series
 
-_ErrorSize = Annotated[Quantity, Measure(None, above=0, difference=True)]
+ErrorSize = Annotated[Quantity, Measure(None, above=0, difference=True)]
 
 
 class Column(Parameters):
@@ -39,9 +38,9 @@ class InputColumn(Column):
 class MeasuredColumn(Column):
     """A measured tag of a data file."""
 
-    sd: _ErrorSize | None = None
+    sd: ErrorSize | None = None
     """The standard deviation of one sample's error, if it is known."""
-    max_rmsep: _ErrorSize | None = None
+    max_rmsep: ErrorSize | None = None
     """The acceptance criterion. A larger root mean square error of prediction gives exit status 1."""
 
 
@@ -93,11 +92,7 @@ def resolve_unit(series: "Series", column: Column, like: str | None) -> Scale:
             f"the file gives {quoted(column.tag)} no unit that is understood; add one, such as unit = {quoted(like)}"
         )
     chosen = in_file or scale("") if column.unit is None else scale(column.unit)
-    if in_file and not (
-        in_file.dimension == chosen.dimension
-        and math.isclose(in_file.factor, chosen.factor)
-        and in_file.offset == chosen.offset
-    ):
+    if in_file and not in_file.is_same_as(chosen):
         raise InputError(
             f"the unit {quoted(chosen.text)} conflicts with the file's {quoted(series.unit)} for {quoted(column.tag)}"
         )

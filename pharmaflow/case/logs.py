@@ -71,6 +71,9 @@ def read_log(
     `given` is the case's own text for a label, and otherwise its unit. `feeder` is given for a feeder's rate.
     """
     name, warnings = quoted(column.tag), list[str]()
+    if raw.is_from_journal:
+        # A journal holds each change as the live model took it, so nothing is left to guess or to clear.
+        column, feeder = column.changed({"on_change": True, "trust_first": True}), None
     if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
     if isinstance(kind, Measure):
@@ -215,6 +218,12 @@ def _switch_codes(name: str, path: str, values: np.ndarray, switch: Switch, warn
     if not np.isin(values, range(len(positions))).all():
         raise InputError(f"{name} must hold only {', '.join(codes)}, or their numbers from 0")
     return values
+
+
+def switch_position(switch: Switch, value: object) -> str | bool:
+    """Return the position that one word or number stands for."""
+    values = np.array([value], dtype=object if isinstance(value, str) else float)
+    return _switch_positions(switch)[int(_switch_codes("it", "", values, switch, [])[0])]
 
 
 def _to_si_within_bounds(

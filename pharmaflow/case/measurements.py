@@ -58,7 +58,7 @@ def _probe_times(series: "Series", raw: "Series", kept: np.ndarray, period: floa
     return snap(np.interp(places, np.arange(len(times)), times))
 
 
-def _read_error_size(given: Quantity | None, unit: Scale, key: str) -> float | None:
+def read_error_size(given: Quantity | None, unit: Scale, key: str) -> float | None:
     if given is None:
         return None
     if unit.text and not given.unit:
@@ -90,6 +90,6 @@ def read_measurement(
     if len(time) > 1 and time[0] - max(since, 0.0) > 5 * np.median(np.diff(time)):
         warnings.append(f"{name} starts late, at {show_time(time[0])}; {tag} is scored only from then.")
     probes = np.clip(_probe_times(series, raw, kept, table.resample), 0.0, duration)
-    sd, max_rmsep = _read_error_size(column.sd, unit, "sd"), _read_error_size(column.max_rmsep, unit, "max_rmsep")
+    sd, max_rmsep = read_error_size(column.sd, unit, "sd"), read_error_size(column.max_rmsep, unit, "max_rmsep")
     values = unit.to_si(series.values[kept])
     return Measurement(tag, time, values, probes, unit.text, sd, max_rmsep, table, series, tuple(warnings))

@@ -21,6 +21,7 @@ from pharmaflow.case.settings import apply_changes
 from pharmaflow.errors import InputError, Problem, collect_problems, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.conditional_events import with_event_block
+from pharmaflow.flowsheet.operating_state import BEFORE_THE_START, UNKNOWN_START, stated_rates
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario, Start
 from pharmaflow.flowsheet.shared_structure import shares_tags, with_structure_of
@@ -216,8 +217,13 @@ def _with_first_logged_values(logs: Mapping[str, LoggedInput], plant: Plant, pro
     return plant
 
 
+def _replays_journal(logs: Mapping[str, LoggedInput]) -> bool:
+    return any(log.series.is_from_journal for log in logs.values())
+
+
 def log_outages(logs: Mapping[str, LoggedInput], duration: float) -> dict[str, Array]:
-    return {path: periods for path, log in logs.items() if len(periods := log.outages(duration))}
+    outages = {path: periods for path, log in logs.items() if len(periods := log.outages(duration))}
+    return outages | ({UNKNOWN_START: BEFORE_THE_START} if _replays_journal(logs) else {})
 
 
 def _unknown_keys(table: Mapping[str, Any], keys: Sequence[str]) -> list[Problem]:
@@ -278,6 +284,7 @@ def validate_case(
             step,
             conditional_events={index: event for index, event in enumerate(events) if event and event.when},
             outages=log_outages(logs, duration),
+            running_rates=stated_rates(plant) if _replays_journal(logs) else {},
         )
         scenario = with_structure_of(like.scenario, scenario) if like and not problems else scenario
         scenario_problems = list(scenario.check())

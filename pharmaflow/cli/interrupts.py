@@ -63,3 +63,25 @@ def stopping_on_interrupt() -> Iterator[None]:
             signal.set_wakeup_fd(earlier)
         os.close(announce)
         _interrupted.clear()
+
+
+@contextmanager
+def stopping_in_order() -> Iterator[threading.Event]:
+    """Give an event that Ctrl-C or a request to terminate sets. A second one has its usual effect."""
+    stop, numbers = threading.Event(), (signal.SIGINT, signal.SIGTERM)
+    is_main = threading.current_thread() is threading.main_thread()
+    earlier = {number: signal.getsignal(number) for number in numbers if is_main}
+
+    def on_signal(number: int, _: object) -> None:
+        if stop.is_set():
+            signal.signal(number, earlier[signal.Signals(number)])
+            signal.raise_signal(number)
+        stop.set()
+
+    for number in earlier:
+        signal.signal(number, on_signal)
+    try:
+        yield stop
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from pharmaflow.cli import check, compare, estimate, examples, optimise, read, run, study, trace
+from pharmaflow.cli import (
+    certificate,
+    check,
+    compare,
+    emulate,
+    estimate,
+    examples,
+    live,
+    optimise,
+    read,
+    run,
+    study,
+    trace,
+    verify,
+)
 from pharmaflow.cli.interrupts import INTERRUPTED, stopping_on_interrupt
 from pharmaflow.cli.rtd import campaign, fit, law, show
 from pharmaflow.cli.terminal import echo
@@ -29,7 +43,7 @@ def _short_help(command: object) -> str:
     return (command.__doc__ or "").partition("\n")[0]
 
 
-for verb in (run, check, examples, read, compare, estimate, trace, optimise, study):
+for verb in (run, check, examples, read, compare, estimate, trace, optimise, study, live, emulate, verify, certificate):
     app.command(verb.__name__.rpartition(".")[2], short_help=_short_help(verb.command))(verb.command)
 app.command("optimize", hidden=True)(optimise.command)
 for verb in (fit, show, law, campaign):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pharmaflow.flowsheet import limits
 from pharmaflow.flowsheet.periods import intersect_periods, merge_periods, true_ranges
 from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.signals import Array, Signal
@@ -22,6 +23,14 @@ if TYPE_CHECKING:
 
 IDLE = 0.01
 """The fraction of the running rate below which a feeder or a stream is idle."""
+UNKNOWN_START = "start"
+"""The key of the outage before 0 s, in a run that joins a line whose content is not known."""
+BEFORE_THE_START = np.array([[-1000 * limits.DURATION, 0.0]])
+
+
+def stated_rates(plant: Plant) -> dict[str, float]:
+    """Return the running rates of a live run, which cannot look ahead, and so goes by those that the case states."""
+    return {name: rate for name, rate in plant.feeds.items() if rate}
 
 
 def mass_weighted_median(rates: Array, lengths: Array) -> float:

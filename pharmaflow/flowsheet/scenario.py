@@ -50,6 +50,8 @@ class Scenario:
     """The paths that a simulator may set, each with the times and values of what it has set. Events act on them too."""
     running_rates: Mapping[str, float] = field(default_factory=dict)
     """Feeders' running rates that were settled for another window of the same run."""
+    imposed: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    """By gate and by cause, periods that are rejected whatever this scenario predicts."""
     conditional_events: Mapping[int, Event] = field(default_factory=dict)
     """Those that wait for a condition, by their place in the case. A block of the plant carries them out."""
 

@@ -18,6 +18,8 @@ from pharmaflow.historian.cells.headings import clean_name, fold_name, split_hea
 from pharmaflow.historian.export import Export
 from pharmaflow.historian.formats.grid import Grid, ReadNotes, factorise, group_rows, list_some, pluralise
 from pharmaflow.historian.formats.source import file_grid, frame_grid
+from pharmaflow.historian.journal.records import is_database
+from pharmaflow.historian.journal.replay import read_journal
 from pharmaflow.historian.layout.notes import find_notes, sample_rows
 from pharmaflow.historian.layout.numbers import NumberReader, Numbers
 from pharmaflow.historian.layout.table import Column, find_table
@@ -49,6 +51,9 @@ def read(source: str | PathLike[str] | pd.DataFrame, **options: Any) -> Export:
 
 def read_all_batches(source: str | PathLike[str] | pd.DataFrame, options: ReadOptions) -> Export:
     """Read an export as it was logged. Where batches are stacked, each has its own tags, such as "Batch=K02: Flow"."""
+    if isinstance(source, str | PathLike) and is_database(path := Path(source)):
+        with errors_in_source(path.name):
+            return read_journal(path)
     with _open_table(source, options) as reader:
         export = reader.export()
     del reader

@@ -48,6 +48,12 @@ class Series:
     empty: int = 0
     """The rows in which the tag has no sample, as when it is logged more slowly than its neighbours."""
     block_centres: NDArray[np.float64] | None = None
+    received: NDArray[np.float64] | None = None
+    """When each sample, before any resampling, reached the model. Only the journal of a live run knows."""
+
+    @property
+    def is_from_journal(self) -> bool:
+        return self.received is not None
 
     @property
     def is_text(self) -> bool:

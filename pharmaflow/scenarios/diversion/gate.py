@@ -43,6 +43,7 @@ class Gate:
         """For each stop, the mass that passed in it, and the part of that whose potency was not known."""
         self._unknown: dict[str, Array] = {}
         self._bad_readings: dict[str, Array] = {}
+        self._imposed: dict[str, Array] = {}
         self._rejected: Array | None = None
 
     def update(self, arrivals: Arrivals) -> None:
@@ -82,11 +83,16 @@ class Gate:
             self._bad_readings[path] = merge_periods(self._bad_readings.get(path, NO_PERIODS), own)
             self._rejected = None
 
+    def impose(self, periods: Mapping[str, Array]) -> None:
+        """Take all the periods that another prediction rejects, by cause."""
+        self._imposed, self._rejected = dict(periods), None
+
     def with_same_unknown(self, unit: Diverter | None = None) -> "Gate":
         """Return a gate that has seen nothing yet, but knows which material is unknown."""
         gate = Gate(unit or self.unit, self.running_flow)
         gate.add_unknown(self._unknown)
         gate.add_bad_readings(self._bad_readings)
+        gate.impose(self._imposed)
         return gate
 
     # The decisions
@@ -119,7 +125,7 @@ class Gate:
         """
         periods = self._thresholds.periods
         causes = {cause: self._add_margins(self._delay(periods(cause))) for cause in (LOW, HIGH, NO_READING)}
-        imposed = {FORCED: periods(FORCED)}
+        imposed = {FORCED: periods(FORCED), **self._imposed}
         if self.unit.unknown == "reject":
             imposed |= {f"unknown ({path})": own for path, own in self.unknown().items()}
         stops = self._stops(merge_periods(*causes.values(), *imposed.values()), end)
@@ -182,12 +188,14 @@ class Gate:
             "stop_masses": self._stop_masses,
             "unknown": dict(self._unknown),
             "bad_readings": dict(self._bad_readings),
+            "imposed": self._imposed,
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._thresholds.restore(state["thresholds"])
         self.time, self._stop_masses, self._rejected = state["time"], state["stop_masses"], None
         self._unknown, self._bad_readings = dict(state["unknown"]), dict(state["bad_readings"])
+        self._imposed = state["imposed"]
 
 
 def _within_run(causes: Mapping[str, Array], end: float | None) -> dict[str, Array]:

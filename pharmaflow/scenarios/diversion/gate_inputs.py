@@ -77,6 +77,7 @@ class GateInputs:
         self.name, self.unit = name, diverters(scenario)[name]
         unit, plant, context = self.unit, scenario.plant, scenario.contexts[name]
         self.gate = known.with_same_unknown(unit) if known else Gate(unit, running_flow_at(scenario, name))
+        self.gate.impose(scenario.imposed.get(name, {}))
         self._measured, self._is_potency = unit.measured_tag(context)
         self.tablet_mass_tag = tablet_mass_tag(scenario, name)
         self._slowest_means = _slowest_means(scenario, name) if unit.fixed_delay else {}

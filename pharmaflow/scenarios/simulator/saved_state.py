@@ -110,7 +110,7 @@ def case_differences(saved: Mapping[str, list[Any]], case: ValidatedCase) -> lis
     return problems
 
 
-def _layout(simulator: Simulator) -> str:
+def layout_of(simulator: Simulator) -> str:
     """Return a digest of what the numbers of a state mean."""
     integration = simulator.plant.integration
     return _digest([[f"{slot.owner}.{slot.name}" for slot in integration.system.states], integration.outputs.tags])
@@ -121,7 +121,7 @@ def to_json(simulator: Simulator) -> str:
         "time": simulator.time,
         "options": {"inputs": simulator.inputs, "trends": simulator.trends, "unknown_start": simulator.unknown_start},
         "case": describe_case(simulator.case),
-        "layout": _layout(simulator),
+        "layout": layout_of(simulator),
         "state": encode(simulator.state()),
     }
     header = {"kind": KIND, "format": FORMAT, "pharmaflow": __version__, "sha256": _digest(content)}
@@ -150,7 +150,7 @@ def from_json(text: str, case: ValidatedCase, inputs: Iterable[str] | None = Non
         listed = ", ".join(map(quoted, options["inputs"])) or "none"
         raise InputError(f"must be those that the state was saved with ({listed}); leave them out", where="inputs")
     simulator = Simulator(case, **options)
-    if _layout(simulator) != saved["layout"]:
+    if layout_of(simulator) != saved["layout"]:
         raise InputError(
             f"was saved by pharmaflow {saved.get('pharmaflow')} for other equations than this case now has"
         )

@@ -9,6 +9,7 @@ import numpy as np
 from pharmaflow.case.validation import ValidatedCase, log_outages
 from pharmaflow.errors import InputError, quoted
 from pharmaflow.flowsheet import limits
+from pharmaflow.flowsheet.operating_state import BEFORE_THE_START, UNKNOWN_START
 from pharmaflow.flowsheet.signals import Array, every
 from pharmaflow.flowsheet.solve.integrate.route import approximation_warnings
 from pharmaflow.flowsheet.solve.integrate.timetable import Timetable
@@ -31,8 +32,6 @@ from pharmaflow.scenarios.time_grid import window_grid
 
 WINDOW = 3600.0
 """The case's own inputs, noise and sample times are laid out for this many seconds at a time."""
-UNKNOWN_START = "start"
-"""The cause of unknown material that was in the line when the simulator joined it."""
 NEVER = 1000 * limits.DURATION
 
 
@@ -68,7 +67,7 @@ class Simulator:
         self.inputs = check_paths(case.scenario, inputs)
         self._case_outages = log_outages(case.logs, NEVER)
         if unknown_start:
-            self._case_outages[UNKNOWN_START] = np.array([[-NEVER, 0.0]])
+            self._case_outages[UNKNOWN_START] = BEFORE_THE_START
         self.scenario = scenario = replace(
             case.scenario,
             settings=dict.fromkeys(self.inputs, ()),
@@ -83,7 +82,7 @@ class Simulator:
         self._lots = SimulatorLots(case, scenario) if has_lots(case, scenario) else None
         lot_tags = self._lots.tracker.tags if self._lots else []
         self.plant = GatedIntegration(
-            scenario, [*tags_to_solve(scenario, None), *lot_tags], self._timetable, self._outages, stepping=True
+            scenario, [*tags_to_solve(scenario, None), *lot_tags], self._timetable, self.outages, stepping=True
         )
         self._totals = Totals(self.plant, lot_tags)
         self._outlet_tags = {} if self.plant.is_switched else outlet_tags(scenario)
@@ -114,7 +113,8 @@ class Simulator:
         self._settings.fill(self.plant.integration, table)
         return table
 
-    def _outages(self, start: float, end: float) -> dict[str, Array]:
+    def outages(self, start: float, end: float) -> dict[str, Array]:
+        """Return the periods that reach into a stretch, in which an input is unknown."""
         found = self._settings.outages(end)
         for path, periods in self._case_outages.items():
             if len(own := periods[(periods[:, 1] >= start) & (periods[:, 0] < end)]):
