@@ -5,7 +5,7 @@ fewer data sets. By default the first three run.
 
     unit          one blender
     line          three units that only one probe sees, so that the estimates are strongly correlated
-    loop          a blender under PI control, which takes about ten minutes
+    loop          a blender under PI control, which takes about five minutes
     drifting      `unit`, with half of the noise's variance a slow drift
     noisy-inputs  the mill of `line`, with an instrument's noise in the API's log
 """
@@ -63,7 +63,9 @@ def part_of_line(seed, folder, fitted, duration, **noise):
 
 def loop(seed, folder):
     truth = np.array(list(blend_loop.TRUTH.values())) * [1, 1, 1, fit_cases.GAIN_UNIT]
-    return saved(folder, blend_loop.simulate(seed), fit_cases.blend_loop_case()), truth
+    # A first guess that is a tenth off, or 15 standard errors of the mean, saves the first half of the iterations.
+    guess = {"blender.rtd.mean": "79 s", "blender.rtd.n": 2.25, "blender.rtd.delay": "20 s", "qc.gain": "0.135 kg/h/%"}
+    return saved(folder, blend_loop.simulate(seed), fit_cases.blend_loop_case()).changed(guess), truth
 
 
 PLANTS = {
