@@ -108,6 +108,12 @@ def _summarise_estimation(estimation: Estimation) -> Summary:
             {"name": noise.group.name, "sd": noise.sd, "autocorrelation": noise.correlation}
             for noise in uncertainty.noises
         ],
+        "input_noise": fit.input_noise
+        and {
+            "jitter": dict(fit.input_noise.jitter),
+            "share": fit.input_noise.share,
+            "bias": dict(zip(fit.paths, fit.input_noise.bias, strict=True)),
+        },
         "fitted": _summarise_scores(replays, fitted=True),
         "validation": _summarise_scores(replays, fitted=False),
         **first_run,
