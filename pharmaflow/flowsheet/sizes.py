@@ -1,6 +1,7 @@
 """The keys under which a stream carries crystal sizes: five moments, and optionally a count for each size class."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from pharmaflow.flowsheet.streams import component_of, key_of, kind_of
@@ -29,7 +30,12 @@ class SizeGrid(NamedTuple):
 
     def keys(self, component: str) -> tuple[str, ...]:
         """Each key names its grid, so that the counts on two different grids can never be added."""
-        return tuple(key_of(component, f"class{i}/{self.classes}/{self.largest:.9g}") for i in range(self.classes))
+        return _class_keys(self, component)
+
+
+@lru_cache(maxsize=64)
+def _class_keys(grid: SizeGrid, component: str) -> tuple[str, ...]:
+    return tuple(key_of(component, f"class{i}/{grid.classes}/{grid.largest:.9g}") for i in range(grid.classes))
 
 
 def moment_key(component: str, order: int) -> str:
@@ -38,16 +44,17 @@ def moment_key(component: str, order: int) -> str:
 
 def size_keys(keys: Iterable[str]) -> tuple[str, ...]:
     """Those of the keys that are moments or counts of crystals."""
-    return tuple(key for key in keys if kind_of(key).startswith(("moment", "class")))
+    return tuple([key for key in keys if ":class" in key or ":moment" in key])
 
 
 def sized_components(keys: Iterable[str]) -> tuple[str, ...]:
-    return tuple(component_of(key) for key in keys if kind_of(key) == "moment3")
+    return tuple(component_of(key) for key in keys if key.endswith(":moment3"))
 
 
 def grids_in(keys: Iterable[str], component: str) -> list[SizeGrid]:
     """The grids on which the keys count a component's crystals."""
-    first_classes = [kind_of(key).split("/") for key in keys if key.startswith(key_of(component, "class0/"))]
+    prefix = key_of(component, "class0/")
+    first_classes = [kind_of(key).split("/") for key in keys if key.startswith(prefix)]
     return [SizeGrid(int(classes), float(largest)) for _, classes, largest in first_classes]
 
 

@@ -362,10 +362,11 @@ class Crystallizer(Vessel):
             yield Problem("solute", f"{quoted(self.solute)} does not reach this unit{suggest(self.solute, present)}")
             return
         yield from super().check_in_plant(context)
-        keys_without_sizes = context.pulsed_keys if moment_key(self.solute, 3) in arriving else arriving
+        sizes_arrive = moment_key(self.solute, 3) in arriving
+        keys_without_sizes = context.pulsed_keys if sizes_arrive else arriving
         if not set(liquids) - {self.solute}:
             yield Problem("", f"no solvent reaches it: everything else {fed_as_solid}")
-        elif self._key("liquid") not in supplied and not self._distributions() and self.seed_size is None:
+        elif self._key("liquid") not in supplied and not (sizes_arrive or self._has_seeds or self._distributions()):
             yield Problem("solute", f"{quoted(self.solute)} {fed_as_solid}. If it is seed, give seed_size")
         elif not self._has_seeds and self._key("solid") in keys_without_sizes:
             cause = f"is missing; solid {quoted(self.solute)} arrives with no sizes of its own, so give it or seeds"

@@ -1,7 +1,7 @@
 """The segmented fluid-bed dryer. How a charge leaves is in balances/charges.py."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from pyomo.core import Var, exp
 from pyomo.dae import DerivativeVar
@@ -12,7 +12,6 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, clipped, maximum, minimum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.model.switching import in_phase, reached
-from pharmaflow.flowsheet.streams import component_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure, PositiveTime
 from pharmaflow.quantities import Quantity, show_time
@@ -28,6 +27,7 @@ from pharmaflow.units.balances.charges import (
     BatchStep,
     label,
 )
+from pharmaflow.units.crystallisation.size_tags import report_sizes, size_readings
 
 ROUNDING = 1e-6
 """In seconds: times that differ by less are the same."""
@@ -56,6 +56,7 @@ class SegmentedDryer(BatchStep):
     """
 
     type_name = "segmented-dryer"
+    reports_sizes: ClassVar[bool] = True
     outlets = ("outlet", "vapour")
 
     cells: Annotated[Quantity, Measure("", least=2, most=100, constant=True, whole=True)]
@@ -105,6 +106,7 @@ class SegmentedDryer(BatchStep):
                 for i in cells
             ]
         )
+        report_sizes(sheet, keys, sheet.outlet().get)
         if self.solvents:
 
             def vapour(key: str, t: float) -> Expr:
@@ -140,7 +142,7 @@ class SegmentedDryer(BatchStep):
         sheet.require(lambda t: self.fill_time[t] <= self.residence_time[t], "residence_time", "falls below fill_time")
 
     def _inflow(self, sheet: UnitBuilder, key: str, t: float) -> Expr:
-        return sheet.inlet().component(component_of(key), t) if self.solvents else sheet.inlet().get(key, t)
+        return drying.inflow(sheet, key, t) if self.solvents else sheet.inlet().get(key, t)
 
     # Initialisation
 
@@ -187,13 +189,14 @@ class SegmentedDryer(BatchStep):
         return {port: to for port, to in super().destinations().items() if self.solvents or port == "outlet"}
 
     def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
-        return drying.keys_leaving(port, mass_keys(arriving), self.solvents) if self.solvents else arriving
+        return drying.keys_leaving(site, port, arriving, self.solvents) if self.solvents else arriving
 
     def shares(self) -> dict[str, float]:
         return dict(drying.TYPICAL_SHARES) if self.solvents else super().shares()
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
-        return {**super().results(context), **(drying.READINGS if self.solvents else {})}
+        sizes = size_readings(context.outlet_keys("outlet"))
+        return {**super().results(context), **sizes, **(drying.READINGS if self.solvents else {})}
 
     def structure(self, context: UnitContext) -> int:
         return int(self.cells)

@@ -9,10 +9,13 @@ With Nᵢ the number of crystals in class i in the whole vessel, Lᵢ the class'
 Nuclei enter the lowest class, crystals that shrink out of it vanish, and none leaves the top class. The liquid loses
 just the mass that the classes gain, so the scheme conserves mass whatever the number of classes.
 
-The values at a class's edges come from its differences a and b from the classes below and above, by Koren's
-differentiable limiter. This is of third order where the distribution is smooth, and makes no new peak or trough:
+The values at a class's edges come from its differences a and b from the classes below and above:
 
-    top = N + w·(a + 2b)/2,   bottom = N − w·(2a + b)/2,   w = a·b/(2a² − a·b + 2b²)
+    top = N + w·(a + 2b)/6,   bottom = N − w·(2a + b)/6,   w = 1 − (|a − b|/(|a| + |b|))³
+
+With w = 1, this is the upwind scheme of third order. The limiter w falls to zero at a peak, a trough or a front, and
+keeps the top between N and the next class. So the scheme is total variation diminishing: it makes no new peak, and no
+count below zero. A square in place of the cube, with the mean of a and b, would be van Leer's limiter.
 """
 
 from collections.abc import Callable, Mapping
@@ -34,7 +37,7 @@ from pharmaflow.units.crystallisation.population import Population
 
 ClassRule = Callable[[int, float], Expr]
 SMOOTHING = 100.0
-"""Differences of less than this many mass floors of the largest crystals are not limited, which avoids 0/0."""
+"""The scheme is of first order for differences below this many mass floors of the largest crystals, to avoid 0/0."""
 
 
 class SizeClasses(Parameters):
@@ -90,16 +93,16 @@ class Classes(Population):
         """Rules for the values at the top and the bottom of each class. The two end classes are taken to be flat."""
         time, inner = self.sheet.time, range(1, self.grid.classes - 1)
         negligible = SMOOTHING * self.mass_floor / (self.mass_factor(self.sheet.now) * self.grid.largest**3)
-        floor = Expression(expr=negligible**2)
+        floor = Expression(expr=negligible)
         self.block.add_component(f"{name}_floor", floor)
         step = Expression(range(1, self.grid.classes), time, rule=lambda _, i, t: value(i, t) - value(i - 1, t))
         self.block.add_component(f"{name}_step", step)
 
-        def half_weight(_: PyomoBlock, index: int, t: float) -> Expr:
+        def sixth_of_limiter(_: PyomoBlock, index: int, t: float) -> Expr:
             a, b = step[index, t], step[index + 1, t]
-            return a * b / (4 * (a * a + b * b) - 2 * a * b + floor)
+            return (1 - ((abs(a - b) + floor) / (abs(a) + abs(b) + floor)) ** 3) / 6
 
-        weight = Expression(inner, time, rule=half_weight)
+        weight = Expression(inner, time, rule=sixth_of_limiter)
         self.block.add_component(name, weight)
 
         def at_top(i: int, t: float) -> Expr:
@@ -136,7 +139,8 @@ class Classes(Population):
         return {key: count / moment3 for key, count in counts.items()}
 
     def scale(self, key: str) -> Expr:
-        return (self.grid.largest / 4) ** -3
+        # The classes' width sets their error, so it would be wasteful to follow the far tails any more closely.
+        return 100 * (self.grid.largest / 4) ** -3
 
     def _named(self, name: str, value: Expr) -> Expr:
         """The same expression, compiled once however many classes use it."""
