@@ -33,6 +33,8 @@ class InputColumn(Column):
     """Whether it is logged only when it changes, so that a silence is no outage. By default, its stamps decide."""
     trust_first: bool = False
     """Whether the plant starts from the first sample even if that is out of keeping with those after it."""
+    from_weight: bool = False
+    """For a feeder's rate: the tag is its scale's net weight. The rate is the fall, and is held through refills."""
 
 
 class MeasuredColumn(Column):

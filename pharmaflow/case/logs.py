@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pharmaflow.case import feeder_logs, log_gaps
+from pharmaflow.case import feeder_logs, log_gaps, weight_logs
 from pharmaflow.case.columns import InputColumn, resolve_unit, unit_warnings
 from pharmaflow.case.feeder_logs import FeederRates
 from pharmaflow.errors import InputError, quoted
@@ -76,6 +76,11 @@ def read_log(
         column, feeder = column.changed({"on_change": True, "trust_first": True}), None
     if bad := int((~raw.good).sum()):
         warnings.append(f"{name} is bad in {bad} of its samples; {path} holds its last good value there.")
+    if is_weighed := column.from_weight:
+        if not feeder:
+            raise InputError(f"gives a feeder's rate, which {quoted(path)} is not", where="from_weight")
+        series = raw = _rate_from_weight(name, path, raw, column, warnings)
+        column = column.changed({"unit": raw.unit})
     if isinstance(kind, Measure):
         unit = resolve_unit(series, column, given if kind.unit is None else kind.unit)
         warnings += unit_warnings(series, column)
@@ -109,7 +114,7 @@ def read_log(
     numbers = _to_si_within_bounds(name, time, values, unit, kind, warnings)
     first = Quantity(numbers[0], unit.text)
     log = LoggedInput(where, raw, Signal.steps(first, time, numbers), [], first, tuple(warnings), usual_step)
-    if feeder and usual_step:
+    if feeder and usual_step and not is_weighed:
         log = replace(log, frozen=feeder_logs.frozen_periods(time, numbers))
     if column.trust_first or (typical := _typical_start(time, numbers)) is None:
         return log
@@ -133,6 +138,30 @@ def settle_start(logs: dict[str, LoggedInput], feeds: Mapping[str, float]) -> di
 
     is_stopping = all(running(trusted)) and not any(running(logs))
     return trusted if is_stopping or not any(running(trusted)) else logs
+
+
+def _rate_from_weight(name: str, path: str, raw: "Series", column: InputColumn, warnings: list[str]) -> "Series":
+    """Return the rate at which a scale's weight falls, with the samples of its refills marked bad."""
+    unit = resolve_unit(raw, column, "kg")
+    warnings += unit_warnings(raw, column)
+    time, weights = raw.time[raw.good], unit.to_si(raw.values[raw.good])
+    if len(time) < 3 or not np.diff(time).all():
+        raise InputError(f"{name} needs three good samples or more, each with a time of its own, to give a rate")
+    weighed = weight_logs.rates_from_weights(time, weights)
+    if not np.nansum(weighed.rates) and weights[-1] > weights[0] and len(weighed.refills):
+        raise InputError(f"{name} rises and never falls, so it is not the net weight of a feeder that runs")
+    if np.isnan(weighed.rates).all():
+        raise InputError(f"{name} never falls steadily, so it gives no rate")
+    if count := len(weighed.refills):
+        first, longest = show_time(weighed.refills[0, 0]), show_time(np.diff(weighed.refills).max())
+        warnings.append(
+            f"{name} rises or jumps {'once, at' if count == 1 else f'{count} times, first at'} {first}, for up to "
+            f"{longest}, as in a refill. {path} holds its last value there; a gate takes what is fed meanwhile as "
+            "unknown, unless its max_gap is longer."
+        )
+    rates = np.full(len(raw.time), np.nan)
+    rates[raw.good] = 3600 * weighed.rates
+    return replace(raw, unit="kg/h", values=rates, good=np.isfinite(rates))
 
 
 def _clear_feeder_log(

@@ -12,6 +12,7 @@ from pyomo.core import Constraint, Var
 from pyomo.dae import DerivativeVar
 
 from pharmaflow.control.loop import Loop
+from pharmaflow.control.performance import LoopPerformance
 from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
@@ -23,6 +24,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Review
 from pharmaflow.parameters import Measure, Period
 from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.units.balances.charges import BatchStep
 from pharmaflow.units.balances.vessel import TYPICAL_FILLING_TIME, Vessel
 from pharmaflow.units.surge_hopper import SurgeHopper
 
@@ -197,6 +199,12 @@ class LevelController(Loop):
         if self.range and not {"action_range", "action_limit"} & self.model_fields_set:
             return np.full_like(setpoint, self.range[0]), np.full_like(setpoint, self.range[1])
         return super().allowed(setpoint)
+
+    def measure_performance(self, trajectory: Trajectory, context: UnitContext) -> LoopPerformance:
+        """Behind a batch step, the level rises and falls with each charge, which is no fault of the tuning."""
+        performance, plant = super().measure_performance(trajectory, context), context.scenario.plant
+        is_cyclic = any(isinstance(plant.units[name], BatchStep) for name in plant.upstream_of(self.tank))
+        return replace(performance, oscillation=None) if is_cyclic else performance
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         review = super().review(trajectory, context)

@@ -172,7 +172,7 @@ class Loop(Controller):
         tolerance = SOLVER_TOLERANCE * float(np.abs(setpoint).max() or 1e-3)
         error = np.nan_to_num(setpoint - measurement)
         error = error if np.abs(error).max() > tolerance else np.zeros_like(error)
-        disturbances, offset = find_disturbances(context), not self.removes_offset(context)
+        disturbances, offset = find_disturbances(context, trajectory.crossings), not self.removes_offset(context)
         action_limits = self.allowed(setpoint)
         return LoopPerformance(
             error=error,

@@ -1,7 +1,7 @@
 """What a run says of a feedback loop: its metrics, a finding and any warnings."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from pharmaflow.control.performance import (
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.dimensions import difference_unit, grouped
 from pharmaflow.flowsheet.signals import snap
-from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.trajectory import Crossing, Trajectory
 from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.quantities import show, show_time
+from pharmaflow.units.balances.feeder_base import REFILL_STARTS
 
 NOTABLE_SATURATION = 0.01
 """An output that is at a limit for this fraction of the run is a warning."""
@@ -36,11 +37,12 @@ def review_loop(
     return Review(metrics, (finding,), tuple(warnings))
 
 
-def find_disturbances(context: UnitContext) -> list[float]:
+def find_disturbances(context: UnitContext, crossings: Sequence[Crossing] = ()) -> list[float]:
     """The start, and each instant at which a lump falls or an input steps. A lot change or an idle event is none."""
     scenario = context.scenario
     event_times = snap(np.array([event.at for event in scenario.events if event], dtype=float))
-    times = [0.0, *(pulse.at for pulse in scenario.pulses)]
+    upsets = {REFILL_STARTS, *(f"events.{index}" for index in scenario.conditional_events)}
+    times = [0.0, *(pulse.at for pulse in scenario.pulses), *(at for at, _, what in crossings if what in upsets)]
     for name, signal in scenario.signals.items():
         if name.endswith(":noise"):
             continue

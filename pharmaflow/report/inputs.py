@@ -28,6 +28,8 @@ def build_inputs_section(case: ValidatedCase) -> Section:
     if events := list_events(scenario):
         rows = [(number, show_time(at), text) for number, (at, _, text) in enumerate(events, 1)]
         content.append(pd.DataFrame(rows, columns=["#", "Time", "Event"]))
+    for index, event in scenario.conditional_events.items():
+        content.append(f"events.{index}, whenever {event.when and event.when.description()}: {event.description()}")
     if case.changes:
         changes = [
             (path, "removed" if value is None else format_parameter(value)) for path, value in case.changes.items()

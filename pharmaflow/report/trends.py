@@ -7,9 +7,10 @@ import numpy as np
 
 from pharmaflow.errors import InputError
 from pharmaflow.flowsheet.scenario import Scenario
-from pharmaflow.flowsheet.trajectory import Trajectory
+from pharmaflow.flowsheet.trajectory import Crossing, Trajectory
 from pharmaflow.quantities import Dimension, scale, show
 from pharmaflow.report.chart import Chart, choose_time_axis, format_heading
+from pharmaflow.units.balances.feeder_base import REFILL_STARTS
 
 MOST_LABELS = 14
 MOST_LINES = 8
@@ -23,9 +24,15 @@ class EventMark(NamedTuple):
     description: str
 
 
-def list_events(scenario: Scenario) -> list[EventMark]:
-    """Return the events, refills and lumps of a run in order of time."""
+def list_events(scenario: Scenario, crossings: Sequence[Crossing] = ()) -> list[EventMark]:
+    """Return the events, refills and lumps of a run in order of time. Its crossings add those that wait for a level."""
     marks = [EventMark(float(event.at), event.label or "", event.description()) for event in scenario.events if event]
+    conditional = {f"events.{index}": event for index, event in scenario.conditional_events.items()}
+    for at, unit, what in crossings:
+        if event := conditional.get(what):
+            marks.append(EventMark(at, event.label or what, event.description()))
+        elif what == REFILL_STARTS:
+            marks.append(EventMark(at, "refill", f"{unit} is refilled"))
     for name, context in scenario.contexts.items():
         if refill := getattr(context.unit, "refill", None):
             starts = refill.starts(scenario.duration)[:1000].tolist()
@@ -35,14 +42,18 @@ def list_events(scenario: Scenario) -> list[EventMark]:
     return sorted((mark for mark in marks if mark.time <= scenario.duration), key=lambda mark: mark.time)
 
 
-def start_time_chart(scenario: Scenario, title: str, y: str, *, half: bool = False) -> tuple[Chart, float]:
+def start_time_chart(
+    scenario: Scenario, title: str, y: str, *, half: bool = False, crossings: Sequence[Crossing] = ()
+) -> tuple[Chart, float]:
     """Return an empty chart against time with the events marked, and the seconds in its unit of time."""
     axis, seconds = choose_time_axis(scenario.duration)
-    chart, events = Chart(title, axis, y, half=half), list_events(scenario)
+    chart, events = Chart(title, axis, y, half=half), list_events(scenario, crossings)
     chart.layout["xaxis"]["range"] = [0, scenario.duration / seconds]
     chart.layout["hovermode"] = "x unified"
     next_label_time = 0.0
-    for number, (at, label, description) in enumerate(events, 1):
+    numbers = {mark: number for number, mark in enumerate(list_events(scenario), 1)}
+    for mark in events:
+        (at, label, description), number = mark, numbers.get(mark)
         text = label or f"#{number}" if at >= next_label_time and len(events) <= MOST_LABELS else ""
         chart.mark(at / seconds, text, description)
         # A label that would overprint the one before is left out.
@@ -53,7 +64,11 @@ def start_time_chart(scenario: Scenario, title: str, y: str, *, half: bool = Fal
 def draw_trend(trajectory: Trajectory, tags: Sequence[str], unit: str, title: str = "", *, half: bool = False) -> Chart:
     """Draw tags of one dimension on one chart."""
     chart, seconds = start_time_chart(
-        trajectory.scenario, title or ", ".join(tags), format_heading("", unit).strip(), half=half
+        trajectory.scenario,
+        title or ", ".join(tags),
+        format_heading("", unit).strip(),
+        half=half,
+        crossings=trajectory.crossings,
     )
     curves = [scale(unit).from_si(trajectory[tag]) for tag in tags]
     for tag, values in zip(tags, curves, strict=True):

@@ -6,6 +6,7 @@ from functools import cached_property
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.flowsheet.solve.steady_flows import with_steady_flows
 from pharmaflow.rtd.base import RTD
+from pharmaflow.scenarios.charges import ChargeRecord, list_charges
 from pharmaflow.scenarios.genealogy.genealogy import Genealogy
 from pharmaflow.scenarios.genealogy.lots import changes_lots
 from pharmaflow.scenarios.genealogy.tracker import simulate_with_lots
@@ -28,6 +29,11 @@ class Simulation:
             for name, context in with_steady_flows(self.run.case.scenario).contexts.items()
             if (nominal := context.nominal_rtd) and not nominal.stopped and "holdup" in context.readings
         }
+
+    @cached_property
+    def charges(self) -> list[ChargeRecord]:
+        """Those of the batch steps. The first use traces the lots to each."""
+        return list(list_charges(self.run, self.genealogy))
 
     @cached_property
     def size_distributions(self) -> list[SizeHistory]:

@@ -22,6 +22,7 @@ from pharmaflow.flowsheet.streams import components_in
 from pharmaflow.flowsheet.unit import Idealisation, Reading, Unit
 from pharmaflow.parameters import Instant, Measure, Switch, for_pydantic
 from pharmaflow.quantities import Quantity, show
+from pharmaflow.units.balances.charges import batch_step_before
 
 _Limit = Annotated[Quantity, Measure("%", least=0)]
 _Share = Annotated[Quantity, Measure("%", least=0, constant=True)]
@@ -108,6 +109,8 @@ class Diverter(Unit):
     """What becomes of unknown material. It is reported either way."""
     force_reject: Annotated[bool, Switch()] = False
     """Rejects whatever the potency, as an operator would. Events and logs can set it."""
+    whole_charges: bool = False
+    """For a gate straight after a batch step: if any part of a charge is rejected, all of it is."""
     tablet_mass: Annotated[Quantity, Measure("mg", above=0)] | None = None
     """For counting tablets. By default, that of the nearest tablet press."""
 
@@ -242,6 +245,9 @@ class Diverter(Unit):
                 raise InputError(
                     f"no material from {quoted(probe)} reaches the gate, so a reading there cannot follow it"
                 )
+        if self.whole_charges and not batch_step_before(context.scenario.plant, context.name):
+            cause = "needs the gate straight after a segmented-dryer or a batch-blender, with no hold-up between"
+            problems.append(Problem("whole_charges", cause))
         for key in ("lower_limit", "upper_limit", "force_reject", "reading"):
             if context.is_driven(key):
                 problems.append(Problem(key, "cannot be driven by a controller"))

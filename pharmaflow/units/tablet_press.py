@@ -27,6 +27,8 @@ from pharmaflow.units.tables.compaction import Die, Heckel, Length, Strength
 from pharmaflow.units.tables.residence import Residence
 from pharmaflow.units.tables.residence_laws import STANDSTILL
 
+COUNTING_MASS = ":tablet_mass"
+"""An internal tag for counting tablets: the `tablet_mass` of a die, but never empty."""
 _Mass = Annotated[Quantity, Measure("mg", above=0)]
 _Limit = Annotated[Quantity, Measure("%", least=0, constant=True)]
 
@@ -129,6 +131,7 @@ class TabletPress(RtdUnit):
             self._add_turret(sheet, lambda t: self.stations[t] * block.tablet[t])  # type: ignore[index]
         if self.die:
             sheet.report("tablet_mass", lambda t: block.tablet[t], where=outlet.total)
+            sheet.report(COUNTING_MASS, lambda t: block.tablet[t])
         if self.die and self.thickness is not None:
             self._add_compaction(block, sheet, self.die, self.thickness)
 

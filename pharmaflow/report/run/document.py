@@ -11,7 +11,7 @@ from pharmaflow.quantities import scale, show, show_time
 from pharmaflow.report.chart import Chart, format_heading
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
-from pharmaflow.report.run import diversion, loops, lots, scores, sizes, timeline
+from pharmaflow.report.run import charges, diversion, loops, lots, scores, sizes, timeline
 from pharmaflow.report.run.plot import plot_run
 from pharmaflow.report.series import tabulate_tag
 from pharmaflow.report.trends import draw_trend, draw_trends
@@ -127,6 +127,7 @@ def _build_sections(simulation: Simulation, clock: Clock) -> list[Section]:
         *timeline.build_sections(run),
         *(lots.build_sections(genealogy, clock) if genealogy else ()),
         Section("Tablets", potency),
+        *charges.build_sections(simulation),
         *sizes.build_sections(simulation),
         *scores.build_sections(run),
         build_flowsheet_section(run.case),
@@ -174,6 +175,7 @@ def build_document(simulation: Simulation) -> Document:
         tables={
             "results.csv": tabulate_results(run),
             **diversion.tabulate_diversions(run),
+            **charges.tabulate_charges(simulation),
             **sizes.tabulate_sizes(simulation),
             **(lots.tabulate_lots(genealogy, clock) if genealogy else {}),
         },

@@ -18,7 +18,7 @@ from pharmaflow.flowsheet.periods import (
     shift_in_running_time,
     within_periods,
 )
-from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.signals import Array, snap
 from pharmaflow.scenarios.diversion.arrivals import ROUNDING, Arrivals
 from pharmaflow.scenarios.diversion.thresholds import Threshold, Thresholds
 from pharmaflow.units.diverter import Diverter
@@ -44,6 +44,7 @@ class Gate:
         self._unknown: dict[str, Array] = {}
         self._bad_readings: dict[str, Array] = {}
         self._imposed: dict[str, Array] = {}
+        self._charges = NO_PERIODS
         self._rejected: Array | None = None
 
     def update(self, arrivals: Arrivals) -> None:
@@ -87,11 +88,17 @@ class Gate:
         """Take all the periods that another prediction rejects, by cause."""
         self._imposed, self._rejected = dict(periods), None
 
+    def add_charges(self, periods: Array) -> None:
+        """Take the periods in which charges pass that are rejected whole or not at all. One may be given again."""
+        if len(periods):
+            self._charges, self._rejected = np.unique(np.vstack([self._charges, snap(periods)]), axis=0), None
+
     def with_same_unknown(self, unit: Diverter | None = None) -> "Gate":
         """Return a gate that has seen nothing yet, but knows which material is unknown."""
         gate = Gate(unit or self.unit, self.running_flow)
         gate.add_unknown(self._unknown)
         gate.add_bad_readings(self._bad_readings)
+        gate.add_charges(self._charges)
         gate.impose(self._imposed)
         return gate
 
@@ -129,7 +136,17 @@ class Gate:
         if self.unit.unknown == "reject":
             imposed |= {f"unknown ({path})": own for path, own in self.unknown().items()}
         stops = self._stops(merge_periods(*causes.values(), *imposed.values()), end)
-        return _within_run({**causes, **stops, **imposed}, end)
+        found = {**causes, **stops, **imposed}
+        return _within_run({cause: self._whole_charges(own) for cause, own in found.items()}, end)
+
+    def _whole_charges(self, periods: Array) -> Array:
+        """For a gate that judges whole charges, return those that the periods take any part of."""
+        if not (self.unit.whole_charges and len(periods := merge_periods(periods))):
+            return periods
+        starts, ends = self._charges.T
+        # The last period to start before a charge has ended is the only one that need be looked at.
+        last = periods[:, 0].searchsorted(ends - NEGLIGIBLE_TIME) - 1
+        return merge_periods(self._charges[(last >= 0) & (periods[last, 1] > starts + NEGLIGIBLE_TIME)])
 
     def rejected(self) -> Array:
         """Return the periods of rejection that are known so far, while the run goes on."""
@@ -186,6 +203,7 @@ class Gate:
             "time": self.time,
             "thresholds": self._thresholds.state(),
             "stop_masses": self._stop_masses,
+            "charges": self._charges,
             "unknown": dict(self._unknown),
             "bad_readings": dict(self._bad_readings),
             "imposed": self._imposed,
@@ -194,6 +212,7 @@ class Gate:
     def restore(self, state: Mapping[str, Any]) -> None:
         self._thresholds.restore(state["thresholds"])
         self.time, self._stop_masses, self._rejected = state["time"], state["stop_masses"], None
+        self._charges = state["charges"]
         self._unknown, self._bad_readings = dict(state["unknown"]), dict(state["bad_readings"])
         self._imposed = state["imposed"]
 

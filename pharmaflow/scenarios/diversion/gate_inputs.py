@@ -15,10 +15,11 @@ from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.flowsheet.unit import MaterialSource
 from pharmaflow.scenarios.diversion.arrivals import Arrivals
 from pharmaflow.scenarios.diversion.gate import Gate
+from pharmaflow.units.balances.charges import batch_step_before, discharge_periods
 from pharmaflow.units.balances.rtd_unit import RtdUnit
 from pharmaflow.units.diverter import Diverter, diverters
 from pharmaflow.units.splitter import Splitter
-from pharmaflow.units.tablet_press import TabletPress
+from pharmaflow.units.tablet_press import COUNTING_MASS, TabletPress
 
 STANDING = 10
 """While a gate is idle, a unit before it stands still if its mean is this many times its running mean."""
@@ -37,7 +38,9 @@ def tablet_mass_tag(scenario: Scenario, name: str) -> str | None:
     if f"{name}.tablet_mass" in scenario.numbers:
         return f"{name}.tablet_mass"
     press = nearest_press(scenario.plant, name, upstream=True) or nearest_press(scenario.plant, name, upstream=False)
-    return f"{press}.tablet_mass" if press else None
+    if not press:
+        return None
+    return f"{press}.tablet_mass" if f"{press}.tablet_mass" in scenario.numbers else f"{press}.{COUNTING_MASS}"
 
 
 def units_between(scenario: Scenario, probe: str, gate: str) -> list[str]:
@@ -88,6 +91,14 @@ class GateInputs:
             keys = ("flow", "holdup", "mean_residence_time")
             transit_tags = (f"{other}.{key}" for other in units_between(scenario, probe, name) for key in keys)
             self.own_tags += [tag for tag in transit_tags if tag in scenario.readings]
+        self._batch_step = batch_step_before(plant, name) if unit.whole_charges else None
+        self.lookahead = unit.lookahead
+        """How far ahead the gate must see to act in time. To reject a whole charge, it must see the end of it."""
+        if self._batch_step:
+            path = f"{self._batch_step}.discharge_time"
+            later = scenario.inputs[path].values if path in scenario.inputs else ()
+            self.lookahead += max([scenario.numbers[path], *later])
+            self.own_tags.append(path)
         self._trackers: dict[str, Any] = {}
         self._labels = set(scenario.labels)
         self._measuring_paths: set[str] = set()
@@ -141,6 +152,8 @@ class GateInputs:
             seen = carried.update(stretch, np.where(is_bad, np.nan, seen), rejected)
         arrivals = self.arrivals(stretch, seen)
         self.gate.update(arrivals)
+        if self._batch_step:
+            self.gate.add_charges(discharge_periods(stretch, self._batch_step))
         if bad_readings and not carried:
             self.gate.add_bad_readings({path: np.minimum(own, self.gate.time) for path, own in bad_readings.items()})
         if unknown := self._trackers.get("unknown"):

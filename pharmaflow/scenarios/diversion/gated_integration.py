@@ -75,7 +75,7 @@ class GatedIntegration:
         # The case's own duration means nothing to a run without end.
         self.resolution = max(scenario.resolution(DAY), FINEST_STEPPING) if stepping else scenario.resolution()
         self._horizon = np.inf if stepping else scenario.duration
-        self.lookahead = max((gate.unit.lookahead for gate in self.gates.values()), default=0.0)
+        self.lookahead = max((gate.lookahead for gate in self.gates.values()), default=0.0)
         self.last: Rows | None = None
         """The last point."""
         self.largest_flows = self._expected_flows()

@@ -29,7 +29,7 @@ def _label_claim_warnings(decision: Decision, trajectory: Trajectory) -> list[st
     if not press or getattr(plant.units[press], "component", None) != unit.component:
         return []
     on_target = trajectory[f"{name}.target"] * trajectory[f"{press}.tablet_mass"] / trajectory[f"{press}.label_claim"]
-    deviation = (on_target - 1)[~np.isnan(decision.arrivals.potency)]
+    deviation = (on_target - 1)[~np.isnan(decision.arrivals.potency + on_target)]
     if not len(deviation) or (
         abs(deviation.mean()) <= CLAIM_TOLERANCE and np.abs(deviation).max() <= CLAIM_TOLERANCE + 5 * unit.weight_sd
     ):

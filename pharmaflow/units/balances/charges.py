@@ -17,6 +17,8 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import Assignments, UnitBuilder
 from pharmaflow.flowsheet.model.switching import EARLY, in_phase
+from pharmaflow.flowsheet.plant import Plant
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.streams import component_of, components_in, kind_of, mass_keys
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Reading, Review, Unit
@@ -158,6 +160,29 @@ class BatchStep(Unit):
         count = f"{len(charges):,} charge{'s' * (len(charges) > 1)}"
         first = show_time(charges[0].discharged_from)
         return Review(metrics, (f"{context.name} discharged {count} of {span}, from {first} on.",))
+
+
+def batch_step_before(plant: Plant, name: str) -> str | None:
+    """The batch step whose charges alone reach a unit, through nothing but gates and splitters."""
+    for _ in plant.units:
+        if len(links := plant.arriving[name]) != 1:
+            break
+        name, unit = links[0].source, plant.units[links[0].source]
+        if isinstance(unit, BatchStep):
+            return name if links[0].outlet == "outlet" else None
+        if unit.type_name not in ("diverter", "splitter"):
+            break
+    return None
+
+
+def discharge_periods(stretch: Trajectory, name: str) -> Array:
+    """The period of each discharge that starts or ends in a stretch of a run."""
+    periods, durations = [], stretch[f"{name}.discharge_time"]
+    for at, unit, what in stretch.crossings:
+        if unit == name and not what.endswith(FILLS):
+            duration = float(np.interp(at, stretch.time, durations))
+            periods.append((at, at + duration) if what.endswith(DISCHARGES) else (at - duration, at))
+    return np.array(periods).reshape(-1, 2)
 
 
 def _cycles(trajectory: Trajectory, name: str) -> Iterator[tuple[int, float, float, float]]:

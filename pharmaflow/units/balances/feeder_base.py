@@ -24,6 +24,7 @@ from pharmaflow.units.tables.disturbances import Deviation, Lump, Noise, Refill,
 from pharmaflow.units.tables.residence import Residence
 from pharmaflow.units.tables.residence_laws import STANDSTILL
 
+REFILL_STARTS = "refill starts"
 WEIGHED_READINGS = {
     "holdup": Reading("kg", "The net weight", default=True, least=0),
     "refilling": Reading("", "1 during a refill, and otherwise 0"),
@@ -231,7 +232,7 @@ def _add_weighed_hopper(block: PyomoBlock, sheet: UnitBuilder, refill: Refill, p
     is_over, is_low = reached(sheet, started[now] + refill.duration[now]), below[now] - weight(now)
     sheet.when(in_phase(refilling[now], 1, is_over), [(refilling[now], 0.0)], "refill ends")
     begin = [(refilling[now], 1.0), (started[now], sheet.elapsed[now])]
-    sheet.when(in_phase(refilling[now], 0, is_low), begin, "refill starts")
+    sheet.when(in_phase(refilling[now], 0, is_low), begin, REFILL_STARTS)
     for key in keys:
         start_at(sheet, block.content[key, now], up_to[now] * per_unit_mass(key, now), up_to[now], empty=None)
     sheet.send(outflow)

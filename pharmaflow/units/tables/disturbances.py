@@ -98,6 +98,9 @@ class Refill(Parameters):
             yield Problem("every", "must be longer than the refill's duration")
 
     def starts(self, duration: float, since: float = 0.0) -> Array:
+        """The times at which a refill by time starts. Those of a refill by weight are among a run's crossings."""
+        if self.by_weight:
+            return np.empty(0)
         first = float(self.every or 0 if self.at is None else self.at)
         return (
             periodic_times("refill.every", self.every, duration, first, since)
