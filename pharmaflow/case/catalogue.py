@@ -13,7 +13,7 @@ from types import ModuleType
 from pharmaflow.case.imports import hash_user_imports
 from pharmaflow.errors import InputError, errors_in_source, quoted, suggest
 from pharmaflow.flowsheet.model.user_units import failure_in_users_code
-from pharmaflow.flowsheet.unit import TYPES, Controller, Unit
+from pharmaflow.flowsheet.unit import BEFORE_OWN_TYPE, TYPES, Controller, Unit
 
 ENTRY_POINTS = "pharmaflow.units"
 PLUGINS: dict[str, tuple[Path, bytes]] = {}
@@ -25,6 +25,9 @@ def _load_built_in() -> None:
     for package in ("pharmaflow.units", "pharmaflow.control"):
         for module in pkgutil.iter_modules(import_module(package).__path__):
             import_module(f"{package}.{module.name}")
+
+
+BEFORE_OWN_TYPE.append(_load_built_in)
 
 
 @cache
@@ -42,9 +45,21 @@ def types(*, controllers: bool) -> dict[str, type[Unit]]:
     return {name: kind for name, kind in TYPES.items() if issubclass(kind, Controller) == controllers}
 
 
+@cache
+def _find_built_in(name: str, package: str) -> type[Unit] | None:
+    """Import only the file that is named after a type, if there is one. Importing them all slows every start."""
+    module = name.replace("-", "_")
+    if module not in {found.name for found in pkgutil.iter_modules(import_module(package).__path__)}:
+        return None
+    import_module(f"{package}.{module}")
+    return TYPES[name] if name in TYPES and TYPES[name].is_built_in() else None
+
+
 def find_type(name: object, *, controllers: bool) -> type[Unit]:
     if not isinstance(name, str):
         raise InputError(f"is missing{suggest('', types(controllers=controllers))}" if name is None else "must be text")
+    if built_in := _find_built_in(name, "pharmaflow.control" if controllers else "pharmaflow.units"):
+        return built_in
     if name not in types(controllers=controllers):
         _load_installed()
     if name in types(controllers=not controllers):

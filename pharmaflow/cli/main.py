@@ -1,5 +1,6 @@
 """The `pharmaflow` command. Verbs import the numerical libraries only once they run."""
 
+import atexit
 import gc
 import io
 import re
@@ -80,6 +81,8 @@ def main(arguments: list[str] | None = None) -> None:
     # With the default of 700, the collector takes a quarter of the time that the imports do. With much more than this,
     # a search piles up the arrays of the cases that it has tried.
     gc.set_threshold(10_000)
+    # Python would otherwise search all the libraries for garbage as it exits, which takes a sixth of a short run.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A Windows pipe has no code for "σ" or "≤".

@@ -1,9 +1,12 @@
 """The arguments and options that several verbs share."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from pharmaflow.collector import importing_libraries
 
 if TYPE_CHECKING:
     from pharmaflow.api import Case
@@ -26,8 +29,11 @@ Plugins = Annotated[
 
 def open_case(name: str, settings: list[str] | None, route: str | None, plugins: list[Path] | None) -> "Case":
     """Return the case as the shared options describe it."""
-    from pharmaflow import api
-    from pharmaflow.case.settings import parse_settings
+    with importing_libraries():
+        from pharmaflow import api
+        from pharmaflow.case.settings import parse_settings
+
+        import_module("pharmaflow.case.validation")
 
     changes = parse_settings(settings or []) | ({"run.route": route} if route else {})
     return api.load(name, set=changes, plugins=plugins or [])

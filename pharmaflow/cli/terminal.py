@@ -12,6 +12,7 @@ import typer
 
 from pharmaflow import progress
 from pharmaflow.cli.interrupts import raise_if_interrupted
+from pharmaflow.collector import importing_libraries
 
 if TYPE_CHECKING:
     from pharmaflow.api import Result
@@ -81,7 +82,8 @@ def run_and_report(work: Callable[[], "Result"], folder: Path, case: str = "", w
 
     A verb that `writes` a case names its own `case`, so that a clash of the two is found before the work.
     """
-    from pharmaflow.report.output import check_folder
+    with importing_libraries():
+        from pharmaflow.report.output import check_folder
 
     check_folder(folder, [writes] if writes else [], [Path(case)] if case else [])
     with progress_bar():

@@ -1,6 +1,6 @@
 """The base of every unit and controller."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 TYPES: dict[str, type["Unit"]] = {}
 """Every unit and controller class that has been defined, by the `type` that a case gives."""
+BEFORE_OWN_TYPE: list[Callable[[], None]] = []
+"""What to do before a user's type is registered: load the built-in types, whose names it may not take."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,8 @@ class Unit(Parameters):
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         if not cls.__dict__.get("type_name"):
             return
+        for prepare in () if cls.is_built_in() else BEFORE_OWN_TYPE:
+            prepare()
         for name in (cls.type_name, *cls.__dict__.get("aliases", ())):
             if name in TYPES and TYPES[name].is_built_in():
                 raise InputError(f"the type {quoted(name)} is built in; give {cls.__name__} another type_name")

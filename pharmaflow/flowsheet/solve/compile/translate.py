@@ -22,8 +22,26 @@ _FUNCTIONS = {name: getattr(ca, name) for name in _NAMES.split()} | {"abs": ca.f
 Handler = Callable[[Symbolic, list[Symbolic]], Symbolic]
 
 
+def _binary(code: int, on_numbers: Callable[[float, float], float]) -> Callable[[Symbolic, Symbolic], Symbolic]:
+    """CasADi's operators try each of its matrix types in turn, which takes nine times as long as `SX.binary`."""
+
+    def apply(left: Symbolic, right: Symbolic) -> Symbolic:
+        is_symbolic = isinstance(left, ca.SX) or isinstance(right, ca.SX)
+        return ca.SX.binary(code, left, right) if is_symbolic else on_numbers(left, right)
+
+    return apply
+
+
+_add, _multiply = _binary(ca.OP_ADD, operator.add), _binary(ca.OP_MUL, operator.mul)
+_divide, _less, _at_most = _binary(ca.OP_DIV, ca.rdivide), _binary(ca.OP_LT, ca.lt), _binary(ca.OP_LE, ca.le)
+
+
 def _below(low: Symbolic, high: Symbolic, strict: bool) -> Symbolic:
-    return ca.lt(low, high) if strict else ca.le(low, high)
+    return _less(low, high) if strict else _at_most(low, high)
+
+
+def _if_else(condition: Symbolic, then: Symbolic, otherwise: Symbolic) -> Symbolic:
+    return ca.if_else(condition if isinstance(condition, ca.SX) else ca.SX(condition), then, otherwise)
 
 
 def _function(node: Expr, arguments: list[Symbolic]) -> Symbolic:
@@ -33,13 +51,13 @@ def _function(node: Expr, arguments: list[Symbolic]) -> Symbolic:
 
 
 _HANDLERS: dict[type, Handler] = {
-    nodes.SumExpression: lambda _, a: reduce(operator.add, a) if a else 0.0,
-    nodes.ProductExpression: lambda _, a: a[0] * a[1],
-    nodes.DivisionExpression: lambda _, a: ca.rdivide(*a),
+    nodes.SumExpression: lambda _, a: reduce(_add, a) if a else 0.0,
+    nodes.ProductExpression: lambda _, a: _multiply(*a),
+    nodes.DivisionExpression: lambda _, a: _divide(*a),
     nodes.PowExpression: lambda _, a: ca.power(*a),
     nodes.NegationExpression: lambda _, a: -a[0],
     nodes.UnaryFunctionExpression: _function,
-    nodes.Expr_ifExpression: lambda _, a: ca.if_else(ca.SX(a[0]), a[1], a[2]),
+    nodes.Expr_ifExpression: lambda _, a: _if_else(*a),
     numeric_expr.MaxExpression: lambda _, a: reduce(ca.fmax, a),
     numeric_expr.MinExpression: lambda _, a: reduce(ca.fmin, a),
     relational_expr.InequalityExpression: lambda node, a: _below(a[0], a[1], node.strict),
