@@ -10,6 +10,7 @@ import numpy as np
 from pharmaflow.case.vary import Variable
 from pharmaflow.errors import InputError, SolverError
 from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.compile.evaluator import silenced
 
 NO_CONSTRAINTS: Array = np.zeros(0)
 FEASIBILITY_TOLERANCE = 1e-5
@@ -238,7 +239,8 @@ class _Descent:
         solver = casadi.nlpsol(
             "descent", "ipopt", {"x": z, "f": f, "g": g}, options | {"ipopt": self._ipopt_settings()}
         )
-        solver(x0=self.best, lbx=self.low, ubx=self.high, lbg=self.limits[0], ubg=self.limits[1])
+        with silenced():
+            solver(x0=self.best, lbx=self.low, ubx=self.high, lbg=self.limits[0], ubg=self.limits[1])
         return str(solver.stats()["return_status"])
 
     def _is_local_minimum(self) -> bool:

@@ -66,6 +66,8 @@ _ASPEN = Convention("Aspen IP.21", lambda code: code in (0, 4))
 def parse_code(text: str) -> int | None:
     if found := re.fullmatch(r"(?:0x|16#)([\da-f]{1,16})", text):
         return int(found[1], 16)
+    if re.fullmatch(r"-?\d{1,3}([.,' ]\d{3}){2,3}", text):
+        return int(re.sub("[.,' ]", "", text))
     if not re.fullmatch(r"[+-]?\d{1,18}([.,]\d*)?(e[+-]?\d\d?)?", text):
         return None
     number = float(text.replace(",", "."))

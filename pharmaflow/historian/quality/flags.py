@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import key
+from pharmaflow.historian.cells.headings import fold_name, key
 from pharmaflow.historian.cells.values import FALSE_WORDS, TRUE_WORDS
 from pharmaflow.historian.formats.grid import ReadNotes, factorise, list_some
 from pharmaflow.historian.layout.table import Column
@@ -55,11 +55,19 @@ def _split_role(column: Column) -> tuple[str, str] | None:
     return None
 
 
+def _may_be_flags(column: Column) -> bool:
+    """A unit shows a measurement, unless a row of units has been filled in above a few of OPC's codes."""
+    if column.unit in (None, "-"):
+        return True
+    codes = {parse_code(cell.lower()) for cell in column.sample}
+    return column.unit not in column.heading and len(codes) <= 4 and bool(opc_convention(set(filter(None, codes))))
+
+
 def find_flags_beside(
     columns: Sequence[Column], options: ReadOptions, account: ReadNotes
 ) -> dict[Column, list[FlagColumn]]:
     """Return the quality columns of each tag of a wide table."""
-    headed = {column: found for column in columns if not column.unit and (found := _split_role(column))}
+    headed = {column: found for column in columns if _may_be_flags(column) and (found := _split_role(column))}
     by_key = {_VALUE_SUFFIX.sub("", key(column.name)): column for column in columns if column not in headed}
     by_key |= {key(column.name): column for column in columns if column not in headed}
     # "Q1" is a flow, but "Quality1" and "Quality.1" are numbered flags.
@@ -102,7 +110,7 @@ def _owners_by_place(column: Column, role: str, alike: list[Column], values: lis
 
 def _holds_flags(column: Column, role: str, options: ReadOptions, *, is_named: bool) -> bool:
     """Tell flags from a measurement or a state that happens to be called so. `is_named`: its heading names its tag."""
-    cells = Counter(cell.lower() for cell in column.sample)
+    cells = Counter(fold_name(cell) for cell in column.sample)
     if role == ROCKWELL or not cells:
         return True
     codes = {text: code for text in cells if (code := parse_code(text)) is not None}
@@ -125,7 +133,7 @@ def _holds_flags(column: Column, role: str, options: ReadOptions, *, is_named: b
 
 def _is_listed(text: str, listed: Sequence[str]) -> bool:
     code = parse_code(text)
-    return any(text == word.lower() or (code is not None and code == parse_code(word.lower())) for word in listed)
+    return any(text == fold_name(word) or (code is not None and code == parse_code(fold_name(word))) for word in listed)
 
 
 class FlagReader:
@@ -141,7 +149,7 @@ class FlagReader:
         for column, role in dict.fromkeys(columns):
             codes, texts = self._cells[column]
             for text, count in zip(texts, np.bincount(codes).tolist(), strict=True):
-                self._counts.setdefault(role, Counter())[text.lower()] += count
+                self._counts.setdefault(role, Counter())[fold_name(text)] += count
         self.read = cache(self._read)
         if self._listed and not columns:
             account.warn(f"No column of flags was found, so {option('good_quality')} marks no sample bad.")
@@ -160,9 +168,9 @@ class FlagReader:
         flags = []
         for column, words in good.items():
             codes, texts = self._cells[column]
-            kept = list_some([text or "empty" for text in texts if text.lower() in words]) or "nothing"
+            kept = list_some([text or "empty" for text in texts if fold_name(text) in words]) or "nothing"
             self._account.understood[f"Good in {quoted(column.label)}"] = kept
-            flags.append(Flags(codes, ["" if text.lower() in words else f"{column.name} {text}" for text in texts]))
+            flags.append(Flags(codes, ["" if fold_name(text) in words else f"{column.name} {text}" for text in texts]))
         return flags
 
     def _good_as_listed(self, columns: Sequence[FlagColumn]) -> dict[Column, frozenset[str]]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pharmaflow.errors import InputError, quoted
 from pharmaflow.historian.cells.headings import TIME_PARTS, split_brackets, split_time_unit
 from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.formats.grid import ArrowColumn, ReadNotes, is_text
+from pharmaflow.historian.layout.notes import TOTAL
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import CLOCK_UNITS, ReadOptions, option, seconds_in, seconds_in_word
@@ -287,15 +289,22 @@ def _from_timestamps(cells: ArrowColumn) -> Clock:
 
 
 def drop_footer(table: Table, value_columns: list[Column], clock: Clock) -> Clock:
-    """Return the clock without a last row that has a time out of step and no values: a dated footer, or a row cut
-    short.
+    """Return the clock without the last rows that are no samples, though they seem to have times.
+
+    They are totals, or a row with a time out of step and no values: a dated footer, or a row cut short.
     """
     rows = np.flatnonzero(~np.isnan(clock.seconds[-1000:]))[-20:] + max(len(table) - 1000, 0)
-    if len(rows) < 3 or any(column.cells[int(rows[-1])].is_valid for column in value_columns):
+    if len(rows) < 3:
         return clock
-    *steps, last = np.diff(clock.seconds[rows])
-    if min(*steps, 0) * 3 <= last <= max(*steps, 0) * 3:
+    labels = [str(table.columns[0].cells[row].as_py()).strip() for row in rows.tolist()]
+    # In a long table, "Total" may be the name of a tag, which then has other rows too.
+    is_total = [bool(TOTAL.fullmatch(label)) and labels.count(label) == 1 for label in labels]
+    footer = list(rows[len(rows) - sum(takewhile(bool, reversed(is_total))) :]) if clock.day is None else []
+    if not footer and not any(column.cells[int(rows[-1])].is_valid for column in value_columns):
+        *steps, last = np.diff(clock.seconds[rows])
+        footer = [] if min(*steps, 0) * 3 <= last <= max(*steps, 0) * 3 else [rows[-1]]
+    if not footer:
         return clock
     seconds = clock.seconds.copy()
-    seconds[rows[-1]] = np.nan
+    seconds[footer] = np.nan
     return replace(clock, seconds=seconds)

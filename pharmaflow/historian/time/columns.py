@@ -56,7 +56,8 @@ class TimeColumnFinder:
         for position, timing in enumerate(timings):
             after = next((c for c in self._table.columns if c.key == "millitm"), by_index.get(timing[-1].index + 1))
             if after and after.kind is CellKind.NUMBER and re.fullmatch("millitm|ms|msec|milliseconds?", after.key):
-                timings[position] += (after,) if np.nanmax(self._numbers(after).values, initial=0) < 1000 else ()
+                is_fraction = after.key == "millitm" or np.nanmax(self._numbers(after).values, initial=0) < 1000
+                timings[position] += (after,) if is_fraction else ()
         return sorted(timings, key=lambda timing: timing[0].index)
 
     def _steps(self, column: Column) -> np.ndarray:

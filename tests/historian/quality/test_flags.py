@@ -14,6 +14,7 @@ CONVENTIONS = {
     "OPC DA": ("Quality", [192, 216, 0x40C0], [0, 24, 64, 84]),
     "Siemens": ("Quality", [128, 192], [0, 28, 76]),
     "OPC UA": ("StatusCode", [0, 0x00960000], [0x80000000, 0x40920000]),
+    "OPC UA, with grouped digits": ("StatusCode", [0], ["2,147,483,648"]),
     "OPC UA, signed": ("StatusCode", [0], [-2144272384]),
     "OPC UA, hexadecimal": ("Status", ["0x00000000"], ["0x80310000"]),
     "OPC words": ("Quality", ["Good", "Good_LocalOverride"], ["BadNoCommunication", "Uncertain", "Not good"]),

@@ -14,6 +14,7 @@ def stacked(header, row, samples=SAMPLES):
 
 STACKS = {
     "named": (stacked("Batch,t (min),x", "K{k},{t},{x}"), "Batch=K2"),
+    "with a total": (stacked("Batch,t (min),x", "K{k},{t},{x}") + "Total,18,258\n", "Batch=K2"),
     "numbered": (stacked("t (min);x;Versuch", "{t};{x};{k}"), "Versuch=2"),
     "saved by NumPy": (stacked("# Experiment,t (min),x", "{k:.18e},{t:.18e},{x:.18e}"), "Experiment=2"),
     "by a setting": (stacked("Jacket (°C),t (min),x", "{k}0,{t},{x}"), "Jacket=20"),

@@ -111,6 +111,8 @@ class EmbeddedIpoptSolver:
         )
         (lbx, ubx), (lbg, ubg) = _bounds(variables), _bounds(constraints)
         solution = solver(x0=[variable.value or 0.0 for variable in variables], lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
+        if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt
         if load_solutions:
             for variable, value in zip(variables, solution["x"].nonzeros(), strict=True):
                 variable.set_value(value, skip_validation=True)
