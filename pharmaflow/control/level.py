@@ -204,7 +204,7 @@ class LevelController(Loop):
         """Behind a batch step, the level rises and falls with each charge, which is no fault of the tuning."""
         performance, plant = super().measure_performance(trajectory, context), context.scenario.plant
         is_cyclic = any(isinstance(plant.units[name], BatchStep) for name in plant.upstream_of(self.tank))
-        return replace(performance, oscillation=None) if is_cyclic else performance
+        return performance._replace(oscillation=None) if is_cyclic else performance
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         review = super().review(trajectory, context)
