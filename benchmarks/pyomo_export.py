@@ -1,16 +1,17 @@
 """Every shipped example, exported to Pyomo and solved by Ipopt, beside `run` on the same idealised case.
 
-Each example is cut to the horizon below, which takes in its first disturbance, and exported with `continuous=True`.
-`dae.collocation` discretises it with three Radau points, Pyomo's NL writer writes it, and the `ipopt` executable on the
-PATH solves it with its default options. Where there is none, `pharmaflow.ipopt` does. So that the solver has work to
+Each example is cut to a horizon that takes in its first disturbance, and exported with `continuous=True`.
+`dae.collocation` discretises it on 20 elements, and one more for each change of an input, with three Radau points.
+Pyomo's NL writer writes it, and the `ipopt` executable on the PATH solves it with its default options. Where there is
+none, `pharmaflow.ipopt` does. So that the solver has work to
 do, every variable starts from its value at 0 s, and not from the simulation that the export supplies. The error is the
 largest difference from the `integrate` route in any default output, at the ends of the elements, as a share of that
 output's largest value. Words on the command line select examples by name.
 """
 
+import os
 import shutil
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -20,16 +21,19 @@ from pyomo.dae.flatten import flatten_dae_components
 import pharmaflow as pf
 from pharmaflow.case.files import example_names
 
-ELEMENTS = 40
+ELEMENTS = 20
 TOLERANCE = 0.01
 
 
-def choose_horizon(case):
-    """Return the seconds until the first change of an input, and then five minutes or a twentieth of the run."""
-    scenario = case._validated.scenario
+def shorten(case):
+    """Cut a case off five minutes, or a twentieth of its run, after the first change of an input."""
+    validated = case._validated
+    scenario = validated.scenario
     first = min((signal.times[0] for signal in scenario.signals.values() if len(signal.times)), default=0.0)
-    horizon = min(first + max(300, scenario.duration / 20), scenario.duration)
-    return np.ceil(horizon / scenario.step) * scenario.step, first
+    horizon = round(min(first + max(300, scenario.duration / 20), scenario.duration))
+    logs = [{**data, "measured": {}} for data in validated.table.get("data", ()) if data.get("inputs")]
+    changes = dict.fromkeys(["estimate", "optimise", "study", "campaign", "trace"])
+    return case.set(changes | {"run.duration": f"{horizon} s", "run.step": f"{horizon / 2000} s", "data": logs})
 
 
 def start_flat(model):
@@ -40,33 +44,27 @@ def start_flat(model):
 
 
 def measure(name, solver):
-    case = pf.load(name).idealised()
-    horizon, first = choose_horizon(case)
-    case = pf.Case(case._validated.changed({"run.duration": f"{horizon} s"}))
-    run, began = case.run(route="integrate"), time.perf_counter()
+    case = shorten(pf.load(name).idealised())
+    run, began = case.run(route="integrate"), sum(os.times()[:4])
     model = case.to_pyomo(continuous=True)
-    rows = run.table["time [s]"].to_numpy()
-    rows = rows[rows >= min(first, horizon / 2)]
-    ends = rows[np.linspace(0, len(rows) - 1, ELEMENTS + 1).astype(int)].tolist()
-    changes = set(model.time) - {horizon}
-    model.time.update(set(ends) - set(model.time))
-    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=len(model.time) - 1, ncp=3)
+    changes, horizon = set(model.time), model.time.last()
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=ELEMENTS + len(changes) - 2, ncp=3)
     start_flat(model)
     ending = pyo.SolverFactory(solver).solve(model).solver.termination_condition
     # At a change of an input, the model has the value from before it and `run` the one from after.
-    times, errors = [t for t in ends if t not in changes and t < horizon] or [horizon], {}
+    times, errors = [t for t in model.time.get_finite_elements() if t not in changes], {}
     for tag in set(case._validated.outputs) & set(case.tags):
-        expected, found = run[tag], [pyo.value(model.tags[tag, t]) for t in times]
-        errors[tag] = (expected.loc[times] - found).abs().max() / max(expected.abs().max(), 1e-9)
-    worst = max(errors, key=lambda tag: np.nan_to_num(errors[tag]))
-    line = f"{horizon:8.0f} {model.nvariables():9d} {time.perf_counter() - began:7.1f} {ending!s:>10}"
+        expected, found = np.interp(times, run[tag].index, run[tag]), [pyo.value(model.tags[tag, t]) for t in times]
+        errors[tag] = np.fmax.reduce(np.abs(expected - found), initial=0.0) / np.fmax(run[tag].abs().max(), 1e-9)
+    worst = max(errors, key=errors.get)
+    line = f"{horizon:8.0f} {model.nvariables():9d} {sum(os.times()[:4]) - began:7.1f} {ending!s:>10}"
     return f"{line} {errors[worst]:8.1e}  {worst}", ending == "optimal" and errors[worst] < TOLERANCE
 
 
 def main():
     warnings.filterwarnings("ignore", "The model is idealised")
     solver, failed = "ipopt" if shutil.which("ipopt") else "pharmaflow.ipopt", []
-    print(f"Solver: {solver}\n{'example':24} horizon s  unknowns  wall s     ending    error  in")
+    print(f"Solver: {solver}\n{'example':24} horizon s  unknowns   CPU s     ending    error  in")
     for name in example_names():
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
