@@ -1,11 +1,13 @@
 """The errors that pharmaflow raises. Each says where the fault lies, and its cause."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 from typing import NamedTuple
 
 MOST_PROBLEMS_SHOWN = 50
+MOST_CHOICES_SHOWN = 40
 
 
 class Problem(NamedTuple):
@@ -75,18 +77,27 @@ def quoted(text: object) -> str:
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown) + '"'
 
 
+def _digits_of(name: str) -> list[str]:
+    return sorted(re.findall(r"\d", name[:200]))
+
+
 def nearest(name: str, valid: Iterable[str]) -> str | None:
     """Return the valid name most like `name`, if any is close."""
-    by_lower = {option.lower(): option for option in valid}
+    digits = _digits_of(name)
+    # Another number is no slip of the hand: size_10 is not what someone means by size_90.
+    by_lower = {option.lower(): option for option in valid if not digits or _digits_of(option) in ([], digits)}
     close = get_close_matches(name.lower()[:200], by_lower, n=1, cutoff=0.6)
     return by_lower[close[0]] if close else None
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:
     """Return the end of a message about an unknown name: the nearest valid one, or else the choices."""
-    options = list(valid)
+    options = list(dict.fromkeys(valid))
     if close := nearest(name, options):
         return f"; did you mean {quoted(close)}?"
     if not options:
         return ""
-    return "; the choices are " + ", ".join(map(quoted, options[:15])) + (", ..." if len(options) > 15 else "")
+    if len(options) <= MOST_CHOICES_SHOWN:
+        return "; the choices are " + ", ".join(map(quoted, options))
+    options.sort(key=lambda option: -SequenceMatcher(None, name.lower()[:200], option.lower()).ratio())
+    return f"; of {len(options)} choices, the most like it are " + ", ".join(map(quoted, options[:15]))

@@ -7,7 +7,9 @@ import math
 import re
 import sys
 import unicodedata
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache, lru_cache
@@ -66,6 +68,9 @@ _TERM = r"([*/]) *+(?:(\w++)|\(([^()]++)\)) *+(?:\^(-?[1-9]))? *+"
 _NUMBER = re.compile(r"([+-]?(?:\d[\d.,]*|[.,]\d+))([eE][+-]?\d+)?\s*(.*)", re.DOTALL | re.ASCII)
 _SPACED = re.compile(r"^[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?!\d)")
 _POWER = re.compile(r"\^(?:-?\d(?:\.\d+)?|\(-?\d(?:\.\d+)?\))(?![\d^.])")
+LONG_RUN = 7200.0
+"""Times in a run of up to this many seconds are written in seconds."""
+_RUN_DURATION: ContextVar[float | None] = ContextVar("run_duration", default=None)
 _SUPERSCRIPTS = re.compile("[⁻¹²³⁴⁵⁶⁷⁸⁹]+")
 
 
@@ -328,5 +333,25 @@ def show(value: float, unit: str, digits: int = 4, *, difference: bool = False) 
 
 
 def show_time(seconds: float) -> str:
-    """Write a time in the unit that suits its size."""
-    return show(seconds, "s", 5) if abs(seconds) < 7200 else show(seconds, "h", 5)
+    """Write a time as all those of a run are written, or else in the unit that suits its size."""
+    duration = _RUN_DURATION.get()
+    if duration is None or not math.isfinite(seconds):
+        return show(seconds, "s", 5) if abs(seconds) < LONG_RUN else show(seconds, "h", 5)
+    return show(seconds, "s", 5) if duration <= LONG_RUN or seconds < 60 else show_hours_and_minutes(seconds)
+
+
+def show_hours_and_minutes(seconds: float) -> str:
+    """Write a time to the second, as in "2 h 5 min 30 s"."""
+    whole = round(seconds)
+    parts = zip((whole // 3600, whole // 60 % 60, whole % 60), ("h", "min", "s"), strict=True)
+    return " ".join(f"{count} {unit}" for count, unit in parts if count) or "0 s"
+
+
+@contextmanager
+def times_of_run(duration: float) -> Iterator[None]:
+    """Make `show_time` keep to the one format that suits a run of this many seconds."""
+    token = _RUN_DURATION.set(duration)
+    try:
+        yield
+    finally:
+        _RUN_DURATION.reset(token)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 from pharmaflow.api import live
 from pharmaflow.api.options import (
@@ -26,12 +26,26 @@ from pharmaflow.api.options import (
 )
 from pharmaflow.api.result import Result
 from pharmaflow.errors import InputError, errors_in_source, quoted
-from pharmaflow.quantities import to_text
+from pharmaflow.quantities import times_of_run, to_text
 
 if TYPE_CHECKING:
     from pharmaflow.api.simulator import Simulator
     from pharmaflow.case.validation import ValidatedCase
     from pharmaflow.flowsheet.aliases import PyomoBlock
+    from pharmaflow.report.document import Document
+
+
+_Outcome = TypeVar("_Outcome")
+
+
+def _report_run(
+    case: ValidatedCase, compute: Callable[[], _Outcome], build_document: Callable[[_Outcome], Document]
+) -> Result:
+    """Compute an outcome and report it, with every time in the one format that suits the run."""
+    in_one_format = times_of_run(case.scenario.duration)
+    outcome = in_one_format(compute)()
+    document = in_one_format(build_document)(outcome)
+    return Result(outcome, replace(document, sections=in_one_format(document.sections)))
 
 
 class Case:
@@ -127,8 +141,7 @@ class Case:
         case, _ = self._apply_options("run", "run", run_case, route, options)
         if "correction" in case.table:
             return live.run_with_correction(case)
-        simulation = run_case(case)
-        return Result(simulation, build_document(simulation))
+        return _report_run(case, lambda: run_case(case), build_document)
 
     @checks_options
     def simulator(
@@ -198,8 +211,7 @@ class Case:
         from pharmaflow.scenarios.estimate import estimate_parameters
 
         case, flags = self._apply_options("estimate", "estimate", estimate_parameters, route, options)
-        estimation = estimate_parameters(case, **flags)
-        return Result(estimation, build_document(estimation))
+        return _report_run(case, lambda: estimate_parameters(case, **flags), build_document)
 
     def fit_campaign(self, **options: Unpack[CampaignOptions]) -> Result:
         """Fit pulse tests unit by unit, and then each unit's law. The options are the keys of `[campaign]`.
@@ -230,8 +242,7 @@ class Case:
             from pharmaflow.scenarios.correction.replay import correct
 
             case, _ = correct(case)
-        trace = trace_material(case, **question)
-        return Result(trace, build_document(trace))
+        return _report_run(case, lambda: trace_material(case, **question), build_document)
 
     def optimise(self, *, route: Route | None = None, **options: Unpack[OptimiseOptions]) -> Result:
         """Find the best settings. The options are the keys of `[optimise]`, and replace the case's.
@@ -244,8 +255,7 @@ class Case:
         from pharmaflow.scenarios.optimise.solution import optimise
 
         case, flags = self._apply_options("optimise", "optimise", optimise, route, options)
-        solution = optimise(case, **flags)
-        return Result(solution, build_document(solution))
+        return _report_run(case, lambda: optimise(case, **flags), build_document)
 
     optimize = optimise
 

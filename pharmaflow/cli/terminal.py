@@ -61,6 +61,8 @@ def print_findings(result: "Result") -> None:
     echo(result.title)
     for finding in result.findings:
         echo(f"  {finding}")
+    if more := len(result.summary["more_findings"]):
+        echo(f"  The report has {more} more.")
     for warning in result.warnings:
         echo(f"warning: {warning}", error=True)
 

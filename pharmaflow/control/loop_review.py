@@ -34,7 +34,7 @@ def review_loop(
     metrics = _compute_metrics(trajectory, context, performance)
     finding = _write_finding(context.name, metrics, measured, manipulated)
     warnings = _write_warnings(trajectory, context.name, metrics, performance.oscillation, measured)
-    return Review(metrics, (finding,), tuple(warnings))
+    return Review(metrics, (finding,) if finding else (), tuple(warnings))
 
 
 def find_disturbances(context: UnitContext, crossings: Sequence[Crossing] = ()) -> list[float]:
@@ -85,15 +85,19 @@ def _write_finding(name: str, metrics: Mapping[str, Metric], measured: str, mani
     def show_metric(key: str) -> str:
         return show(metrics[key].value, metrics[key].unit, 3)
 
+    low, high = show_metric("output_min"), show_metric("output_max")
+    if low == high and not metrics["max_error"].value:
+        return ""
     settling = metrics["settling_time"].value
     parts = [f"{name} keeps {measured} within {_as_percentage_points(show_metric('max_error'))} of its setpoint"]
     if math.isnan(settling):
         parts.append("has not settled by the end")
     elif settling:
-        parts.append(f"settles within {_show_duration(settling)} of an upset")
+        parts.append(f"settles within {show_duration(settling)} of an upset")
     if "outside" in metrics and metrics["outside"].value:
         parts.append(f"leaves it outside the action limits for {show_metric('outside')} of the run")
-    return f"{', '.join(parts)}; {manipulated} runs from {show_metric('output_min')} to {show_metric('output_max')}."
+    setting = f"stays at {low}" if low == high else f"runs from {low} to {high}"
+    return f"{', '.join(parts)}; its setting of {manipulated} {setting}."
 
 
 def _write_warnings(
@@ -110,7 +114,7 @@ def _write_warnings(
     if oscillation:
         yield (
             f"{name}: {measured} oscillates without settling, by ±"
-            f"{show(oscillation.amplitude, metrics['max_error'].unit, 2)} every {_show_duration(oscillation.period)}. "
+            f"{show(oscillation.amplitude, metrics['max_error'].unit, 2)} every {show_duration(oscillation.period)}. "
             "Unless an input has that period, lower the gain or lengthen the integral time."
         )
     if np.isnan(trajectory[f"{name}.measurement"][-1]):
@@ -122,5 +126,5 @@ def _as_percentage_points(difference: str) -> str:
     return difference.replace(" %", " percentage points") if difference.endswith(" %") else difference
 
 
-def _show_duration(seconds: float) -> str:
-    return show(seconds, "s" if seconds < 7200 else "h", 3)
+def show_duration(seconds: float) -> str:
+    return show_time(float(f"{seconds:.3g}"))

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import PlainValidator
 
 from pharmaflow.control.loop import Loop
+from pharmaflow.control.loop_review import show_duration
 from pharmaflow.control.output_limits import Limits, can_drive, check_limit_order, check_setting, limit_constants
 from pharmaflow.control.pid_equations import InitialCondition, PidEquations, PidStructure
 from pharmaflow.control.process import Process, derive_process, find_instrument
@@ -315,8 +316,9 @@ class Pid(Loop):
         unit = gain_unit(context.readings["output"].unit, context.readings["measurement"].unit)
         finding = (
             f"{context.name} is tuned by the rule {quoted(tuning.rule)} to a gain of "
-            f"{show(gain, unit, 3)} and an integral time of {show(integral_time, 's', 3)}, for a "
-            f"dead time of {show(model.dead_time, 's', 3)} and a time constant of {show(model.time_constant, 's', 3)}."
+            f"{show(gain, unit, 3)} and an integral time of {show_duration(integral_time)}, for a "
+            f"dead time of {show_duration(model.dead_time)} "
+            f"and a time constant of {show_duration(model.time_constant)}."
         )
         return Review({"gain": Metric(gain, unit), "integral_time": Metric(integral_time, "s")}, (finding,))
 

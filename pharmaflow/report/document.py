@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from pharmaflow.case.saving import CaseFile
     from pharmaflow.case.validation import ValidatedCase
 
+MOST_FINDINGS = 6
+"""A verdict and five more."""
+
 
 @dataclass(frozen=True)
 class Code:
@@ -51,7 +54,7 @@ class Document:
     kind: str
     """What was done, such as "Simulation"."""
     findings: Sequence[str]
-    """The answer in a few sentences: printed, and first on the page."""
+    """The verdict, and then the rest in order of what matters most. They are printed, and lead the page."""
     summary: Mapping[str, Any]
     """The verb's own keys of `summary.json`, in SI."""
     sections: Callable[[], Sequence[Section]]
@@ -70,3 +73,12 @@ class Document:
     """Gives a tag in SI against seconds, for `result[tag]`."""
     case: "ValidatedCase | None" = None
     """The case as it was run, for `Result.case` if `files` has none."""
+    more_findings: Sequence[str] = ()
+    """Those that are folded away on the page. Findings beyond the first few are moved here."""
+    is_listing: bool = False
+    """Whether the findings are a list that was asked for, and so are all kept."""
+
+    def __post_init__(self) -> None:
+        if len(self.findings) > MOST_FINDINGS and not self.is_listing:
+            object.__setattr__(self, "more_findings", [*self.findings[MOST_FINDINGS:], *self.more_findings])
+            object.__setattr__(self, "findings", self.findings[:MOST_FINDINGS])

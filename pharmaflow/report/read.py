@@ -46,6 +46,7 @@ def build_document(inspection: Inspection) -> Document:
         title=export.name,
         kind="Plant export",
         findings=findings,
+        is_listing=True,
         summary=summary,
         sections=lambda: _build_sections(logged, export, tags),
         warnings=[*export.warnings, *_warn_of_gaps_and_stuck_tags(tags), *table_warnings],

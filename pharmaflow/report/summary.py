@@ -36,4 +36,5 @@ def to_json_value(value: Any) -> Any:
 def summarise_document(document: Document) -> Summary:
     """Return the keys that every verb gives, around the verb's own."""
     head = {"format": FORMAT, "title": document.title, "findings": document.findings, "warnings": document.warnings}
+    head["more_findings"] = document.more_findings
     return to_json_value({**head, **document.summary, "versions": list_versions(), "inputs": document.inputs})

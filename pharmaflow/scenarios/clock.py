@@ -8,7 +8,7 @@ import pandas as pd
 
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.quantities import quantity, show
+from pharmaflow.quantities import LONG_RUN, quantity, show, show_hours_and_minutes
 
 _TIME_OF_DAY = re.compile(r"\d{1,2}:\d\d(:\d\d(\.\d+)?)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
@@ -49,10 +49,9 @@ class Clock:
         return moment.isoformat(sep=" ") if self.dated else f"{moment:%H:%M:%S}"
 
     def show(self, t: float) -> str:
-        if self.duration <= 7200:
+        if self.duration <= LONG_RUN:
             return self.stamp(t) or show(round(t, 1), "s", 6)
-        parts = zip((round(t) // 3600, round(t) // 60 % 60, round(t) % 60), ("h", "min", "s"), strict=True)
-        return self.stamp(t) or " ".join(f"{count} {unit}" for count, unit in parts if count) or "0 s"
+        return self.stamp(t) or show_hours_and_minutes(t)
 
     def between(self, start: float, end: float) -> str:
         first, last = self.show(start), self.show(end)

@@ -49,7 +49,8 @@ class Run:
     """The solution at the output times and, so that no peak is missed, between them."""
     output_times: Array
     metrics: Mapping[str, Metric]
-    findings: list[str]
+    findings: Mapping[str, Sequence[str]]
+    """What each unit has to say, in the order of the plant."""
     warnings: list[str]
     scores: Scores
     decisions: Sequence[Decision] = ()
@@ -136,16 +137,16 @@ def _review_run(
         reviews = {name: context.unit.review(trajectory, context) for name, context in scenario.contexts.items()}
         scores = score(case, trajectory)
     metrics = {f"{name}.{key}": metric for name, review in reviews.items() for key, metric in review.metrics.items()}
-    gate_reviews = [review_decision(decision, trajectory) for decision in decisions]
-    for review in (*gate_reviews, scores.review):
+    gate_reviews = {decision.name: review_decision(decision, trajectory) for decision in decisions}
+    for review in (*gate_reviews.values(), scores.review):
         metrics.update(review.metrics)
-    every_review = [*gate_reviews, *reviews.values(), scores.review]
+    every_review = [*gate_reviews.values(), *reviews.values(), scores.review]
     return Run(
         case=case,
         trajectory=trajectory,
         output_times=outputs,
         metrics=metrics,
-        findings=[finding for review in every_review for finding in review.findings],
+        findings={name: review.findings for name, review in (reviews | gate_reviews).items()},
         warnings=[
             *case.warnings,
             *trajectory.warnings,

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from pharmaflow.quantities import scale, show, show_time
+from pharmaflow.quantities import scale
 from pharmaflow.report.chart import Chart, format_heading
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_flowsheet_section, build_inputs_section
 from pharmaflow.report.run import charges, diversion, loops, lots, scores, sizes, timeline
+from pharmaflow.report.run.findings import describe_run
 from pharmaflow.report.run.plot import plot_run
 from pharmaflow.report.series import tabulate_tag
 from pharmaflow.report.trends import draw_trend, draw_trends
@@ -33,40 +33,6 @@ def tabulate_results(run: Run) -> pd.DataFrame:
         for tag, unit in run.case.outputs.items()
     }
     return pd.DataFrame({"time [s]": trajectory.time[run.rows], **columns})
-
-
-def _format_range(run: Run, tag: str) -> str:
-    values, time, unit = run.trajectory[tag], run.trajectory.time, run.case.scenario.reading(tag).unit
-    low, high = int(np.nanargmin(values)), int(np.nanargmax(values))
-    lowest, highest = show(values[low], unit), show(values[high], unit)
-    if lowest == highest:
-        return f"stays at {lowest}"
-    return f"ranges from {lowest} (at {show_time(time[low])}) to {highest} (at {show_time(time[high])})"
-
-
-def _describe_product(run: Run) -> list[str]:
-    """Describe what leaves the plant, unless a unit has done so in its own terms."""
-    scenario, findings = run.case.scenario, []
-    for name in scenario.plant.products[:1]:
-        fractions = [tag for tag in scenario.readings if tag.startswith(f"{name}.fraction.")]
-        fractions = [tag for tag in fractions if not run.findings and run.metric(f"{tag}.max").value > 0]
-        if fractions:
-            # The component that moves most, beside its own level, is the one that an upset is about.
-            tag = max(
-                fractions, key=lambda tag: round(run.metric(f"{tag}.range").value / run.metric(f"{tag}.max").value, 4)
-            )
-            findings.append(f"The share of {tag.rpartition('.')[2]} leaving {name} {_format_range(run, tag)}.")
-        findings.append(f"The flow leaving {name} {_format_range(run, f'{name}.flow')}.")
-    return findings
-
-
-def _describe_balance(run: Run) -> str:
-    balances = run.trajectory.balances.values()
-    fed, left = (show(sum(getattr(balance, key) for balance in balances), "kg") for key in ("fed", "left"))
-    error = abs(run.trajectory.balance_error)
-    return (
-        f"{fed} was fed and {left} left; with the hold-up, the worst component's balance is off by {error:.0e} of it."
-    )
 
 
 def _draw_potencies(run: Run) -> list[Chart]:
@@ -154,18 +120,10 @@ def summarise_run(run: Run) -> Summary:
 def build_document(simulation: Simulation) -> Document:
     """Report a run, with its lots and batches if they were traced."""
     run, genealogy, clock = simulation.run, simulation.genealogy, Clock.of(simulation.run.case)
-    gate_findings = 2 * len(run.decisions)
     return Document(
         title=run.case.title,
         kind="Simulation",
-        findings=[
-            *run.findings[:gate_findings],
-            *diversion.describe_diversions(run),
-            *(lots.describe_lots(genealogy, clock) if genealogy else ()),
-            *run.findings[gate_findings:],
-            *_describe_product(run),
-            _describe_balance(run),
-        ],
+        findings=describe_run(simulation, clock),
         summary=summarise_run(run) | (lots.summarise_lots(genealogy, clock) if genealogy else {}),
         sections=lambda: _build_sections(simulation, clock),
         warnings=[
