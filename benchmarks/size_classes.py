@@ -40,7 +40,9 @@ if __name__ == "__main__":
     case = load("seeded-batch", {"batch.size_classes.count": CLASSES}, ())
 
     def ours(constant):
-        return solve(case.changed({"batch.growth.rate": Quantity(constant, "m/s")}).scenario, TIMES, list(references[0]))
+        return solve(
+            case.changed({"batch.growth.rate": Quantity(constant, "m/s")}).scenario, TIMES, list(references[0])
+        )
 
     began = time.process_time()
     ours(GROWTH_CONSTANTS[0])
@@ -58,4 +60,6 @@ if __name__ == "__main__":
                 break
     _, method, rival = min(rivals)
     ratio = np.median([timed(rival, references)[0] / timed(ours, references)[0] for _ in range(3)])
-    print(f"speed-up over {method}, in alternation: {ratio:.1f}; target {TARGET}: {'met' if ratio >= TARGET else 'missed'}")
+    print(
+        f"speed-up over {method}, in alternation: {ratio:.1f}; target {TARGET}: {'met' if ratio >= TARGET else 'missed'}"
+    )

@@ -11,7 +11,7 @@ import time
 import pharmaflow as pf
 
 TARGET = 1.7
-RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 3000
+RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 15_000
 STUDY = {
     "samples": RUNS,
     "uncertain": {

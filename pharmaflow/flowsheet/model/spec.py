@@ -20,11 +20,13 @@ class ModelSpec:
     @cached_property
     def networks(self) -> dict[str, Network]:
         made: dict[str, Network] = {}
+        if self.convolved:
+            return made
         problems: list[Problem] = []
         states = 0
         for name, context in self.scenario.contexts.items():
             with collect_problems(problems, self.scenario.plant.key(name)):
-                if context.nominal_rtd and not self.convolved:
+                if context.nominal_rtd:
                     made[name] = network(context, context.nominal_rtd)
                     states += (made[name].layout.tanks + MODES * made[name].layout.elements) * max(len(context.keys), 1)
         if states > limits.STATES:

@@ -11,13 +11,12 @@ from pharmaflow.scenarios.study.sensitivity import SobolIndex, sobol_indices
 
 @dataclass(frozen=True, eq=False)
 class StudyAnalysis:
-    """A finished study. `folder` is where its runs were saved, if they were."""
+    """A finished study."""
 
     runs: StudyOutcome
     indices: list[SobolIndex]
     index_warnings: list[str]
     """The reasons why any metric has no indices."""
-    folder: Path | None
 
 
 def analyse_study(
@@ -31,4 +30,4 @@ def analyse_study(
     folder = None if out is None else Path(out)
     runs = run_study(case, folder, workers, scheduler)
     found_indices, index_warnings = sobol_indices(runs)
-    return StudyAnalysis(runs, found_indices, index_warnings, folder)
+    return StudyAnalysis(runs, found_indices, index_warnings)

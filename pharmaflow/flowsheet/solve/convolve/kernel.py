@@ -110,7 +110,7 @@ class Kernel:
     def remaining(self, age: Array) -> Array:
         """What is still inside of an inflow of 1 that began `age` ago."""
         age = np.clip(age, 0.0, self.reach)
-        return self.share * age - self.curve(Curve.RAMP, age)
+        return self.share * age - self.curve(Curve.RAMP, np.maximum(age, self.rtd.delay))
 
 
 @lru_cache(maxsize=256)

@@ -63,7 +63,7 @@ class Kernels:
     def evaluate(self, runs: slice, curve: Callable[[Kernel, Array], Array], ages: Array) -> Array:
         """Evaluate one of each run's curves on its own row of ages."""
         if self.is_shared:
-            return curve(self._kernels[0], ages)
+            return curve(self._kernels[0], ages.ravel()).reshape(ages.shape)
         return np.array([curve(kernel, own) for kernel, own in zip(self._kernels[runs], ages, strict=True)])
 
     def superpose(self, runs: slice, curve: Curve, s: Array, arrivals: Arrivals, keys: Sequence[int]) -> list[Array]:

@@ -190,6 +190,11 @@ class _Flows:
         times = self._grid.times
         self._coefficients = line.value(flux.coefficients, line.all, (times[:, 1:] + times[:, :-1]) / 2)
         self._terms_of = [np.flatnonzero(scattered).tolist() for scattered in flux.scatter.T]
+        # Most flows are one outflow upstream, as it is, and are not worth a pass to add 0 or to multiply by 1.
+        self._has_source = [
+            not terms or means.any() for terms, means in zip(self._terms_of, self._source.means, strict=True)
+        ]
+        self._is_whole = [(coefficient == 1).all() for coefficient in self._coefficients]
         # Where a coefficient changes, an offset keeps the total continuous.
         changing = [term for term, coefficient in enumerate(self._coefficients) if not is_constant(coefficient)]
         totals = line.states([flux.terms[term] for term in changing], line.all, times[:, 1:-1], totals=True)
@@ -210,18 +215,17 @@ class _Flows:
         outflows = self._line.states([self._flux.terms[term] for term in terms], runs, t, totals=True)
         upstream = dict(zip(terms, outflows, strict=True))
         cell = self._grid.locate(runs, t)[0] if self._offsets else t[:, :0]
-        totals = []
-        for key, total in zip(keys, self._source(runs, t, keys), strict=True):
+        sourced = [key for key in keys if self._has_source[key]]
+        totals = dict(zip(sourced, self._source(runs, t, sourced), strict=True))
+        for key in keys:
             for term in self._terms_of[key]:
-                coefficient = self._coefficients[term]
+                part, coefficient = upstream[term], self._coefficients[term]
                 if term in self._offsets:
-                    total = (
-                        total + upstream[term] * take(coefficient, runs, cell) + take(self._offsets[term], runs, cell)
-                    )
-                else:
-                    total = total + upstream[term] * pick(coefficient, runs)[:, :1]
-            totals.append(total)
-        return totals
+                    part = part * take(coefficient, runs, cell) + take(self._offsets[term], runs, cell)
+                elif not self._is_whole[term]:
+                    part = part * pick(coefficient, runs)[:, :1]
+                totals[key] = totals[key] + part if key in totals else part
+        return [totals[key] for key in keys]
 
 
 def _trajectories(
