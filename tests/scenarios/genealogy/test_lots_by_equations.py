@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from pyomo.core import Var
 from pyomo.dae import DerivativeVar
+from scipy.optimize import brentq
 
 from pharmaflow.flowsheet.functions import choose, maximum
 from pharmaflow.flowsheet.streams import mass_keys
 from pharmaflow.flowsheet.unit import NominalRtd, Reading, TransportUnit, Unit
 from pharmaflow.rtd.tanks import Tanks
-from tests.lines import blender, line, rates
+from tests.lines import blender, feeder, line, rates
 from tests.scenarios.genealogy.test_lots import change, mass_in, quantiles, transition
 
 
@@ -26,9 +27,9 @@ class Drum(Unit):
         sheet.removes(sheet.inlet().get)
 
 
-def dyed(unit, duration="1000 s", events=(), units=None, **more):
+def dyed(unit, duration="1000 s", events=(), units=None, api=None, **more):
     """From 200 s on, the API feeder's lot is B, and half of it is a dye that is the API in all but name."""
-    api = {
+    feed = {
         "type": "feeder",
         "composition": {"api": "rest", "dye": "0 %"},
         "rate": "3 kg/h",
@@ -37,7 +38,7 @@ def dyed(unit, duration="1000 s", events=(), units=None, **more):
     }
     dye = {"at": "200 s", "set": {"api.lot": "B", "api.composition.dye": "50 %"}}
     trace = {"at": "drum", "batches": "50 s", "set_apart": False}
-    units = {"api": api, "blender": {"to": "drum", **unit}, "drum": {"type": Drum}, **(units or {})}
+    units = {"api": feed | (api or {}), "blender": {"to": "drum", **unit}, "drum": {"type": Drum}, **(units or {})}
     return line(units, events=[dye, *events], duration=duration, trace=trace, **more).run()
 
 
@@ -165,6 +166,47 @@ def test_a_lot_passes_a_users_unit_as_a_dye_in_it_does(unit, start):
     assert_follows_the_dye(dyed({"type": unit}, events=events, start=start))
 
 
+@pytest.mark.parametrize(
+    "unit",
+    [
+        {"type": "surge-hopper", "holdup": "1 kg", "outflow": "28 kg/h", "n": 3},
+        {"type": "batch-blender", "batch_mass": "1 kg", "blend_time": "40 s", "discharge_time": "20 s"},
+        {"type": "segmented-dryer", "cells": 3, "fill_time": "70 s", "residence_time": "150 s", "discharge_time": "9 s"},
+    ],
+    ids=lambda unit: unit["type"],
+)
+def test_a_lot_passes_a_hopper_or_a_batch_step_as_a_dye_in_it_does(unit):
+    assert_follows_the_dye(dyed(unit, events=[rates(260, api=0, filler=0), rates(330, api=4, filler=40)]))
+
+
+def test_a_sieve_divides_each_component_of_a_lot_by_its_own_shares():
+    own = {"fines": 0.4, "drum": "rest"}
+    sieve = {"type": "splitter", "to": {"fines": 0.1, "drum": "rest"}, "by_component": {"api": own, "dye": own}}
+    result = dyed(blender({"mean": "60 s", "n": 2}, to="sieve"), units={"sieve": sieve, "fines": {"type": "sink"}})
+    assert_follows_the_dye(result)
+
+
+def test_a_new_lot_enters_with_the_next_refill_and_mixes_with_the_heel():
+    """At 18 kg/h, a refill of 2 kg starts each 400 s. The old lot's share of the hopper falls as M^(−in/(in − out))."""
+    api = feeder("api", 18, to=None, lot="A", refill={"below": "1 kg", "up_to": "3 kg", "duration": "20 s"})
+    trace = {"batches": "100 s", "set_apart": False}
+    result = line({"api": api, "filler": None}, events=[change(100)], duration="1200 s", trace=trace).run()
+    left = 2.9 ** (-20 / 19)
+    assert transition(result)[0] == pytest.approx(400, abs=0.5)
+    assert mass_in(result, "batch 7", "A") == pytest.approx(0.5 * left, rel=2e-3)
+    assert mass_in(result, "batch 11", "A") == pytest.approx(0.5 * left**2, rel=4e-3)
+
+
+def test_a_first_in_first_out_hopper_passes_a_lot_change_once_its_hold_up_has_been_drawn():
+    hopper = {"type": "surge-hopper", "holdup": "1 kg", "outflow": "18 kg/h", "capacity": "2 kg"}
+    events = [change(150), change(450, "C"), {"at": "200 s", "set": {"blender.outflow": "12 kg/h"}}]
+    result = line({"blender": hopper}, events=events, duration="1200 s").run()
+    # It holds 1.5 kg at 150 s, of which 0.25 kg has left by 200 s, and it is full by 450 s.
+    assert transition(result, 0) == pytest.approx((575, 575), abs=0.5)
+    assert transition(result, 1) == pytest.approx((1050, 1050), abs=0.5)
+    assert not [warning for warning in result.warnings if "lots" in warning.lower()]
+
+
 def test_cells_of_a_single_component_are_told_apart():
     class Cells(Unit):
         has_holdup = True
@@ -228,3 +270,38 @@ def test_a_pulse_and_a_recycle_through_a_users_unit_are_all_accounted_for():
     assert_follows_the_dye(result)
     ink = (result["frame.flow"] * result["frame.fraction.ink"]).loc[:50]
     assert mass_in(result, "batch 1", "ink") == pytest.approx(np.trapezoid(ink, ink.index), rel=5e-3)
+
+
+def reacting(reactions, feeds, vessel):
+    """A vessel of 100 s at 36 L/h, after which only c goes on to the product."""
+    masses = {"a": 100, "b": 100, "c": 100, "water": 18} | feeds.pop("molar masses", {})
+    components = {name: {"density": "1000 kg/m^3", "phase": "liquid", "molar_mass": f"{mass} g/mol"} for name, mass in masses.items()}
+    units = {name: feeder(name, rate, lot=name.upper()) for name, rate in feeds.items()}
+    units |= {
+        "blender": {"volume": "1 L", "reactions": [*reactions], "temperature": "20 °C", "to": "split", **vessel},
+        "split": {"type": "splitter", "to": {"waste": 1, "drum": 0}, "by_component": {"c": {"drum": 1}}},
+        "waste": {"type": "sink"},
+        "drum": {"type": "sink"},
+    }
+    tables = {"reactions": reactions, "components": components, "events": [change(100, "A2", "a")], "trace": {"at": "drum"}}
+    return line({"api": None, "filler": None, **units}, duration="1200 s", **tables).run()
+
+
+@pytest.mark.parametrize("vessel", [{"type": "tank", "outflow": "36 L/h"}, {"type": "reactor", "n": 1}])
+def test_a_lot_reaches_the_product_of_two_reactions_after_a_stay_as_each_species(vessel):
+    reactions = {"one": {"equation": "a -> b", "rate": "0.04 1/s"}, "two": {"equation": "b -> c", "rate": "0.015 1/s"}}
+    result = reacting(reactions, {"a": 3, "water": 33}, vessel)
+    stays = np.array([1 / 0.05, 1 / 0.025, 100])
+    weights = [np.prod(stay / (stay - stays[stays != stay])) for stay in stays]
+    expected = [brentq(lambda t, s=share: 1 - weights @ np.exp(-t / stays) - s, 0, 2000) for share in (0.005, 0.995)]
+    assert transition(result) == pytest.approx(100 + np.array(expected), abs=0.3)
+
+
+def test_the_product_of_two_reactants_holds_their_lots_by_their_molar_masses():
+    reactions = {"one": {"equation": "a + 2 b -> c", "rate": "0.01 L^2/mol^2/s"}}
+    feeds = {"a": 3, "b": 5, "water": 28, "molar masses": {"b": 75, "c": 250}}
+    result = reacting(reactions, feeds, {"type": "tank", "outflow": "36 L/h"})
+    batch = result.summary["batches"][0]["mass"]
+    assert mass_in(result, "batch 1", "A") + mass_in(result, "batch 1", "A2") == pytest.approx(0.4 * batch, rel=1e-6)
+    assert mass_in(result, "batch 1", "B") == pytest.approx(0.6 * batch, rel=1e-6)
+    assert not [warning for warning in result.warnings if "lots" in warning.lower()]
