@@ -1,8 +1,6 @@
 """The product cut into batches, transition material and rejects as it passes, with the mass of each parcel in each."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,23 +40,19 @@ class Portion(NamedTuple):
         return float(self.periods[-1, 1])
 
 
-@dataclass
-class _Account:
+class _Account(NamedTuple):
     """A portion so far."""
 
     kind: str
     number: int
-    periods: list[list[float]] = field(default_factory=list)
-    amounts: dict[str, float] = field(default_factory=dict)
+    periods: list[list[float]]
+    amounts: Mapping[str, float]
 
-    def add(self, start: float, end: float, amounts: Mapping[str, float]) -> None:
-        if self.periods and self.periods[-1][1] == start:
-            self.periods[-1][1] = end
-        else:
-            self.periods.append([start, end])
-        for name, amount in amounts.items():
-            if amount:
-                self.amounts[name] = self.amounts.get(name, 0.0) + amount
+    def extended(self, start: float, end: float, amounts: Mapping[str, float]) -> "_Account":
+        goes_on = bool(self.periods) and self.periods[-1][1] == start
+        periods = [*self.periods[:-1], [self.periods[-1][0], end]] if goes_on else [*self.periods, [start, end]]
+        added = {name: self.amounts.get(name, 0.0) + amount for name, amount in amounts.items() if amount}
+        return self._replace(periods=periods, amounts={**self.amounts, **added})
 
 
 class Batches:
@@ -116,10 +110,9 @@ class Batches:
         pieces = {name: np.diff(passing.cumulative(own, edges)).tolist() for name, own in passing.amounts.items()}
         for piece, kind in enumerate(kinds):
             number = int(numbers[kind][piece])
-            account = self._accounts.setdefault(f"{kind} {number}", _Account(kind, number))
-            account.add(
-                float(edges[piece]), float(edges[piece + 1]), {name: own[piece] for name, own in pieces.items()}
-            )
+            account = self._accounts.get(f"{kind} {number}") or _Account(kind, number, [], {})
+            amounts = {name: own[piece] for name, own in pieces.items()}
+            self._accounts[f"{kind} {number}"] = account.extended(float(edges[piece]), float(edges[piece + 1]), amounts)
 
     def portions(self, *, has_tablets: bool) -> list[tuple[Portion, Mapping[str, float]]]:
         """Return each portion with its amounts. A batch that holds nothing is left out, and takes no number."""
@@ -128,9 +121,9 @@ class Batches:
         accounts = [one for one in accounts if one.kind != BATCH or one.amounts.get(MASS, 0.0) > NO_PRODUCT * total]
         batches = [account for account in accounts if account.kind == BATCH]
         if self._spec.batches != BY_LOT and len(batches) > 1 and batches[-1].amounts[MASS] < NEGLIGIBLE_SHARE * total:
-            whole, remainder = deepcopy(batches[-2]), batches[-1]
+            whole, remainder = batches[-2:]
             for index, (start, end) in enumerate(remainder.periods):
-                whole.add(start, end, {} if index else remainder.amounts)
+                whole = whole.extended(start, end, {} if index else remainder.amounts)
             accounts = [whole if one is batches[-2] else one for one in accounts if one is not remainder]
         portions, count = [], 0
         for account in accounts:
@@ -143,7 +136,7 @@ class Batches:
         return portions
 
     def state(self) -> dict[str, Any]:
-        accounts = [asdict(account) for account in self._accounts.values()]
+        accounts = list(self._accounts.values())
         return {
             "accounts": accounts,
             "counts": dict(self._counts),
@@ -152,6 +145,6 @@ class Batches:
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        accounts = (_Account(**deepcopy(account)) for account in state["accounts"])
+        accounts = (_Account(*account) for account in state["accounts"])
         self._accounts = {f"{account.kind} {account.number}": account for account in accounts}
         self._counts, self._ends, self._progress = dict(state["counts"]), dict(state["ends"]), state["progress"]

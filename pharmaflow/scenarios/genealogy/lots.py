@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pharmaflow.flowsheet.operating_state import standby_partners
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.signals import TICK, Array
+from pharmaflow.flowsheet.unit import MaterialSource
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
 from pharmaflow.scenarios.tracking.stretch import Stretch
 
@@ -52,7 +54,12 @@ def first_lot(scenario: Scenario, feeder: str) -> str:
 
 
 def changes_lots(scenario: Scenario) -> bool:
-    """Return whether any feeder changes its lot during the run."""
+    """Return whether any feeder changes its lot during the run, or may take over from one that has another lot."""
+    for name, unit in scenario.plant.units.items():
+        if isinstance(unit, MaterialSource) and scenario.contexts[name].changes("rate"):
+            partners = standby_partners(scenario.plant, name)
+            if any(first_lot(scenario, other) != first_lot(scenario, name) for other in partners):
+                return True
     return any(
         lot != first_lot(scenario, name) and at < scenario.duration
         for name in scenario.contexts

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy, deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,72 +12,46 @@ from pharmaflow import progress
 from pharmaflow.case.tables.trace import InputBatches, TraceTable
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import errors_in_source
-from pharmaflow.flowsheet.periods import NEGLIGIBLE_FLOW, NO_PERIODS, SHORTEST_INTERVAL, coverage, merge_periods
-from pharmaflow.flowsheet.signals import TICK, Array
-from pharmaflow.flowsheet.streams import components_in
+from pharmaflow.flowsheet.periods import NEGLIGIBLE_FLOW, NO_PERIODS, merge_periods
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.trajectory import Route, Trajectory
 from pharmaflow.scenarios.diversion.gate_inputs import tablet_mass_tag
 from pharmaflow.scenarios.genealogy.batches import INPUT, MASS, MOST_BATCHES, TABLETS, Batches
+from pharmaflow.scenarios.genealogy.feeding import Feeding, Labels, Switches
 from pharmaflow.scenarios.genealogy.genealogy import Genealogy, LotFeed, Lots, TracerResponse
 from pharmaflow.scenarios.genealogy.lots import (
-    UNKNOWN,
     Parcel,
     TracerAccount,
-    add_impulse,
-    first_lot,
-    is_due,
-    label_states,
-    lumps_from,
 )
 from pharmaflow.scenarios.genealogy.passing import Passing, Shares
-from pharmaflow.scenarios.genealogy.transitions import Change, changeover, list_transitions, unforeseen_changes
+from pharmaflow.scenarios.genealogy.transitions import Change, list_transitions, unforeseen_changes
 from pharmaflow.scenarios.run import Run, simulate
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
-from pharmaflow.scenarios.tracking.origins import initial_holdups
 from pharmaflow.scenarios.tracking.stretch import Stretch
 from pharmaflow.scenarios.tracking.tracker import Addition, Passed, Tracker
 
-Labels = Mapping[str, Sequence[tuple[float, str]]]
-_SIMPLE_STATE = ("current", "labels", "running", "present", "settled", "solved_mass", "rejecting", "rejected")
+_SIMPLE_STATE = ("present", "settled", "solved_mass", "rejecting", "rejected")
 
 
 class LotTracker:
-    """A parcel's tracer is named by its place among the parcels. With `keep_curves`, memory grows with the run."""
+    """With `keep_curves`, memory grows with the run."""
 
     def __init__(self, case: ValidatedCase, route: Route | None = None, *, keep_curves: bool = False) -> None:
         scenario = self._scenario = case.scenario
         self._spec: TraceTable = case.verb_table("trace") or TraceTable()
         self.paths = paths = FlowPaths(scenario, route or case.route, self._spec.place(scenario.plant))
         self._tracker = Tracker(paths)
-        self._feed_tags = {name: paths.flow_tags(name, fed=True) for name in paths.sources}
-        self._outflow_tags = {name: paths.flow_tags(name) for name in paths.sources}
+        self._feeding = Feeding(paths, self._spec.bounds[1])
         self._tablet_tag = tablet_mass_tag(scenario, paths.at)
-        tags = [
-            *paths.tags,
-            *(f"{name}.flow" for name in (*paths.sources, paths.at)),
-            *filter(None, [self._tablet_tag]),
-        ]
-        tags += [tag for own in (*self._feed_tags.values(), *self._outflow_tags.values()) for tag in own]
-        self.tags = list(dict.fromkeys(tags))
+        own_tags = [f"{paths.at}.flow", *filter(None, [self._tablet_tag])]
+        self.tags = list(dict.fromkeys([*paths.tags, *self._feeding.tags, *own_tags]))
         """What each stretch must hold."""
-        groups: dict[frozenset[str], list[str]] = {}
-        for name in paths.sources:
-            groups.setdefault(frozenset(components_in(paths.keys[name])), []).append(name)
-        self._groups = {feeders[0]: feeders for feeders in groups.values()}
-        """The feeders of the same components, by the first of them."""
-
-        self._parcels = [Parcel(name, first_lot(scenario, name), 0.0) for name in paths.sources]
-        self._changes: list[Change] = []
         self._batches = Batches(self._spec, MOST_BATCHES if keep_curves else np.inf)
         self._recent: Passing | None = None
         self._curves: dict[int, tuple[int, list[Array]]] | None = {} if keep_curves else None
         self._intervals = 0
-        self._current = {name: index for index, name in enumerate(paths.sources)}
-        self._labels = {parcel.feeder: parcel.lot for parcel in self._parcels}
-        """The last lot that each feeder was said to have."""
-        self._running: dict[str, list[str]] = {group: [] for group in self._groups}
-        """The feeders that ran when any of a group last did."""
-        self._present: dict[str, list[str]] = {group: [] for group in self._groups}
+        self._present: dict[str, list[str]] = {group: [] for group in self._feeding.groups}
+        """The lots of each group that the product holds."""
         self._settled = 0.0
         self._solved_mass = [0.0, 0.0]
         """The least and the most that has passed by the solver's own flow, which may jump between two points."""
@@ -92,137 +66,16 @@ class LotTracker:
         if len(stretch.time) < 2:
             return
         self._rejecting = sorted({*self._rejecting, *(gate for gate, periods in rejected.items() if len(periods))})
-        switches = self._find_switches(stretch)
+        switches = self._feeding.find_switches(stretch)
         with progress.task("Tracing lots") as report_progress:
             for first, last in pairwise(sorted({0, *switches, len(stretch.time) - 1})):
                 for part in self.paths.stretches(stretch, first, last):
                     if self._recent is None:
-                        self._start(part)
+                        self._recent, self._settled = Passing(part.time[:1], {}), part.start
+                        self._feeding.start(self._tracker, part)
                     own = switches.pop(first, {})
                     self._advance(part, labels, outages, rejected, own)
                     report_progress(float((part.end - stretch.time[0]) / (stretch.time[-1] - stretch.time[0])))
-
-    def _start(self, first: Stretch) -> None:
-        """Give each feeder's first lot what the plant holds of its material."""
-        self._recent, self._settled = Passing(first.time[:1], {}), first.start
-        for feeder, holdups in initial_holdups(self.paths, first).items():
-            index = self._current[feeder]
-            self._tracker.fill(str(index), holdups, first)
-            self._parcels[index].totals[0] = holdups.mass
-
-    # What is fed
-
-    def _find_switches(self, trajectory: Trajectory) -> dict[int, dict[str, tuple[list[str], list[str]]]]:
-        """Return by point and group the feeders that run before and after each change. A pause of all is no change."""
-        operation, switches = self._scenario.operation, dict[int, dict[str, tuple[list[str], list[str]]]]()
-        for group, feeders in self._groups.items():
-            if len(feeders) == 1:
-                continue
-            runs = np.array([trajectory[f"{name}.flow"][:-1] > operation.idle_below.get(name, 0.0) for name in feeders])
-            busy = np.flatnonzero(runs.any(axis=0) & (np.diff(trajectory.time) > SHORTEST_INTERVAL))
-            is_new = np.append(True, (runs[:, busy[1:]] != runs[:, busy[:-1]]).any(axis=0))
-            for point in busy[is_new[: len(busy)]].tolist():
-                before, after = (
-                    self._running[group],
-                    [name for name, on in zip(feeders, runs[:, point], strict=True) if on],
-                )
-                if before and before != after:
-                    switches.setdefault(point, {})[group] = before, after
-                self._running[group] = after
-        return switches
-
-    def _lots_in(self, feeders: Sequence[str], at: float) -> list[str]:
-        """Return the lots that some feeders deliver, or are about to from their hoppers."""
-        lots = []
-        for feeder in feeders:
-            own = [(str(index), parcel) for index, parcel in enumerate(self._parcels) if parcel.feeder == feeder]
-            held = [self._tracker.amount(name, feeder) for name, _ in own]
-            for (_, parcel), amount in zip(own, held, strict=True):
-                is_fed = parcel.start <= at and (parcel.end is None or at < parcel.end)
-                lots += [parcel.lot] * (is_fed or amount > (1 - self._spec.bounds[1]) * sum(held))
-        return list(dict.fromkeys(lots))
-
-    def _change_over(self, group: str, before: list[str], after: list[str], at: float) -> None:
-        old, new = self._lots_in(before, at), self._lots_in(after, at)
-        if {*old} == {*new}:
-            return
-        feeders = [name for name in (*after, *before) if (name in after) != (name in before)]
-        change = changeover(feeders, old, new, at, f"changeover {len(self._changes)}")
-        earlier = [
-            index for index, one in enumerate(self._changes) if one.marker and one.feeders[0] in self._groups[group]
-        ]
-        # Feeders that run side by side seldom stop and start at quite the same time.
-        if earlier and {*(last := self._changes[earlier[-1]]).before} == {*new} > {*old}:
-            last.void_from, change.undoes = at, earlier[-1]
-        self._changes.append(change)
-
-    def _relabel(self, feeder: str, at: float, lot: str, *, is_doubtful: bool) -> None:
-        """Start a parcel if the lot changes, or falls into doubt or comes out of it."""
-        index, self._labels[feeder] = self._current[feeder], lot
-        parcel, new = self._parcels[index], len(self._parcels)
-        if is_doubtful == parcel.is_doubtful and (is_doubtful or lot == parcel.lot):
-            return
-        if parcel.is_doubtful:
-            change = next(one for one in reversed(self._changes) if one.first_new == index)
-            change.new, change.reported = lot, at
-            change.void_from = at if lot == change.old else None
-            parcel.lot = lot if lot == change.old else f"{change.old} or {lot}"
-        else:
-            last_old = new if is_doubtful else index
-            self._changes.append(Change([feeder], parcel.lot, UNKNOWN if is_doubtful else lot, at, None, last_old, new))
-        parcel.end, self._current[feeder] = at, new
-        self._parcels.append(Parcel(feeder, UNKNOWN if is_doubtful else lot, at, is_doubtful=is_doubtful))
-
-    def _feed(self, stretch: Stretch, labels: Labels, outages: Mapping[str, Array]) -> dict[str, Addition]:
-        """Return what each feeder takes in of each parcel, with its lumps."""
-        additions = {}
-        for feeder in self.paths.sources:
-            path, first = f"{feeder}.lot", self._current[feeder]
-            due = [(at, lot) for at, lot in labels.get(path, ()) if at <= stretch.end + TICK]
-            due = [(at, lot) for at, lot in due if at >= stretch.start - TICK or not stretch.start]
-            count = len(self._parcels)
-            for at, lot, in_doubt in label_states(stretch, self._labels[feeder], due, outages.get(path, NO_PERIODS)):
-                self._relabel(feeder, at, lot, is_doubtful=in_doubt)
-            self._labels[feeder] = due[-1][1] if due else self._labels[feeder]
-            fed = stretch.integrate(self.paths.flows(stretch, self._feed_tags[feeder]))[None]
-            for index in (first, *range(count, len(self._parcels))):
-                start, end = self._parcels[index].start, self._parcels[index].end
-                end = np.inf if end is None else end
-                is_whole = start <= stretch.start and stretch.end <= end
-                share = fed if is_whole else fed * coverage(stretch.clip(np.array([[start, end]])), stretch.time)
-                additions[str(index)] = Addition({feeder: share, **lumps_from(self.paths, stretch, feeder, start, end)})
-        return additions
-
-    def _pulses(self, stretch: Stretch) -> Iterator[tuple[str, Addition]]:
-        for event in self._scenario.events:
-            if event and (pulse := event.pulse) and pulse.into in self.paths.units and is_due(stretch, event.at):
-                addition, at = Addition(), float(event.at)
-                add_impulse(
-                    self.paths,
-                    stretch,
-                    addition.entering,
-                    at,
-                    pulse.into,
-                    self._scenario.key_of_pulse(pulse),
-                    pulse.mass,
-                )
-                self._parcels.append(Parcel(f"pulse into {pulse.into}", pulse.component, at, at))
-                yield str(len(self._parcels) - 1), addition
-
-    def _group_of(self, change: Change) -> str:
-        return next(group for group, feeders in self._groups.items() if change.feeders[0] in feeders)
-
-    def _markers(self, stretch: Stretch) -> Iterator[tuple[str, Addition]]:
-        for change in self._changes:
-            if change.marker and change.is_open:
-                joining, lumps = {}, dict[str, Array]()
-                for name in self._groups[self._group_of(change)]:
-                    joining[name] = stretch.integrate(self.paths.flows(stretch, self._outflow_tags[name]))[None]
-                    for unit, flow in lumps_from(self.paths, stretch, name, change.changed, np.inf).items():
-                        lumps[unit] = lumps.get(unit, 0.0) + flow
-                yield change.marker, Addition(lumps, joining)
-
-    # What passes
 
     def _advance(
         self,
@@ -230,12 +83,10 @@ class LotTracker:
         labels: Labels,
         outages: Mapping[str, Array],
         rejected: Mapping[str, Array],
-        switches: Mapping[str, tuple[list[str], list[str]]],
+        switches: Switches,
     ) -> None:
-        additions = self._feed(stretch, labels, outages) | dict(self._pulses(stretch))
-        for group, (before, after) in switches.items():
-            self._change_over(group, before, after, stretch.start)
-        passed = self._tracker.advance(stretch, rejected, additions | dict(self._markers(stretch)))
+        additions = self._feeding.additions(self._tracker, stretch, labels, outages, switches)
+        passed = self._tracker.advance(stretch, rejected, additions)
         amounts = {name: own.at[0].sum(axis=0) for name, own in passed.items()}
         parcels = {int(name): own for name, own in passed.items() if name.isdigit()}
         for index, own in parcels.items():
@@ -245,8 +96,10 @@ class LotTracker:
             amounts[TABLETS] = np.nan_to_num(amounts[MASS] / stretch[self._tablet_tag][:-1])
         if isinstance(rule := self._spec.batches, InputBatches):
             feeders = rule.feeders or self.paths.sources
-            used = [own for index, own in parcels.items() if self._parcels[index].feeder in feeders]
-            amounts[INPUT] = sum((own.at - own.returned + own.elsewhere)[0].sum(axis=0) for own in used)
+            used = [own for index, own in parcels.items() if self._feeding.parcels[index].feeder in feeders]
+            amounts[INPUT] = sum(
+                ((own.at - own.returned + own.elsewhere)[0].sum(axis=0) for own in used), 0 * amounts[MASS]
+            )
         flow = stretch[f"{self.paths.at}.flow"]
         for side, extreme in enumerate((np.minimum, np.maximum)):
             self._solved_mass[side] += float((extreme(flow[1:], flow[:-1]) * stretch.widths).sum())
@@ -260,7 +113,10 @@ class LotTracker:
 
     def _account(self, index: int, addition: Addition | None, passed: Passed, curve: Array) -> None:
         fed = sum(float(flow.sum()) for flow in addition.flows()) if addition else 0.0
-        parcel, gains = self._parcels[index], (0.0, fed, passed.returned.sum(), curve.sum(), passed.elsewhere.sum())
+        parcel, gains = (
+            self._feeding.parcels[index],
+            (0.0, fed, passed.returned.sum(), curve.sum(), passed.elsewhere.sum()),
+        )
         parcel.totals = [total + float(gain) for total, gain in zip(parcel.totals, gains, strict=True)]
         if self._curves is not None:
             self._curves.setdefault(index, (self._intervals, []))[1].append(curve)
@@ -268,7 +124,9 @@ class LotTracker:
     def _passing_parcels(self, feeders: Sequence[str]) -> dict[int, Parcel]:
         assert self._recent is not None
         indices = sorted(int(name) for name in self._recent.amounts if name.isdigit())
-        return {index: self._parcels[index] for index in indices if self._parcels[index].feeder in feeders}
+        return {
+            index: self._feeding.parcels[index] for index in indices if self._feeding.parcels[index].feeder in feeders
+        }
 
     def _least_flow(self, feeders: Sequence[str]) -> float:
         scenario = self._scenario
@@ -282,8 +140,8 @@ class LotTracker:
         if passing is None or until <= self._settled:
             return
         starts, mixed = [], []
-        for group, feeders in self._groups.items():
-            changes = {index: one for index, one in enumerate(self._changes) if one.feeders[0] in feeders}
+        for group, feeders in self._feeding.groups.items():
+            changes = {index: one for index, one in enumerate(self._feeding.changes) if one.feeders[0] in feeders}
             if len(feeders) == 1 and not any(change.is_open for change in changes.values()):
                 continue
             total = passing.total(map(str, self._passing_parcels(feeders)))
@@ -313,14 +171,14 @@ class LotTracker:
                 parcels = self._passing_parcels(change.feeders)
                 new = passing.total(str(parcel) for parcel in parcels if parcel >= change.first_new)
                 old = passing.total(str(parcel) for parcel in parcels if parcel <= change.last_old)
-            change.is_void = change.undoes is not None and changes[change.undoes].is_void
+            change.is_void = change.void_with is not None and changes[change.void_with].is_void
             periods, is_starting = (
                 (NO_PERIODS, False) if change.is_void else change.follow(shares, old, new, self._spec.bounds)
             )
             if is_starting:
-                change.part_of = next(
-                    (i for i, other in changes.items() if i != index and change.completes(other)), None
-                )
+                tolerance = shares.spacing_at(change.start or 0.0)
+                wholes = (i for i, other in changes.items() if i != index and change.completes(other, tolerance))
+                change.part_of = next(wholes, None)
             periods_of[index], counted = periods, periods_of.get(change.part_of, NO_PERIODS)  # type: ignore[arg-type]
             masses = [
                 np.diff(passing.cumulative(passing.total([MASS]), own)).sum()
@@ -337,14 +195,14 @@ class LotTracker:
         inside = (int(name) for name in self._tracker.tracers if name.isdigit())
         indices = {
             *self._passing_parcels(change.feeders),
-            *(i for i in inside if self._parcels[i].feeder in change.feeders),
+            *(i for i in inside if self._feeding.parcels[i].feeder in change.feeders),
         }
         return any(index <= change.last_old for index in indices)
 
     def _find_unforeseen(
         self, passing: Passing, shares: Shares, group: str, known: list[Change]
     ) -> Iterator[tuple[Change, Array, bool]]:
-        parcels = self._passing_parcels(self._groups[group])
+        parcels = self._passing_parcels(self._feeding.groups[group])
         # What is in doubt belongs to a known change, and has no name yet.
         named = {index: parcel for index, parcel in parcels.items() if not parcel.is_doubtful}
         names = dict.fromkeys([*self._present[group], *(parcel.lot for parcel in named.values())])
@@ -353,10 +211,12 @@ class LotTracker:
         found, self._present[group] = unforeseen_changes(shares, lots, self._present[group], self._spec.bounds, known)
         for at, lot, old, new in found:
             feeder = next(
-                one.feeder for one in reversed(self._parcels) if one.lot == lot and one.feeder in self._groups[group]
+                one.feeder
+                for one in reversed(self._feeding.parcels)
+                if one.lot == lot and one.feeder in self._feeding.groups[group]
             )
-            self._changes.append(Change([feeder], old, new, at, start=at, end=at, is_open=False))
-            yield self._changes[-1], NO_PERIODS, True
+            self._feeding.changes.append(Change([feeder], old, new, at, start=at, end=at, is_open=False))
+            yield self._feeding.changes[-1], NO_PERIODS, True
 
     # Reading
 
@@ -374,6 +234,7 @@ class LotTracker:
         """Return a tracker that can go on without changing this one. It keeps no curves."""
         other = copy(self)
         other._tracker, other._batches, other._curves = copy(self._tracker), copy(self._batches), None
+        other._feeding = copy(self._feeding)
         other.restore(self.state())
         return other
 
@@ -381,7 +242,7 @@ class LotTracker:
         """Return the transitions and the batches, if the run ends now."""
         ended, end = self.copy(), float(self._recent.time[-1]) if self._recent else 0.0
         ended._settle(end)
-        feeds, order = self._feeds(end), [*self.paths.sources, *(parcel.feeder for parcel in self._parcels)]
+        feeds, order = self._feeds(end), [*self.paths.sources, *(parcel.feeder for parcel in self._feeding.parcels)]
         in_order = sorted(feeds, key=lambda feed: order.index(feed.feeder))
         names = {name: column for column, name in enumerate(dict.fromkeys(feed[:2] for feed in in_order))}
         portions = ended._batches.portions(has_tablets=bool(self._tablet_tag))
@@ -389,7 +250,7 @@ class LotTracker:
         for row, (_, amounts) in enumerate(portions):
             for name in filter(str.isdigit, amounts):
                 masses[row, names[feeds[int(name)][:2]]] += amounts[name]
-        for feed, parcel in zip(feeds, self._parcels, strict=True):
+        for feed, parcel in zip(feeds, self._feeding.parcels, strict=True):
             accounts[names[feed[:2]]] += TracerAccount.of(*parcel.totals)
         traced = sum(portion.mass for portion, _ in portions)
         solved = float(np.clip(traced, *self._solved_mass))
@@ -398,7 +259,7 @@ class LotTracker:
             paths=self.paths,
             end=end,
             feeds=in_order,
-            transitions=list_transitions(ended._changes),
+            transitions=list_transitions(ended._feeding.changes),
             portions=[portion for portion, _ in portions],
             names=list(names),
             masses=masses,
@@ -408,14 +269,20 @@ class LotTracker:
         )
 
     def _feeds(self, end: float) -> list[LotFeed]:
-        return [LotFeed(one.feeder, one.lot, one.start, end if one.end is None else one.end) for one in self._parcels]
+        return [
+            LotFeed(one.feeder, one.lot, one.start, end if one.end is None else one.end)
+            for one in self._feeding.parcels
+        ]
 
     def responses(self) -> list[tuple[LotFeed, TracerResponse]]:
         """Return each parcel with its curve, which must have been kept."""
         assert self._curves is not None and self._recent is not None
         feeds = self._feeds(float(self._recent.time[-1]))
         return [
-            (feeds[index], TracerResponse(first, np.concatenate(parts), TracerAccount.of(*self._parcels[index].totals)))
+            (
+                feeds[index],
+                TracerResponse(first, np.concatenate(parts), TracerAccount.of(*self._feeding.parcels[index].totals)),
+            )
             for index, (first, parts) in sorted(self._curves.items())
         ]
 
@@ -423,8 +290,7 @@ class LotTracker:
         recent = self._recent and {"time": self._recent.time, "amounts": dict(self._recent.amounts)}
         return {
             **{key: deepcopy(getattr(self, f"_{key}")) for key in _SIMPLE_STATE},
-            "parcels": [asdict(parcel) for parcel in self._parcels],
-            "changes": [asdict(change) for change in self._changes],
+            "feeding": self._feeding.state(),
             "recent": recent,
             "batches": self._batches.state(),
             "tracker": self._tracker.state(),
@@ -433,8 +299,7 @@ class LotTracker:
     def restore(self, state: Mapping[str, Any]) -> None:
         for key in _SIMPLE_STATE:
             setattr(self, f"_{key}", deepcopy(state[key]))
-        self._parcels = [Parcel(**deepcopy(parcel)) for parcel in state["parcels"]]
-        self._changes = [Change(**deepcopy(change)) for change in state["changes"]]
+        self._feeding.restore(state["feeding"])
         self._recent = state["recent"] and Passing(**state["recent"])
         self._batches.restore(state["batches"])
         self._tracker.restore(state["tracker"])

@@ -48,7 +48,8 @@ class Change:
     """For a changeover, the lots that are delivered on either side of it."""
     void_from: float | None = None
     """When it was undone. That cancels it, unless it has reached the product by then."""
-    undoes: int | None = None
+    void_with: int | None = None
+    """The earlier change whose cancelling cancels it too."""
     part_of: int | None = None
     """The change that it is listed with."""
     start: float | None = None
@@ -76,16 +77,16 @@ class Change:
         self.end = float(mixed[-1, 1]) if len(mixed) else self.end
         return mixed, is_starting
 
-    def covers(self, t: float, tolerance: float = 0.0) -> bool:
+    def covers(self, t: float, tolerance: float) -> bool:
         return self.start is not None and self.end is not None and self.start - tolerance <= t <= self.end + tolerance
 
-    def completes(self, earlier: "Change") -> bool:
+    def completes(self, earlier: "Change", tolerance: float) -> bool:
         """Return whether this is one change with an earlier one of its component that is under way when it starts.
 
         A duty feeder may stop a little after its standby starts, and a standby may start with a lot that it was given
         while it was idle.
         """
-        if earlier.is_void or not earlier.marker or self.start is None or not earlier.covers(self.start):
+        if earlier.is_void or not earlier.marker or self.start is None or not earlier.covers(self.start, tolerance):
             return False
         if self.marker:
             return {*earlier.before} < {*earlier.after} and {*self.after} < {*self.before}
@@ -128,7 +129,7 @@ def list_transitions(changes: Sequence[Change]) -> list[Transition]:
     """Return the changes in the order in which they were made."""
     listed: dict[int, Transition] = {}
     for index, change in enumerate(changes):
-        if change.is_void or (change.start is None and change.void_from is not None):
+        if change.is_void or (change.start is None and (change.void_from, change.void_with) != (None, None)):
             continue
         end, changed = None if change.is_mixed else change.end, change.reported or change.changed
         listed[index] = Transition(change.feeders[0], change.old, change.new, changed, change.start, end, change.mass)

@@ -43,7 +43,7 @@ class Compartments:
     def __init__(self, system: System, context: UnitContext) -> None:
         self._equations = equations = UnitEquations(system, context.name)
         declared = equations.sheet.declared
-        self._keys = mass_keys(context.keys)
+        self._keys, self.reacts = mass_keys(context.keys), "made" in declared.accounts
         self.places: list[Place] = []
         self._donors: dict[int, Donor] = {}
         inflows = self._add_ways_in(context)
@@ -70,7 +70,10 @@ class Compartments:
             *(ca.vertcat(states, moved.column) for states, moved in zip(after, transfers, strict=True)),
         ]
         columns[1] = columns[1] if jumps else ca.SX(0, 1)
-        self.tags, self.constants = equations.tags_in(column(columns)), list(equations.constants)
+        self.tags, self.constants = (
+            equations.tags_in(column(columns), all_states=bool(jumps)),
+            list(equations.constants),
+        )
         self.evaluate, self.drift, self.timing, self.landing, *rest = (
             equations.evaluator(self.tags, c) for c in columns
         )

@@ -13,6 +13,7 @@ from pharmaflow.scenarios.tracking.transfers import ARRIVING, FED, FROM_RTD, LEA
 
 TRICKLE = 1e-12
 """This share of a unit's usual flow, by every way, shares out what is held where nothing flows at the start."""
+UNFED = ""
 
 Link = tuple[Hashable, Hashable, float]
 """A donor, a receiver and the flow between them. A stream is ("unit:outlet", key), and an RTD is (unit, key)."""
@@ -54,7 +55,9 @@ def _compartment_links(paths: FlowPaths, name: str, trickle: float) -> Iterator[
     for donor, receiver, flow in zip(moves.donors, moves.receivers, moves.masses[0], strict=True):
         yield nodes[donor], nodes[receiver], flow
     for transfers in (network.flows, *(jump.transfers for jump in network.jumps)):
-        yield from ((nodes[j], nodes[i], trickle * weight) for j, i, weight in transfers.links() if j != i)
+        yield from (
+            (nodes[j], nodes[i], trickle * weight) for j, i, weight in transfers.links(reacts=network.reacts) if j != i
+        )
 
 
 def _shares(links: list[Link], origins: list[str]) -> dict[Hashable, Array]:
@@ -73,7 +76,7 @@ def _shares(links: list[Link], origins: list[str]) -> dict[Hashable, Array]:
 def initial_holdups(paths: FlowPaths, first: Stretch, probe: str | None = None) -> dict[str, Holdups]:
     """Return what the plant holds of each source's material at the start of the `first` stretch.
 
-    With a `probe`, all that has left by that unit's main outlet counts as its own.
+    With a `probe`, all that has left by that unit's main outlet counts as its own. What nothing feeds is under UNFED.
     """
     scenario = paths.scenario
     held = {(name, key): tag for name in paths.rtds for key, tag in paths.rtd_holdup_tags(name).items()}
@@ -92,18 +95,20 @@ def initial_holdups(paths: FlowPaths, first: Stretch, probe: str | None = None) 
         read = [(f"{probe}:{o}", key) for o in paths.outlets[probe] if main in (None, o) for key in paths.keys[probe]]
         links = [*(link for link in links if link[1] not in read), *((probe, stream, 1.0) for stream in read)]
     origins = list(dict.fromkeys([*paths.sources, *filter(None, [probe])]))
-    shares, nothing = _shares(links, origins), np.zeros(len(origins))
+    shares = {node: np.append(own, not own.any()) for node, own in _shares(links, origins).items()}
+    origins.append(UNFED)
+    unfed = np.eye(len(origins))[-1]
 
     in_rtds = {name: np.zeros((len(origins), paths.channel_count)) for name in paths.rtds}
     for (name, key), tag in held.items():
-        in_rtds[name][:, paths.channel[key]] += shares.get((name, key), nothing) * start[tag]
+        in_rtds[name][:, paths.channel[key]] += shares.get((name, key), unfed) * start[tag]
     in_compartments = {}
     for name, passage in paths.compartments.items():
         places, keys, masses = passage.network.held, paths.keys[name], passage.masses(first)
         for pulse in scenario.pulses:
             if pulse.at == 0 and pulse.into == name:
                 masses = np.maximum(masses - pulse.mass * passage.landing(keys)[keys.index(pulse.key), places], 0.0)
-        own = [shares.get((name, node), nothing) for node in range(places.start, places.stop)]
+        own = [shares.get((name, node), unfed) for node in range(places.start, places.stop)]
         in_compartments[name] = np.reshape(own, (len(own), len(origins))).T * masses
     return {
         origin: Holdups(

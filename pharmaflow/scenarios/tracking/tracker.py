@@ -23,7 +23,7 @@ from pharmaflow.scenarios.tracking.transfers import ARRIVING, FED, FROM_RTD, LEA
 from pharmaflow.units.diverter import Diverter
 
 WASHED_OUT = 1e-9
-"""A tracer is dropped once less than this share of all that was added is inside."""
+"""A tracer is dropped below this share of the most that the plant has held of it, or taken in one stretch."""
 MOST_PASSES = 20_000
 """The limit on a tracer's passes round a recycle within one stretch."""
 COMPARTMENTS = "compartments"
@@ -164,7 +164,7 @@ class Tracker:
             f"{paths.at}:{outlet}" for outlet in paths.outlets[paths.at] or [""] if main in (None, outlet)
         ]
         self.tracers: dict[str, dict[str, Any]] = {}
-        """For each tracer that is inside: what each unit has "held" of it, its "copies", and the mass "supplied"."""
+        """For each tracer that is inside: what each unit has "held" of it, its "copies", and the "most" so far."""
         self._phases: dict[str, dict[str, float]] = {}
 
     def fill(self, name: str, holdups: Holdups, first: Stretch, copies: Array | None = None) -> None:
@@ -178,7 +178,7 @@ class Tracker:
             network = paths.compartments[unit].network
             channels = [paths.channel[place.key] for place in network.places[network.held]]
             held.setdefault(unit, {})[COMPARTMENTS] = {"masses": factors[:, channels] * masses}
-        self.tracers[name] = {"held": held, "copies": len(factors), "supplied": sum(map(amount_in, held.values()))}
+        self.tracers[name] = {"held": held, "copies": len(factors), "most": sum(map(amount_in, held.values()))}
 
     def amount(self, name: str, unit: str) -> float:
         """Return about how much of a tracer a unit holds."""
@@ -192,13 +192,14 @@ class Tracker:
         for name in sorted({*self.tracers, *additions}):
             addition = additions.get(name) or Addition()
             added = addition.flows()
-            tracer = self.tracers.get(name) or {"held": {}, "copies": len(added[0]), "supplied": 0.0}
-            supplied = tracer["supplied"] + sum(float(np.abs(flow).sum()) for flow in added)
+            tracer = self.tracers.get(name) or {"held": {}, "copies": len(added[0]), "most": 0.0}
             nothing = np.zeros((tracer["copies"], self.paths.channel_count, len(stretch.widths)))
             flows, held = self._settle(steps, tracer["held"], addition, nothing)
             passed[name] = self._sort(flows, nothing)
-            if added or sum(map(amount_in, held.values())) > WASHED_OUT * supplied:
-                self.tracers[name] = {"held": held, "copies": tracer["copies"], "supplied": supplied}
+            inside = sum(map(amount_in, held.values()))
+            most = max(tracer["most"], inside, sum(float(np.abs(flow).sum()) for flow in added))
+            if added or inside > WASHED_OUT * most:
+                self.tracers[name] = {"held": held, "copies": tracer["copies"], "most": most}
             else:
                 del self.tracers[name]
         self._phases |= {name: step.phases for name, step in steps.rtds.items()}

@@ -1,6 +1,6 @@
 """The masses that move between the places of a unit: as its equations attribute them, or else by balance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class Transfers:
     def __init__(
         self, places: Sequence[Place], attribution: Attribution, terms: dict[int, Terms], changes: list[Symbolic]
     ) -> None:
-        self._count = len(places)
+        self._count, self._components = len(places), [component_of(place.key) for place in places]
         taken = [(j, i, flow) for i, own in terms.items() for j, flow in own.taken.items() if j != i]
         self.donors, self.receivers = (np.array([move[side] for move in taken], dtype=np.intp) for side in (0, 1))
         rest = [(i, term) for i, own in terms.items() for term in own.rest]
@@ -71,10 +71,13 @@ class Transfers:
         self._rows, self._sources, self._weights = (np.array([pair[part] for pair in pairs]) for part in range(3))
         self._rows, self._sources = self._rows.astype(np.intp), self._sources.astype(np.intp)
 
-    def links(self) -> list[tuple[int, int, float]]:
-        """Return every pair of places between which material may move, with a weight for how likely that is."""
-        matched = zip(self._sources.tolist(), self._gainers[self._rows].tolist(), UNLIKELY * self._weights, strict=True)
-        return [*((j, i, 1.0) for j, i in zip(self.donors.tolist(), self.receivers.tolist(), strict=True)), *matched]
+    def links(self, *, reacts: bool) -> Iterator[tuple[int, int, float]]:
+        """Yield every pair of places between which material may move, with a weight for how likely that is."""
+        yield from ((j, i, 1.0) for j, i in zip(self.donors.tolist(), self.receivers.tolist(), strict=True))
+        for row, j, weight in zip(self._rows.tolist(), self._sources.tolist(), self._weights.tolist(), strict=True):
+            i, is_term = int(self._gainers[row]), row < len(self._gainers) - self._count
+            if self._components[i] == self._components[j] or (reacts and is_term):
+                yield j, i, UNLIKELY * weight
 
     def moves(self, values: Array) -> Moves:
         """Return what moves in each step, from the integrals of `column` over it."""

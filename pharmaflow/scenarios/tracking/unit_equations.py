@@ -74,9 +74,9 @@ class UnitEquations:
                 after[self._place[id(state)]] = self.express(value)
         return after
 
-    def tags_in(self, expressions: Symbolic) -> list[str]:
-        """Return the tags of all the states, and then of whatever else these expressions use."""
-        used = {symbol.element_hash() for symbol in (*self.states, *ca.symvar(expressions))}
+    def tags_in(self, expressions: Symbolic, *, all_states: bool) -> list[str]:
+        """Return the tags that these expressions use, with the states first."""
+        used = {symbol.element_hash() for symbol in (*(self.states if all_states else ()), *ca.symvar(expressions))}
         return [tag for tag, symbol in self.symbols.items() if symbol.element_hash() in used]
 
     def evaluator(self, tags: list[str], expressions: Symbolic) -> ColumnwiseEvaluator:

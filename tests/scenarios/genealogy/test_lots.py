@@ -312,11 +312,85 @@ def test_two_feeders_of_one_component_each_bring_half_of_it_and_each_change_the_
     assert mass_in(result, "batch 2", "B") == pytest.approx(mass_in(result, "batch 2", "A"), rel=0.01)
 
 
-def test_a_lot_change_within_a_bad_stretch_of_its_tag_is_a_warning(tmp_path):
+def standby(events, rate=0, lot="B", rtd=TANKS, **more):
+    units = {"api": feeder("api", 3, lot="A"), "spare": feeder("api", rate, lot=lot), "blender": blender(rtd)}
+    return line(units, events=events, **more).run()
+
+
+def test_a_changeover_to_a_lot_that_the_standby_was_given_while_idle_is_one_lot_change():
+    result = standby([change(50, "C", "spare"), rates(100, api=0, spare=3)])
+    assert [(one["old"], one["new"]) for one in result.summary["transitions"]] == [("A", "C")]
+    assert [batch["end"] for batch in result.summary["batches"]] == pytest.approx(
+        [100 + quantiles(60, 4)[0], 600], 1e-3
+    )
+
+
+def test_a_changeover_in_which_both_feeders_run_for_a_while_is_one_lot_change():
+    (found,) = standby([rates(100, spare=3), rates(130, api=0)]).summary["transitions"]
+    assert found["start"] < 100 + quantiles(60, 4)[0] and found["end"] > 130 + quantiles(60, 4)[1]
+
+
+def test_no_batch_ends_where_the_lots_in_the_product_stay_the_same():
+    same_lot = standby([rates(100, api=0, spare=3)], lot="A", trace={})
+    staggered = [rates(100, api=0), rates(101, spare=0, filler=0), rates(200, api=3, filler=27), rates(201, spare=3)]
+    for result in (same_lot, standby(staggered, rate=3, rtd={"holdup": "0.5 kg", "n": 4})):
+        assert (len(result.summary["batches"]), result.summary["transitions"]) == (1, [])
+
+
+def test_a_batch_ends_when_a_splitter_lets_another_lot_in():
+    units = {
+        "api": feeder("api", 3, lot="A"),
+        "other": feeder("api", 3, lot="B", to="valve"),
+        "valve": {"type": "splitter", "to": {"blender": 0, "waste": "rest"}},
+        "waste": {"type": "sink"},
+        "blender": blender(TANKS),
+    }
+    result = line(units, events=[{"at": "100 s", "set": {"valve.to.blender": 1}}], trace={"at": "blender"}).run()
+    ends = [batch["end"] for batch in result.summary["batches"]]
+    assert ends == pytest.approx([100 + quantiles(60, 4, 0.005 / 0.995), 600], abs=0.02)
+
+
+def test_an_old_lot_that_comes_back_by_a_recycle_prolongs_the_transition():
+    units = {
+        "blender": blender({"model": "plug", "mean": "10 s"}, to="split"),
+        "split": {"type": "splitter", "to": {"belt": 0.1, "drum": 0.9}},
+        "belt": blender({"model": "plug", "mean": "90 s"}, to="blender"),
+        "drum": {"type": "sink"},
+    }
+    # The old lot's share is a tenth for one round, a hundredth for the next, and then below the bound.
+    assert transition(lots(units).run()) == pytest.approx((110, 310), abs=0.3)
+
+
+def test_a_batch_by_input_is_made_from_that_mass_of_a_feeders_material_wherever_it_went():
+    units = {
+        "blender": blender(TANKS, to="split"),
+        "split": {"type": "splitter", "to": {"drum": 0.8, "purge": 0.2}},
+        "drum": {"type": "sink"},
+        "purge": {"type": "sink"},
+    }
+    case = lots(units, trace={"batches": {"input": "0.125 kg", "of": "api"}})
+    # The first two share the transition between them, which lasts to 265 s.
+    ends = [100 + quantiles(60, 4)[0], 300, 450, 600]
+    assert [batch["end"] for batch in case.run().summary["batches"]] == pytest.approx(ends, abs=0.02)
+    with pytest.raises(InputError, match=r'trace\.batches\.of: no feeder "apo"'):
+        case.set({"trace.batches": {"input": "1 kg", "of": ["apo"]}}).run()
+
+
+def test_a_vessels_first_charge_that_no_feeder_brings_is_listed_by_itself():
+    tank = {"type": "tank", "volume": "1 L", "outflow": "3 L/h", "initial": {"fraction": {"filler": "100 %"}}}
+    result = lots({"filler": None, "blender": tank}, components=WATER).run()
+    table = result.tables["genealogy.csv"].set_index(["portion", "feeder"])["mass [kg]"].sort_index()
+    assert table["inside at the end", "initial charge"].sum() == pytest.approx(np.exp(-0.5), rel=1e-5)
+
+
+def test_a_lot_that_changed_while_its_log_was_bad_is_either_lot(tmp_path):
     names = ["A"] * 15 + ["Bad Input"] * 25 + ["B"] * 21
     (tmp_path / "log.csv").write_text("t (s),LOT\n" + "".join(f"{10 * row},{lot}\n" for row, lot in enumerate(names)))
     data = [{"file": str(tmp_path / "log.csv"), "inputs": {"api.lot": {"tag": "LOT"}}}]
-    assert "bad or missing from 140 s to 400 s" in " ".join(line({"blender": blender(TANKS)}, data=data).run().warnings)
+    result = line({"blender": blender(TANKS)}, data=data).run()
+    assert transition(result) == pytest.approx(np.array([140, 400]) + quantiles(60, 4), abs=0.02)
+    assert by_lot(result)["api", "A or B"] == pytest.approx(260 * FLOW / 10)
+    assert "may be of either lot" in " ".join(result.warnings)
 
 
 def test_a_solvent_that_dries_off_leaves_only_its_youngest_part_in_the_product():

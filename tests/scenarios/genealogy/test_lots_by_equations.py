@@ -171,7 +171,7 @@ def test_a_lot_passes_a_users_unit_as_a_dye_in_it_does(unit, start):
     [
         {"type": "surge-hopper", "holdup": "1 kg", "outflow": "28 kg/h", "n": 3},
         {"type": "batch-blender", "batch_mass": "1 kg", "blend_time": "40 s", "discharge_time": "20 s"},
-        {"type": "segmented-dryer", "cells": 3, "fill_time": "70 s", "residence_time": "150 s", "discharge_time": "9 s"},
+        {"type": "segmented-dryer", "cells": 3, "fill_time": "70 s", "residence_time": "99 s", "discharge_time": "9 s"},
     ],
     ids=lambda unit: unit["type"],
 )
@@ -275,7 +275,10 @@ def test_a_pulse_and_a_recycle_through_a_users_unit_are_all_accounted_for():
 def reacting(reactions, feeds, vessel):
     """A vessel of 100 s at 36 L/h, after which only c goes on to the product."""
     masses = {"a": 100, "b": 100, "c": 100, "water": 18} | feeds.pop("molar masses", {})
-    components = {name: {"density": "1000 kg/m^3", "phase": "liquid", "molar_mass": f"{mass} g/mol"} for name, mass in masses.items()}
+    components = {
+        name: {"density": "1000 kg/m^3", "phase": "liquid", "molar_mass": f"{mass} g/mol"}
+        for name, mass in masses.items()
+    }
     units = {name: feeder(name, rate, lot=name.upper()) for name, rate in feeds.items()}
     units |= {
         "blender": {"volume": "1 L", "reactions": [*reactions], "temperature": "20 °C", "to": "split", **vessel},
@@ -283,7 +286,12 @@ def reacting(reactions, feeds, vessel):
         "waste": {"type": "sink"},
         "drum": {"type": "sink"},
     }
-    tables = {"reactions": reactions, "components": components, "events": [change(100, "A2", "a")], "trace": {"at": "drum"}}
+    tables = {
+        "reactions": reactions,
+        "components": components,
+        "events": [change(100, "A2", "a")],
+        "trace": {"at": "drum"},
+    }
     return line({"api": None, "filler": None, **units}, duration="1200 s", **tables).run()
 
 
