@@ -23,7 +23,7 @@ from pharmaflow.units.diverter import Diverter
 from pharmaflow.units.splitter import Splitter
 
 MOST_INTERVALS = 8192
-MOST_UNKNOWNS = 200_000
+MOST_UNKNOWNS = 500_000
 """These limit a stretch, and a unit's balances over it."""
 
 

@@ -5,7 +5,7 @@ each later θ, which takes no more memory however long the run or a pause lasts.
 the intervals on the last axis.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -173,6 +173,12 @@ def _branches(kernel: Kernel, least_width: float) -> list[_Cells | _Queue]:
     return branches
 
 
+def _changed(held: Mapping[str, Contents], change: Callable[[Array], Array]) -> dict[str, Contents]:
+    return {
+        name: {key: own if key == "edges" else change(own) for key, own in part.items()} for name, part in held.items()
+    }
+
+
 class RtdStep(NamedTuple):
     """A unit over one stretch, for any number of tracers."""
 
@@ -183,6 +189,21 @@ class RtdStep(NamedTuple):
 
     def advance(self, held: Mapping[str, Contents], inflow: Array) -> tuple[Array, dict[str, Contents]]:
         """Return the outflow, and what each branch then holds."""
+        if inflow.shape[1] == 1:
+            return self._advance(held, inflow)
+        # Most tracers are in only one or two of the plant's components.
+        masses = [inflow, *(own for part in held.values() for key, own in part.items() if key != "edges")]
+        used = np.flatnonzero(np.any([own.any(axis=(0, 2)) for own in masses], axis=0))
+
+        def widen(own: Array) -> Array:
+            whole = np.zeros((*inflow.shape[:2], own.shape[-1]))
+            whole[:, used] = own
+            return whole
+
+        outflow, after = self._advance(_changed(held, lambda own: own[:, used]), inflow[:, used])
+        return widen(outflow), _changed(after, widen)
+
+    def _advance(self, held: Mapping[str, Contents], inflow: Array) -> tuple[Array, dict[str, Contents]]:
         after = {}
         for section in self.sections:
             outflows = []

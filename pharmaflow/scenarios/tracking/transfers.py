@@ -82,7 +82,7 @@ class Transfers:
     def moves(self, values: Array) -> Moves:
         """Return what moves in each step, from the integrals of `column` over it."""
         count, taken_count = self._count, len(self.donors)
-        values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+        values = values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0.0, neginf=0.0)
         taken, rest = np.maximum(values[:, :taken_count], 0.0), np.maximum(values[:, taken_count:-count], 0.0)
         given = sum_by(self.donors, taken, count)
         received = sum_by(self.receivers, taken, count) + sum_by(self._gainers[:-count], rest, count)
