@@ -18,7 +18,8 @@ MOST_FINE_POINTS = 100_000
 MOST_DECISION_POINTS = 800_000
 """The limit on points where product is released or traced on the result."""
 MOST_JUMPS = 10_000
-TRACING_REFINEMENT = 4
+TRACING_REFINEMENT, MOST_REFINED_POINTS = 4, 40_000
+"""Lots are traced on points up to this many times closer, as long as there are no more than so many."""
 SPIKE_POINTS = 200
 RESTART_RATIO = 10
 """An input that jumps to this many times its value may restart a unit."""
@@ -136,7 +137,8 @@ def build_time_grid(case: ValidatedCase, *, tracing: bool = False) -> tuple[Arra
     outputs = _even_times(step, duration, 1)
     # A power of two, so that the grid stays put while an optimiser moves the parameters a little.
     resolution = scenario.resolution()
-    halvings = math.ceil(math.log2(step / resolution * (TRACING_REFINEMENT if tracing else 1)))
+    refinement = min(max(MOST_REFINED_POINTS * resolution / duration, 1), TRACING_REFINEMENT) if tracing else 1
+    halvings = math.ceil(math.log2(step / resolution * refinement))
     most = MOST_DECISION_POINTS if decides_product else MOST_FINE_POINTS
     subdivisions = 2 ** max(0, min(halvings, int(math.log2(most / len(outputs)))))
     others = [measurement.probes.ravel() for measurement in case.measurements] + [
