@@ -9,7 +9,7 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.convolve.kernel import Kernel, kernel_of
-from pharmaflow.flowsheet.solve.ensemble.rows import agreed, per_run, pick, running_sums, search, take
+from pharmaflow.flowsheet.solve.ensemble.rows import MOST_VALUES, agreed, per_run, pick, running_sums, search, take
 from pharmaflow.rtd.base import RTD, Curve
 
 
@@ -75,6 +75,10 @@ class Kernels:
         # Every arrival's stretch of s, in every run, is laid end to end.
         lengths = (lasts - firsts).ravel()
         ends = np.cumsum(lengths)
+        if ends[-1] > MOST_VALUES and count > 1:
+            rows = enumerate(np.broadcast_to(s, (count, width)), runs.start)
+            by_run = [self.superpose(slice(run, run + 1), curve, own[None], arrivals, keys) for run, own in rows]
+            return [np.vstack(own) for own in zip(*by_run, strict=True)]
         places = ((lasts + width * np.arange(count)[:, None]).ravel() - ends).repeat(lengths) + np.arange(ends[-1])
         ages = np.maximum(np.broadcast_to(s, (count, width)).take(places) - starts.repeat(lengths), 0.0)
         if self.is_shared:

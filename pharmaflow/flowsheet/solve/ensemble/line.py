@@ -22,6 +22,7 @@ from pharmaflow.flowsheet.solve.ensemble.rows import (
     per_run,
     pick,
     require,
+    require_room,
     running_sums,
     search,
     shared,
@@ -111,7 +112,8 @@ class ConvolvedEnsemble:
 
     def states(self, states: Sequence[int], runs: slice, t: Array, *, totals: bool = False) -> list[Array]:
         """Return these states at each time, or the totals of these outflows."""
-        locations, found = [self._state_locations[index] for index in states], {}
+        locations = [self._state_locations[index] for index in states]
+        found: dict[tuple[str, int, int], Array] = {}
         for name, is_holdup in dict.fromkeys(location[:2] for location in locations):
             response = self.responses[name]
             keys = list(dict.fromkeys(location[2] for location in locations if location[:2] == (name, is_holdup)))
@@ -147,6 +149,7 @@ class ConvolvedEnsemble:
 
     def integrals(self, formula: Formula) -> RunningIntegrals:
         grid, quadratic = self.grid(formula)
+        require_room(len(self.specs), grid.times.shape[1] * (formula.evaluate.width + len(formula.states)))
         return RunningIntegrals(lambda t: self.value(formula, self.all, t), grid, quadratic=quadratic)
 
     def find_doubtful_inputs(self) -> Array:

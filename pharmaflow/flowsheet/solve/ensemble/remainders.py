@@ -10,10 +10,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.convolve.kernel import Kernel
 from pharmaflow.flowsheet.solve.convolve.unit_response import count_cells, interpolation_weights
 from pharmaflow.flowsheet.solve.ensemble.kernels import Kernels
-from pharmaflow.flowsheet.solve.ensemble.rows import DivergenceError, pick, slices, take
-
-MOST_STORED_CELLS = 3_000_000
-"""For all the keys and runs of one unit. Each cell takes 16 bytes."""
+from pharmaflow.flowsheet.solve.ensemble.rows import pick, require_room, slices, take
 
 
 def _transform_size(cells: int, reach: int) -> int:
@@ -37,8 +34,7 @@ class Remainders:
         self._cell, self._cells, count = cell, count_cells(cell, end), len(end)
         reaches = (kernels.reach / cell).astype(np.intp) + 2
         width = _transform_size(int(self._cells.max()), int(reaches.max()))
-        if count * width * keys > MOST_STORED_CELLS:
-            raise DivergenceError(np.arange(count) >= count // 2)
+        require_room(count, width * keys)
         self._outflows, self._totals = tables = np.empty((2, keys, count, width))
         self.last_holdup = np.empty((keys, count, 1))
         is_shared = kernels.is_shared and len(cell) == 1

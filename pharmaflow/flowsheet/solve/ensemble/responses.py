@@ -38,7 +38,7 @@ class Flows(Protocol):
 
     breaks: Array
     stepwise: bool
-    is_steady: Sequence[bool]
+    is_steady: list[bool]
 
     def rate(self, runs: slice, t: Array) -> list[Array]: ...
 
@@ -134,7 +134,7 @@ class UnitResponses:
         are_apart = (np.diff(at) > 2 * JUMP_MARGIN) | ~is_edge[:, 1:]
         kept = chosen.any(axis=0)
         steps = Arrivals(self._clock_at(self._all, at[:, kept]), (sizes * chosen)[..., kept])
-        return steps, (chosen | negligible).all(axis=1) & are_apart.all(axis=1)
+        return steps, np.asarray(np.hstack([chosen | negligible, are_apart]).all(axis=1))
 
     def _find_steady_keys(self) -> list[bool]:
         """A key is steady if it goes on entering at the rate that the unit's first hold-up is in balance with."""

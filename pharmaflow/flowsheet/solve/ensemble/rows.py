@@ -15,6 +15,8 @@ from pharmaflow.flowsheet.signals import Array
 
 VALUES_AT_ONCE = 50_000
 """Arrays of about this size stay in the processor's cache."""
+MOST_VALUES = 3_000_000
+"""The most for all the runs and keys of one table, of which a unit has up to ten."""
 FEW_COMPARISONS = 400
 
 
@@ -37,6 +39,12 @@ def require(holds: ArrayLike) -> None:
     """Leave the runs for which a condition fails to be solved one by one."""
     if not agreed(holds):
         raise DivergenceError(np.array([True]))
+
+
+def require_room(runs: int, values_per_run: int) -> None:
+    """Halve the ensemble if its tables would take too much memory."""
+    if runs * values_per_run > MOST_VALUES:
+        raise DivergenceError(np.arange(runs) >= runs // 2)
 
 
 def shared(table: Array) -> Array:
