@@ -150,7 +150,10 @@ class Cable:
                         raise OSError
                     far = socket.create_connection(("127.0.0.1", self._target))
                 except OSError:
-                    near.close()
+                    # A client notices at once only if it has sent its greeting.
+                    with closing(near), suppress(OSError):
+                        near.settimeout(1)
+                        near.recv(65536)
                     continue
                 self._ends += [near, far]
                 for ends in ((near, far), (far, near)):

@@ -23,6 +23,7 @@ class Prediction:
         self.plain = Simulator(case, inputs, trends=False, unknown_start=True)
         self.corrector = Corrector(case, correction, self.plain.inputs) if correction else None
         self._outages: dict[str, Array] = {}
+        self._imposed_for: dict[str, Array] = {}
 
     def step(self, seconds: float, values: Mapping[str, Any]) -> None:
         """Step the plain model, which is left as it was if it refuses the values."""
@@ -40,7 +41,10 @@ class Prediction:
         if self.corrector:
             self.corrector.filter(results, outages)
             for name, gate in self.plain.gates.items():
-                gate.impose(self.corrector.rejections(name))
+                # A gate makes its periods anew only when something has changed.
+                if (periods := self.corrector.simulator.gates[name].rejected()) is not self._imposed_for.get(name):
+                    gate.impose(self.corrector.rejections(name))
+                    self._imposed_for[name] = periods
 
     def causes(self, gate: str) -> list[str]:
         """Return why a gate rejects now. There is no cause while it accepts."""

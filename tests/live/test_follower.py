@@ -48,7 +48,7 @@ def replay(folder, changes=None, **keys):
 
 
 def potency(folder):
-    return np.array([step["values"]["gate.potency"] for _, step in records(folder, "step")])
+    return np.array([step["values"]["gate.potency"] for _, step in records(folder, "step")], dtype=float)
 
 
 def test_a_line_that_is_joined_is_unknown_until_it_has_washed_out_and_a_replay_agrees(tmp_path):

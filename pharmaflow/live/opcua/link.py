@@ -166,12 +166,21 @@ async def connect(setup: LiveSetup, credentials: Credentials | None) -> AsyncIte
         except ua.UaStatusCodeError as error:
             explain_refusal(error, table, credentials)
             raise
+        except AssertionError:
+            # This is how asyncua reports a secure channel that was answered with a fault.
+            refusal = ua.UaStatusCodeError(ua.StatusCodes.BadSecurityChecksFailed)
+            explain_refusal(refusal, table, credentials)
+            raise refusal from None
         link = Link(client, setup, await find_nodes(client, setup))
         await link.subscribe()
         yield link
     except (OSError, ua.UaError) as error:
         refused = isinstance(error, ConnectionRefusedError)
         raise LinkLost("nothing listens there" if refused else str(error) or "the server does not answer") from None
+    except asyncio.CancelledError:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise LinkLost("the connection was closed") from None
     finally:
         with suppress(TimeoutError):
             await asyncio.wait_for(client.disconnect(), 1.0)
