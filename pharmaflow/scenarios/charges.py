@@ -1,6 +1,7 @@
 """The charges of a run's batch steps, with the lots in each and what a gate made of it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import numpy as np
 from pharmaflow.flowsheet.periods import intersect_periods
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.genealogy.genealogy import Genealogy, Lots, superpose
-from pharmaflow.scenarios.genealogy.tracker import LotTracker, simulate_with_lots
 from pharmaflow.scenarios.run import Run
 from pharmaflow.units.balances.charges import BatchStep, Charge, batch_step_before
 
@@ -22,23 +22,12 @@ class ChargeRecord(NamedTuple):
     """By feeder and lot, the share of that feeder's material in the charge. Only for feeders with several lots."""
 
 
-def _lots_leaving(run: Run, name: str) -> Lots | None:
-    """Trace the lots to a unit's outlet, through the run that is at hand if that has the tags."""
-    case = run.case.changed({"trace": {"at": name}})
-    tracker = LotTracker(case, keep_curves=True)
-    if not all(tag in run.trajectory.series or tag in case.scenario.numbers for tag in tracker.tags):
-        return simulate_with_lots(case)[1].lots
-    rejected = {decision.name: decision.periods for decision in run.decisions}
-    tracker.update(run.trajectory, case.scenario.labels, case.scenario.outages, rejected)
-    return Lots(tracker.paths, run.trajectory, rejected, tracker.responses())
-
-
-def _lot_shares(lots: Lots, feeders: Sequence[str], discharges: Array) -> dict[tuple[str, str], Array]:
+def _lot_shares(lots: Lots, discharges: Array) -> dict[tuple[str, str], Array]:
     """Return each lot's share in each charge, from the time in which no other charge leaves with it."""
     starts = np.maximum(discharges[:, 0], np.append(0.0, discharges[:-1, 1]))
     ends = np.minimum(discharges[:, 1], np.append(discharges[1:, 0], np.inf))
     alone, shares = np.column_stack([starts, np.maximum(starts, ends)]), {}
-    for feeder in feeders:
+    for feeder in (name for name in lots.paths.sources if len(lots.names(name)) > 1):
         masses = {lot: lots.mass_passing(superpose(lots.of(feeder, lot)), alone) for lot in lots.names(feeder)}
         total = sum(masses.values())
         shares |= {(feeder, lot): mass / np.where(total > 0, total, np.nan) for lot, mass in masses.items()}
@@ -46,17 +35,18 @@ def _lot_shares(lots: Lots, feeders: Sequence[str], discharges: Array) -> dict[t
 
 
 def list_charges(run: Run, genealogy: Genealogy | None = None) -> Iterator[ChargeRecord]:
-    """Yield the charges of each batch step in turn. With a genealogy, each has its lots."""
+    """Yield the charges of each batch step in turn. Those on the way to the place of tracing have their lots."""
     scenario, end = run.case.scenario, run.trajectory.time[-1]
     for name, context in scenario.contexts.items():
         if not (isinstance(context.unit, BatchStep) and (charges := context.unit.charges(run.trajectory, name))):
             continue
         discharges = np.nan_to_num([(one.discharged_from, one.discharged_until) for one in charges], nan=end)
         gate = next((one for one in run.decisions if batch_step_before(scenario.plant, one.name) == name), None)
-        upstream = [feeder for feeder, _ in (genealogy.names if genealogy else ())]
-        feeders = [one for one in scenario.plant.upstream_of(name) if upstream.count(one) > 1]
-        lots = _lots_leaving(run, name) if feeders and genealogy and genealogy.lots else None
-        shares = _lot_shares(lots, sorted(feeders), discharges) if lots else {}
+        shares = {}
+        if genealogy and (lots := genealogy.lots) and name in lots.discharged:
+            upstream = scenario.plant.upstream_of(name)
+            responses = [(feed, response) for feed, response in lots.discharged[name] if feed.feeder in upstream]
+            shares = _lot_shares(replace(lots, responses=responses), discharges)
         for index, (charge, period) in enumerate(zip(charges, discharges, strict=True)):
             rejected = None
             if gate:

@@ -32,7 +32,7 @@ class Simulation:
 
     @cached_property
     def charges(self) -> list[ChargeRecord]:
-        """Those of the batch steps. The first use traces the lots to each."""
+        """Those of the batch steps."""
         return list(list_charges(self.run, self.genealogy))
 
     @cached_property

@@ -1,7 +1,7 @@
 """The portions of the product, and the mass of each lot in each of them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -58,6 +58,8 @@ class Lots:
     trajectory: Trajectory
     rejected: Mapping[str, Array]
     responses: Sequence[tuple[LotFeed, TracerResponse]]
+    discharged: Mapping[str, Sequence[tuple[LotFeed, TracerResponse]]] = field(default_factory=dict)
+    """The same parcels as they leave each batch step on the way."""
 
     @property
     def time(self) -> Array:

@@ -29,6 +29,7 @@ from pharmaflow.scenarios.run import Run, simulate
 from pharmaflow.scenarios.tracking.flow_paths import FlowPaths
 from pharmaflow.scenarios.tracking.stretch import Stretch
 from pharmaflow.scenarios.tracking.tracker import Addition, Passed, Tracker
+from pharmaflow.units.balances.charges import BatchStep
 
 _SIMPLE_STATE = ("present", "settled", "solved_mass", "rejecting", "rejected")
 
@@ -49,6 +50,9 @@ class LotTracker:
         self._batches = Batches(self._spec, MOST_BATCHES if keep_curves else np.inf)
         self._recent: Passing | None = None
         self._curves: dict[int, tuple[int, list[Array]]] | None = {} if keep_curves else None
+        self._batch_steps = [name for name in paths.units if isinstance(scenario.plant.units[name], BatchStep)]
+        self._discharged: dict[tuple[str, int], list[Array]] = {}
+        """With the curves: what of each parcel leaves each batch step."""
         self._intervals = 0
         self._present: dict[str, list[str]] = {group: [] for group in self._feeding.groups}
         """The lots of each group that the product holds."""
@@ -120,6 +124,11 @@ class LotTracker:
         parcel.totals = [total + float(gain) for total, gain in zip(parcel.totals, gains, strict=True)]
         if self._curves is not None:
             self._curves.setdefault(index, (self._intervals, []))[1].append(curve)
+            for name in self._batch_steps:
+                flow = passed.flows.get(f"{name}:outlet")
+                self._discharged.setdefault((name, index), []).append(
+                    0 * curve if flow is None else flow[0].sum(axis=0)
+                )
 
     def _passing_parcels(self, feeders: Sequence[str]) -> dict[int, Parcel]:
         assert self._recent is not None
@@ -286,6 +295,17 @@ class LotTracker:
             for index, (first, parts) in sorted(self._curves.items())
         ]
 
+    def discharged(self) -> dict[str, list[tuple[LotFeed, TracerResponse]]]:
+        """Return for each batch step the parcels with their curves at its outlet, and not at the place of tracing."""
+        parcels = list(zip(sorted(self._curves or ()), self.responses(), strict=True))
+        return {
+            name: [
+                (feed, response._replace(passed=np.concatenate(self._discharged[name, index])))
+                for index, (feed, response) in parcels
+            ]
+            for name in self._batch_steps
+        }
+
     def state(self) -> dict[str, Any]:
         recent = self._recent and {"time": self._recent.time, "amounts": dict(self._recent.amounts)}
         return {
@@ -313,4 +333,7 @@ def simulate_with_lots(case: ValidatedCase) -> tuple[Run, Genealogy]:
     rejected = {decision.name: decision.periods for decision in run.decisions}
     with errors_in_source(case.origin.name):
         tracker.update(run.trajectory, case.scenario.labels, case.scenario.outages, rejected)
-    return run, replace(tracker.genealogy(), lots=Lots(tracker.paths, run.trajectory, rejected, tracker.responses()))
+    return run, replace(
+        tracker.genealogy(),
+        lots=Lots(tracker.paths, run.trajectory, rejected, tracker.responses(), tracker.discharged()),
+    )

@@ -55,6 +55,8 @@ class Passed(NamedTuple):
     returned: Array
     """The part of that which a recycle takes back."""
     elsewhere: Array
+    flows: Mapping[str, Array]
+    """What left each unit that is followed by its own equations, by "unit:outlet"."""
 
 
 class _Steps:
@@ -230,12 +232,9 @@ class Tracker:
         observed = [stream for stream in self._observed if stream in flows]
         returned = [stream for stream in observed if stream in self._internal]
         elsewhere = [stream for stream in flows if stream not in self._internal and stream not in observed]
-        return Passed(
-            *(
-                sum((flows[stream] for stream in streams), nothing) if streams else nothing
-                for streams in (observed, returned, elsewhere)
-            )
-        )
+        totals = [sum((flows[stream] for stream in streams), nothing) for streams in (observed, returned, elsewhere)]
+        kept = {stream: flow for stream, flow in flows.items() if stream.partition(":")[0] in self.paths.compartments}
+        return Passed(totals[0], totals[1], totals[2], kept)
 
     def state(self) -> dict[str, Any]:
         """Return the state. Its entries are replaced and never changed, so it stays as it is."""
