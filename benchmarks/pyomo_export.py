@@ -1,7 +1,7 @@
 """Every shipped example, exported to Pyomo and solved by Ipopt, beside `run` on the same idealised case.
 
 Each example is cut to a horizon that takes in its first disturbance, and exported with `continuous=True`.
-`dae.collocation` discretises it on 20 elements, and one more for each change of an input, with three Radau points.
+`dae.collocation` discretises it on 16 elements, and one more for each change of an input, with three Radau points.
 Pyomo's NL writer writes it, and the `ipopt` executable on the PATH solves it with its default options. Where there is
 none, `pharmaflow.ipopt` does. So that the solver has work to
 do, every variable starts from its value at 0 s, and not from the simulation that the export supplies. The error is the
@@ -21,7 +21,7 @@ from pyomo.dae.flatten import flatten_dae_components
 import pharmaflow as pf
 from pharmaflow.case.files import example_names
 
-ELEMENTS = 20
+ELEMENTS = 16
 TOLERANCE = 0.01
 
 

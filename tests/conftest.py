@@ -1,5 +1,6 @@
 import os
 import shutil
+from importlib import import_module
 from types import SimpleNamespace
 
 import pytest
@@ -58,6 +59,15 @@ def browse(chromium):
 
     yield open_report
     assert not faults
+
+
+@pytest.fixture
+def ipopt(monkeypatch):
+    """Puts a real Ipopt on the PATH for one test. Left there, it would take over the collocate route in all of them."""
+    executable = os.environ.get("IPOPT") or shutil.which("ipopt") or pytest.skip("needs ipopt, or its path in IPOPT")
+    monkeypatch.setenv("PATH", os.path.dirname(executable), prepend=os.pathsep)
+    import_module("pyomo.environ")
+    import_module("pyomo.common").Executable("ipopt").rehash()
 
 
 @pytest.fixture

@@ -133,6 +133,7 @@ class LawOptions(_LawFitOptions, _FormatOptions, total=False):
 
 
 class ReadOptions(_FormatOptions, total=False):
+    select: Names | Table | None
     time: str | None
     time_unit: str | None
     period: Duration | None
@@ -150,6 +151,7 @@ class ReadOptions(_FormatOptions, total=False):
 class TracerOptions(ReadOptions, total=False):
     signal: Names | None
     start: Moment | Sequence[Moment] | None
+    since: Moment | Sequence[Moment] | None
     end: Moment | Sequence[Moment] | None
     test: Literal["pulse", "step"] | None
     inlet: Names | None

@@ -2,7 +2,8 @@
 
 import numpy as np
 from pyomo.core import Expr_if
-from pyomo.core.expr import SumExpression
+from pyomo.core.base.expression import ExpressionData
+from pyomo.core.expr import ExpressionBase, SumExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pharmaflow.flowsheet.aliases import Expr
@@ -18,12 +19,20 @@ def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     return Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
 
+def _shared(value: Expr) -> Expr:
+    """Pyomo's writers go through a named expression once, and through any other each time that it appears."""
+    is_compound = isinstance(value, ExpressionBase) and not value.is_named_expression_type()
+    return ExpressionData(value) if is_compound else value
+
+
 def maximum(a: Expr, b: Expr) -> Expr:
     """The larger; at a tie, the derivative is that of `a`."""
+    a, b = _shared(a), _shared(b)
     return choose(a >= b, a, b)
 
 
 def minimum(a: Expr, b: Expr) -> Expr:
+    a, b = _shared(a), _shared(b)
     return choose(a <= b, a, b)
 
 

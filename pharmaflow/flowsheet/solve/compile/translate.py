@@ -77,7 +77,8 @@ class Translator:
 
     def __init__(self, symbols: dict[int, Symbolic]) -> None:
         self.symbols = symbols
-        self._named: dict[int, Symbolic] = {}
+        self._named: dict[int, tuple[Expr, Symbolic]] = {}
+        """Each expression is kept with its translation, so that no other can take its id."""
 
     def __call__(self, node: Expr) -> Symbolic:
         kind: Any = type(node)
@@ -89,8 +90,8 @@ class Translator:
             return handler(node, [self(argument) for argument in node.args])
         if isinstance(node, NamedExpressionData):
             if id(node) not in self._named:
-                self._named[id(node)] = self(node.expr)
-            return self._named[id(node)]
+                self._named[id(node)] = node, self(node.expr)
+            return self._named[id(node)][1]
         if isinstance(node, VarData) and not node.fixed:
             raise InputError(
                 f"uses {node.local_name} from another instant; an equation can relate only values at one time"
