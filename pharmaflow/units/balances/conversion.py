@@ -57,7 +57,8 @@ class Conversions:
 
         A later step counts them only in an equation's first product, since the others are by-products such as water.
         """
-        carriers, found = {self.key_reactant: 1.0}, {}
+        carriers = {self.key_reactant: 1.0}
+        found: dict[str, float] = {}
         for _ in self.reactions:
             for reaction in self.reactions.values():
                 net = reaction.stoichiometry.net

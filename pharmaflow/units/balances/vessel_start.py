@@ -108,7 +108,7 @@ class VesselInitial(Initial):
         start = cast(VesselStart, sheet.structure)
         numbers = {name: given[sheet.now] for name, given in self.fraction.items() if not isinstance(given, str)}
         remainder = maximum(1 - sum(numbers.values()), 0.0)
-        fractions = {key: numbers.get(component_of(key), remainder) for key in start.charge_keys}
+        fractions: dict[str, Expr] = {key: numbers.get(component_of(key), remainder) for key in start.charge_keys}
         if len(numbers) == len(self.fraction):
             # The floor divides the remainder evenly among what is fed, if the basis holds none of it.
             others = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pyomo.core import Expression
 
 from pharmaflow.errors import Problem, quoted
-from pharmaflow.flowsheet.aliases import Expr
+from pharmaflow.flowsheet.aliases import Expr, PyomoComponent
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import clipped, maximum
 from pharmaflow.flowsheet.model.builder import KeyRule, Rule, UnitBuilder
@@ -29,7 +29,7 @@ def suffixes(keys: Sequence[str], solute: str | None = None) -> dict[str, str]:
 
 
 def size_readings(keys: Sequence[str], solute: str | None = None) -> dict[str, Reading]:
-    readings = {}
+    readings: dict[str, Reading] = {}
     for name, suffix in suffixes(keys, solute).items():
         readings |= {f"{tag}{suffix}": reading for tag, reading in MEAN_SIZES.items()}
         for percent in PERCENTILES if grids_in(keys, name) else ():
@@ -74,7 +74,9 @@ def _add_percentiles(sheet: UnitBuilder, grid: SizeGrid, counts: Sequence[Rule],
     sheet.block.add_component(name, volume)
     total = Expression(sheet.time, rule=lambda _, t: sum(volume[i, t] for i in classes))
     sheet.block.add_component(f"{name}_total", total)
-    below = Expression(classes, sheet.time, rule=lambda _, i, t: below[i - 1, t] + volume[i - 1, t] if i else 0.0)
+    below: PyomoComponent = Expression(
+        classes, sheet.time, rule=lambda _, i, t: below[i - 1, t] + volume[i - 1, t] if i else 0.0
+    )
     sheet.block.add_component(f"{name}_below", below)
 
     def percentile(share: float) -> Rule:
@@ -92,7 +94,7 @@ def is_read_downstream(context: UnitContext) -> bool:
     The powder units neither change nor report them, and would spend states on each.
     """
     plant = context.scenario.plant
-    edges = [(link.source, link.target) for link in plant.links if link.target in plant.units]
+    edges = [(link.source, link.target) for link in plant.links if link.target and link.target in plant.units]
     later = reachable([target for source, target in edges if source == context.name], edges)
     return not later or any(_reads_sizes(plant.units[name]) for name in later)
 
