@@ -26,6 +26,7 @@ from pharmaflow.units.balances.rate_laws import power
 from pharmaflow.units.balances.vessel import Vessel
 from pharmaflow.units.balances.vessel_start import add_expressions
 from pharmaflow.units.balances.volumes import property_of, volume_of
+from pharmaflow.units.crystallisation.checks import check_given_sizes, check_phases
 from pharmaflow.units.crystallisation.distributions import SizeDistribution
 from pharmaflow.units.crystallisation.findings import describe_crystals, warn_of_coarse_classes
 from pharmaflow.units.crystallisation.initial import CrystallizerInitial
@@ -33,7 +34,6 @@ from pharmaflow.units.crystallisation.kinetics import Growth, Nucleation, Second
 from pharmaflow.units.crystallisation.moments import Moments
 from pharmaflow.units.crystallisation.population import Population
 from pharmaflow.units.crystallisation.readings import (
-    MOST_IN_TOP_CLASS,
     READINGS,
     report_crystals,
     warn_of_no_crystals,
@@ -210,14 +210,14 @@ class Crystallizer(Vessel):
             return inlet.get(solid, t) - self._mass_factor(sheet, t) * inlet.get(moment_key(self.solute, 3), t)
 
         def matches(t: float) -> Expr:
-            excess = -block.unsized[t] if self._has_seeds else abs(block.unsized[t])
+            excess = -block.unsized[t] if self.has_seeds else abs(block.unsized[t])
             return excess <= 1e-3 * abs(inlet.get(solid, t)) + 1e-5 * sheet.flow_scale
 
         if solid in inlet.keys:
             sheet.warn_unless(
                 matches, "the arriving solid does not match its moments; check seed_size and shape_factor"
             )
-        is_seeded = self._has_seeds and solid in inlet.keys
+        is_seeded = self.has_seeds and solid in inlet.keys
         return lambda key, t: maximum(0.0, block.unsized[t]) * block.seeds[key, t] if is_seeded else 0.0
 
     def _seed_sizes(self, sheet: UnitBuilder, population: Population, t: float) -> Mapping[str, Expr]:
@@ -227,7 +227,7 @@ class Crystallizer(Vessel):
         return population.of_one_size(sheet.derived["length"] if self.seed_size is None else self.seed_size[t])
 
     @property
-    def _has_seeds(self) -> bool:
+    def has_seeds(self) -> bool:
         return self.seed_size is not None or self.seeds is not None
 
     def _population(self, sheet: UnitBuilder) -> Population:
@@ -317,7 +317,7 @@ class Crystallizer(Vessel):
         sheet.block.size_factor = Expression(expr=content[solid] / (mass_factor * population.moment(3, sizes)))
         return content | {key: sheet.block.size_factor * amount for key, amount in sizes.items()}
 
-    def _distributions(self) -> dict[str, SizeDistribution]:
+    def distributions(self) -> dict[str, SizeDistribution]:
         given = {"seeds": self.seeds, "initial.crystals": self.initial and self.initial.crystals}
         return {key: distribution for key, distribution in given.items() if distribution}
 
@@ -329,7 +329,7 @@ class Crystallizer(Vessel):
         derived["length"] = min(max(growth_rate * residence_time, 1e-6), 1e-3)
         grids = grids_in(context.keys, self.solute)
         keys = grids[0].keys(self.solute) if grids else [moment_key(self.solute, order) for order in ORDERS]
-        for name, distribution in self._distributions().items():
+        for name, distribution in self.distributions().items():
             amounts = distribution.relative_counts(grids[0]) if grids else distribution.relative_moments()
             derived |= {f"{name} {key}": amount for key, amount in zip(keys, amounts, strict=True)}
         # Inside `build` a number has no unit, so what the units decide is passed on by these names.
@@ -354,57 +354,23 @@ class Crystallizer(Vessel):
             )
 
     def check_in_plant(self, context: UnitContext) -> Iterator[Problem]:
-        arriving, supplied = context.inlet_keys("inlet"), self.supplied_keys(context)
-        present, liquids = components_in(supplied), components_in(k for k in supplied if kind_of(k) == "liquid")
-        fed_as_solid = 'is fed as a solid; give its feeder, or its table in [components], phase = "liquid"'
+        present = components_in(self.supplied_keys(context))
         if self.solute not in present:
             yield from self.initial.check_in_plant(context) if self.initial else ()
             yield Problem("solute", f"{quoted(self.solute)} does not reach this unit{suggest(self.solute, present)}")
             return
         yield from super().check_in_plant(context)
-        sizes_arrive = moment_key(self.solute, 3) in arriving
-        keys_without_sizes = context.pulsed_keys if sizes_arrive else arriving
-        if not set(liquids) - {self.solute}:
-            yield Problem("", f"no solvent reaches it: everything else {fed_as_solid}")
-        elif self._key("liquid") not in supplied and not (sizes_arrive or self._has_seeds or self._distributions()):
-            yield Problem("solute", f"{quoted(self.solute)} {fed_as_solid}. If it is seed, give seed_size")
-        elif not self._has_seeds and self._key("solid") in keys_without_sizes:
-            cause = f"is missing; solid {quoted(self.solute)} arrives with no sizes of its own, so give it or seeds"
-            yield Problem("seed_size", cause)
-        if (antisolvent := self.solubility.antisolvent) and antisolvent not in liquids:
-            cause = (
-                fed_as_solid if antisolvent in present else f"does not reach this unit{suggest(antisolvent, liquids)}"
-            )
-            yield Problem("solubility.antisolvent", f"{quoted(antisolvent)} {cause}")
-        yield from self._check_sizes(context)
-
-    def _check_sizes(self, context: UnitContext) -> Iterator[Problem]:
-        initial, start = self.initial, self.structure(context)
-        if initial and initial.crystals and start.is_charged:
-            has_solid = self._key("solid") in (*start.charge_keys, *start.default_keys)
-            if not (initial.adds_crystals or initial.gives_phases or has_solid):
-                yield Problem("initial.crystals.mass", "is missing; the charge is a clear solution, so say how much")
-        grids = grids_in(context.keys, self.solute)
-        if not grids and self.growth.size_coefficient is not None:
-            yield Problem("growth.size_coefficient", "needs size_classes, since moments cannot follow such growth")
-        for grid in grids[:1]:
-            top = f"beyond the top size class, at {show(grid.largest, 'µm')}; raise size_classes.max"
-            if self.seed_size is not None and self.seed_size > grid.centres[-1]:
-                yield Problem("seed_size", f"is {top}")
-            for key, distribution in self._distributions().items():
-                if (beyond := 1 - distribution.partial_moment(3, grid.largest)) > MOST_IN_TOP_CLASS:
-                    yield Problem(key, f"{show(beyond, '%', 2)} of their mass lies {top}")
+        yield from check_phases(self, context)
+        yield from check_given_sizes(self, context)
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         review, name = super().review(trajectory, context), context.name
         warnings = [*review.warnings]
         for grid in grids_in(context.keys, self.solute):
-            medians = {key: one.median() for key, one in self._distributions().items()}
+            medians = {key: one.median() for key, one in self.distributions().items()}
             medians |= {} if self.seed_size is None else {"seed_size": self.seed_size}
             warnings += warn_of_coarse_classes(trajectory, name, grid, medians)
-        has_sizes = (
-            self._distributions() or self._has_seeds or moment_key(self.solute, 3) in context.inlet_keys("inlet")
-        )
+        has_sizes = self.distributions() or self.has_seeds or moment_key(self.solute, 3) in context.inlet_keys("inlet")
         if self.structure(context).is_charged and not has_sizes and trajectory[f"{name}.yield"][0] > 1e-6:
             size = show(trajectory[f"{name}.size_43"][0], "µm", 3)
             warnings.append(f"{name}: the crystals in its charge are taken to be {size} long; give `initial.crystals`.")

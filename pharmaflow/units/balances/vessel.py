@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar, cast
 
-import numpy as np
 from pyomo.core import Expression, Var
 from pyomo.dae import DerivativeVar
 
@@ -20,7 +19,7 @@ from pharmaflow.flowsheet.streams import AMBIENT, TEMPERATURE_FLOW, component_of
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Reading, Review, Unit
 from pharmaflow.parameters import Measure, Parameters, Switch, Temperature
-from pharmaflow.quantities import Quantity, show, show_time
+from pharmaflow.quantities import Quantity, show
 from pharmaflow.units.balances.energy import HEATING, arriving_feeds, heat_capacity_of, mixed_temperature, warming_rate
 from pharmaflow.units.balances.jacket import TEMPERATURE_SCALE, Jacket
 from pharmaflow.units.balances.reaction_network import is_extent
@@ -34,6 +33,7 @@ from pharmaflow.units.balances.vessel_start import (
     setpoints_of,
     streamed_keys,
 )
+from pharmaflow.units.balances.vessel_warnings import warn_of_overflow, warn_of_running_dry, warn_of_start
 from pharmaflow.units.balances.volumes import check_property, typical_density, volume_inflow, volume_of
 from pharmaflow.units.crystallisation.size_tags import check_sizes
 
@@ -434,58 +434,11 @@ class Vessel(Unit):
 
     def review(self, trajectory: Trajectory, context: UnitContext) -> Review:
         derived = self.derived(context)
+        heel = HEEL * derived["size"]
         warnings = (
-            *self._warn_of_overflow(trajectory, context.name, derived),
-            *self._warn_of_running_dry(trajectory, context.name, derived),
-            *self._warn_of_start(trajectory, context),
+            *warn_of_overflow(self, trajectory, context.name, heel * derived["density"], derived["size"]),
+            *warn_of_running_dry(self, trajectory, context.name, heel),
+            *warn_of_start(self, trajectory, context),
         )
         overflowed = float(trajectory[f"{context.name}.overflowed"][-1])
         return Review({"overflowed": Metric(overflowed, "kg")}, warnings=warnings)
-
-    def _warn_of_overflow(self, trajectory: Trajectory, name: str, derived: Mapping[str, float]) -> Iterator[str]:
-        volume, overflowed = trajectory[f"{name}.volume"], trajectory[f"{name}.overflowed"]
-        heel_mass = HEEL * derived["size"] * derived["density"]
-        if overflowed[-1] > heel_mass:
-            first = trajectory.time[np.argmax(overflowed > 0.5 * heel_mass)]
-            starts_full = volume[0] >= derived["size"] and overflowed[1] > 0
-            since = "from the start" if starts_full else f"first by {show_time(first)}"
-            fate = "leaves the plant" if self.destinations()["overflow"] is None else "goes on by its overflow"
-            yield f"{name}: it overflows, {since}; {show(overflowed[-1], 'kg', 3)} {fate}."
-
-    def _warn_of_running_dry(self, trajectory: Trajectory, name: str, derived: Mapping[str, float]) -> Iterator[str]:
-        time, heel = trajectory.time, HEEL * derived["size"]
-        volume, setting, inflow = (trajectory[f"{name}.{key}"] for key in ("volume", "outflow_setting", "inflow"))
-        was_filled = np.maximum.accumulate(volume) > 2 * heel
-        is_pumped = not self.drain and setting > 0
-        # A vessel that is empty only at the first instant, and filling, has not run dry.
-        is_empty = (volume < heel) & ((time > 0) | (setting > inflow))
-        dry = (was_filled | is_pumped) & is_empty
-        if dry.any():
-            first, last = time[dry][[0, -1]]
-            until = "still dry at the end" if dry[-1] else f"last dry at {show_time(last)}"
-            yield f"{name}: it runs dry by {show_time(first)} ({until}), and passes on only what flows in."
-
-    def _warn_of_start(self, trajectory: Trajectory, context: UnitContext) -> Iterator[str]:
-        name, start = context.name, self.structure(context)
-        default_keys = start.default_keys
-        volume, inflow = trajectory[f"{name}.volume"][0], trajectory[f"{name}.inflow"][0]
-        composition_given = (self.initial or VesselInitial()).fixes_composition(default_keys)
-        if volume > 0 and not (inflow > 0 or context.inflow or composition_given):
-            yield (
-                f"{name}: nothing flows in at the start, so it is taken to hold equal masses of "
-                f"{', '.join(components_in(default_keys))}; `initial.fraction` gives the composition."
-            )
-        elif start.is_batch and start.charge_keys and not composition_given:
-            others = ", ".join(
-                other for other in components_in(default_keys) if other not in components_in(start.charge_keys)
-            )
-            yield (
-                f"{name}: the rest of its charge is taken to be {others}, in the feed's proportions; "
-                '`initial.fraction` can name one component as the "rest".'
-            )
-        steady = context.scenario.start == "steady" and not self.initial
-        if self.drain and self.volume is not None and steady and abs(volume - self.volume) > 0.01 * volume:
-            yield (
-                f"{name}: it starts at {show(volume, self.volume.unit)}, where its drain passes the inflow, and not at "
-                "its `volume`; `initial.volume` starts it elsewhere."
-            )
