@@ -8,7 +8,7 @@ CRYSTAL_DENSITY, SOLVENT_DENSITY, MASS_FACTOR = 1300.0, 900.0, 1300.0 * np.pi / 
 SOLVENT, DISSOLVED, SEEDS = 8.24, 1.76, 0.02
 CELSIUS, LOG_SOLUBILITY = np.arange(10.0, 51, 10), np.log([0.073, 0.100, 0.136, 0.183, 0.244])
 VOLUME = SOLVENT / SOLVENT_DENSITY + (DISSOLVED + SEEDS) / CRYSTAL_DENSITY
-RAMP, LARGEST = 3 * 3600.0, 720e-6
+RAMP, LARGEST = 3 * 3600.0, 480e-6
 
 
 def seeded_batch(growth_constant, times, classes, method, tolerance):

@@ -223,3 +223,16 @@ def test_a_batch_that_is_wrongly_described_is_refused(initial, keys, words):
 def test_crystals_that_are_not_counted_in_the_same_classes_cannot_meet(first, words):
     with pytest.raises(InputError, match=words):
         plant(section(size_classes=first, to="next", more={"next": crystallizer(size_classes=CLASSES)}))
+
+
+def test_a_batch_whose_solute_reaches_saturation_in_a_moment_is_solved_though_stiff():
+    crystals = {"mass": "100 g", "d50": "100 um", "geometric_sd": 1.2}
+    keys = {"growth": {"rate": "20 mm/min"}, "solubility": {"value": "200 g/kg"}}
+    run = batch({"crystals": crystals}, **keys, size_classes={"count": 40, "max": "300 um"})
+    assert run["cr.concentration"][1:] == pytest.approx(0.2, rel=1e-6)
+
+
+def test_a_powder_units_initial_fraction_keeps_the_moments_in_step_with_the_solid():
+    pipe = {"type": "conveyor", "rtd": {"mean": "10 min", "n": 1}, "initial": {"fraction": {"a": 0.1}}, "to": "next"}
+    run = solved(section(to="pipe", more={"pipe": pipe, "next": crystallizer()}), hours=0.5)
+    assert run["next.solids_fraction"] == pytest.approx(SPHERE * run["next.moment3"], rel=1e-6)

@@ -54,6 +54,8 @@ class Declared:
     reads: dict[str, PyomoComponent] = field(default_factory=dict)
     drives: dict[str, Rule] = field(default_factory=dict)
     transport: Transport | None = None
+    limited_states: int = 0
+    """How many of its states pass through a flux limiter, whose corners keep outdating a solver's Jacobian."""
 
 
 @dataclass

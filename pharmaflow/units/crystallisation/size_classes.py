@@ -68,6 +68,7 @@ class Classes(Population):
         def count(index: int, t: float) -> Expr:
             return block.content[self.keys[index], t]
 
+        self.sheet.declared.limited_states = grid.classes
         at_top, at_bottom = self._add_edge_values("limiter", count)
         if growth.size_coefficient is not None:
             block.growing_count = Expression(

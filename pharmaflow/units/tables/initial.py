@@ -7,7 +7,8 @@ from pharmaflow.errors import Problem, quoted, suggest
 from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, maximum
-from pharmaflow.flowsheet.streams import component_of, components_in, mass_keys
+from pharmaflow.flowsheet.sizes import size_keys
+from pharmaflow.flowsheet.streams import component_of, components_in, key_of, mass_keys
 from pharmaflow.parameters import Measure, Parameters
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.units.tables.composition import SUM_TOLERANCE
@@ -68,6 +69,9 @@ class Initial(Parameters):
             else:
                 fraction, group = remainder, not_given
             content[key] = holdup * fraction * steady_mass[key] / sum(steady_mass[other] for other in group)
-        # What is not a mass, such as a moment, scales with the hold-up.
+        # Crystal sizes scale with their solid, and the rest of what is not a mass with the hold-up.
+        for key in size_keys(steady):
+            if (solid := key_of(component_of(key), "solid")) in content:
+                content[key] = steady[key] * content[solid] / steady_mass[solid]
         factor = choose(steady_holdup > 1e6 * MASS_FLOOR, holdup / steady_holdup, 0.0)
         return {key: content.get(key, amount * factor) for key, amount in steady.items()}

@@ -3,6 +3,8 @@
 A CasADi integrator has a fixed grid. Here its grid is 1, 2, 3... and a control gives each interval's length in
 seconds, which is zero for those left over. Where a control changes within a call, CasADi stops CVODES but keeps its
 history, and the error test can then pass a step that is far off. So each change of a control starts a new call.
+
+The method is BDF. A plant with size classes takes Adams's method, which needs no Jacobian, wherever it is not stiff.
 """
 
 import threading
@@ -31,6 +33,14 @@ OPTIONS = {
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
 }
+ADAMS_OPTIONS = {
+    "linear_multistep_method": "adams",
+    "nonlinear_solver_iteration": "functional",
+    # Within one interval. A plant that needs more has become stiff.
+    "max_num_steps": 500,
+}
+ADAMS_STEPS_A_STATE = 20
+"""Adams's method is tried if stability asks for no more steps than this for each state behind a flux limiter."""
 _SCRATCH = threading.local()
 
 
@@ -62,9 +72,10 @@ class Multistep:
         self._constants = np.concatenate([constants, scales])
         self._sizes = [size for size in SIZES if size <= SIZES[1] or size * len(scales) <= MOST_NUMBERS]
         self.longest = self._sizes[-1]
-        self._bound: dict[int, tuple[Bound, Array, Array, Array]] = {}
+        self._bound: dict[tuple[int, bool], tuple[Bound, Array, Array, Array]] = {}
+        self._limited_states = sum(sheet.declared.limited_states for sheet in dynamics.system.builders.values())
 
-    def _integrator(self, grid: tuple[float, ...]) -> ca.Function:
+    def _integrator(self, grid: tuple[float, ...], adams: bool) -> ca.Function:
         dynamics, made = self.dynamics, self.dynamics.integrators
         if "equations" not in made:
             scaled, scale = (ca.SX.sym(name, dynamics.x.numel()) for name in ("y", "scale"))
@@ -76,15 +87,17 @@ class Multistep:
                 "p": ca.vertcat(dynamics.p, scale),
                 "ode": ca.cse(ca.vertcat(rates, length)),
             }
-        if (grid, self.tolerance) not in made:
+        if (key := (grid, self.tolerance, adams)) not in made:
             if len(made) > MOST_INTEGRATORS:
                 made.popitem()
-            options = OPTIONS | {"reltol": self.tolerance, "abstol": self.tolerance / 10}
-            made[grid, self.tolerance] = ca.integrator("run", "cvodes", made["equations"], 0.0, grid, options)
-        return made[grid, self.tolerance]
+            options = (
+                OPTIONS | (ADAMS_OPTIONS if adams else {}) | {"reltol": self.tolerance, "abstol": self.tolerance / 10}
+            )
+            made[key] = ca.integrator("run", "cvodes", made["equations"], 0.0, grid, options)
+        return made[key]
 
-    def _bind(self, grid: tuple[float, ...]) -> tuple[Bound, Array, Array, Array]:
-        integrator, width = self._integrator(grid), len(self.scales) + 1
+    def _bind(self, grid: tuple[float, ...], adams: bool) -> tuple[Bound, Array, Array, Array]:
+        integrator, width = self._integrator(grid, adams), len(self.scales) + 1
         first, states = np.empty(width), _scratch(len(grid), width)
         inputs = np.empty((len(grid), 1 + self.dynamics.w.numel()))
         given = {"x0": first, "u": inputs, "p": self._constants}
@@ -94,12 +107,34 @@ class Multistep:
         """The states at each of `times`, with a row of controls up to each. Fewer rows mean that the solver failed."""
         found, edges, scaled = np.empty((len(times), len(x))), np.append(start, times), x / self.scales
         for first, end, even in _stretches(np.diff(edges), controls):
-            states = self._call(scaled, edges[first : end + 1], controls[first], even)
+            stretch = edges[first : end + 1]
+            adams = self._suits_adams(scaled, stretch, controls[first])
+            states = self._call(scaled, stretch, controls[first], even, adams)
+            if adams and len(states) < end - first:
+                states = self._call(scaled, stretch, controls[first], even, adams=False)
             np.multiply(states, self.scales, out=found[first : first + len(states)])
             if len(states) < end - first:
                 return found[: first + len(states)]
             scaled = states[-1].copy()
         return found
+
+    def _suits_adams(self, scaled: Array, edges: Array, controls: Array) -> bool:
+        """Judged by the quickest time constant at the start of a stretch, which power iteration estimates."""
+        if not self._limited_states:
+            return False
+        constants, count, nudge = self._constants[: -len(scaled)], len(self.dynamics.system.states), 1e-9
+
+        def rates(states: Array) -> Array:
+            return self.dynamics.rates.once(states * self.scales, controls, constants, edges[0]) / self.scales
+
+        at_start, direction, gains = rates(scaled), np.cos(np.arange(len(scaled))), []
+        direction[count:] = 0.0
+        for _ in range(12):
+            direction[:count] = (rates(scaled + nudge * direction) - at_start)[:count] / nudge
+            gains.append(np.linalg.norm(direction) + 1e-100)
+            direction /= gains[-1]
+        quickest_rate = np.exp(np.log(gains[6:]).mean())
+        return bool(quickest_rate * (edges[-1] - edges[0]) < ADAMS_STEPS_A_STATE * self._limited_states)
 
     def _size_for(self, count: int) -> int:
         """Left-over intervals cost time and change no result, so a count that keeps coming gets its own integrator."""
@@ -109,14 +144,14 @@ class Multistep:
         uses[count] += len(self.dynamics.integrators) < MOST_INTEGRATORS / 2
         return next(size for size in self._sizes if size >= count)
 
-    def _call(self, scaled: Array, edges: Array, controls: Array, even: bool) -> Array:
+    def _call(self, scaled: Array, edges: Array, controls: Array, even: bool, adams: bool) -> Array:
         count = len(edges) - 1
         if even:
-            if (size := self._size_for(count)) not in self._bound:
-                self._bound[size] = self._bind(tuple(range(1, size + 1)))
-            bound, first, inputs, states = self._bound[size]
+            if (size := self._size_for(count), adams) not in self._bound:
+                self._bound[size, adams] = self._bind(tuple(range(1, size + 1)), adams)
+            bound, first, inputs, states = self._bound[size, adams]
         else:
-            bound, first, inputs, states = self._bind(tuple((edges[1:] - edges[0]).tolist()))
+            bound, first, inputs, states = self._bind(tuple((edges[1:] - edges[0]).tolist()), adams)
         first[:-1], first[-1] = scaled, edges[0]
         inputs[:count, 0], inputs[count:, 0] = (edges[-1] - edges[0]) / count if even else 1.0, 0.0
         inputs[:, 1:] = controls
