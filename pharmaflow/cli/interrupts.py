@@ -39,7 +39,8 @@ def stopping_on_interrupt() -> Iterator[None]:
     def watch() -> None:
         with open(arrivals, "rb", buffering=0) as signals:
             while number := signals.read(1):
-                is_ours = number[0] == signal.SIGINT and signal.getsignal(signal.SIGINT) is on_interrupt
+                is_handled_here = _interrupted.is_set() or signal.getsignal(signal.SIGINT) is on_interrupt
+                is_ours = number[0] == signal.SIGINT and is_handled_here
                 if is_ours and not stopped.wait(GRACE_SECONDS):
                     os.write(2, b"Interrupted.\n")
                     os._exit(INTERRUPTED)

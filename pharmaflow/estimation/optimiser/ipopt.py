@@ -1,7 +1,11 @@
 """CasADi's embedded Ipopt on Python functions: one descent with constraints, as `optimise` needs."""
 
-from collections.abc import Callable, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any, NamedTuple, TypeVar
 
 import casadi
@@ -220,6 +224,27 @@ class _Descent:
             "limited_memory_max_history": 20,
         }
 
+    @contextmanager
+    def _noting_interrupt(self) -> Iterator[None]:
+        """CasADi drops a Ctrl-C that arrives between its callbacks, so it is noted as it comes."""
+        handler = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(handler):
+            yield
+            return
+
+        def note(number: int, frame: FrameType | None) -> None:
+            try:
+                handler(number, frame)
+            except KeyboardInterrupt as error:
+                self.unexpected_error = error
+                raise
+
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, handler)
+
     def _run_ipopt(self) -> str:
         n, m = len(self.best), self.limits.shape[1]
         # CasADi holds no reference to a Python callback, so these names must outlive the solve.
@@ -239,8 +264,7 @@ class _Descent:
         solver = casadi.nlpsol(
             "descent", "ipopt", {"x": z, "f": f, "g": g}, options | {"ipopt": self._ipopt_settings()}
         )
-        with silenced():
-            solver(x0=self.best, lbx=self.low, ubx=self.high, lbg=self.limits[0], ubg=self.limits[1])
+        solver(x0=self.best, lbx=self.low, ubx=self.high, lbg=self.limits[0], ubg=self.limits[1])
         return str(solver.stats()["return_status"])
 
     def _is_local_minimum(self) -> bool:
@@ -278,7 +302,8 @@ class _Descent:
                 break
             self.objective_scale = abs(first.objective) or 1.0
             self.attempt_start = len(self.history)
-            status = self._run_ipopt()
+            with silenced(), self._noting_interrupt():
+                status = self._run_ipopt()
             exhausted = status == "Maximum_Iterations_Exceeded"
             succeeded = status == "Solve_Succeeded"
             converged = self._is_feasible and (succeeded or (not exhausted and self._is_local_minimum()))
