@@ -17,7 +17,7 @@ from pharmaflow.historian.cells.headings import (
 )
 from pharmaflow.historian.cells.kinds import CellKind, kind_of, usual_kind
 from pharmaflow.historian.cells.values import is_fault
-from pharmaflow.historian.formats.grid import HEAD_ROWS, Grid, ReadNotes, list_some, to_mask
+from pharmaflow.historian.formats.grid import HEAD_ROWS, ArrowColumn, Grid, ReadNotes, list_some, to_mask
 from pharmaflow.historian.options import option
 
 Row = Sequence[str]
@@ -101,14 +101,24 @@ def _holds_samples(row: Row) -> bool:
     return len(cells) > 1 and all(kind_of(cell) is not CellKind.TEXT for cell in cells)
 
 
-def heads_another_table(row: Row, header: Row) -> bool:
-    """Return whether a row among the samples is the header of a different table, and no mere note."""
-    words, keys = [cell for cell in row if cell], [key(cell) for cell in row if cell]
-    own = [key(cell) for cell in header if cell]
+def rows_around(columns: Sequence[ArrowColumn], index: int) -> list[Row]:
+    """Return the two rows above a row, the row and the one below it. The first and the last row stand in for others."""
+    rows = np.clip(np.arange(index - 2, index + 2), 0, len(columns[0]) - 1).tolist()
+    return [[str(cells[row]).strip() if cells[row].is_valid else "" for cells in columns] for row in rows]
+
+
+def heads_another_table(around: Sequence[Row], header: Row) -> bool:
+    """Return whether the third of `rows_around` is the header of a different table, and no mere note."""
+    *above, words, below = ([cell for cell in row if cell] for row in around)
+    keys, own = list(map(key, words)), [key(cell) for cell in header if cell]
     if len(words) < 2 or keys == own or any(kind_of(word) is not CellKind.TEXT for word in words):
         return False
-    is_heading = (len(word.split()) <= 3 and (mentions_time(word) or split_heading(word)[1]) for word in words)
-    return bool(set(keys) & set(own) - {""}) or any(is_heading)
+    short = [word for word in words if len(word.split()) <= 3 and not is_fault(word)]
+    if set(keys) & set(own) - {""} or any(mentions_time(word) or split_heading(word)[1] for word in short):
+        return True
+    # Any other words must stand as a header does: set apart, and each above a number.
+    is_set_apart = not all(above) and all(word[0].isupper() for word in words)
+    return is_set_apart and len(short) == len(words) == len(below) and _holds_samples(below)
 
 
 def end_of_table(grid: Grid, header_row: int) -> int:
@@ -118,12 +128,9 @@ def end_of_table(grid: Grid, header_row: int) -> int:
     # Each is a row of words that has samples somewhere above it, and more just below it.
     starts = np.flatnonzero(~has_digits[:-1] & np.maximum.accumulate(has_digits)[:-1])
     starts = starts[has_digits[np.minimum(starts[:, None] + [1, 2], len(has_digits) - 1)].any(axis=1)][:1000]
-    rows = np.append(header_row - 1, starts)
-    header, *others = zip(
-        *([(cell or "").strip() for cell in c.take(rows).to_pylist()] for c in grid.columns), strict=True
-    )
-    for start, row in zip(starts.tolist(), others, strict=True):
-        if heads_another_table(row, header):
+    header = rows_around(grid.columns, header_row - 1)[2]
+    for start in starts.tolist():
+        if heads_another_table(rows_around(grid.columns, start), header):
             # The next table's own titles and details go with it, back to the blank row that sets it apart.
             above = slice(max(start - 50, header_row), start)
             blank = np.flatnonzero(np.all([~to_mask(cells[above].is_valid()) for cells in grid.columns], axis=0))

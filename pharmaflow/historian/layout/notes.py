@@ -9,7 +9,7 @@ from pharmaflow.historian.cells.headings import is_time_heading, key
 from pharmaflow.historian.cells.kinds import CellKind, kind_of
 from pharmaflow.historian.cells.values import is_fault
 from pharmaflow.historian.formats.grid import ReadNotes, list_some, pluralise
-from pharmaflow.historian.layout.header import heads_another_table
+from pharmaflow.historian.layout.header import heads_another_table, rows_around
 from pharmaflow.historian.layout.numbers import NumberReader
 from pharmaflow.historian.layout.table import Column, Table
 from pharmaflow.historian.options import option
@@ -53,7 +53,7 @@ def find_notes(table: Table, times: np.ndarray, account: ReadNotes, *, has_batch
         return []
     rows = np.flatnonzero(~has_time & table.filled())
     headings = [column.heading for column in table.columns]
-    header = list(map(key, headings))
+    header, columns = list(map(key, headings)), [column.cells for column in table.columns]
     notes: list[Note] = []
     with_numbers = []
     for row, cells in zip(rows[:MOST_NOTES], table.rows(rows[:MOST_NOTES]), strict=True):
@@ -66,8 +66,7 @@ def find_notes(table: Table, times: np.ndarray, account: ReadNotes, *, has_batch
             if notes and notes[-1][0] >= row - 2 and not has_batches and _starts_again(times, row):
                 raise InputError("another table starts here; give each table a file of its own", where=where)
             continue
-        is_words = len(words) > 1 and all(kind_of(word) is CellKind.TEXT for word in words)
-        is_header = heads_another_table(cells, headings) or (is_words and not has_batches and _starts_again(times, row))
+        is_header = len(words) > 1 and heads_another_table(rows_around(columns, row), headings)
         # A few totals may close the file under headings of their own.
         is_record = any(map(is_time_heading, words)) and np.count_nonzero(rows > row) >= 3
         if is_header and (is_record or has_time[row:].any()):

@@ -38,9 +38,15 @@ class Flags:
     reasons: list[str]
 
 
-def flag_columns(columns: Sequence[Column]) -> list[FlagColumn]:
+def flag_columns(columns: Sequence[Column], options: ReadOptions) -> list[FlagColumn]:
     """Return the quality columns of a long table, the most trusted first."""
-    return [(column, role) for role in ROLES for column in columns if column.key == role]
+    flags = [(column, column.key) for column in columns if column.key in ROLES]
+    for column in columns:
+        # A heading such as "Tag Quality" or "Archive Status" needs its cells to bear it out.
+        found = _split_role(column) if column.key not in ROLES and _may_be_flags(column) else None
+        if found and _holds_flags(column, found[0], options, is_named=False):
+            flags.append((column, found[0]))
+    return sorted(flags, key=lambda flag: ROLES.index(flag[1]))
 
 
 def _split_role(column: Column) -> tuple[str, str] | None:
@@ -81,12 +87,14 @@ def find_flags_beside(
     ]
     flags: dict[Column, list[FlagColumn]] = {}
     for column, (role, stem) in sorted(headed.items(), key=lambda item: ROLES.index(item[1][0])):
+        alike = [other for other in unnamed if headed[other][0] == role]
         if column in unnamed:
-            owners = _owners_by_place(column, role, [other for other in unnamed if headed[other][0] == role], values)
+            owners = _owners_by_place(column, role, alike, values)
         else:
             owners = [by_key[stem]] if stem in by_key else []
         is_named = bool(owners) and (column not in unnamed or all(_VALUE_SUFFIX.match(one.key) for one in owners))
-        if owners and _holds_flags(column, role, options, is_named=is_named):
+        follows_each_tag = column in alike and len(alike) == len(values) > 1 and len(role) > 2
+        if owners and (follows_each_tag or _holds_flags(column, role, options, is_named=is_named)):
             for owner in owners:
                 flags.setdefault(owner, []).append((column, role))
         elif owners and role not in ("q", "qc") and options.layout != "wide":

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pharmaflow.errors import InputError, quoted
-from pharmaflow.historian.cells.headings import mentions_time, split_heading
+from pharmaflow.historian.cells.headings import is_batch_heading, mentions_time, split_heading
 from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.formats.grid import ReadNotes, list_some
 from pharmaflow.historian.layout.table import Column, Table
@@ -68,6 +68,7 @@ def find_column_groups(
         and column.key not in ROLES
         and column.kind is not CellKind.EMPTY
         and not _BOOKKEEPING.fullmatch(column.key)
+        and not is_batch_heading(column.name)
     ]
     if lost and not (is_paired and options.time):
         account.warn(f"These columns were not used: {list_some([quoted(column.label) for column in lost], 8)}.")
@@ -104,10 +105,13 @@ def _long_groups(
     groups = []
     for columns, timing in parts:
         others = _untimed_columns(columns, timing, times)
-        long = find_long_columns(others, partial(_seconds, clock, timing), options, account)
+        quality = flag_columns(others, options)
+        long = find_long_columns(
+            others, [column for column, _ in quality], partial(_seconds, clock, timing), options, account
+        )
         if long is None:
             return []
-        flags = dict.fromkeys(long.values, flag_columns(others))
+        flags = dict.fromkeys(long.values, quality)
         groups.append(
             ColumnGroup(timing, long.values, flags, long.names, long.units, long.one_column_per_type, long.named_by)
         )

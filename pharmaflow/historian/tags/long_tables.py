@@ -15,7 +15,6 @@ from pharmaflow.historian.cells.kinds import CellKind
 from pharmaflow.historian.formats.grid import ReadNotes, factorise, group_rows
 from pharmaflow.historian.layout.table import Column
 from pharmaflow.historian.options import ReadOptions, option
-from pharmaflow.historian.quality.codes import ROLES
 
 TAG_KEYS = ("tagname", "varname", "tagpath", "tag", "pointname", "variablename", "tagid", "tagindex", "nodeid")
 _NAME_KEYS = (
@@ -111,17 +110,20 @@ class _Naming:
 
 
 def find_long_columns(
-    columns: list[Column], seconds: Callable[[], np.ndarray | None], options: ReadOptions, account: ReadNotes
+    columns: list[Column],
+    flags: list[Column],
+    seconds: Callable[[], np.ndarray | None],
+    options: ReadOptions,
+    account: ReadNotes,
 ) -> LongColumns | None:
     """Return the columns of a table with one row for each sample, or None if the table is not of that kind."""
     units = with_keys(columns, *_UNIT_KEYS)
     headed_values = with_keys(columns, *VALUE_KEYS)[:1] + with_keys(columns, *_TYPED_VALUE_KEYS)
-    others = [column for column in columns if column not in (*units, *headed_values) and column.key not in ROLES]
+    others = [column for column in columns if column not in (*units, *headed_values, *flags)]
     numeric = [column for column in others if column.kind is CellKind.NUMBER]
     selected = {fold_name(name) for name, _ in options.conditions()}
     candidates = [_Naming(column, seconds) for column in _name_candidates(others, selected)]
-    has_quality = any(column.key in ROLES for column in columns)
-    naming = _choose_naming(candidates, headed_values, numeric, has_quality=has_quality)
+    naming = _choose_naming(candidates, headed_values, numeric, has_quality=bool(flags))
     if naming is None and options.layout == "long":
         naming = next(iter(candidates or [_Naming(column, seconds) for column in others]), None)
     values = headed_values or [column for column in numeric if naming and column is not naming.column]

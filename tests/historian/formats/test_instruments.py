@@ -66,6 +66,13 @@ TABLES = (
 )
 
 
+def test_a_second_table_is_not_read_on_as_later_samples(read):
+    text = "t (s),x\n0,1\n1,2\n2,3\n\nWavelength,Absorbance\n400,0.1\n410,0.2\n"
+    with pytest.raises(InputError, match="row 6: another table"):
+        read(text)
+    assert read(text, header_row=1).duration == 2
+
+
 def test_a_file_of_several_tables_is_refused_until_one_is_chosen(read):
     with pytest.raises(InputError, match=r"another table.*--header-row"):
         read(TABLES)

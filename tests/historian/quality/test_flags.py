@@ -12,6 +12,7 @@ from pharmaflow.errors import InputError
 # Each is a heading, its good flags and its bad ones, from the systems' own tables of codes.
 CONVENTIONS = {
     "OPC DA": ("Quality", [192, 216, 0x40C0], [0, 24, 64, 84]),
+    "OPC DA, qualified": ("Data Quality", [192], [0]),
     "Siemens": ("Quality", [128, 192], [0, 28, 76]),
     "OPC UA": ("StatusCode", [0, 0x00960000], [0x80000000, 0x40920000]),
     "OPC UA, with grouped digits": ("StatusCode", [0], ["2,147,483,648"]),
@@ -126,6 +127,12 @@ def test_every_quality_column_must_call_a_sample_good(read):
 def test_a_dead_tags_zeros_are_bad_where_its_neighbour_has_opc_codes(read):
     export = read(columns("A,A Quality,B,B Quality", "1,192,5,0", "2,192,5,0", "3,192,5,0"))
     assert (export.tag("A").good.all(), export.tag("B").good.any()) == (True, False)
+
+
+def test_flags_are_found_under_a_longer_heading_and_after_each_tag(read):
+    long = columns("Tag,Value,DeltaV Status", "A,1,Good", "A,2,Bad", "A,3,Good")
+    for text in (long, columns("A,Status,B,Status", "1,0,5,0", "2,2,5,0", "3,0,5,0")):
+        assert read(text).tag("A").good.tolist() == [True, False, True]
 
 
 def test_rockwells_status_speaks_for_the_tag_before_it(read):

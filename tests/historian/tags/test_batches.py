@@ -50,7 +50,7 @@ def test_the_report_lists_the_batches_and_keeps_their_samples_apart(save):
 
 
 def test_a_batch_that_is_not_there_is_refused_with_the_nearest(read):
-    with pytest.raises(InputError, match='select: no row has Batch="K22"; did you mean "K2"'):
+    with pytest.raises(InputError, match=r'select: no row has Batch="K22";.*"K2"'):
         read(STACKS["named"][0], select={"Batch": "K22"})
     with pytest.raises(InputError, match="is not COLUMN=VALUE"):
         read(STACKS["named"][0], select="K2")
