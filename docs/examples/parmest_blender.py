@@ -41,7 +41,8 @@ class StepTest(Experiment):
 
 estimator = Estimator([StepTest()], obj_function="SSE_weighted")
 _, theta = estimator.theta_est()
-by_parmest, parmest_error = float(theta.iloc[0]), float(np.sqrt(estimator.cov_est().iloc[0, 0]))
+(by_parmest,) = dict(theta).values()
+parmest_error = float(np.sqrt(estimator.cov_est().iloc[0, 0]))
 
 log = pd.DataFrame({"time [s]": [0, *times], "nir": [None, *nir]})
 measured = {TAG: {"tag": "nir", "sd": NOISE}}

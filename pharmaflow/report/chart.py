@@ -195,7 +195,7 @@ def stack_charts(charts: Sequence[Chart]) -> PlotlyOptions:
     """Return one figure with the charts above each other, on the horizontal axis of the last."""
     if len(charts) == 1:
         return charts[0].figure()
-    layout = charts[-1].layout | {"height": 100 + 240 * len(charts), "shapes": [], "annotations": []}
+    layout: PlotlyOptions = charts[-1].layout | {"height": 100 + 240 * len(charts), "shapes": [], "annotations": []}
     data: list[PlotlyOptions] = []
     for row, chart in enumerate(reversed(charts)):
         number = str(row + 1) if row else ""

@@ -27,12 +27,13 @@ def build_document(check: CaseCheck) -> Document:
         if leaf.kind and (leaf.value is not None or path in drivers)
     ]
     parameters = pd.DataFrame(rows, columns=["Parameter", "Value", "Changed by"])
+    counts = {"unit": len(scenario.plant.units), "component": len(scenario.components), "event": len(scenario.events)}
+    units, components, events = (f"{count} {word}{'s' * (count != 1)}" for word, count in counts.items())
     return Document(
         title=case.title,
         kind="Check",
         findings=[
-            f"The case is valid: {len(scenario.plant.units)} units, {len(scenario.components)} components and "
-            f"{len(scenario.events)} events. It will be solved by the {route} route.",
+            f"The case is valid: {units}, {components} and {events}. It will be solved by the {route} route.",
             f"Degrees of freedom: {check.degrees_of_freedom} "
             f"({check.unknowns} unknowns, {check.equations} equations an instant).",
         ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -57,12 +58,23 @@ def _describe_headlines(comparison: Comparison, rows: Sequence[MetricRow]) -> li
     ranges = [row for row in rows if row.name.endswith(".range")][:1]
     findings = [f"Range of {row.name.removesuffix('.range')}{window}: {_format_ranking(row)}." for row in ranges]
     scope = ", over the whole run" if window else ""
+    ranked = list(ranges)
     for key, label in HEADLINES.items():
         for row in rows:
             owner, _, metric = row.name.rpartition(".")
             if owner and metric == key and (key == "max_rate" or comparison.has_same_targets(owner)):
                 findings.append(f"{label}, {owner}{scope}: {_format_ranking(row)}.")
-    return findings
+                ranked.append(row)
+    return [_describe_winners(ranked), *findings] if len(ranked) > 1 else findings
+
+
+def _describe_winners(rows: Sequence[MetricRow]) -> str:
+    """Say how often each case has the lowest value of the metrics that differ, for all of which less is better."""
+    wins = Counter(case for row in rows for case, value in row.values.items() if value == min(row.known_values))
+    (best, count), *others = wins.most_common()
+    rest = "".join(f", and {case} by {number}" for case, number in others[:2])
+    share = "all" if count == len(rows) else f"{count} of"
+    return f"{best} does best by {share} the {len(rows)} measures in which the cases differ{rest}."
 
 
 def _describe_comparison(comparison: Comparison) -> list[str]:

@@ -68,8 +68,12 @@ def _read_free(case: ValidatedCase, paths: Iterable[str]) -> dict[FreeParameter,
 def export_case(case: ValidatedCase, free: Iterable[str], *, continuous: bool) -> PyomoBlock:
     """Return the model. Its `idealisations` are sentences that say what `continuous` changed."""
     with errors_in_source(case.origin.name):
+        events = len(case.scenario.events)
         case, notes = idealise_case(case) if continuous else (case, [])
         units = _read_free(case, free)
+        if len(case.scenario.events) < events and any(one.path.startswith("events.") for one in units):
+            cause = "idealising leaves out some events, and so renumbers the rest; export case.idealised() instead"
+            raise InputError(cause, where="free")
 
         def scenario_at(values: Array) -> Scenario:
             pairs = zip(units.items(), values.tolist(), strict=True)

@@ -58,15 +58,15 @@ def _describe_fit(fit: PlantFit, replays: Sequence[Replay]) -> list[str]:
     estimates = [_describe_estimate(*row) for row in rows]
     if len(estimates) > MOST_LISTED:
         estimates[MOST_LISTED:] = [f"The other {len(estimates) - MOST_LISTED} estimates are in estimates.csv."]
-    fitted, validated = [], []
+    missed, fitted, validated = list[str](), list[str](), list[str]()
     for replay in replays:
         to, on = (f" {word} {replay.experiment.name}" if replay.experiment.name else "" for word in ("to", "on"))
         for score in replay.run.scores.each:
             if not replay.experiment.fits(score.measurement):
-                validated.append(f"Validation{on}, {score.finding()}")
+                (missed if score.passed is False else validated).append(f"Validation{on}, {score.finding()}")
             elif len(replays) <= 3 or score.passed is False:
-                fitted.append(f"Fit{to}, {score.finding('RMS error')}")
-    return [_describe_search(fit), *estimates, *fitted, *validated]
+                (missed if score.passed is False else fitted).append(f"Fit{to}, {score.finding('RMS error')}")
+    return [*missed, _describe_search(fit), *estimates, *validated, *fitted]
 
 
 def _summarise_scores(replays: Sequence[Replay], *, fitted: bool) -> list[Summary]:

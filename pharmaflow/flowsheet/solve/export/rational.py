@@ -64,7 +64,8 @@ def fit_rational(points: Array, values: Array, degrees: Sequence[tuple[int, int]
 
 def find_degrees(x: Array, values: Array) -> tuple[int, int] | None:
     """Return the lowest degrees of P and Q that give a function of one variable, or None if none do."""
-    pairs = sorted(itertools.product(range(MOST_DEGREE + 1), repeat=2), key=lambda pair: (sum(pair), pair[1]))
+    degrees = range(MOST_DEGREE + 1)
+    pairs = sorted(itertools.product(degrees, degrees), key=lambda pair: (sum(pair), pair[1]))
     for tolerance, pair in itertools.product(TOLERANCES, pairs):
         # Three samples more than there are coefficients test the fit.
         if count_terms([pair]) + 3 <= len(x):
