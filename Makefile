@@ -2,10 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-lowest lint bench reference
+.PHONY: demo live test test-lowest lint bench reference
 
 demo: .venv/.product
 	@$(BIN)/pharmaflow run direct-compression
+
+# The emulator starts afresh each time, so each rehearsal has a folder of its own.
+SPEED ?= 20
+live: .venv/.live
+	@$(BIN)/pharmaflow emulate live-line --speed $(SPEED) >/dev/null & plant=$$!; \
+	trap 'kill $$plant 2>/dev/null' EXIT; trap : INT; \
+	$(BIN)/pharmaflow live live-line --set "live.timeout=60 s" --out results/live-line-$$(date +%Y%m%d-%H%M%S)
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadfile
@@ -40,7 +47,7 @@ $(BIN)/python:
 	@$(PIP) --editable .
 	@touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.dev .venv/.bench .venv/.live: .venv/.%: pyproject.toml | $(BIN)/python
 	@echo "Installing pharmaflow[$*] into .venv"
 	@$(PIP) --editable ".[$*]"
 	@touch $@

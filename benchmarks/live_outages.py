@@ -19,8 +19,10 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from pharmaflow.live import follower
-from pharmaflow.live import run as _  # noqa: F401 - loaded before forking, so that each restart is quick
+from pharmaflow.live import (
+    follower,
+    run,  # noqa: F401 - loaded before forking, so that each restart is quick
+)
 from pharmaflow.live.opcua import server
 from tests.live_plants import Cable, diversions, free_port, reached, records, rejected_live, tank, wait_until
 

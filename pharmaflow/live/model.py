@@ -70,6 +70,13 @@ def _list_assumptions(case: ValidatedCase, setup: LiveSetup, controllers: list[s
         warnings.append(
             f"The case's timed events and logs play no part live, and no node in live.inputs stands in for {what}."
         )
+    for name, unit in scenario.plant.units.items():
+        own = [key for key in ("noise", "sines", "refill", "lumps") if getattr(unit, key, None)]
+        if own and f"{name}.rate" in setup.inputs:
+            warnings.append(
+                f"{name} keeps its simulated {' and '.join(own)} on top of the plant's rate; "
+                "remove what the node already shows."
+            )
     if setup.written and HEARTBEAT not in setup.written:
         warnings.append("Without live.write.heartbeat, the plant cannot tell when the decisions have stopped coming.")
     lag = table.wait + scenario.step

@@ -134,6 +134,20 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
     assert last.prediction.plain.lots()["api"]["B"] == pytest.approx(1 - np.exp(-3), abs=0.01)
 
 
+def test_a_replay_of_the_journal_repeats_the_correction_and_its_decisions(tmp_path):
+    tag = "mixer.fraction.api"
+    changes = {"correction": {"feeders": ["api"], "measured": {tag: {"sd": "0.1 %"}}}}
+    arrivals = [(at + at % 7, tag, at, 10 if at < 110 else 8.2) for at in range(0, 150, 3)]
+    arrivals += [(35, "api.rate", 35, 10.0, "Bad"), (50, "api.rate", 50, 10.0), (90, "api.lot", 90, "")]
+    changes["correction"]["drift_time"] = "1 min"
+    follow(tmp_path, arrivals, 160, changes)
+    replayed = replay(tmp_path, changes, measured={tag: {"tag": tag}})
+    live = [step["corrected"]["gate.potency"] for _, step in records(tmp_path, "step")]
+    assert np.allclose(replayed.tables["correction.csv"]["gate.potency corrected [%]"][1:] / 100, live, atol=1e-5)
+    assert np.allclose(diversions(replayed), rejected_live(tmp_path), atol=1.01)
+    assert replayed.summary["diversions"][-1]["cause"] == "low potency (corrected)"
+
+
 def test_the_journal_of_another_case_is_not_resumed(tmp_path):
     follow(tmp_path, [], until=2)
     with pytest.raises(pf.InputError, match=r"(?s)another case.*mixer.rtd.mean: was 10 s.*api.rate\": has changed"):

@@ -9,6 +9,7 @@ import numpy as np
 from pharmaflow.case.tables.correction import CorrectionSetup, potency_tags
 from pharmaflow.case.validation import ValidatedCase
 from pharmaflow.errors import InputError, Problem, quoted
+from pharmaflow.flowsheet.operating_state import UNKNOWN_START
 from pharmaflow.flowsheet.signals import Array
 from pharmaflow.scenarios.correction.kalman import measurement_update, reduce_rank
 from pharmaflow.scenarios.correction.linearisation import Linearisation
@@ -85,8 +86,10 @@ class Corrector:
         `outages` are those of the inputs that reach into the step. What they explain must not be blamed on a feeder.
         """
         now, size = self.simulator.time, self._model.size
-        for periods in outages.values():
-            if (np.minimum(periods[:, 1], now) - periods[:, 0] > LONGEST_HARMLESS_OUTAGE).any():
+        for path, periods in outages.items():
+            since, until = periods.T
+            is_long = (until > self._filtered_until) & (np.minimum(until, now) - since > LONGEST_HARMLESS_OUTAGE)
+            if path == UNKNOWN_START or (path in self.simulator.scenario.inputs and is_long.any()):
                 self._distrusted_until = now + self._washout
         seconds, root = now - self._filtered_until, self._root.copy()
         self._model.update()
