@@ -17,7 +17,7 @@ def require_type_names(case: ValidatedCase) -> None:
     """Refuse a unit whose class has no name by which a case file could find it."""
     plant = case.scenario.plant
     for name, unit in plant.units.items():
-        if not vars(type(unit)).get("type_name"):
+        if not vars(type(unit)).get("type_name") and not unit.is_built_in():
             cause = f"{type(unit).__name__} cannot be named in a case file; give the class a type_name of its own"
             raise InputError(cause, where=plant.key(name))
 

@@ -51,6 +51,8 @@ class EventBlock(Controller):
     """
 
     convolvable: ClassVar[bool] = False
+    settles_level: ClassVar[bool] = False
+    """A level switch gives a vessel no steady level."""
 
     triggers: tuple[Trigger, ...]
 

@@ -20,6 +20,7 @@ def build_document(check: CaseCheck) -> Document:
         [(tag, reading.unit, reading.meaning) for tag, reading in scenario.readings.items()],
         columns=["Tag", "Unit", "Meaning"],
     )
+    unit_count = len(scenario.plant.units) - scenario.plant.has_event_block
     drivers = {**dict.fromkeys(scenario.inputs, "events"), **dict.fromkeys(case.logs, "a log"), **scenario.drivers}
     rows = [
         (path, "" if leaf.value is None else format_parameter(leaf.value), drivers.get(path, ""))
@@ -27,7 +28,7 @@ def build_document(check: CaseCheck) -> Document:
         if leaf.kind and (leaf.value is not None or path in drivers)
     ]
     parameters = pd.DataFrame(rows, columns=["Parameter", "Value", "Changed by"])
-    counts = {"unit": len(scenario.plant.units), "component": len(scenario.components), "event": len(scenario.events)}
+    counts = {"unit": unit_count, "component": len(scenario.components), "event": len(scenario.events)}
     units, components, events = (f"{count} {word}{'s' * (count != 1)}" for word, count in counts.items())
     return Document(
         title=case.title,

@@ -43,7 +43,11 @@ def idealise_case(case: ValidatedCase) -> tuple[ValidatedCase, list[str]]:
         notes.append(f"{dropped} of the events changed only what is idealised, and so are left out.")
     tuned = [name for name, unit in case.scenario.plant.units.items() if getattr(unit, "tuning", None)]
     notes += [f"{name} is tuned by its rule for the idealised plant." for name in tuned]
-    return case.changed(changes | {"events": events}), notes
+    idealised = case.changed(changes | {"events": events, "outputs": None})
+    # An idealised unit may lack a result, as a feeder that is never refilled lacks its weight.
+    lost = case.scenario.readings.keys() - idealised.scenario.readings.keys()
+    outputs = {tag: unit for tag, unit in case.given_outputs.items() if tag not in lost}
+    return idealised.changed({"outputs": outputs}) if outputs else idealised, notes
 
 
 def _read_free(case: ValidatedCase, paths: Iterable[str]) -> dict[FreeParameter, str]:

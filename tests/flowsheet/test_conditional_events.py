@@ -39,6 +39,15 @@ def test_events_that_undo_each_other_without_end_are_a_clear_failure():
         case.run()
 
 
+def test_a_level_switch_on_a_tank_starts_it_at_its_volume_and_can_be_saved(tmp_path):
+    plant = pf.Flowsheet(components={"water": {"density": "1000 kg/m^3"}})
+    plant.add("feed", pf.Feeder(component="water", phase="liquid", rate="36 kg/h"), to="tank")
+    plant.add("tank", pf.Tank(volume="1 L", outflow="18 L/h"))
+    plant.event(when={"tag": "tank.volume", "above": "2 L"}, set={"tank.outflow": "36 L/h"})
+    result = solved(pf.load(plant.case("400 s", "1 s").save(tmp_path / "switch.toml")))
+    assert at(result, "tank.volume", 0, 100, 400) == pytest.approx([1e-3, 1.5e-3, 2e-3])
+
+
 def test_a_study_varies_a_threshold():
     study = {"grid": {"events.0.when.above": ["3.5 kg", "4.5 kg"]}, "report": {"unit.holdup.max": "kg"}}
     table = tablet_line(HOPPER, [when("above", "4 kg", "30 kg/h")], "600 s", study=study).study().table

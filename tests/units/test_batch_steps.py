@@ -146,6 +146,12 @@ def test_a_step_that_makes_no_sense_is_refused_by_name(units, message):
         tablet_line(units)
 
 
+def test_a_batch_step_is_refused_by_name_in_a_pyomo_model():
+    case = tablet_line({"api": WEIGHED, "unit": BLENDER}, outputs={"api.holdup": "kg", "unit.flow": "kg/h"})
+    with pytest.raises(pf.InputError, match=r"units\.unit: .*no continuous form"):
+        case.to_pyomo(continuous=True)
+
+
 def test_a_granulator_passes_its_liquid_with_the_powder():
     water = {"type": "feeder", "component": "water", "phase": "liquid", "rate": "3 kg/h", "to": "unit.liquid"}
     units = {"water": water, "unit": {"type": "granulator", "rtd": {"mean": "10 s", "n": 1}}}

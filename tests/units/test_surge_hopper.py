@@ -111,6 +111,11 @@ def test_the_smallest_hopper_holds_what_is_fed_during_a_stop():
     assert best.parameters["unit.capacity"] == pytest.approx((3 + 240 * FLOW) / 0.8, rel=2e-3)
 
 
+def test_rtd_show_takes_a_hopper_as_its_zones():
+    case = tablet_line({"unit": HOPPER | {"n": 4, "outflow": "30 kg/h"}})
+    assert "the mean residence time is 360 s and the sd is 180 s" in case.show_rtd().findings[0]
+
+
 LOOP = {"type": "level-p", "tank": "unit", "setpoint": "3 kg", "gain": "1 1/h"}
 
 

@@ -11,6 +11,7 @@ from pharmaflow.flowsheet.plant import Plant
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.routes import solve
 from pharmaflow.flowsheet.solve.steady_flows import steady_flows, with_steady_flows
+from pharmaflow.flowsheet.unit import Unit
 from pharmaflow.parameters import Measure, Parameters, Period
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.base import RTD
@@ -19,7 +20,9 @@ from pharmaflow.rtd.flow_paths import reduce_flow_graph
 from pharmaflow.rtd.plug import Plug
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.scenarios.rtd_design.feeders import FeederRecord, record_feeder
+from pharmaflow.units.balances.charges import BatchStep
 from pharmaflow.units.diverter import Diverter
+from pharmaflow.units.surge_hopper import SurgeHopper
 from pharmaflow.units.tablet_press import TabletPress
 
 USUAL_SPEC = (0.85, 1.15)
@@ -266,7 +269,7 @@ def _component_streams(
 
 
 def _as_stirred_tanks(scenario: Scenario) -> dict[str, UnitRtd]:
-    """Take each unit that holds material but states no RTD, such as a tank, as one CSTR."""
+    """Take each unit that holds material but states no RTD, such as a tank, at its starting hold-up and flow."""
     names = [
         name
         for name, context in scenario.contexts.items()
@@ -277,7 +280,18 @@ def _as_stirred_tanks(scenario: Scenario) -> dict[str, UnitRtd]:
     steady = replace(scenario, duration=min(scenario.duration, 1.0), start="steady", events=())
     start, flows = solve(steady, [0.0], [f"{name}.holdup" for name in names]), scenario.plant.flows
     holdups = {name: float(start[f"{name}.holdup"][0]) for name in names}
-    return {name: UnitRtd(Tanks(held / flows[name]), flows[name]) for name, held in holdups.items() if held > 0}
+    return {
+        name: UnitRtd(_equivalent_rtd(scenario.plant.units[name], held / flows[name]), flows[name])
+        for name, held in holdups.items()
+        if held > 0
+    }
+
+
+def _equivalent_rtd(unit: Unit, mean: float) -> RTD:
+    """A batch step is given no credit for mixing, since none of it reaches from one charge to the next."""
+    if isinstance(unit, SurgeHopper) and unit.n is not None:
+        return Tanks(mean, float(unit.n))
+    return Plug(mean) if isinstance(unit, SurgeHopper | BatchStep) else Tanks(mean)
 
 
 def _select_product(scenario: Scenario, given: str | None) -> str:
@@ -317,7 +331,8 @@ def _warnings(scenario: Scenario, stirred_tanks: list[str], paths: list[FeederPa
         names = ", ".join(map(quoted, stirred_tanks))
         yield (
             f"With no rtd of their own, {names} are each taken as one stirred tank with its "
-            "starting hold-up and flow. Each component's yield is held at its starting value."
+            "starting hold-up and flow. A surge hopper is taken as its zones instead, and as plug flow if it has none, "
+            "as is a batch step. Each component's yield is held at its starting value."
         )
     if absent := [name for name in plant.feeds if name not in {path.feeder for path in paths}]:
         names = ", ".join(map(quoted, absent))
