@@ -9,7 +9,7 @@ from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.sizes import SizeGrid, grids_in
 from pharmaflow.flowsheet.solve.routes import solve
 from pharmaflow.scenarios.run import Run
-from pharmaflow.units.crystallisation.size_tags import suffixes
+from pharmaflow.units.balances.size_tags import suffixes
 
 MOST_TIMES = 21
 

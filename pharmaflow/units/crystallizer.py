@@ -23,6 +23,7 @@ from pharmaflow.flowsheet.unit import Reading, Review
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.units.balances.rate_laws import power
+from pharmaflow.units.balances.size_tags import size_readings
 from pharmaflow.units.balances.vessel import Vessel
 from pharmaflow.units.balances.vessel_start import add_expressions
 from pharmaflow.units.balances.volumes import property_of, volume_of
@@ -40,7 +41,6 @@ from pharmaflow.units.crystallisation.readings import (
     warn_of_unfit_classes,
 )
 from pharmaflow.units.crystallisation.size_classes import Classes, SizeClasses
-from pharmaflow.units.crystallisation.size_tags import size_readings
 from pharmaflow.units.crystallisation.solubility import Solubility
 
 TYPICAL_SUPERSATURATION = 0.1

@@ -18,8 +18,8 @@ from pharmaflow.parameters import PositiveTime
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.balances import drying
+from pharmaflow.units.balances.size_tags import is_read_downstream, report_sizes, size_readings
 from pharmaflow.units.balances.zones import ZoneCount, Zones
-from pharmaflow.units.crystallisation.size_tags import is_read_downstream, report_sizes, size_readings
 
 
 class Dryer(TransportUnit):

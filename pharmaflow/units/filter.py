@@ -14,7 +14,7 @@ from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, Stream, components_in
 from pharmaflow.flowsheet.unit import Reading, Unit
 from pharmaflow.parameters import Fraction, Measure
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.crystallisation.size_tags import check_sizes, report_sizes, size_readings
+from pharmaflow.units.balances.size_tags import check_sizes, report_sizes, size_readings
 
 TYPICAL_CAKE_SHARE = 0.1
 """The cake's rough share of the slurry's mass, for tolerances."""

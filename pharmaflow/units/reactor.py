@@ -33,10 +33,10 @@ from pharmaflow.units.balances.reaction_network import (
     product_keys,
     steps_of,
 )
+from pharmaflow.units.balances.size_tags import check_sizes, is_read_downstream, report_sizes, size_readings
 from pharmaflow.units.balances.tube import add_energy_balances, add_expansion
 from pharmaflow.units.balances.volumes import check_property, typical_density, volume_inflow, volume_of
 from pharmaflow.units.balances.zones import ZoneCount, Zones
-from pharmaflow.units.crystallisation.size_tags import check_sizes, is_read_downstream, report_sizes, size_readings
 from pharmaflow.units.tables.composition import check_names
 
 EMPTY = 1e-9

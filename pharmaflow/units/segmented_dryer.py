@@ -27,7 +27,7 @@ from pharmaflow.units.balances.charges import (
     BatchStep,
     label,
 )
-from pharmaflow.units.crystallisation.size_tags import report_sizes, size_readings
+from pharmaflow.units.balances.size_tags import report_sizes, size_readings
 
 ROUNDING = 1e-6
 """In seconds: times that differ by less are the same."""

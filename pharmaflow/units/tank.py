@@ -25,9 +25,9 @@ from pharmaflow.units.balances.reaction_network import (
     product_keys,
     steps_of,
 )
+from pharmaflow.units.balances.size_tags import report_sizes, size_readings
 from pharmaflow.units.balances.vessel import Vessel
 from pharmaflow.units.balances.vessel_start import VesselStart
-from pharmaflow.units.crystallisation.size_tags import report_sizes, size_readings
 
 
 class Tank(Vessel):

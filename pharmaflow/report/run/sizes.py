@@ -10,7 +10,7 @@ import pandas as pd
 from pharmaflow.quantities import show_time
 from pharmaflow.report.chart import Chart
 from pharmaflow.report.document import Content, Section
-from pharmaflow.units.crystallisation.size_tags import PERCENTILES
+from pharmaflow.units.balances.size_tags import PERCENTILES
 
 if TYPE_CHECKING:
     from pharmaflow.scenarios.simulation import Simulation

@@ -13,7 +13,7 @@ from pharmaflow.flowsheet.streams import component_of, components_in, key_of, ki
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
-from pharmaflow.units.crystallisation.size_tags import check_sizes, is_read_downstream
+from pharmaflow.units.balances.size_tags import check_sizes, is_read_downstream
 
 TYPICAL_SHARES = {"outlet": 0.8, "vapour": 0.2}
 """How the wet feed's mass roughly divides, for tolerances."""

@@ -23,6 +23,7 @@ from pharmaflow.quantities import Quantity, show
 from pharmaflow.units.balances.energy import HEATING, arriving_feeds, heat_capacity_of, mixed_temperature, warming_rate
 from pharmaflow.units.balances.jacket import TEMPERATURE_SCALE, Jacket
 from pharmaflow.units.balances.reaction_network import is_extent
+from pharmaflow.units.balances.size_tags import check_sizes
 from pharmaflow.units.balances.vessel_start import (
     FixedVolume,
     VesselInitial,
@@ -35,7 +36,6 @@ from pharmaflow.units.balances.vessel_start import (
 )
 from pharmaflow.units.balances.vessel_warnings import warn_of_overflow, warn_of_running_dry, warn_of_start
 from pharmaflow.units.balances.volumes import check_property, typical_density, volume_inflow, volume_of
-from pharmaflow.units.crystallisation.size_tags import check_sizes
 
 VolumeFlow = Annotated[Quantity, Measure("L/h", least=0)]
 HEEL = 1e-5

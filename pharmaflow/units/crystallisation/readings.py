@@ -10,7 +10,7 @@ from pharmaflow.flowsheet.sizes import ORDERS, SizeGrid, moment_key
 from pharmaflow.flowsheet.streams import key_of
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.quantities import show
-from pharmaflow.units.crystallisation.size_tags import MEAN_SIZES, report_sizes
+from pharmaflow.units.balances.size_tags import MEAN_SIZES, report_sizes
 
 PACKING_LIMIT = 0.6
 """The solids' share of the volume at which a slurry becomes a bed."""
