@@ -150,18 +150,18 @@ class UnknownMaterial:
         arriving = stretch.integrate(self._paths.flows(stretch, self._flow_tags[self._gate]))
         for path, by_certainty in list(self._marks.items()):
             for certainty, marks in by_certainty.items():
-                periods = []
+                unknown: list[Array] = []
                 for name, mark in list(marks.items()):
                     tracer, own_gaps = _tracer(path, certainty, name), gaps[path][certainty]
-                    periods.append(self._marked_periods(stretch, name, mark, passed[tracer], arriving))
+                    unknown.append(self._marked_periods(stretch, name, mark, passed[tracer], arriving))
                     if name != AT_START:
-                        periods.append(self._periods_ahead(stretch, name, mark, own_gaps, periods[-1]))
+                        unknown.append(self._periods_ahead(stretch, name, mark, own_gaps, unknown[-1]))
                     if tracer not in self._tracker.tracers:
                         del marks[name]
                 if certainty == SURE:
-                    found.append((path, np.vstack([NO_PERIODS, *periods])))
+                    found.append((path, np.vstack([NO_PERIODS, *unknown])))
                 else:
-                    self._unreported[path] = merge_periods(self._unreported.get(path, NO_PERIODS), *periods)
+                    self._unreported[path] = merge_periods(self._unreported.get(path, NO_PERIODS), *unknown)
             if not any(by_certainty.values()):
                 del self._marks[path]
         return found

@@ -262,7 +262,7 @@ class LotTracker:
         for feed, parcel in zip(feeds, self._feeding.parcels, strict=True):
             accounts[names[feed[:2]]] += TracerAccount.of(*parcel.totals)
         traced = sum(portion.mass for portion, _ in portions)
-        solved = float(np.clip(traced, *self._solved_mass))
+        solved = min(max(traced, self._solved_mass[0]), self._solved_mass[1])
         return Genealogy(
             spec=self._spec,
             paths=self.paths,

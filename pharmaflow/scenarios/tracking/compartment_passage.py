@@ -142,10 +142,11 @@ class CompartmentStep:
         self._widths, self._held = np.diff(points.time), network.held
         values = network.evaluate(points.values, np.empty((len(points.time), 0)), passage.constants, points.time)
         self._masses, rates = values[:, : passage.count], values[:, passage.count :]
-        moves = [(slice(None), network.flows.moves(self._widths[:, None] * (rates[1:] + rates[:-1]) / 2))]
+        flowing = network.flows.moves(self._widths[:, None] * (rates[1:] + rates[:-1]) / 2)
+        moves: list[tuple[slice | list[int], Moves]] = [(slice(None), flowing)]
         moves += [
             (steps, network.jumps[i].transfers.moves(np.array(rows))) for i, (steps, rows) in points.jumps.items()
-        ]  # type: ignore[misc]
+        ]
         self._given: list[dict[int, Array]] = [{} for _ in network.places]
         """The mass that each place gives in each step, by receiver."""
         for donor, receiver in enumerate(passage.fallbacks.tolist()):

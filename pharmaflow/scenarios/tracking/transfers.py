@@ -90,7 +90,7 @@ class Transfers:
         shortfall[np.abs(shortfall) <= ROUNDING * (given + received)] = 0.0
         gains, losses = np.hstack([rest, np.maximum(shortfall, 0.0)]), np.maximum(-shortfall, 0.0)
 
-        pairs = np.flatnonzero(gains.any(axis=0)[self._rows] & losses.any(axis=0)[self._sources])
+        pairs = np.flatnonzero((gains.sum(axis=0)[self._rows] > 0) & (losses.sum(axis=0)[self._sources] > 0))
         rows, sources = self._rows[pairs], self._sources[pairs]
         matched = _match(rows, sources, self._weights[pairs], gains, losses)
         unmatched = np.maximum(losses - sum_by(sources, matched, count), 0.0)

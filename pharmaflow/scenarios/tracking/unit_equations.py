@@ -19,7 +19,7 @@ class UnitEquations:
     def __init__(self, system: System, name: str) -> None:
         assembly, found = system.assembly, inventory(system.assembly)
         self.sheet = sheet = system.builders[name]
-        self.rtd = sheet.block.transport if sheet.declared.transport else None
+        self.rtd: PyomoComponent = sheet.block.transport if sheet.declared.transport else None
 
         def is_own(slot: Slot) -> bool:
             return slot.owner == name and (self.rtd is None or slot.component.parent_block() is not self.rtd)
