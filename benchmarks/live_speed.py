@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pharmaflow as pf
 from pharmaflow.live.follower import Follower
-from pharmaflow.live.journal import JOURNAL, open_for_writing
+from pharmaflow.live.journal import open_for_writing
 from pharmaflow.live.model import prepare_model
 from pharmaflow.live.samples import Sample
 from tests.live_plants import free_port, reached, url
@@ -71,7 +71,10 @@ def week(folder, days=1, step=1):
             if not second % (100 * step):
                 journal.commit()
             if not (second + step) % DAY:
-                memory, size = psutil.Process().memory_info().rss / 1e6, (folder / JOURNAL).stat().st_size / 1e6
+                memory, size = (
+                    psutil.Process().memory_info().rss / 1e6,
+                    sum(f.stat().st_size for f in folder.iterdir()) / 1e6,
+                )
                 cpu = time.process_time() - began
                 print(
                     f"day {second // DAY + 1}: {memory:.1f} MB resident, journal {size:.0f} MB, {cpu:.0f} CPU s",

@@ -48,11 +48,12 @@ class Prediction:
 
     def causes(self, gate: str) -> list[str]:
         """Return why a gate rejects now. There is no cause while it accepts."""
+        own, now = self.plain.gates[gate], self.plain.time
+        if own.is_rejecting(now):
+            return [cause for cause, periods in own.causes().items() if within_periods(periods, np.array(now))]
+        # A forecast costs as much as a step, so it is made only when it can change the decision.
         simulators = [self.plain, *([self.corrector.simulator] if self.corrector else [])]
-        if not any(simulator.value(f"{gate}.rejecting") for simulator in simulators):
-            return []
-        now, causes = np.array(self.plain.time), self.plain.gates[gate].causes()
-        return [cause for cause, periods in causes.items() if within_periods(periods, now)] or [FORESEEN]
+        return [FORESEEN] if any(simulator.value(f"{gate}.rejecting") for simulator in simulators) else []
 
     def state(self) -> dict[str, Any]:
         return {"plain": self.plain.state(), "corrected": self.corrector and self.corrector.state()}
