@@ -1,9 +1,9 @@
 """Two fits to noisy 1 Hz logs, each against a SciPy script that reads the same file and starts from the same guess.
 
 `loop` is four parameters of a closed loop over 30 minutes, and `line` is eight of three units over 24 hours. Give one
-of those words to run it alone. Each program runs three times in a fresh process, in alternation, and its least CPU
-time counts. A whole command includes the imports and, for pharmaflow, the simulation at the estimates and the report.
-The fit alone is from reading the file to having the standard errors.
+of those words to run it alone. Each program runs in a fresh process, in alternation, three times or as often as a
+number among the arguments says, and its least CPU time counts. A whole command includes the imports and, for
+pharmaflow, the simulation at the estimates and the report. The fit alone is from reading the file to having the errors.
 """
 
 import json
@@ -18,7 +18,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from benchmarks.baselines import blend_loop, fit_cases, three_units
 
-REPEATS, MOST_LOOP_RATIO, MOST_MEGABYTES = 3, 4, 600
+REPEATS = next((int(word) for word in sys.argv[1:] if word.isdigit()), 3)
+MOST_LOOP_RATIO, MOST_MEGABYTES = 4, 600
 FIT_ALONE = """
 import json, time
 import pharmaflow.historian.reading, pyarrow.csv
@@ -72,7 +73,7 @@ def verdict(met):
 
 
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or ["loop", "line"]
+    chosen = [word for word in sys.argv[1:] if not word.isdigit()] or ["loop", "line"]
     if "loop" in chosen:
         title, factors = "four parameters of a closed loop, 30 min", [1, 1, 1, fit_cases.GAIN_UNIT]
         whole, _, _, agree = compare(title, blend_loop.simulate(0), fit_cases.blend_loop_case(), blend_loop, factors)
