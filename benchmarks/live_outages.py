@@ -8,7 +8,6 @@ A state is saved every 100 steps, so that kills fall among many.
 """
 
 import multiprocessing
-import socket
 import sys
 import tempfile
 import time
@@ -19,12 +18,23 @@ import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from pharmaflow.historian.journal.records import open_journal
 from pharmaflow.live import (
     follower,
     run,  # noqa: F401 - loaded before forking, so that each restart is quick
 )
 from pharmaflow.live.opcua import server
-from tests.live_plants import Cable, diversions, free_port, reached, records, rejected_live, tank, wait_until
+from tests.live_plants import (
+    Cable,
+    diversions,
+    free_port,
+    is_listening,
+    reached,
+    records,
+    rejected_live,
+    tank,
+    wait_until,
+)
 
 FAULTS = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 SPEED, SECONDS, server.HISTORY = 5, 30_000, 100
@@ -40,12 +50,18 @@ def start(verb, *arguments, **options):
     return process
 
 
+def count_links(out):
+    with open_journal(out / "journal.sqlite") as database:
+        return database.execute("SELECT count(*) FROM records WHERE kind = 'link'").fetchone()[0]
+
+
 def disturb(model, cable, out):
     live = start(model.live, out, dashboard=False)
     wait_until(lambda: reached(out) > 0, 300)
     for fault in range(FAULTS):
         print(f"fault {fault + 1}", end="\r", file=sys.stderr, flush=True)
         pause = 30.0 if fault % 25 == 12 else random.uniform(0.1, 1.0)
+        links = count_links(out)
         if fault % 2:
             live.kill()
             live.join()
@@ -55,17 +71,13 @@ def disturb(model, cable, out):
             cable.cut()
             time.sleep(pause)
             cable.mend()
+        wait_until(lambda links=links: count_links(out) > links, 300)
         before = reached(out)
         wait_until(lambda before=before: reached(out) > before, 300)
         time.sleep(random.uniform(0.0, 0.7))
     time.sleep(3)
     live.kill()
     live.join()
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return not probe.connect_ex(("127.0.0.1", port))
 
 
 def overlapping(periods, others):

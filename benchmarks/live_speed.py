@@ -23,7 +23,7 @@ from pharmaflow.live.follower import Follower
 from pharmaflow.live.journal import open_for_writing
 from pharmaflow.live.model import prepare_model
 from pharmaflow.live.samples import Sample
-from tests.live_plants import free_port, reached, url
+from tests.live_plants import free_port, is_listening, reached, url, wait_until
 
 RATES = {"api": 15, "mcc": 16, "dcp": 16, "croscarmellose": 1, "stearate": 0.5, "fumarate": 1.5}
 DAY, ORIGIN = 86400, 1.8e9
@@ -34,12 +34,13 @@ def pace(folder, label, changes):
     noisy = {f"{name} [kg/h]": rate * random.normal(1, 0.01, 20_000) for name, rate in RATES.items()}
     pd.DataFrame({"time [s]": np.arange(20_000), **noisy}).to_csv(folder / "log.csv", index=False)
     data = [{"file": str(folder / "log.csv"), "inputs": {f"{name}.rate": {"tag": name} for name in RATES}}]
-    shared = {"live.url": url(free_port()), "live.timeout": "60 s", "events": [], "run.duration": "5 h"}
+    shared = {"live.url": url(port := free_port()), "live.timeout": "60 s", "events": [], "run.duration": "5 h"}
     case, out, quiet = pf.load("live-line", set=shared | changes), folder / label, {"say": lambda _: None}
     fork = multiprocessing.get_context("fork").Process
     emulator = fork(target=case.set({"data": data}).emulate, kwargs={"speed": 100, **quiet}, daemon=True)
     live = fork(target=case.live, args=[out], kwargs={"dashboard": False, **quiet}, daemon=True)
     emulator.start()
+    wait_until(lambda: is_listening(port), 300)
     live.start()
     marks = []
     for mark in (300, 1800):

@@ -53,7 +53,7 @@ class Corrector:
         spread = np.diag(self._sds)
         # The feeders were as wrong before the start as after it, so the line's content is uncertain with them.
         settled = self._model.propagate(
-            np.zeros((self._model.size, len(spread))), spread[: len(self.paths)], self._washout, MOST_SUBSTEPS, 1.0
+            np.zeros((self._model.size, len(spread))), spread[: len(self.paths)], 10 * self._washout, MOST_SUBSTEPS, 1.0
         )
         self._root = np.vstack([settled if scenario.start == "steady" else 0 * settled, spread])
         self._frozen: Array = np.empty((0, 3))

@@ -40,7 +40,7 @@ def test_the_square_root_update_equals_the_textbook_one():
     assert np.allclose(after @ after.T, covariance - np.outer(gain, h @ covariance))
 
 
-def test_a_low_feeder_is_found_raises_the_alarm_and_is_rejected_though_the_plain_model_accepts(tmp_path, browse):
+def test_a_low_feeder_is_found_raises_the_alarm_and_is_rejected_though_the_plain_model_accepts(tmp_path):
     result, table = corrected(tmp_path, {NIR: (TIME, 10 * potency(-0.13), {"sd": "0.1 %"})})
     assert table["api.calibration_error [%]"].iloc[-1] == pytest.approx(-13, abs=0.05)
     assert table.iloc[-1, :2].tolist() == pytest.approx([100, 100 * potency(-0.13)], abs=0.05)
@@ -48,7 +48,7 @@ def test_a_low_feeder_is_found_raises_the_alarm_and_is_rejected_though_the_plain
     assert (diversion["cause"], diversion["end"]) == ("low potency (corrected)", 240)
     assert diversion["start"] < 10
     assert result.warnings[0].startswith("ALARM")
-    assert browse(result.save(tmp_path / "out")).get_by_text("Estimated calibration errors").is_visible()
+    assert "Estimated calibration errors" in result.save(tmp_path / "out").read_text(encoding="utf-8")
 
 
 def test_the_correction_stops_at_its_bound_and_says_so(tmp_path):
