@@ -44,8 +44,8 @@ _, theta = estimator.theta_est()
 (by_parmest,) = dict(theta).values()
 parmest_error = float(np.sqrt(estimator.cov_est().iloc[0, 0]))
 
-log = pd.DataFrame({"time [s]": [0, *times], "nir": [None, *nir]})
-measured = {TAG: {"tag": "nir", "sd": NOISE}}
+log = pd.DataFrame({"time [s]": [0, *times], "nir [%]": [None, *(100 * nir)]})
+measured = {TAG: {"tag": "nir", "sd": f"{100 * NOISE} %"}}
 fit = plant.case("320 s", "1 s", data=[{"file": log, "measured": measured}]).estimate(
     vary={MEAN: {"min": "20 s", "max": "300 s"}}, starts=1
 )

@@ -186,7 +186,7 @@ def find_dependence(
     boxes = np.array([sampler.find_box(axis) for axis in range(len(parameters))])
 
     def scatter(count: int) -> tuple[Array, Array]:
-        return sampler.sample_all(random.uniform(*boxes.T, size=(count, len(boxes))))
+        return sampler.sample_all(random.uniform(boxes[:, 0], boxes[:, 1], size=(count, len(boxes))))
 
     # Off the case's own values, where a product of two parameters could hide behind a zero.
     degrees = _find_all_degrees(sampler, boxes, scatter(2)[0][0])

@@ -40,7 +40,7 @@ def _refuse_discrete_behaviour(system: System, scenario: Scenario, continuous: b
         }
         for kind in (kind for kind, present in found.items() if present):
             has_form = not continuous and (kind == "pulses" or context.unit.idealise())
-            advice = "continuous=True idealises them" if has_form else "they have no continuous form, but `run` can"
+            advice = "continuous=True idealises them" if has_form else "they have no continuous form, so use `run`"
             problems.append(Problem(system.where(name), f"a discretised Pyomo model cannot hold its {kind}; {advice}"))
     if problems:
         raise InputError(problems)

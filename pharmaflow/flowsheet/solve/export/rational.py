@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ TOLERANCES = (1e-11, 1e-7)
 Powers = tuple[int, ...]
 
 
-def _term(powers: Powers, point: Sequence[Any]) -> Any:
+def _term(powers: Powers, point: Iterable[Any]) -> Any:
     return math.prod(x if power == 1 else x**power for x, power in zip(point, powers, strict=True) if power)
 
 
@@ -32,7 +32,7 @@ class Rational:
     numerator: dict[Powers, float]
     denominator: dict[Powers, float]
 
-    def __call__(self, point: Sequence[Any]) -> Any:
+    def __call__(self, point: Sequence[Any] | Array) -> Any:
         """`point` may hold numbers, arrays or Pyomo expressions."""
         above, below = (
             sum(coefficient * _term(powers, point) for powers, coefficient in terms.items())
