@@ -2,7 +2,7 @@
 
 Each example is lengthened to 8 h, or to the hours given as an argument, and run once from Python. The time is the
 process's CPU time, and includes reading the case and building the model, but not importing pharmaflow or drawing the
-report. The wet granulation line is run twice: for its results alone, and with its lots traced into every charge.
+report. The wet granulation line includes the tracing of its lots into every charge.
 """
 
 import sys
@@ -11,15 +11,10 @@ import time
 import pharmaflow as pf
 
 HOURS = float(sys.argv[1]) if len(sys.argv) > 1 else 8.0
-RUNS = {
-    "press-stop": ("press-stop", {}),
-    "wet-granulation, without lots": ("wet-granulation", {"trace": None, "events.0.set.api.lot": "API-041"}),
-    "wet-granulation, with lots": ("wet-granulation", {}),
-}
 
 load = pf.load
-for title, (example, changes) in RUNS.items():
+for example in ("press-stop", "wet-granulation"):
     began = time.process_time()
-    result = load(example).set({"run.duration": f"{HOURS} h", **changes}).run()
+    result = load(example).set({"run.duration": f"{HOURS} h"}).run()
     error, seconds = result.summary["balance_error"], time.process_time() - began
-    print(f"{title}: {seconds:.1f} s, {3600 * HOURS / seconds:,.0f} times real time, mass balance off by {error:.0e}")
+    print(f"{example}: {seconds:.1f} s, {3600 * HOURS / seconds:,.0f} times real time, mass balance off by {error:.0e}")

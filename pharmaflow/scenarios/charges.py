@@ -52,4 +52,6 @@ def list_charges(run: Run, genealogy: Genealogy | None = None) -> Iterator[Charg
             if gate:
                 length = float(np.diff(intersect_periods(period[None], gate.periods)).sum())
                 rejected = charge.mass * round(length / float(np.ptp(period)), 6) if length else 0.0
-            yield ChargeRecord(name, charge, rejected, {lot: float(own[index]) for lot, own in shares.items()})
+            yield ChargeRecord(
+                name, charge, rejected, {lot: abs(round(float(own[index]), 9)) for lot, own in shares.items()}
+            )

@@ -190,8 +190,8 @@ def _cycles(trajectory: Trajectory, name: str) -> Iterator[tuple[int, float, flo
     times: dict[tuple[int, str], list[float]] = {}
     for crossing in trajectory.crossings:
         if crossing.unit == name:
-            _, cell, what = crossing.label.split(" ", 2)
-            times.setdefault((int(cell), what), []).append(crossing.at)
+            _, number, what = crossing.label.split(" ", 2)
+            times.setdefault((int(number), what), []).append(crossing.at)
     for (cell, what), starts in times.items():
         if what == DISCHARGES:
             fills, ends = np.array([np.nan, *times.get((cell, FILLS), ())]), [*times.get((cell, IS_EMPTY), ()), np.nan]
