@@ -14,6 +14,7 @@ import numpy as np
 from pharmaflow.flowsheet.signals import Array, every
 from pharmaflow.scenarios.tracking.compartments import Compartments
 from pharmaflow.scenarios.tracking.stretch import Stretch
+from pharmaflow.scenarios.tracking.transfers import Moves
 
 NO_MASS, NO_FLOW = 1e-40, 1e-25
 """These keep a tracer in an empty compartment, and take it on from an inlet through which nothing seems to flow."""

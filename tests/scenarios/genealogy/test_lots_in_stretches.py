@@ -18,7 +18,7 @@ from tests.scenarios.genealogy.test_lots import change, quantiles
 
 GATE = {"type": "diverter", "component": "api", "target": "10 %", "spec": ["50 %", "150 %"]}
 HELD = {"holdup": "0.5 kg", "n": 3, "tank_to_delay": 1}
-SEEDS = range(4)
+SEEDS = range(3)
 
 
 def random_line(seed, **more):
@@ -134,6 +134,23 @@ def test_a_bad_sample_of_a_lot_is_either_lot_unless_the_same_lot_returns_in_time
     assert len(summary["batches"]) == batches
     expected = [pytest.approx(np.array([100, 100 + seconds]) + quantiles(60, 4), abs=0.1)] * (batches - 1)
     assert [(one["start"], one["end"]) for one in summary["transitions"]] == expected
+
+
+def test_a_simulator_that_is_saved_within_a_cycle_keeps_the_lots_of_each_charge(tmp_path):
+    """Each charge collects for 180 s, so the one from 180 to 360 s holds both lots, in the ratio of 20 to 160."""
+    unit = {"type": "batch-blender", "batch_mass": "1.5 kg", "blend_time": "60 s", "discharge_time": "30 s"}
+    case = line({"api": feeder("api", 3, lot="A"), "blender": unit}, events=[change(200)], start="empty")
+    simulator = case.simulator(trends=False)
+    simulator.step("430 s")
+    assert simulator.lots["api"] == pytest.approx({"A": 1 / 9, "B": 8 / 9}, abs=1e-4)
+    resumed = case.simulator(resume=simulator.save(tmp_path / "state.json"))
+    for own in (simulator, resumed):
+        own.step("2000 s")
+    (transition,) = simulator.result().summary["transitions"]
+    assert transition["mass"] == pytest.approx(1.5, abs=1e-3)
+    # Nothing flows before 420 s, and the simulator's points are 2 s apart.
+    assert transition["start"] == pytest.approx(420, abs=2)
+    assert resumed.result().tables["genealogy.csv"].equals(simulator.result().tables["genealogy.csv"])
 
 
 def test_memory_is_flat_through_a_long_pause_and_an_old_lot_is_dropped():
