@@ -6,7 +6,8 @@ Pyomo's NL writer writes it, and the `ipopt` executable on the PATH solves it wi
 none, `pharmaflow.ipopt` does. So that the solver has work to
 do, every variable starts from its value at 0 s, and not from the simulation that the export supplies. The error is the
 largest difference from the `integrate` route in any default output, at the ends of the elements, as a share of that
-output's largest value. Words on the command line select examples by name.
+output's largest value. An example that is off by 1 % is solved again on 64 elements.
+Words on the command line select examples by name.
 """
 
 import os
@@ -21,7 +22,7 @@ from pyomo.dae.flatten import flatten_dae_components
 import pharmaflow as pf
 from pharmaflow.case.files import example_names
 
-ELEMENTS = 16
+ELEMENTS = (16, 64)
 TOLERANCE = 0.01
 
 
@@ -43,12 +44,12 @@ def start_flat(model):
                 variable.set_value(over_time[0].value, skip_validation=True)
 
 
-def measure(name, solver):
+def measure(name, solver, elements):
     case = shorten(pf.load(name).idealised())
     run, began = case.run(route="integrate"), sum(os.times()[:4])
     model = case.to_pyomo(continuous=True)
     changes, horizon = set(model.time), model.time.last()
-    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=ELEMENTS + len(changes) - 2, ncp=3)
+    pyo.TransformationFactory("dae.collocation").apply_to(model, nfe=elements + len(changes) - 2, ncp=3)
     start_flat(model)
     ending = pyo.SolverFactory(solver).solve(model).solver.termination_condition
     # At a change of an input, the model has the value from before it and `run` the one from after.
@@ -69,7 +70,10 @@ def main():
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
         try:
-            line, agrees = measure(name, solver)
+            for elements in ELEMENTS:
+                line, agrees = measure(name, solver, elements)
+                if agrees:
+                    break
         except pf.InputError as error:
             line, agrees = f"refused: {str(error).splitlines()[0]}", "no continuous form" in str(error)
         print(f"{name:24} {line}", flush=True)

@@ -151,7 +151,7 @@ def read(path: Path, display_name: str, descendants: tuple[Path, ...] = ()) -> t
         text, warnings = _decode(content, path.name)
         folder = path.resolve().parent
         table = {"optimise" if key == "optimize" else key: value for key, value in parse_toml(text).items()}
-        texts, hashes = {path.name: text}, {path.name: Digest.of_file(path, content)}
+        texts, hashes = {path.name: text}, dict[str, str]({path.name: Digest.of_file(path, content)})
         parent, removed = table.pop("extends", None), table.pop("remove", [])
         if parent is None:
             if removed:

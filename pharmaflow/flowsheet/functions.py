@@ -3,7 +3,7 @@
 import numpy as np
 from pyomo.core import Expr_if
 from pyomo.core.base.expression import ExpressionData
-from pyomo.core.expr import ExpressionBase, SumExpression
+from pyomo.core.expr import ExpressionBase, NumericValue, SumExpression
 from pyomo.core.expr.relational_expr import RelationalExpression
 
 from pharmaflow.flowsheet.aliases import Expr
@@ -12,10 +12,11 @@ from pharmaflow.flowsheet.aliases import Expr
 def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     if isinstance(condition, bool | np.bool_):
         return then if condition else otherwise
-    if isinstance(condition, RelationalExpression) and not condition.is_potentially_variable():
-        # Pyomo's NL writer fails on a comparison of parameters alone. A sum of one term counts as possibly variable.
-        first, *others = condition.args
-        condition = condition.create_node_with_local_data((SumExpression([first]), *others))
+    if isinstance(condition, RelationalExpression):
+        # Each side becomes a sum of one term, for the sake of NL files. Pyomo's writer fails on a comparison of
+        # parameters alone, and AMPL's library (20231111) misjudges a comparison with a named linear expression.
+        sides = (SumExpression([side]) if isinstance(side, NumericValue) else side for side in condition.args)
+        condition = condition.create_node_with_local_data(tuple(sides))
     return Expr_if(IF=condition, THEN=then, ELSE=otherwise)
 
 

@@ -9,6 +9,7 @@ from scipy.special import gammainc
 from scipy.stats import gamma
 
 import pharmaflow as pf
+from pharmaflow.flowsheet import maximum
 
 TAG = "blender.fraction.api"
 
@@ -189,6 +190,17 @@ def test_the_nl_writer_takes_a_law_of_flow_and_speed(plant, tmp_path, ipopt):
     model.write(str(tmp_path / "line.nl"))
     solved(model, "ipopt")
     assert pyo.value(model.tags["blender.mean_residence_time", 60]) == pytest.approx(400 / 20 + 3000 / 200 + 10)
+
+
+def test_an_ipopt_executable_sees_a_limit_on_a_named_linear_expression(ipopt):
+    model = pyo.ConcreteModel()
+    model.mass, model.spilled = pyo.Var(range(2), initialize=1), pyo.Var()
+    model.excess = pyo.Expression(expr=2 * model.mass[0] + model.mass[1] - 10)
+    model.overflow = pyo.Expression(expr=maximum(0.0, model.excess))
+    model.given = pyo.Constraint(range(2), rule=lambda m, index: m.mass[index] == 1)
+    model.spilling = pyo.Constraint(expr=model.spilled == model.overflow * model.mass[0])
+    pyo.SolverFactory("ipopt").solve(model)
+    assert model.spilled.value == pytest.approx(0)
 
 
 def test_the_embedded_ipopt_maximises_and_gives_pyomos_duals(plant):

@@ -1,18 +1,13 @@
 """A pulse as a short burst of flow, since a discretised model cannot hold a jump of its states."""
 
-from collections.abc import Callable
-from typing import Any
-
-from pyomo.core import Constraint
-from pyomo.core.base.initializer import Initializer
 from pyomo.core.expr import identify_variables, replace_expressions
 
 from pharmaflow.errors import InputError
-from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
+from pharmaflow.flowsheet.aliases import Expr
 from pharmaflow.flowsheet.model.assembly import Assembly
 from pharmaflow.flowsheet.scenario import Scenario
 from pharmaflow.flowsheet.solve.compile.variables import Inventory
-from pharmaflow.flowsheet.solve.export.instant import Instant, list_variables
+from pharmaflow.flowsheet.solve.export.instant import Instant, list_variables, rewrite_equations
 
 
 def burst_length(scenario: Scenario) -> float:
@@ -55,20 +50,10 @@ def add_bursts(assembly: Assembly, found: Inventory) -> None:
         for slot in found.equations
         if any(id(variable) in pulsed for variable in identify_variables(slot.at(time.last()).expr))
     }
-    for slot in balances.values():
-        # Pyomo has no public way to change the rule of a constraint that exists.
-        slot.component._rule = Initializer(_with_substitutes(slot.component, slot.position, substitutes_at))
-        for key, equation in slot.component.items():
-            equation.set_value(slot.component.rule(slot.component.parent_block(), key))
 
-
-def _with_substitutes(
-    balance: PyomoComponent, position: int, substitutes_at: Callable[[float], dict[int, Expr]]
-) -> Callable[..., Constraint]:
-    original = balance.rule
-
-    def rule(block: PyomoBlock, *key: Any) -> Expr:
-        equation, substitutes = original(block, key if len(key) > 1 else key[0]), substitutes_at(key[position])
+    def subtract_bursts(equation: Expr, _: object, t: float) -> Expr:
+        substitutes = substitutes_at(t)
         return replace_expressions(equation, substitutes, remove_named_expressions=True) if substitutes else equation
 
-    return rule
+    for slot in balances.values():
+        rewrite_equations(slot, subtract_bursts)
