@@ -72,8 +72,9 @@ class GatedIntegration:
         spec = ModelSpec(scenario)
         self.integration = Integration(spec, tuple(sorted({*needed, *scenario.inputs})), stepping=stepping)
         self.is_switched, self._floor = acts_on_plant(scenario), presence_floor(spec)
-        # The case's own duration means nothing to a run without end.
-        self.resolution = max(scenario.resolution(DAY), FINEST_STEPPING) if stepping else scenario.resolution()
+        # The case's own duration means nothing to a run without end, unless a user's unit gives no other time scale.
+        span = DAY if stepping and all(unit.is_built_in() for unit in scenario.plant.units.values()) else None
+        self.resolution = max(scenario.resolution(span), FINEST_STEPPING if stepping else 0.0)
         self._horizon = np.inf if stepping else scenario.duration
         self.lookahead = max((gate.lookahead for gate in self.gates.values()), default=0.0)
         self.last: Rows | None = None

@@ -6,9 +6,12 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+from pyomo.core import Constraint, Var
+from pyomo.dae import DerivativeVar
 
 import pharmaflow as pf
 from pharmaflow.errors import InputError
+from pharmaflow.flowsheet import Unit
 from pharmaflow.scenarios.simulator import simulator as engine
 from pharmaflow.scenarios.simulator import totals
 from tests.lines import blender, feeder, line, rates, step_response
@@ -140,6 +143,45 @@ def test_a_delay_that_the_throughput_has_outdated_is_a_warning_without_trends_to
     assert not simulator.result().warnings
     simulator.step(200, {"api.rate": "1.5 kg/h", "filler.rate": "13.5 kg/h"})
     assert 'delay = "follow"' in " ".join(simulator.result().warnings)
+
+
+class Flap(Unit):
+    """Lets out its contents at twice the mean rate for 7.3 s, and then nothing for as long."""
+
+    type_name = "flap"
+    has_holdup = True
+
+    def build(self, block, sheet):
+        inlet, is_open = sheet.inlet(), sheet.held("is_open")
+        block.mass = Var(inlet.keys, sheet.time)
+        block.growth = DerivativeVar(block.mass, wrt=sheet.time)
+
+        def outflow(key, t):
+            return is_open[t] * block.mass[key, t] / 15
+
+        block.balance = Constraint(
+            inlet.keys, sheet.time, rule=lambda _, key, t: block.growth[key, t] == inlet.get(key, t) - outflow(key, t)
+        )
+        sheet.every(7.3, [(is_open[sheet.now], 1 - is_open[sheet.now])])
+        sheet.send(outflow)
+        sheet.holds(lambda key, t: block.mass[key, t])
+
+
+@pytest.mark.parametrize(
+    "unit",
+    [
+        {"type": "flap"},
+        {"type": "batch-blender", "batch_mass": "0.4 kg", "blend_time": "13 s", "discharge_time": "7.3 s"},
+    ],
+)
+def test_a_gate_counts_all_that_leaves_a_unit_whose_outflow_jumps(unit):
+    case = line({"blender": unit | {"to": "gate"}, "gate": gate()}, start="empty", duration="300 s")
+    simulator = case.simulator(trends=False)
+    for _ in range(12):
+        simulator.step(25)
+    for result in (case.run(), simulator.result()):
+        left = 300 * FLOW - result["blender.holdup"][300]
+        assert result.metrics["gate.accepted"] + result.metrics["gate.rejected"] == pytest.approx(left, rel=2e-3)
 
 
 def test_what_is_kept_does_not_grow_without_trends(tmp_path):

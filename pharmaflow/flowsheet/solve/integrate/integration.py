@@ -26,6 +26,7 @@ from pharmaflow.quantities import show_time
 TOLERANCE = 1e-8
 MOST_CROSSINGS_AN_INTERVAL = 1000
 MOST_NEWTON_STEPS = 8
+POINTS_A_CYCLE, MOST_CYCLE_POINTS = 6, 400_000
 FEWEST_SEGMENTS = 16
 """So many short segments in a row repay building the explicit integrator."""
 LONGEST_RESPITE = 4096
@@ -129,11 +130,23 @@ class Integration:
                 cause = f"would be updated more than {limits.INPUT_CHANGES} times, the limit; lengthen its period"
                 raise InputError(cause, where=self.system.where(clock.unit))
             ticks.append(every(period, duration, first, since))
-        grid = np.unique(np.concatenate([times, changes(scenario, self.system.inputs), list(pulses), *ticks]))
+        sudden = [changes(scenario, self.system.inputs), list(pulses), self.cycle_points(scenario), *ticks]
+        grid = np.unique(np.concatenate([times, *sudden]))
         updates = np.zeros((len(grid), len(ticks)), dtype=bool)
         for column, due in enumerate(ticks):
             updates[np.searchsorted(grid, due), column] = True
         return Timetable(grid, self._controls(scenario, grid), updates, dict(pulses))
+
+    def cycle_points(self, scenario: Scenario) -> Array:
+        """Times that follow the flows of units that work by a timer: both sides of each update, and a few between."""
+        since, duration, points = scenario.since, scenario.duration, [np.empty(0)]
+        for clock, (period, first) in zip(self.dynamics.clocks, self._clocks, strict=True):
+            if getattr(scenario.plant.units.get(clock.unit), "outlets", ()):
+                parts = int(np.clip(MOST_CYCLE_POINTS * period / max(duration - since, period), 1, POINTS_A_CYCLE))
+                ticks = every(period, duration, first, since)
+                points += [ticks, snap(ticks - BEFORE_JUMP), every(period / parts, duration, first, since)]
+        times = np.concatenate(points)
+        return times[times >= since]
 
     def hold(self, table: Timetable, name: str, offset: Array | float, slope: Array | float = 0.0) -> None:
         """Give one input another value throughout a timetable, which has no sensitivities."""

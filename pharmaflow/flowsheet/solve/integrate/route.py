@@ -76,14 +76,17 @@ def integrate(
     *,
     at_crossings: bool = False,
 ) -> Trajectory:
-    """`at_crossings` adds a point on each side of every crossing to `times`."""
+    """`at_crossings` adds to `times` a point on each side of every crossing, and those of timed cycles."""
     integration = Integration(spec, tags, directions, tolerance)
     table = integration.timetable(spec.scenario, times)
     with progress.task("Integrating") as done:
         values = integration.advance(table, lambda t: done(t / spec.scenario.duration))
     grid = table.times
-    if at_crossings and integration.crossings:
+    if at_crossings:
         grid, values = integration.with_crossings(grid, values)
         instants = np.array([crossing.at for crossing in integration.crossings])
-        times = grid[np.isin(grid, np.concatenate([times, instants, snap(instants - BEFORE_JUMP)]))]
+        if len(
+            more := np.concatenate([instants, snap(instants - BEFORE_JUMP), integration.cycle_points(spec.scenario)])
+        ):
+            times = grid[np.isin(grid, np.concatenate([times, more]))]
     return trajectory_of(integration, grid, values, times, integration.crossings, tolerance)
