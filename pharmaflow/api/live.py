@@ -41,7 +41,7 @@ def follow(case: "ValidatedCase", folder: Path, port: int | None, say: Say, stop
     from pharmaflow.report.run.journal import add_journal
 
     with follow_plant(case, folder, port, say, stop) as followed:
-        say("Replaying the journal for the report.")
+        say(f"The journal's last hash is {followed.last_hash}. Replaying it for the report.")
         replayed = run_with_correction(followed.case)
         document = add_journal(replayed._document, followed.records, followed.last_hash, followed.warnings)
         result = Result(replayed._outcome, document)

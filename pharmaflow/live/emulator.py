@@ -55,7 +55,9 @@ class EmulatedPlant:
 
     def _sample(self, name: str, value: Value) -> Sample:
         is_bad = value is None or (isinstance(value, float) and math.isnan(value))
-        return Sample(name, self.origin + self.simulator.time, None if is_bad else value, "bad" if is_bad else "")
+        return Sample(
+            name, self.origin + self.simulator.time, None if is_bad else value, "BadSensorFailure" if is_bad else ""
+        )
 
     def samples(self) -> list[Sample]:
         """Return what the plant reports at the time reached."""
@@ -76,7 +78,7 @@ class EmulatedPlant:
         self.origin = float(math.floor(time.time()))
         samples = self.samples()
         awaited = self.setup.measured.keys() - {sample.name for sample in samples}
-        return [*samples, *(Sample(tag, self.origin - 1, None, "bad") for tag in awaited)]
+        return [*samples, *(Sample(tag, self.origin - 1, None, "BadWaitingForInitialData") for tag in awaited)]
 
 
 async def _emulate(case: ValidatedCase, speed: float, say: Callable[[str], None]) -> None:

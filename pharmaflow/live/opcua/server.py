@@ -44,7 +44,7 @@ def _variant_type(channel: Channel) -> ua.VariantType:
 
 def _as_data_value(sample: Sample, kind: ua.VariantType) -> ua.DataValue:
     if sample.fault:
-        status = ua.StatusCode(ua.StatusCodes.BadSensorFailure)
+        status = ua.StatusCode(getattr(ua.StatusCodes, sample.fault))
         return ua.DataValue(ua.Variant(), status, as_datetime(sample.stamp))
     return ua.DataValue(ua.Variant(sample.value, kind), SourceTimestamp=as_datetime(sample.stamp))
 

@@ -28,7 +28,7 @@ def _plain(run: Run, correction: Correction, tag: str) -> Array:
 
 def _alarms(run: Run, correction: Correction) -> Array:
     gaps = [np.abs(own - _plain(run, correction, tag)) for tag, own in correction.potencies.items()]
-    firsts, lasts = true_ranges((np.array(gaps) > correction.setup.table.alarm).any(axis=0))
+    firsts, lasts = true_ranges(np.fmax.reduce(gaps) > correction.setup.table.alarm)
     return np.column_stack([correction.time[firsts], correction.time[lasts]])
 
 

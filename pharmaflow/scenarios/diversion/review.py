@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pharmaflow.flowsheet.operating_state import UNKNOWN_START
 from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric, Review
 from pharmaflow.quantities import show
@@ -90,9 +91,12 @@ def describe_totals(
     warnings = []
     if values["unknown"]:
         treatment = "rejected" if unit.unknown == "reject" else "judged on the last good value"
+        logs = " and ".join(path for path in unknown if path != UNKNOWN_START)
+        reasons = ["it was in the line before the run began"] if UNKNOWN_START in unknown else []
+        reasons += [f"the log of {logs} is bad for longer than max_gap"] if logs else []
         warnings.append(
-            f"{name}: {show_mass(values['unknown'])} is of unknown potency, because the log of "
-            f"{' and '.join(unknown)} is bad for longer than max_gap. It is {treatment}."
+            f"{name}: {show_mass(values['unknown'])} is of unknown potency, because {' or '.join(reasons)}. "
+            f"It is {treatment}."
         )
     if not unit.sd:
         warnings.append(f"{name}: it has no rmsep or weight_sd, so the prediction is taken as free of error.")
