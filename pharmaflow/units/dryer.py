@@ -18,7 +18,7 @@ from pharmaflow.parameters import PositiveTime
 from pharmaflow.quantities import Quantity, show
 from pharmaflow.rtd.tanks import Tanks
 from pharmaflow.units.balances import drying
-from pharmaflow.units.balances.size_tags import is_read_downstream, report_sizes, size_readings
+from pharmaflow.units.balances.size_tags import report_sizes, size_readings
 from pharmaflow.units.balances.zones import ZoneCount, Zones
 
 
@@ -80,8 +80,7 @@ class Dryer(TransportUnit):
         report_sizes(sheet, keys, lambda key, t: block.outflow[key, t])
 
     def carries(self, port: str, arriving: tuple[str, ...], site: UnitContext) -> tuple[str, ...]:
-        temperature = [TEMPERATURE_FLOW] if TEMPERATURE_FLOW in arriving and is_read_downstream(site) else []
-        return (*drying.keys_leaving(site, port, arriving, self.solvents), *temperature)
+        return drying.keys_leaving(site, port, arriving, self.solvents)
 
     def results(self, context: UnitContext) -> Mapping[str, Reading]:
         return {**self.readings, **size_readings(context.keys)}

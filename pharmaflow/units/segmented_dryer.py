@@ -10,8 +10,9 @@ from pharmaflow.errors import Problem
 from pharmaflow.flowsheet.aliases import Expr, PyomoBlock
 from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import choose, clipped, maximum, minimum
-from pharmaflow.flowsheet.model.builder import UnitBuilder
+from pharmaflow.flowsheet.model.builder import Assignments, UnitBuilder
 from pharmaflow.flowsheet.model.switching import in_phase, reached
+from pharmaflow.flowsheet.streams import AMBIENT, TEMPERATURE_FLOW, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure, PositiveTime
 from pharmaflow.quantities import Quantity, show_time
@@ -33,6 +34,22 @@ ROUNDING = 1e-6
 """In seconds: times that differ by less are the same."""
 
 
+def _cell_temperature(sheet: UnitBuilder, content: Mapping[str, Expr]) -> Expr:
+    """That of a cell's feeds, mixed by mass. An empty cell has that of the stream that arrives."""
+    floor, inlet = 1e-6 * sheet.flow_scale, sheet.inlet()
+    arriving = choose(inlet.total(sheet.now) > inlet.flow_floor, inlet.temperature(sheet.now), AMBIENT)
+    return (content[TEMPERATURE_FLOW] + floor * arriving) / (sum(content[key] for key in mass_keys(content)) + floor)
+
+
+def _as_vapour(sheet: UnitBuilder, content: Mapping[str, Expr]) -> dict[str, Expr]:
+    """What would leave a cell if all its solvent evaporated."""
+    vapour = {key: content[key] for key in mass_keys(sheet.outlet("vapour").keys)}
+    if TEMPERATURE_FLOW in content:
+        mass = maximum(sum(content[key] for key in mass_keys(content)), 1e-6 * sheet.flow_scale)
+        vapour[TEMPERATURE_FLOW] = content[TEMPERATURE_FLOW] * sum(vapour.values()) / mass
+    return vapour
+
+
 class SegmentedDryer(BatchStep):
     """A fluid-bed dryer whose cells are filled in turn. Each is well mixed, and leaves as one charge.
 
@@ -45,6 +62,8 @@ class SegmentedDryer(BatchStep):
     The solvents evaporate in the falling-rate period, as in the `dryer`, with w the `equilibrium_moisture`:
 
         evaporationᵢ = max(solventᵢ − solidᵢ·w/(1 − w), 0)/drying_time
+
+    There is no energy balance, so a charge leaves at the temperature of its feeds, mixed by mass.
 
     At a steady start the cycle is under way, and the first cell is starting to fill. Here 1.5 kg leaves in 30 s:
 
@@ -78,18 +97,18 @@ class SegmentedDryer(BatchStep):
 
     def build(self, block: PyomoBlock, sheet: UnitBuilder) -> None:
         time, keys, cells = sheet.time, sheet.outlet().keys, range(sheet.structure)
-        solvent_keys = sheet.outlet("vapour").keys if self.solvents else ()
+        solvent_keys = mass_keys(sheet.outlet("vapour").keys) if self.solvents else ()
         block.content = Var(keys, cells, time)
         block.accumulation = DerivativeVar(block.content, wrt=time)
         self.add_discharge(block, sheet, cells)
 
         @block.Expression(keys, cells, time)
         def evaporation(_: PyomoBlock, key: str, cell: int, t: float) -> Expr:
-            if key not in solvent_keys:
+            if not solvent_keys or key not in (*solvent_keys, TEMPERATURE_FLOW):
                 return 0.0
             masses = {other: block.content[other, cell, t] for other in keys}
             free_share = drying.free_share(sheet, masses, self.equilibrium_moisture[t])
-            return free_share * masses[key] / self.drying_time[t]  # type: ignore[index]
+            return free_share * _as_vapour(sheet, masses)[key] / self.drying_time[t]  # type: ignore[index]
 
         @block.Constraint(keys, cells, time)
         def balance(_: PyomoBlock, key: str, cell: int, t: float) -> Expr:
@@ -100,12 +119,7 @@ class SegmentedDryer(BatchStep):
         mean_flows = self._initialise(block, sheet, cells)
         self.add_outflow(block, sheet, cells, mean_flows)
         sheet.holds(lambda key, t: self.in_cells(block, cells, key, t) if key in keys else 0.0)
-        sheet.takes_pulses(
-            lambda key: [
-                (block.content[self._held_key(key), i, sheet.now], in_phase(block.phase[i, sheet.now], FILLING, 1, 0))
-                for i in cells
-            ]
-        )
+        sheet.takes_pulses(lambda key: [one for cell in cells for one in self._pulse_targets(sheet, key, cell)])
         report_sizes(sheet, keys, sheet.outlet().get)
         if self.solvents:
 
@@ -140,6 +154,15 @@ class SegmentedDryer(BatchStep):
 
         sheet.require(is_empty_in_time, "residence_time", "a cell would refill before it has emptied")
         sheet.require(lambda t: self.fill_time[t] <= self.residence_time[t], "residence_time", "falls below fill_time")
+
+    def _pulse_targets(self, sheet: UnitBuilder, key: str, cell: int) -> Assignments:
+        """A pulse drops into the cell that is filling, at that cell's temperature."""
+        now, block = sheet.now, sheet.block
+        content = {own: block.content[own, cell, now] for own in sheet.outlet().keys}
+        amounts = {self._held_key(key): 1.0}
+        if TEMPERATURE_FLOW in content:
+            amounts[TEMPERATURE_FLOW] = _cell_temperature(sheet, content)
+        return [(content[own], in_phase(block.phase[cell, now], FILLING, amounts[own], 0)) for own in amounts]
 
     def _inflow(self, sheet: UnitBuilder, key: str, t: float) -> Expr:
         return drying.inflow(sheet, key, t) if self.solvents else sheet.inlet().get(key, t)
@@ -178,7 +201,7 @@ class SegmentedDryer(BatchStep):
         still_wet = drying_time / fill_time * (1 - exp(-fill_time / drying_time))
         still_wet *= exp(minimum(fill_time - age, 0.0) / drying_time)
         evaporated = drying.free_share(sheet, filled, self.equilibrium_moisture[now]) * (1 - still_wet)
-        return filled | {key: (1 - evaporated) * filled[key] for key in sheet.outlet("vapour").keys}
+        return filled | {key: filled[key] - evaporated * amount for key, amount in _as_vapour(sheet, filled).items()}
 
     # Its place in the plant
 

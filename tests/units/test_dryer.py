@@ -3,7 +3,7 @@ import pytest
 from scipy.special import gammainc
 
 from pharmaflow.errors import InputError
-from tests.vessels import HOUR, event, liquid, plant, solved
+from tests.vessels import HOUR, event, liquid, plant, solved, tank
 
 
 def drying(**keys):
@@ -38,3 +38,19 @@ def test_the_solid_passes_as_through_tanks_in_series():
 def test_a_solvent_that_never_arrives_is_refused():
     with pytest.raises(InputError, match='solvents: "watr" does not reach the dryer; did you mean "water"'):
         plant(drying(solvents=["watr"]))
+
+
+@pytest.mark.parametrize("start", ["steady", "empty"])
+@pytest.mark.parametrize(
+    "kind", [{}, {"type": "segmented-dryer", "cells": 4, "fill_time": "10 min", "discharge_time": "5 min"}]
+)
+def test_the_product_and_the_vapour_leave_at_the_temperature_of_the_mixed_feeds_even_after_a_pulse(kind, start):
+    units = drying(**kind, to={"outlet": "product", "vapour": "condenser"})
+    units["water"]["temperature"], units["solid"]["temperature"] = "80 °C", "30 °C"
+    units |= {name: tank(drain={"outflow": "8 L/h", "at": "4 L"}) for name in ("product", "condenser")}
+    pulses = [
+        {"at": f"{minutes} min", "pulse": {"into": "dryer", "component": "a", "mass": "1 kg"}} for minutes in (15, 20)
+    ]
+    run = solved(units, hours=1.5, start=start, events=pulses)
+    for name in ("product", "condenser"):
+        assert run[f"{name}.temperature"][run.t > 0.6] == pytest.approx(273.15 + 0.2 * 80 + 0.8 * 30, abs=1e-3)

@@ -9,7 +9,7 @@ from pharmaflow.flowsheet.context import UnitContext
 from pharmaflow.flowsheet.functions import maximum
 from pharmaflow.flowsheet.model.builder import UnitBuilder
 from pharmaflow.flowsheet.sizes import size_keys
-from pharmaflow.flowsheet.streams import component_of, components_in, key_of, kind_of, mass_keys
+from pharmaflow.flowsheet.streams import TEMPERATURE_FLOW, component_of, components_in, key_of, kind_of, mass_keys
 from pharmaflow.flowsheet.unit import Reading
 from pharmaflow.parameters import Measure
 from pharmaflow.quantities import Quantity
@@ -67,8 +67,9 @@ def keys_leaving(
     context: UnitContext, port: str, arriving: Sequence[str], solvents: tuple[str, ...]
 ) -> tuple[str, ...]:
     keys = [held_key(key, solvents) for key in mass_keys(arriving)]
-    keys += size_keys(arriving) if is_read_downstream(context) else ()
-    return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid")
+    if is_read_downstream(context):
+        keys += [*size_keys(arriving), *(key for key in arriving if key == TEMPERATURE_FLOW)]
+    return tuple(key for key in keys if port == "outlet" or kind_of(key) == "liquid" or key == TEMPERATURE_FLOW)
 
 
 def check_solvents(context: UnitContext, solvents: tuple[str, ...]) -> Iterator[Problem]:
