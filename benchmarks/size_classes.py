@@ -60,6 +60,5 @@ if __name__ == "__main__":
                 break
     _, method, rival = min(rivals)
     ratio = np.median([timed(rival, references)[0] / timed(ours, references)[0] for _ in range(3)])
-    print(
-        f"speed-up over {method}, in alternation: {ratio:.1f}; target {TARGET}: {'met' if ratio >= TARGET else 'missed'}"
-    )
+    verdict = "met" if ratio >= TARGET else "missed"
+    print(f"speed-up over {method}, in alternation: {ratio:.1f}; target {TARGET}: {verdict}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import threading
 from typing import Any
 
@@ -11,6 +12,8 @@ from pharmaflow.flowsheet.aliases import CasadiFunction
 from pharmaflow.flowsheet.signals import Array
 
 MOST_NUMBERS_A_CALL = 1_000_000
+CALL_COST = 4000
+"""A call from Python takes about as long as this many instructions."""
 FEW_ROWS = 6
 """So few are quicker one by one than bound to a mapped function."""
 
@@ -66,6 +69,7 @@ class Evaluator:
         self.width = function.nnz_out(0)
         largest = int(np.clip(MOST_NUMBERS_A_CALL // (sum(self._widths) + self.width), 16, 1024))
         self._sizes = (1, 16, 128, largest) if largest > 128 else (1, 16, largest)
+        self._row_cost = function.n_instructions()
         self._maps: dict[int, Any] = {1: function}
         self._single = threading.local()
 
@@ -78,9 +82,10 @@ class Evaluator:
             for row in range(rows):
                 result[row] = self.once(x[row], u[row], p, t[row])
             return result
-        size = next((size for size in self._sizes if size >= rows), self._sizes[-1])
+        # The last call is padded, so a larger size makes fewer calls but wastes more rows.
+        size = min(self._sizes[1:], key=lambda size: math.ceil(rows / size) * (CALL_COST + size * self._row_cost))
         if size not in self._maps:
-            self._maps[size] = self.function.map(size, [False, False, True, False], [False])
+            self._maps[size] = self._for_a_row().map(size, [False, False, True, False], [False])
         xs, us, ts, out = (np.empty((size, width)) for width in (*self._widths[:2], 1, self.width))
         bound = Bound(self._maps[size], {0: xs, 1: us, 2: np.ascontiguousarray(p), 3: ts}, out)
         for first in range(0, rows, size):
@@ -92,6 +97,10 @@ class Evaluator:
             bound.run()
             result[first : first + count] = out[:count]
         return result
+
+    def _for_a_row(self) -> CasadiFunction:
+        """What is mapped over many rows."""
+        return self.function
 
     def once(self, x: Array, u: Array, p: Array, t: float) -> Array:
         # Binding costs more than most evaluations, and a sampled loop asks at every sample.

@@ -9,6 +9,7 @@ from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
 from pharmaflow.flowsheet.solve.compile.columnwise import ColumnwiseEvaluator
 from pharmaflow.flowsheet.solve.compile.evaluator import Evaluator
 from pharmaflow.flowsheet.solve.compile.system import System
+from pharmaflow.flowsheet.solve.compile.vectorise import VectorisedEvaluator
 from pharmaflow.flowsheet.solve.outputs import Outputs
 
 ACCOUNTS = ("fed", "made", "left")
@@ -57,6 +58,8 @@ class Dynamics:
         self.rhs = ca.vertcat(self._flow, accounts, ca.vec(self._tangent(self._flow, amount=False)))
         self.rates = self._evaluator(self.rhs)
         self.held = self._evaluator(self._controlled(system.accounts["held"]))
+        self.limited_states = sum(sheet.declared.limited_states for sheet in system.builders.values())
+        """How many states lie behind a flux limiter, as size classes do."""
         self.integrators: dict[Symbolic, Any] = {}
         self.explicit_integrators: dict[Any, dict[int, CasadiFunction]] = {}
         self.uses: Counter[int] = Counter()
@@ -130,6 +133,7 @@ class Dynamics:
             column = self._controlled(outputs.column)
             slopes = self._tangent(column[: len(outputs.tags), :], amount=False)
             self._output_evaluators[outputs.tags] = self._evaluator(
-                ca.vertcat(column, ca.vec(slopes)), kind=ColumnwiseEvaluator
+                ca.vertcat(column, ca.vec(slopes)),
+                kind=VectorisedEvaluator if self.limited_states else ColumnwiseEvaluator,
             )
         return self._output_evaluators[outputs.tags]

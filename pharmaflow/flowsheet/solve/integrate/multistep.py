@@ -16,6 +16,7 @@ import numpy as np
 
 from pharmaflow.flowsheet.signals import TICK, Array
 from pharmaflow.flowsheet.solve.compile.evaluator import Bound
+from pharmaflow.flowsheet.solve.compile.vectorise import vectorised
 from pharmaflow.flowsheet.solve.integrate.dynamics import Dynamics
 
 SIZES = (1, 8, 64, 512, 4096)
@@ -73,7 +74,6 @@ class Multistep:
         self._sizes = [size for size in SIZES if size <= SIZES[1] or size * len(scales) <= MOST_NUMBERS]
         self.longest = self._sizes[-1]
         self._bound: dict[tuple[int, bool], tuple[Bound, Array, Array, Array]] = {}
-        self._limited_states = sum(sheet.declared.limited_states for sheet in dynamics.system.builders.values())
 
     def _integrator(self, grid: tuple[float, ...], adams: bool) -> ca.Function:
         dynamics, made = self.dynamics, self.dynamics.integrators
@@ -87,13 +87,18 @@ class Multistep:
                 "p": ca.vertcat(dynamics.p, scale),
                 "ode": ca.cse(ca.vertcat(rates, length)),
             }
+        if adams and "vectorised" not in made:
+            scalar = made["equations"]
+            function = vectorised(ca.Function("rates", [scalar[name] for name in "xup"], [scalar["ode"]]))
+            symbols = function.mx_in()
+            made["vectorised"] = dict(zip("xup", symbols, strict=True), ode=function.call(symbols, True, False)[0])
         if (key := (grid, self.tolerance, adams)) not in made:
             if len(made) > MOST_INTEGRATORS:
                 made.popitem()
             options = (
                 OPTIONS | (ADAMS_OPTIONS if adams else {}) | {"reltol": self.tolerance, "abstol": self.tolerance / 10}
             )
-            made[key] = ca.integrator("run", "cvodes", made["equations"], 0.0, grid, options)
+            made[key] = ca.integrator("run", "cvodes", made["vectorised" if adams else "equations"], 0.0, grid, options)
         return made[key]
 
     def _bind(self, grid: tuple[float, ...], adams: bool) -> tuple[Bound, Array, Array, Array]:
@@ -120,7 +125,7 @@ class Multistep:
 
     def _suits_adams(self, scaled: Array, edges: Array, controls: Array) -> bool:
         """Judged by the quickest time constant at the start of a stretch, which power iteration estimates."""
-        if not self._limited_states:
+        if not self.dynamics.limited_states:
             return False
         constants, count, nudge = self._constants[: -len(scaled)], len(self.dynamics.system.states), 1e-9
 
@@ -134,7 +139,7 @@ class Multistep:
             gains.append(np.linalg.norm(direction) + 1e-100)
             direction /= gains[-1]
         quickest_rate = np.exp(np.log(gains[6:]).mean())
-        return bool(quickest_rate * (edges[-1] - edges[0]) < ADAMS_STEPS_A_STATE * self._limited_states)
+        return bool(quickest_rate * (edges[-1] - edges[0]) < ADAMS_STEPS_A_STATE * self.dynamics.limited_states)
 
     def _size_for(self, count: int) -> int:
         """Left-over intervals cost time and change no result, so a count that keeps coming gets its own integrator."""

@@ -11,9 +11,11 @@ from pharmaflow.flowsheet.solve.integrate.multistep import Multistep
 def tank():
     """dx/dt = (w − x)/20, beside a state that counts the seconds."""
     x, w = ca.SX.sym("x", 2), ca.SX.sym("w")
-    system = SimpleNamespace(builders={}, t=ca.SX.sym("t"))
+    system = SimpleNamespace(t=ca.SX.sym("t"))
     rhs = ca.vertcat((w - x[0]) / 20, 1)
-    return SimpleNamespace(x=x, w=w, p=ca.SX(0, 1), rhs=rhs, system=system, integrators={}, uses=Counter())
+    return SimpleNamespace(
+        x=x, w=w, p=ca.SX(0, 1), rhs=rhs, system=system, integrators={}, uses=Counter(), limited_states=0
+    )
 
 
 @pytest.mark.parametrize("extra", [5, 100])
