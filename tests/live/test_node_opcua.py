@@ -142,8 +142,9 @@ def test_what_cannot_be_known_is_rejected(server, tmp_path, loss):
         plant.run_until_followed(200)
         result = plant.live.stop()
     _, (start, end) = diversions(result)
+    # After a restart, the tags that never change are in doubt too, from the last step, which was `wait` before 90 s.
+    assert (88 if loss == "restart" else 91) <= start < 91.1
     # What was fed in a gap of 29 s is 1 − exp(−2.9) of the tank, and then washes out.
-    assert start == pytest.approx(91, abs=2.1)
     assert end == pytest.approx(120 + 10 * np.log(200 * (1 - np.exp(-2.9))), abs=0.5)
     assert "unknown (api.rate)" in result.summary["diversions"][1]["cause"]
 
