@@ -236,3 +236,9 @@ def test_a_powder_units_initial_fraction_keeps_the_moments_in_step_with_the_soli
     pipe = {"type": "conveyor", "rtd": {"mean": "10 min", "n": 1}, "initial": {"fraction": {"a": 0.1}}, "to": "next"}
     run = solved(section(to="pipe", more={"pipe": pipe, "next": crystallizer()}), hours=0.5)
     assert run["next.solids_fraction"] == pytest.approx(SPHERE * run["next.moment3"], rel=1e-6)
+
+
+def test_a_repeat_solve_with_size_classes_gives_the_same_numbers_as_the_first():
+    first, *_, last = (batch(size_classes={"count": 37, "max": "1 mm"}) for _ in range(3))
+    for tag in ("cr.d10", "cr.d50", "cr.d90", "cr.size_43", "cr.yield"):
+        assert np.array_equal(first[tag], last[tag])

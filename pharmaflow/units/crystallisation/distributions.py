@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import pairwise
 from typing import Annotated
 
@@ -44,12 +45,9 @@ class SizeDistribution(Parameters):
             return [mu[order] / mu[3] for order in ORDERS]
         return [self.partial_moment(order, math.inf) for order in ORDERS]
 
-    def relative_counts(self, grid: SizeGrid) -> list[float]:
+    def relative_counts(self, grid: SizeGrid) -> tuple[float, ...]:
         """The number of crystals in each class, for a μ₃ of one."""
-        below = [0.0, *(self.partial_moment(0, edge) for edge in grid.edges[1:-1]), self.partial_moment(0, math.inf)]
-        counts = [max(upper - lower, 0.0) for lower, upper in pairwise(below)]
-        moment3 = sum(count * length**3 for count, length in zip(counts, grid.centres, strict=True))
-        return [count / moment3 for count in counts]
+        return _relative_counts(self, grid)
 
     def partial_moment(self, order: int, length: float) -> float:
         """The part of μₖ/μ₃ that crystals up to a length make up. For k = 3, it is their share of the mass."""
@@ -131,3 +129,12 @@ class SizeDistribution(Parameters):
             yield Problem(
                 "moments", f"no crystals have these moments: μ₁/μ₀, μ₂/μ₁ and so on must rise, but are {shown}"
             )
+
+
+@lru_cache(maxsize=32)
+def _relative_counts(sizes: SizeDistribution, grid: SizeGrid) -> tuple[float, ...]:
+    """Kept, since a fit or a study asks again for each change to the kinetics."""
+    below = [0.0, *(sizes.partial_moment(0, edge) for edge in grid.edges[1:-1]), sizes.partial_moment(0, math.inf)]
+    counts = [max(upper - lower, 0.0) for lower, upper in pairwise(below)]
+    moment3 = sum(count * length**3 for count, length in zip(counts, grid.centres, strict=True))
+    return tuple(count / moment3 for count in counts)

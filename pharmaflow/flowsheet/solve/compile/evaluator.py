@@ -85,7 +85,7 @@ class Evaluator:
         # The last call is padded, so a larger size makes fewer calls but wastes more rows.
         size = min(self._sizes[1:], key=lambda size: math.ceil(rows / size) * (CALL_COST + size * self._row_cost))
         if size not in self._maps:
-            self._maps[size] = self._for_a_row().map(size, [False, False, True, False], [False])
+            self._maps[size] = self._maps[1].map(size, [False, False, True, False], [False])
         xs, us, ts, out = (np.empty((size, width)) for width in (*self._widths[:2], 1, self.width))
         bound = Bound(self._maps[size], {0: xs, 1: us, 2: np.ascontiguousarray(p), 3: ts}, out)
         for first in range(0, rows, size):
@@ -97,10 +97,6 @@ class Evaluator:
             bound.run()
             result[first : first + count] = out[:count]
         return result
-
-    def _for_a_row(self) -> CasadiFunction:
-        """What is mapped over many rows."""
-        return self.function
 
     def once(self, x: Array, u: Array, p: Array, t: float) -> Array:
         # Binding costs more than most evaluations, and a sampled loop asks at every sample.

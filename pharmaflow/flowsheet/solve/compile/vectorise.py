@@ -6,13 +6,14 @@ operation on vectors, and the rest go into scalar functions between those. The a
 """
 
 from collections import defaultdict
-from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 
 from pharmaflow.flowsheet.aliases import CasadiFunction, Symbolic
-from pharmaflow.flowsheet.solve.compile.columnwise import ColumnwiseEvaluator
+from pharmaflow.flowsheet.signals import Array
+from pharmaflow.flowsheet.solve.compile.columnwise import MANY_ROWS, ColumnwiseEvaluator
+from pharmaflow.flowsheet.solve.compile.evaluator import FEW_ROWS
 
 FEWEST = 12
 """A smaller group is quicker as scalars."""
@@ -136,11 +137,13 @@ class _Rewriter:
 
 
 class VectorisedEvaluator(ColumnwiseEvaluator):
-    """An `Evaluator` for a function that repeats its operations, and so repays being vectorised."""
+    """An `Evaluator` that is vectorised from its second call on, since that takes longer than a single run gains."""
 
-    @cached_property
-    def _vectorised(self) -> CasadiFunction:
-        return vectorised(self.function)
+    _calls = 0
 
-    def _for_a_row(self) -> CasadiFunction:
-        return self._vectorised
+    def __call__(self, x: Array, u: Array, p: Array, t: Array) -> Array:
+        if FEW_ROWS < len(t) < MANY_ROWS:
+            self._calls += 1
+            if self._calls == 2:
+                self._maps = {1: vectorised(self.function)}
+        return super().__call__(x, u, p, t)
