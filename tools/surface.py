@@ -36,9 +36,9 @@ PROMISED = Path(__file__).parents[1] / "tests" / "promised.txt"
 RELEASED = PROMISED.with_name("released")
 
 PACKAGES = ("pharmaflow", "pharmaflow.flowsheet", "pharmaflow.historian", "pharmaflow.rtd")
-WITH_MEMBERS = ("Case", "Flowsheet", "Result", "RTD", "Export", "Series")
+WITH_MEMBERS = ("Case", "Flowsheet", "Result", "Simulator", "RTD", "Export", "Series")
 """The exported classes whose public members are all promised."""
-NOT_CONSTRUCTED = ("Case", "Result", "Export", "Series", "InputError", "SolverError")
+NOT_CONSTRUCTED = ("Case", "Result", "Simulator", "Export", "Series", "InputError", "SolverError")
 """The exported classes that users receive and do not make."""
 
 # What docs/own-unit.md promises to the author of a unit. The other members of these classes are internal.

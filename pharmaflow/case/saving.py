@@ -39,6 +39,10 @@ class CaseFile:
     case: ValidatedCase
     notes: Sequence[str] = ()
 
+    def preview(self) -> str:
+        """Return the case's text for a report, with its files named as the case names them."""
+        return case_text(self.case, lambda name: name)
+
     def prepare(self, path: Path) -> SavedCase:
         """Return the files that make the case whole at `path`. Nothing is written."""
         origin, records, folder = self.case.origin, self.case.records, path.parent.resolve()

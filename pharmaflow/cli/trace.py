@@ -1,6 +1,6 @@
 """`pharmaflow trace`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,7 +41,7 @@ def command(
 
     A TIME is "12 min" into the run or, with logs, a clock time such as "2026-03-13 14:05".
     """
-    times = {"fed_from": fed_from, "fed_until": fed_until, "made_at": made_at, "made_until": made_until}
+    times: dict[str, Any] = {"fed_from": fed_from, "fed_until": fed_until, "made_at": made_at, "made_until": made_until}
     terminal.run_and_report(
         lambda: open_case(case, settings, route, plugins).trace(lot=lot, feeder=feeder, share=share, at=at, **times),
         terminal.results_folder(out, case, "trace"),

@@ -26,7 +26,8 @@ def _lot_shares(lots: Lots, discharges: Array) -> dict[tuple[str, str], Array]:
     """Return each lot's share in each charge, from the time in which no other charge leaves with it."""
     starts = np.maximum(discharges[:, 0], np.append(0.0, discharges[:-1, 1]))
     ends = np.minimum(discharges[:, 1], np.append(discharges[1:, 0], np.inf))
-    alone, shares = np.column_stack([starts, np.maximum(starts, ends)]), {}
+    alone = np.column_stack([starts, np.maximum(starts, ends)])
+    shares: dict[tuple[str, str], Array] = {}
     for feeder in (name for name in lots.paths.sources if len(lots.names(name)) > 1):
         masses = {lot: lots.mass_passing(superpose(lots.of(feeder, lot)), alone) for lot in lots.names(feeder)}
         total = sum(masses.values())

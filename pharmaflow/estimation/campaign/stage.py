@@ -83,7 +83,7 @@ class MeasuredTest:
 
     def noise(self, values: Mapping[ParameterKey, float]) -> Noise:
         residuals = self.residuals(values)
-        sd = np.sqrt(max(residuals @ residuals, 1e-16) / max(len(residuals) - 3, 1))
+        sd = np.sqrt(max(float(residuals @ residuals), 1e-16) / max(len(residuals) - 3, 1))
         return Noise(float(sd), Autocorrelation.of([residuals]))
 
     def r2(self, values: Mapping[ParameterKey, float]) -> float:

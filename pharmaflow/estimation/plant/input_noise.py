@@ -70,7 +70,8 @@ def assess_input_noise(
     residuals: Residuals, loss: Loss, values: Array, linearisation: Linearisation
 ) -> InputNoise | None:
     """None if no log is noisy, or if the residuals show none of its noise, or if that noise hardly matters."""
-    generator, jitter, noisier = np.random.default_rng(0), {}, {}
+    generator, noisier = np.random.default_rng(0), {}
+    jitter: dict[str, float] = {}
     for experiment in residuals.experiments:
         own = {path: sd for path, log in experiment.case.logs.items() if (sd := jitter_of(log))}
         logs = experiment.case.scenario.logs

@@ -171,7 +171,7 @@ def build_sections(estimation: Estimation) -> list[Section]:
         if band.tag in fit.plan.table.bands
     ]
     return [
-        Section("Estimates", [table, Code(estimation.fitted_cases["fitted.toml"], "fitted.toml")]),
+        Section("Estimates", [table, Code(estimation.fitted_cases["fitted.toml"].preview(), "fitted.toml")]),
         Section("Validation on data not used in the fit", _build_comparisons(replays, fitted=False)),
         Section("Fit to the data", _build_comparisons(replays, fitted=True)),
         Section("Predictions", predictions[:MOST_CHARTS]),

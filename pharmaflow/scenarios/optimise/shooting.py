@@ -33,7 +33,7 @@ class _LinearVariable(Variable):
     def logarithmic(self) -> bool:
         return False
 
-    def scale_at(self, value: float) -> float:
+    def scale_at(self, value: float, least: float | None = None) -> float:
         return self.fixed_scale
 
 

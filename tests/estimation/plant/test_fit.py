@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import brentq, least_squares, minimize_scalar
 from scipy.special import stdtrit
 
+import pharmaflow as pf
 from pharmaflow.api import Case
 from pharmaflow.case.validation import load
 from pharmaflow.errors import InputError
@@ -44,6 +45,11 @@ def test_data_with_no_noise_gives_the_truth(tmp_path):
     )
     assert found.converged and not found.warnings
     assert found.values == pytest.approx([72, 2.5], rel=1e-4)
+
+
+def test_the_report_shows_the_fitted_case_as_toml(tmp_path):
+    page = pf.load("blender-fit").estimate(starts=1).save(tmp_path).read_text(encoding="utf-8")
+    assert "[estimate" in page.partition("fitted.toml")[2] and "CaseFile(" not in page
 
 
 def test_an_invalid_corner_of_the_bounds_is_avoided(tmp_path):
