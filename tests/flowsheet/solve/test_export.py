@@ -210,3 +210,18 @@ def test_the_embedded_ipopt_maximises_and_gives_pyomos_duals(plant):
     model.limit, model.goal = pyo.Constraint(expr=model.x <= 2), pyo.Objective(expr=model.x**2, sense=pyo.maximize)
     pyo.assert_optimal_termination(pyo.SolverFactory("pharmaflow.ipopt").solve(model))
     assert (model.x.value, model.dual[model.limit]) == pytest.approx((2, 4), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The model is idealised")
+@pytest.mark.parametrize("method", ["dae.collocation", "dae.finite_difference"])
+def test_rounding_of_a_number_of_crystals_stays_within_ipopts_tolerance(method):
+    case = pf.load("pilot-plant-p").set({"run.duration": "10 min", "events": []})
+    model = case.to_pyomo(continuous=True)
+    pyo.TransformationFactory(method).apply_to(model, nfe=2)
+    contents = list(model.units["cr1"].content.values())
+    assert max(variable.value for variable in contents) > 1e10
+    for variable in (variable for variable in contents if not variable.fixed):
+        variable.value *= 1 + 1e-14
+    rows = list(model.units["cr1"].accumulation_disc_eq.values())
+    assert max(abs(pyo.value(row.body - row.upper)) for row in rows) < 1e-8
+    pyo.assert_optimal_termination(pyo.SolverFactory("pharmaflow.ipopt").solve(model.clone()))

@@ -41,6 +41,10 @@ class FirstGuess:
             # The user may mean to change whatever fails, and the start is still a guess.
             return np.array([0.0, self._pilot.scenario.duration]), np.array([self.start.states] * 2)
 
+    def largest_states(self) -> Array:
+        """Return the largest magnitude that each state has in the run."""
+        return np.abs(self._simulation[1]).max(axis=0)
+
     def _at(self, t: float) -> Array:
         if t not in self._by_time:
             times, states = self._simulation

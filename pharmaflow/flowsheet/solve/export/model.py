@@ -21,7 +21,7 @@ from pharmaflow.flowsheet.solve.export.free import Dependence, FreeParameter, Pi
 from pharmaflow.flowsheet.solve.export.instant import list_variables
 from pharmaflow.flowsheet.solve.export.ipopt import register_solver
 from pharmaflow.flowsheet.solve.export.pulses import add_bursts, burst_times
-from pharmaflow.flowsheet.solve.export.scaling import scale_equations
+from pharmaflow.flowsheet.solve.export.scaling import scale_discretisation, scale_equations
 from pharmaflow.flowsheet.solve.export.start import StartEquations
 from pharmaflow.flowsheet.solve.initialisation import StartRules
 from pharmaflow.flowsheet.solve.outputs import changes, check_inputs, used_in
@@ -124,6 +124,7 @@ def export_model(
     model, found, first_guess = assembly.model, inventory(assembly), FirstGuess(spec)
     first_guess.apply(list_variables(found), model.time)
     scale_equations(found, (0.0, model.time.last()))
+    scale_discretisation(found, first_guess.largest_states())
     if free:
         StartEquations(assembly, found, first_guess).add()
     for index, slot in enumerate(found.states):

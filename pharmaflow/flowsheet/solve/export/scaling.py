@@ -1,18 +1,23 @@
 """Equations with huge terms, such as the balance of a number of crystals, divided by their size.
 
-Ipopt judges a step by the sum of all residuals, so one such equation would otherwise decide every step.
+Ipopt judges a step by the sum of all residuals, so one such equation would otherwise decide every step. Its
+tolerance is absolute too, and the rounding error of such terms would never meet it.
 """
 
 import math
+from functools import partial
 
 from pyomo.core import value
 from pyomo.core.expr import SumExpression
 
-from pharmaflow.flowsheet.aliases import Expr
+from pharmaflow.flowsheet.aliases import Expr, PyomoBlock, PyomoComponent
+from pharmaflow.flowsheet.signals import Array
 from pharmaflow.flowsheet.solve.compile.variables import Inventory, Slot
 from pharmaflow.flowsheet.solve.export.instant import rewrite_equations
 
 LARGEST_TERM = 10.0
+LARGEST_STATE = 1e3
+"""The difference quotient of a state of this size is exact to Ipopt's tolerance, even over a millisecond."""
 
 
 def _largest_term(side: Expr) -> float:
@@ -41,3 +46,33 @@ def _scale(weights: dict[tuple[object, ...], float], slot: Slot) -> None:
         return weights[place] * left == weights[place] * right
 
     rewrite_equations(slot, weigh)
+
+
+def scale_discretisation(found: Inventory, sizes: Array) -> None:
+    """Scale the equations that a discretisation will add for each huge state. `sizes` has one for every state."""
+    by_block: dict[PyomoBlock, dict[str, list[tuple[Slot, float]]]] = {}
+    for index, rate in found.rates.items():
+        if LARGEST_STATE < sizes[index] < math.inf:
+            weight = LARGEST_STATE * 10.0 ** -round(math.log10(sizes[index]))
+            by_name = by_block.setdefault(rate.component.parent_block(), {})
+            by_name.setdefault(f"{rate.component.local_name}_disc_eq", []).append((rate, weight))
+    for block, by_name in by_block.items():
+        weights = {name: (rates[0][0].position, {r.place: w for r, w in rates}) for name, rates in by_name.items()}
+        # Pyomo calls nothing after it has discretised, and by default its NL writer ignores scaling factors.
+        block.add_component = partial(_add_scaled, block, weights)
+
+
+def _add_scaled(
+    block: PyomoBlock,
+    weights: dict[str, tuple[int, dict[tuple[object, ...], float]]],
+    name: str,
+    component: PyomoComponent,
+) -> None:
+    type(block).add_component(block, name, component)
+    if name in weights:
+        position, by_place = weights[name]
+        for index, equation in component.items():
+            key = index if isinstance(index, tuple) else (index,)
+            if weight := by_place.get(key[:position] + key[position + 1 :]):
+                left, right = equation.expr.args
+                equation.set_value(weight * left == weight * right)
