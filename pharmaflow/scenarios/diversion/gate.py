@@ -155,7 +155,7 @@ class Gate:
         return self._rejected
 
     def is_rejecting(self, t: float) -> bool:
-        return bool(within_periods(self.rejected(), np.array(t)))
+        return bool(self.rejected().ravel().searchsorted(t, side="right") % 2)
 
     def _delay(self, periods: Array) -> Array:
         """Return when the material that passed the probe in these periods reaches the gate.

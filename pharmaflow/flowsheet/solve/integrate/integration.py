@@ -178,10 +178,13 @@ class Integration:
                     done(times[row])
             if row == last:
                 break
-            states = self._cover(table, row)
+            states, is_updated = self._cover(table, row)
             row, before = row + len(states), self.x
-            self._arrive(table, row)
-            states[-1] = self.x
+            if is_updated and not self.dynamics.crossings and table.times[row] not in table.pulses:
+                self.x = states[-1].copy()
+            else:
+                self._arrive(table, row)
+                states[-1] = self.x
             waiting.append(states)
         self.checkpoint = Checkpoint(float(times[-1]), before, self._stiff_calls, self._respite)
         self.controls = table.controls[-1]
@@ -195,8 +198,11 @@ class Integration:
         merged, first = np.unique(np.concatenate([times, more_times]), return_index=True)
         return merged, np.vstack([values, *more_values])[first]
 
-    def _cover(self, table: Timetable, row: int) -> Array:
-        """The states at one or more of the following rows. `x` is left at the last of them, before its jumps."""
+    def _cover(self, table: Timetable, row: int) -> tuple[Array, bool]:
+        """The states at one or more of the following rows, and whether the last has had its timed updates.
+
+        `x` is left at the last of them, before its jumps.
+        """
         before, after = self._explicitly(table, row) or self._implicitly(table, row)
         asked = self._asked
         times, following = table.times[row + 1 :], table.controls[row + 1 :]
@@ -208,9 +214,9 @@ class Integration:
         if prompted == quiet < asked:
             self.x = after[reached - 1] if reached else self.x
             self._locate(table, row + reached)
-            return np.vstack([after[:reached], self.x])
+            return np.vstack([after[:reached], self.x]), False
         self.x = before[reached - 1].copy()
-        return after[:reached]
+        return after[:reached], after is not before
 
     def _explicitly(self, table: Timetable, row: int) -> tuple[Array, Array] | None:
         """By Runge–Kutta, where many short segments follow and the plant is not known to be stiff."""

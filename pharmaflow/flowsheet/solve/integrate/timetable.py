@@ -36,8 +36,10 @@ class Timetable:
                 times[row], updates[row] = instant, False
         return Timetable(times, self.controls[rows].copy(), updates, self.pulses)
 
-    @cached_property
+    @property
     def pulse_rows(self) -> list[int]:
+        if not self.pulses:
+            return []
         first, last = self.times[0], self.times[-1]
         return [int(self.times.searchsorted(at)) for at in sorted(self.pulses) if first <= at <= last]
 
