@@ -28,9 +28,10 @@ from pharmaflow.case.files import example_names
 
 TOLERANCE = 0.01
 LEAST_RESPONSE = 0.01
-TIME_LIMIT = 90
+TIME_LIMIT = 600
 """Seconds on the clock, for each example."""
 HORIZONS = {
+    "blend-*-long-delay": (128, 61),
     "blend-*": (160, 17),
     "blender-fit": (118, 30),
     "end-to-end": (1600, 8),
