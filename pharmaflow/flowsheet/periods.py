@@ -122,12 +122,6 @@ def share_of(time: Array, part: Array, total: Array) -> tuple[Array, Array]:
     return middles, np.concatenate([share[:1], share, share[-1:]])
 
 
-def periods_above_share(time: Array, part: Array, total: Array, threshold: float) -> Array:
-    """Return the periods in which one mass is more than a given share of another."""
-    middles, share = share_of(time, part, total)
-    return periods_above(middles, share - threshold)
-
-
 def integrate_over(time: Array, rate: Array, periods: Array) -> Array:
     """Integrate a rate over each period."""
     if not len(periods):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,22 +42,21 @@ def _list_diversions(run: Run) -> list[Diversion]:
     )
 
 
+def diversion_records(diversions: Sequence[Diversion], clock: Clock) -> list[Summary]:
+    return [add_clock_times(clock, diversion._asdict(), "start", "end") for diversion in diversions]
+
+
+def diversion_table(diversions: Sequence[Diversion], clock: Clock) -> pd.DataFrame:
+    rows = [(*diversion[:-2], 100 * diversion.lowest, 100 * diversion.highest) for diversion in diversions]
+    return tabulate_with_clock(clock, rows, COLUMNS)
+
+
 def summarise_diversions(run: Run) -> Summary:
-    clock = Clock.of(run.case)
-    return (
-        {
-            "diversions": [
-                add_clock_times(clock, diversion._asdict(), "start", "end") for diversion in _list_diversions(run)
-            ]
-        }
-        if run.decisions
-        else {}
-    )
+    return {"diversions": diversion_records(_list_diversions(run), Clock.of(run.case))} if run.decisions else {}
 
 
 def tabulate_diversions(run: Run) -> dict[str, pd.DataFrame]:
-    rows = [(*diversion[:-2], 100 * diversion.lowest, 100 * diversion.highest) for diversion in _list_diversions(run)]
-    return {"diversions.csv": tabulate_with_clock(Clock.of(run.case), rows, COLUMNS)} if run.decisions else {}
+    return {"diversions.csv": diversion_table(_list_diversions(run), Clock.of(run.case))} if run.decisions else {}
 
 
 def describe_diversions(run: Run) -> list[str]:

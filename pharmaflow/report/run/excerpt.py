@@ -9,11 +9,11 @@ import pandas as pd
 
 from pharmaflow.quantities import scale, show_time
 from pharmaflow.report.chart import Chart, choose_time_axis, format_heading
-from pharmaflow.report.clock_times import add_clock_times, tabulate_with_clock, tidy_for_page
+from pharmaflow.report.clock_times import tidy_for_page
 from pharmaflow.report.document import Content, Document, Section, Summary
 from pharmaflow.report.inputs import build_inputs_section
 from pharmaflow.report.run import lots
-from pharmaflow.report.run.diversion import COLUMNS, shade_periods
+from pharmaflow.report.run.diversion import diversion_records, diversion_table, shade_periods
 from pharmaflow.report.series import tabulate_series
 from pharmaflow.report.trends import draw_trends, plot_tags
 from pharmaflow.scenarios.clock import Clock
@@ -46,9 +46,8 @@ def build_document(excerpt: Excerpt) -> Document:
     summary: Summary = {"start": excerpt.start, "end": excerpt.end, "route": trajectory.route}
     summary |= {"metrics": {name: metric.value for name, metric in excerpt.metrics.items()}}
     if excerpt.metrics:
-        listed = [(*one[:-2], 100 * one.lowest, 100 * one.highest) for one in excerpt.diversions]
-        tables["diversions.csv"] = tabulate_with_clock(clock, listed, COLUMNS)
-        summary["diversions"] = [add_clock_times(clock, one._asdict(), "start", "end") for one in excerpt.diversions]
+        tables["diversions.csv"] = diversion_table(excerpt.diversions, clock)
+        summary["diversions"] = diversion_records(excerpt.diversions, clock)
     if genealogy := excerpt.genealogy:
         tables |= lots.tabulate_lots(genealogy, clock)
         summary |= lots.summarise_lots(genealogy, clock)

@@ -14,7 +14,7 @@ from pharmaflow.flowsheet.trajectory import Trajectory
 from pharmaflow.flowsheet.unit import Metric
 from pharmaflow.scenarios.diversion.arrivals import Arrivals, Tally
 from pharmaflow.scenarios.diversion.gate import Gate
-from pharmaflow.scenarios.diversion.gate_inputs import GateInputs, tablet_mass_tag
+from pharmaflow.scenarios.diversion.gate_inputs import GateInputs
 
 NORMAL_QUANTILES = ndtri((np.arange(24) + 0.5) / 24)
 """Equally likely values of a standard normal error, over which a tally is averaged to smooth it."""
@@ -177,9 +177,3 @@ def decide_again(earlier: Decision, trajectory: Trajectory) -> Decision:
     """Decide for other settings of the gate or nearly the same trajectory, with the unknown material as it was."""
     inputs = GateInputs(trajectory.scenario, earlier.name, trajectory.route, known=earlier.gate)
     return decide(inputs, trajectory, {})
-
-
-def tablet_mass_at(trajectory: Trajectory, name: str) -> Array | None:
-    """Return a tablet's mass over time at a unit, if it is known."""
-    tag = tablet_mass_tag(trajectory.scenario, name)
-    return trajectory[tag] if tag else None

@@ -40,7 +40,8 @@ def solve_with_diversion(
     """
     if not (names := diverters(scenario)):
         return solved or solve(scenario, times, tags, route, at_crossings=True), []
-    if any(name in units_affected_by(scenario, [name]) for name in names if acts_on_plant(scenario)):
+    acting = acts_on_plant(scenario)
+    if acting and any(name in units_affected_by(scenario, [name]) for name in names):
         return _decide_as_it_goes(scenario, times, tags, route)
     gates = {name: GateInputs(scenario, name, route) for name in names}
     needed = _add_gate_tags(scenario, tags, gates.values())
@@ -48,14 +49,14 @@ def solve_with_diversion(
         solved = solve(scenario, times, needed, route, at_crossings=True)
     trajectory, decisions = solved, dict[str, Decision]()
     while waiting := [name for name in gates if name not in decisions]:
-        unsettled = units_affected_by(scenario, waiting) if acts_on_plant(scenario) else set()
+        unsettled = units_affected_by(scenario, waiting) if acting else set()
         for name in (name for name in waiting if name not in unsettled):
             rejected = {other: decision.periods for other, decision in decisions.items()}
             decisions[name] = decide(gates[name], trajectory, rejected)
-        if acts_on_plant(scenario) and any(len(decisions[name].periods) for name in waiting if name in decisions):
+        if acting and any(len(decisions[name].periods) for name in waiting if name in decisions):
             trajectory = _solve_with_schedules(scenario, times, needed, route, [*decisions.values()])
     decided = [decisions[name] for name in gates]
-    if not acts_on_plant(scenario):
+    if not acting:
         return switch_outlets(trajectory, decided), decided
     return trajectory, [_on(trajectory, gates[decision.name], decision) for decision in decided]
 

@@ -74,7 +74,7 @@ def describe_case(case: ValidatedCase) -> dict[str, list[Any]]:
     for path, labels in scenario.labels.items():
         facts[f"the changes of {path}"] = [_digest(labels), None]
     for index, event in enumerate(scenario.events):
-        if event and (event.pulse or getattr(event, "when", None)):
+        if event and event.pulse:
             facts[f"events.{index}"] = [f"{event.at} {event.description()}", None]
     for path, signal in scenario.logs.items():
         facts[f"the log of {path}"] = [
