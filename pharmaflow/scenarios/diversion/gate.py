@@ -148,6 +148,11 @@ class Gate:
         last = periods[:, 0].searchsorted(ends - NEGLIGIBLE_TIME) - 1
         return merge_periods(self._charges[(last >= 0) & (periods[last, 1] > starts + NEGLIGIBLE_TIME)])
 
+    def start_of_charge(self, t: float) -> float:
+        """Return when the charge that is passing at this time began to, or the time itself if there is none."""
+        starts, ends = self._charges.T
+        return float(starts[ends > t].min(initial=t))
+
     def rejected(self) -> Array:
         """Return the periods of rejection that are known so far, while the run goes on."""
         if self._rejected is None:

@@ -83,7 +83,8 @@ class Totals:
             margin = (
                 shift_in_running_time(inputs.gate.idle_periods, now, -unit.margin_before) if unit.margin_before else now
             )
-            times += [float(margin) - unit.max_gap, float(now) - unit.before_stop]
+            earliest = min(float(margin) - unit.max_gap, float(now) - unit.before_stop)
+            times.append(inputs.gate.start_of_charge(earliest))
         return min(times)
 
     def _stretch(self, rows: Rows) -> Trajectory:

@@ -268,3 +268,23 @@ def test_the_pilot_plant_steps_and_resumes_with_its_level_controllers(tmp_path):
         one.step("23 h")
     for tag in [tag for tag in case.tags if tag.endswith((".volume", ".flow"))]:
         assert resumed[tag] == simulator[tag] == pytest.approx(expected[tag][30 * 3600], rel=1e-4, abs=1e-9)
+
+
+def test_totals_count_all_of_a_charge_that_is_rejected_as_it_passes(monkeypatch):
+    monkeypatch.setattr(totals, "BLOCK", 5)
+    batch = {"type": "batch-blender", "batch_mass": "0.5 kg", "blend_time": "30 s", "discharge_time": "60 s"}
+    diverter = {"type": "diverter", "component": "api", "target": "10 %", "spec": ["90 %", "110 %"]}
+    units = {
+        "api": {"type": "feeder", "component": "api", "rate": "1 kg/h", "to": "blender"},
+        "filler": {"type": "feeder", "component": "filler", "rate": "9 kg/h", "to": "blender"},
+        "blender": batch | {"to": "gate"},
+        "gate": diverter | {"whole_charges": True},
+    }
+    # The second charge passes from 390 s to 450 s.
+    events = [{"at": f"{at} s", "set": {"gate.force_reject": on}} for at, on in ((430, True), (435, False))]
+    simulator = line(units, events=events).simulator(trends=False)
+    for _ in range(100):
+        simulator.step("5 s")
+    summary = simulator.result().summary
+    assert summary["metrics"]["gate.rejected"] == pytest.approx(0.5, rel=1e-5)
+    assert [one["mass"] for one in summary["diversions"]] == pytest.approx([0.5], rel=1e-5)
